@@ -1,0 +1,2 @@
+task:
+  name: mpe_target

@@ -1,0 +1,2 @@
+task:
+  name: mujoco_ant

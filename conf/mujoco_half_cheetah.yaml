@@ -1,0 +1,2 @@
+task:
+  name: mujoco_half_cheetah

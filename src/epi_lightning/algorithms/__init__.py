@@ -1,0 +1,1 @@
+"""One LightningModule a file, over one base. Private."""

@@ -1,0 +1,84 @@
+"""A learned control barrier function (Qin et al., 2021), on learned dynamics and a return critic."""
+
+import torch
+from tensordict import TensorDictBase
+from torch import Tensor
+
+from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning.algorithms._base import Diagnostics
+from epi_lightning.algorithms._faults import guarded
+from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
+from epi_lightning.config._baselines import CBFConfig
+from epi_lightning.networks._critics import Critics
+
+
+def _class_mean(losses: Tensor, members: Tensor) -> Tensor:
+    """So that rare dangerous states count as much as common safe ones. An empty class gives 0."""
+    return (losses * members).sum() / members.sum().clamp(min=1)
+
+
+def time_to_violation(rollout: Rollout) -> Tensor:
+    """Seconds until each constraint is next violated in the episode, or infinity."""
+    waits = torch.where(rollout.constraint > 0, 0.0, torch.inf)
+    gaps = torch.where(rollout.last, torch.inf, rollout.dt)[..., None]
+    for step in reversed(range(len(waits) - 1)):
+        waits[step] = torch.minimum(waits[step], gaps[step] + waits[step + 1])
+    return waits
+
+
+class CBF(ValueGradientAlgorithm):
+    """h >= 0 is safe, with one h for each constraint."""
+
+    config_class = CBFConfig
+    config: CBFConfig
+
+    def __init__(self, config: CBFConfig, task: TaskSpec, known: KnownTerms) -> None:
+        super().__init__(config, task, known)
+        self.barrier = Critics(task.constraints, task.state_dim, config.critic_hidden, config.activation)
+        self.add_optimiser("barrier", self.barrier.parameters(), config.critic_rate)
+
+    @guarded
+    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+        rollout = self.read(batch)
+        gradient, report = self.learn_return(rollout)
+        report |= self.fit_barrier(rollout)
+        if self.config.safety:
+            weight = self.config.barrier_weight * self.safety_ramp() * self.critics.values.std[0]
+            gradient = gradient + weight * self.barrier_gradient(rollout)
+        return report | self.improve_actors(rollout, gradient)
+
+    def shortfall(self, now: Tensor, later: Tensor, dt: Tensor) -> Tensor:
+        """The hinge on (h(x') - h(x)) / Δt + α h(x) >= 0."""
+        return (-(later - now) / dt[..., None] - self.config.barrier_rate * now).relu()
+
+    def predicted(self, rollout: Rollout, action: Tensor) -> Tensor:
+        rate = self.models.dynamics(rollout.state, action, rollout.dt)
+        return rollout.state + rollout.dt[..., None] * rate
+
+    def fit_barrier(self, rollout: Rollout) -> Diagnostics:
+        config = self.config
+        self.barrier.inputs.update(rollout.flat(rollout.state))
+        wait = time_to_violation(rollout)
+        with torch.no_grad():
+            predicted = self.predicted(rollout, rollout.action)
+        labels = wait <= config.danger_time, wait > config.safe_time
+        columns = map(rollout.flat, (rollout.state, predicted, rollout.dt, *labels))
+        for state, next_state, dt, dangerous, safe in self.minibatches(config.barrier_steps, *columns):
+            now, later = self.barrier(torch.stack([state, next_state]))
+            losses = {
+                "dangerous": _class_mean((config.barrier_margin + now).relu(), dangerous),
+                "safe": _class_mean((config.barrier_margin - now).relu(), safe),
+                "derivative": _class_mean(self.shortfall(now, later, dt), ~dangerous),
+            }
+            held = config.derivative_weight * losses["derivative"]
+            self.descend("barrier", losses["dangerous"] + losses["safe"] + held)
+        return {f"safety/barrier_{name}_loss": loss.detach() for name, loss in losses.items()}
+
+    def barrier_gradient(self, rollout: Rollout) -> Tensor:
+        """The derivative hinge's gradient in the action."""
+        action = rollout.action.detach().requires_grad_()
+        with torch.no_grad():
+            now = self.barrier(rollout.state)
+        later = self.barrier(self.predicted(rollout, action))
+        return torch.autograd.grad(self.shortfall(now, later, rollout.dt).sum(), action)[0]

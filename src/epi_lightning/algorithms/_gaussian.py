@@ -1,0 +1,165 @@
+"""Gaussian actors that are updated one agent at a time, as in MACPO and MAPPO-Lagrangian."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from tensordict import TensorDictBase
+from torch import Tensor, nn
+from torch.distributions import Independent, Normal
+from torchrl.objectives.value.functional import vec_generalized_advantage_estimate
+
+from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.config._baselines import ConstrainedPolicyGradientConfig
+from epi_lightning.epigraph._hamiltonian import return_hamiltonian
+from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._mlp import StackedMLP
+from epi_lightning.networks._policy import Policy
+
+RETURN, VIOLATION = 0, 1  # the critics' heads. Both are costs: lower is better.
+
+
+class GaussianActor(nn.Module):
+    """One agent, with weights of its own so that an update cannot move another."""
+
+    def __init__(self, config: ConstrainedPolicyGradientConfig, task: TaskSpec, agent: int) -> None:
+        super().__init__()
+        self.size = task.action_sizes[agent]
+        self.network = StackedMLP(
+            1, task.observation_dim + 1, config.actor_hidden, task.action_dim, config.activation, 0.01
+        )
+        self.log_std = nn.Parameter(torch.full((1, 1, task.action_dim), math.log(config.noise_start)))
+
+    def forward(self, features: Tensor) -> Independent:
+        mean, std = self.network(features[None])[0], self.log_std[0].exp()
+        normal = Normal(mean[:, : self.size], std[:, : self.size], validate_args=False)
+        return Independent(normal, 1, validate_args=False)
+
+
+@dataclass
+class AgentBatch:
+    """One agent's transitions, [n, ...] each."""
+
+    features: Tensor
+    action: Tensor
+    log_prob: Tensor  # before this iteration's update
+    advantage: Tensor  # [n, 2], times the ratios of the agents already updated
+
+    def ratio(self, actor: GaussianActor) -> Tensor:
+        return log_ratio_to_ratio(actor(self.features).log_prob(self.action) - self.log_prob)
+
+
+def log_ratio_to_ratio(log_ratio: Tensor) -> Tensor:
+    return log_ratio.clamp(max=10.0).exp()
+
+
+def clipped_surrogate(ratio: Tensor, advantage: Tensor, clip: float) -> Tensor:
+    """PPO's pessimistic bound, for an advantage that is a cost."""
+    return torch.maximum(ratio * advantage, ratio.clamp(1 - clip, 1 + clip) * advantage).mean()
+
+
+class ConstrainedPolicyGradient(Algorithm):
+    """The constraint is on an episode's seconds in violation, summed over its constraints."""
+
+    config: ConstrainedPolicyGradientConfig
+
+    def __init__(
+        self, config: ConstrainedPolicyGradientConfig, task: TaskSpec, known: KnownTerms
+    ) -> None:
+        super().__init__(config, task, known)
+        self.actors = nn.ModuleList(GaussianActor(config, task, i) for i in range(task.agents))
+        self.policy = Policy(task, config.actor_hidden, config.activation).requires_grad_(False)
+        self.critics = Critics(2, task.state_dim, config.critic_hidden, config.activation)
+        self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
+        self.publish()
+
+    def actor(self, agent: int) -> GaussianActor:
+        actor = self.actors[agent]
+        assert isinstance(actor, GaussianActor)
+        return actor
+
+    @torch.no_grad()
+    def publish(self) -> None:
+        """Copy the agents into `policy`, which runs them all in one product."""
+        own = [self.actor(i).network.parameters() for i in range(self.task.agents)]
+        for stacked, *parts in zip(self.policy.network.parameters(), *own, strict=True):
+            stacked.copy_(torch.cat(parts))
+
+    def noise(self) -> Tensor:
+        return torch.cat([self.actor(i).log_std[0] for i in range(self.task.agents)]).exp()
+
+    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+        mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
+        return {"action": mean + self.noise() * self.normal(mean) * self.policy.used, "mean": mean}
+
+    def rates(self, rollout: Rollout) -> Tensor:
+        return torch.stack([rollout.cost_rate, rollout.violations], -1)
+
+    @torch.no_grad()
+    def advantages(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
+        """GAE and value targets of both heads, [transitions, 2] each."""
+        self.critics.inputs.update(rollout.flat(rollout.state))
+        now, later = self.critics(rollout.state), self.critics(rollout.next_state)
+        # The violation head is bootstrapped through a fall, so that falling escapes nothing.
+        later[..., RETURN] = self.unless_terminated(rollout, later[..., RETURN])
+        cost = self.rates(rollout) * self.duration(rollout)[..., None]
+
+        def per_head(values: Tensor) -> Tensor:
+            return values.expand_as(now).permute(2, 1, 0)[..., None].contiguous()
+
+        last = per_head(rollout.last[..., None])
+        advantage, target = vec_generalized_advantage_estimate(
+            per_head(self.decay(rollout)[..., None]),
+            per_head(torch.full_like(now, self.config.trace)),
+            *map(per_head, (now, later, cost)),
+            done=last,
+            terminated=torch.zeros_like(last),
+        )
+        advantage, target = (rollout.flat(x[..., 0].permute(2, 1, 0)) for x in (advantage, target))
+        return advantage, target
+
+    def excess(self, rollout: Rollout) -> tuple[Tensor, Diagnostics]:
+        """How far episodes pass the limit, in the units of a step's advantage."""
+        seconds = rollout.per_episode(rollout.violations * rollout.dt)
+        forgotten = -math.expm1(self.log_discount * self.task.mean_dt)
+        report = {"safety/episode_cost": seconds, "policy/noise": self.noise().mean().detach()}
+        return (seconds - self.config.cost_limit) * forgotten, report
+
+    def agents_in_turn(self, rollout: Rollout, advantage: Tensor) -> Iterator[tuple[int, AgentBatch]]:
+        """Agents in a random order. Each one's update reweights the advantages of the rest."""
+        features, action = self.policy_features(rollout), rollout.flat(rollout.sample)
+        for agent in self.shared_permutation(self.task.agents):
+            actor = self.actor(agent)
+            own = features[:, agent].contiguous(), action[:, agent, : actor.size].contiguous()
+            with torch.no_grad():
+                batch = AgentBatch(*own, actor(own[0]).log_prob(own[1]), advantage)
+            try:
+                yield agent, batch
+            finally:
+                self.publish()
+            with torch.no_grad():
+                advantage = advantage * batch.ratio(actor)[:, None]
+
+    def fit_critics(self, rollout: Rollout, target: Tensor) -> Diagnostics:
+        critics = self.critics
+        critics.values.update(target)
+        scale = critics.values.std
+        columns = rollout.state, rollout.middle, rollout.rate, self.rates(rollout)
+        for wanted, state, *interval in self.minibatches(
+            self.config.critic_steps, target, *map(rollout.flat, columns)
+        ):
+            losses = {"loss/target": ((critics(state) - wanted) / scale).square().mean()}
+            loss = losses["loss/target"]
+            if self.residual_weight:
+                middle, rate, cost_rates = map(self.residual_part, interval)
+                value, gradient = critics.with_gradient(middle, trainable=True)
+                residual = return_hamiltonian(
+                    value, gradient, rate[:, None], cost_rates, self.log_discount
+                )
+                losses["loss/residual"] = self.residual_loss(residual / scale)
+                loss = loss + self.residual_weight * losses["loss/residual"]
+            self.descend("critic", loss)
+        return {name: value.detach() for name, value in losses.items()}

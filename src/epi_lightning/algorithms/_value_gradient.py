@@ -1,0 +1,200 @@
+"""The critic losses and the actor step that EPI shares with its ablation, `penalty`.
+
+Head 0 of the critics is the return. Any further heads are constraints.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from tensordict import TensorDictBase
+from torch import Tensor
+from torch.nn import functional
+
+from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._faults import require_finite
+from epi_lightning.algorithms._models import Models
+from epi_lightning.algorithms._replay import Replay
+from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.config._algorithms import ValueGradientConfig
+from epi_lightning.epigraph._costates import Stage, costates, return_stage
+from epi_lightning.epigraph._hamiltonian import return_hamiltonian
+from epi_lightning.epigraph._targets import return_targets
+from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._policy import Policy
+
+_ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
+
+
+@dataclass
+class Values:
+    """The critics along a rollout: [steps, episodes, heads], and [..., d] for the gradient."""
+
+    now: Tensor
+    later: Tensor
+    later_gradient: Tensor
+
+
+class ValueGradientAlgorithm(Algorithm):
+    config: ValueGradientConfig
+
+    def __init__(
+        self, config: ValueGradientConfig, task: TaskSpec, known: KnownTerms, heads: int = 1
+    ) -> None:
+        super().__init__(config, task, known)
+        self.policy = Policy(task, config.actor_hidden, config.activation)
+        self.critics = Critics(heads, task.state_dim, config.critic_hidden, config.activation)
+        self.models = Models(config, task, known)
+        self.replay = Replay(config.replay_iterations)
+        self.add_optimiser("actor", self.policy.parameters(), config.actor_rate)
+        self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
+        self.models.add_optimisers(self)
+
+    @property
+    def noise(self) -> float:
+        start, end = self.config.noise_start, self.config.noise_end
+        return start * (end / start) ** self.progress
+
+    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+        mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
+        return {"action": mean + self.noise * self.normal(mean) * self.policy.used, "mean": mean}
+
+    def safety_ramp(self) -> float:
+        """From 0 to 1. Agents that fear from the first step never find the best way through."""
+        start, end = self.config.safety_start, self.config.safety_end
+        if self.progress >= end or self.progress <= start:
+            return float(self.progress >= end)
+        return ((self.progress - start) / (end - start)) ** 2
+
+    def learn_return(self, rollout: Rollout) -> tuple[Tensor, Diagnostics]:
+        """Fit the models and a lone return critic, and give ∂H/∂u."""
+        cost_rate, values = self.charged_rate(rollout), self.evaluate_critics(rollout)
+        report = self.models.fit(self, rollout, cost_rate)
+        target, stage = self.return_head(rollout, cost_rate, values)
+        trace = self.trace(rollout, self.config.return_trace)[..., None]
+        costate, by_action = self.propagate(rollout, stage, values, trace)
+        report |= self.fit_critics(rollout, cost_rate, target[..., None], costate)
+        advantage = target - values.now[..., 0]
+        return self.add_sampled_gradient(rollout, by_action[:, :, 0], advantage), report
+
+    def trace(self, rollout: Rollout, per_interval: float) -> Tensor:
+        """A trace that fades with time and not with the count of decisions."""
+        return per_interval ** (rollout.dt / self.task.mean_dt) * ~rollout.last
+
+    def evaluate_critics(self, rollout: Rollout) -> Values:
+        self.critics.inputs.update(rollout.flat(rollout.state))
+        later, gradient = self.critics.with_gradient(rollout.next_state)
+        now = later.roll(1, 0)
+        starts = rollout.last.roll(1, 0)
+        with torch.no_grad():
+            now[starts] = self.critics(rollout.state[starts])
+        later[..., 0] = self.unless_terminated(rollout, later[..., 0])
+        return Values(now, later, gradient)
+
+    def return_head(
+        self, rollout: Rollout, cost_rate: Tensor, values: Values
+    ) -> tuple[Tensor, Stage]:
+        """The return's value target [steps, episodes], and its stage of the costate recursion."""
+        duration, decay = self.duration(rollout), self.decay(rollout)
+        trace = self.trace(rollout, self.config.target_trace)
+        later = values.later[..., 0]
+        target = return_targets(cost_rate * duration, decay, later, trace, rollout.last)
+        by_middle, by_action = self.models.cost_gradients(rollout)
+        return target, return_stage(by_middle, by_action, duration, decay * ~rollout.terminated)
+
+    def propagate(
+        self, rollout: Rollout, stage: Stage, values: Values, trace: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Every head's costate and ∂H/∂u."""
+        pull_back = self.models.dynamics.linearise(rollout.state, rollout.action, rollout.dt)
+        costate, by_action = costates(stage, pull_back, rollout.dt, values.later_gradient, trace, self.feedback(rollout))
+        require_finite({"costate": costate, "Hamiltonian's gradient": by_action})
+        return costate, by_action
+
+    def feedback(self, rollout: Rollout) -> Tensor | None:
+        """∂π/∂x [steps, episodes, actions, d]; 0 where the action was clipped."""
+        if not self.config.feedback:
+            return None
+        assert self.known.observe is not None
+        with torch.enable_grad():
+            state = rollout.state.flatten(0, 1).detach().requires_grad_()
+            observation = self.known.observe(state)
+            mean = self.policy.mean(self.policy.features(observation, rollout.decision_dt.flatten()))
+            rows = []
+            for component in mean.unbind(-1):
+                (seen,) = torch.autograd.grad(component.sum(), observation, retain_graph=True)
+                for only in torch.eye(self.task.agents)[:, :, None]:
+                    rows.append(torch.autograd.grad(observation, state, seen * only, retain_graph=True)[0])
+        gain = torch.stack(rows, 1).unflatten(1, (self.task.action_dim, -1)).transpose(1, 2).flatten(1, 2)
+        free = rollout.sample.flatten(-2).abs() < 1
+        return self.config.feedback * free[..., None] * gain.unflatten(0, rollout.dt.shape)
+
+    def residuals(
+        self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor
+    ) -> Tensor:
+        """The HJB residual of every head, [n, heads]."""
+        return return_hamiltonian(value[:, 0], gradient[:, 0], rate, cost_rate, self.log_discount)[
+            :, None
+        ]
+
+    def fit_critics(
+        self, rollout: Rollout, cost_rate: Tensor, target: Tensor, costate: Tensor
+    ) -> Diagnostics:
+        config, critics = self.config, self.critics
+        require_finite({"value target": target})
+        critics.values.update(rollout.flat(target))
+        scale = critics.values.std
+        gradient_scale = scale[:, None] / critics.inputs.std
+        midway = (rollout.constraint_at_start + rollout.constraint_at_end) / 2
+        columns = rollout.state, target, costate, rollout.middle, rollout.rate, cost_rate, midway
+        size = config.minibatch
+        for state, wanted, wanted_gradient, *interval in self.minibatches(
+            config.critic_steps, *map(rollout.flat, columns)
+        ):
+            # At an interval's middle, its mean rate is the true one to second order.
+            middle, *observed = map(self.residual_part, interval)
+            value, gradient = critics.with_gradient(torch.cat([state, middle]), trainable=True)
+            residual = self.residuals(value[size:], gradient[size:], *observed)
+            error = (gradient[:size] - wanted_gradient) / gradient_scale
+            losses = {
+                "target": ((value[:size] - wanted) / scale).square().mean(),
+                "residual": self.residual_loss(residual / scale),
+                "vgi": functional.smooth_l1_loss(error, torch.zeros_like(error)) * 2,
+            }
+            self.descend(
+                "critic",
+                config.target_weight * losses["target"]
+                + self.residual_weight * losses["residual"]
+                + config.vgi_weight * losses["vgi"],
+            )
+        return {f"loss/{name}": loss.detach() for name, loss in losses.items()}
+
+    def add_sampled_gradient(self, rollout: Rollout, gradient: Tensor, advantage: Tensor) -> Tensor:
+        """Correct the models' ∂H/∂u by what the noise really did to the advantage.
+
+        The likelihood-ratio estimate, with the models' prediction as its control variate. It
+        sees what a smooth model cannot: contacts and falls.
+        """
+        if not self.config.sampled_share:
+            return gradient
+        noise = (rollout.sample - rollout.mean).flatten(-2)
+        applied = rollout.action - rollout.mean.clamp(-1, 1).flatten(-2)
+        surprise = advantage / rollout.dt - (gradient * applied).sum(-1)
+        surprise = surprise - rollout.average(surprise * rollout.dt) / rollout.average(rollout.dt)
+        return gradient + self.config.sampled_share * surprise[..., None] * noise / self.noise**2
+
+    def improve_actors(self, rollout: Rollout, gradient: Tensor) -> Diagnostics:
+        """Regress each actor on its own action, moved a step down the advantage's gradient.
+
+        A squashed output would pass no gradient on the bounds, where good controls often sit.
+        """
+        config, weight = self.config, rollout.dt / self.task.mean_dt
+        size = rollout.average(weight * gradient.square().mean(-1)).sqrt() + 1e-12
+        step = config.action_step / size * gradient.view_as(rollout.mean)
+        wanted = (rollout.mean - step).clamp(-_ACTION_LIMIT, _ACTION_LIMIT) * self.policy.used
+        features = self.policy_features(rollout)
+        columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
+        for inputs, target, weights in self.minibatches(config.actor_steps, *columns):
+            loss = (weights * (self.policy.mean(inputs) - target).square()).mean()
+            self.descend("actor", loss)
+        return {"loss/actor": loss.detach(), "policy/noise": self.noise}

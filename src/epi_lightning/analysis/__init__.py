@@ -1,0 +1,1 @@
+"""Sweeps, reports, rendering, export and system checks. Private."""

@@ -1,0 +1,70 @@
+"""Train a policy, or resume a run."""
+
+import argparse
+import shlex
+from pathlib import Path
+from typing import Any
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.cli._evaluate import describe
+
+TAKES_OVERRIDES = True
+EXAMPLES = (
+    "--config conf/mujoco_ant.yaml",
+    "--config mpe_corridor seed=114 algorithm.name=macpo",
+    "--ckpt_path runs/my_run/checkpoints/last.ckpt",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", "-c", metavar="FILE", help="a YAML file or a shipped config")
+    parser.add_argument("--ckpt_path", metavar="FILE", help="resume from this checkpoint")
+    parser.add_argument("--print_config", action="store_true", help="print the settings and exit")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epi_lightning.config._load import load_config, to_yaml
+    from epi_lightning.config._validate import check_memory
+
+    if arguments.config:
+        config = load_config(arguments.config, arguments.overrides)
+    elif arguments.ckpt_path:
+        from epi_lightning.training._checkpoint import Checkpoint
+        from epi_lightning.training._fit import resolve
+
+        config = resolve(None, arguments.overrides, Checkpoint.open(arguments.ckpt_path))
+    else:
+        raise ConfigError("give --config FILE to start a run, or --ckpt_path FILE to resume one")
+    check_memory(config)
+    if arguments.print_config:
+        print(to_yaml(config), end="")
+        return 0
+
+    from dataclasses import asdict
+
+    from epi_lightning.training._fit import fit
+
+    summary = fit(asdict(config), ckpt_path=arguments.ckpt_path)
+    if "run_dir" in summary:
+        print(_closing_words(summary))
+    return 128 + summary["signal"] if summary.get("signal") and summary["status"] == "stopped" else 0
+
+
+def _closing_words(summary: dict[str, Any]) -> str:
+    folder, checkpoint = shlex.quote(summary["run_dir"]), shlex.quote(summary["checkpoint"])
+    lines = [
+        f"{summary['status'].capitalize()} after {summary['iteration']} iterations, "
+        f"{summary['frames']:,} steps, {summary['wall_seconds']:.0f} s "
+        f"({summary['cpu_seconds']:.0f} CPU s).",
+        describe(summary["metrics"]),
+    ]
+    for key in ("skipped_iterations", "unstable_episodes"):
+        if summary[key]:
+            lines.append(f"In training, {key.replace('_', ' ')}: {summary[key]}")
+    lines.append(f"Files:    {summary['run_dir']} (config.yaml, summary.json, checkpoints/)")
+    lines.append(f"Curves:   tensorboard --logdir {folder}")
+    if Path(summary["checkpoint"]).exists():
+        lines.append(f"Evaluate: python -m epi_lightning evaluate {checkpoint}")
+        if summary["status"] == "stopped":
+            lines.append(f"Resume:   python -m epi_lightning fit --ckpt_path {checkpoint}")
+    return "\n".join(lines)

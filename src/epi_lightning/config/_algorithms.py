@@ -1,0 +1,112 @@
+"""Settings of EPI, and those that the baselines share with it."""
+
+from dataclasses import dataclass
+
+from epi_lightning.config._fields import DISCOUNT, NON_NEGATIVE, POSITIVE, SHARE, setting
+
+_LEARNED_OR_KNOWN = ("learned", "known")
+
+
+@dataclass
+class AlgorithmConfig:
+    """Settings that every algorithm has."""
+
+    name: str = setting("epi", "A built-in algorithm, or `module:Class`.")
+    safety: bool = setting(True, "False switches the safety mechanism off.")
+    discrete_time: bool = setting(
+        False, "Count every step as the mean interval, and drop the HJB residual."
+    )
+    discount: float = setting(0.5, "γ of the return, per second.", DISCOUNT)
+    actor_hidden: list[int] = setting([64, 64], "Hidden widths of each actor.", POSITIVE)
+    critic_hidden: list[int] = setting([64, 64], "Hidden widths of each critic.", POSITIVE)
+    activation: str = setting("silu", "Of every network.", choices=("silu", "relu", "tanh"))
+    optimiser: str = setting("soap", "Of every network.", choices=("soap", "adam"))
+    actor_rate: float = setting(2e-3, "The actors' first learning rate.", POSITIVE)
+    critic_rate: float = setting(2e-3, "The critics' first learning rate.", POSITIVE)
+    final_rate: float = setting(0.03, "Rates fall on a cosine to this share.", SHARE)
+    max_gradient_norm: float = setting(10.0, "Longer gradients are shortened.", POSITIVE)
+    minibatch: int = setting(256, "Transitions in a gradient step, on each rank.", POSITIVE)
+    actor_steps: int = setting(10, "Actor steps an iteration.", POSITIVE)
+    critic_steps: int = setting(6, "Critic steps an iteration.", POSITIVE)
+    residual_weight: float = setting(0.1, "Weight of the HJB residual loss.", NON_NEGATIVE)
+
+
+@dataclass
+class ModelBasedConfig(AlgorithmConfig):
+    """Settings of the algorithms that differentiate models of f, l and c."""
+
+    dynamics: str = setting("learned", "`known` takes the task's f.", choices=_LEARNED_OR_KNOWN)
+    cost: str = setting("learned", "`known` takes the task's l.", choices=_LEARNED_OR_KNOWN)
+    constraint: str = setting(
+        "known",
+        "`known` takes the task's c, unless it cannot be differentiated.",
+        choices=_LEARNED_OR_KNOWN,
+    )
+    cost_heads: str = setting(
+        "per_agent",
+        "The cost model: a sum of heads on the agents' observations, or one on the state.",
+        choices=("per_agent", "team"),
+    )
+    dynamics_hidden: list[int] = setting([64, 64], "Hidden widths of f's model.", POSITIVE)
+    cost_hidden: list[int] = setting([64, 64], "Hidden widths of l's and c's models.", POSITIVE)
+    model_rate: float = setting(3e-3, "The models' first learning rate.", POSITIVE)
+    dynamics_steps: int = setting(2, "Steps on f's model an iteration.", POSITIVE)
+    cost_steps: int = setting(12, "Steps on l's and c's models an iteration.", POSITIVE)
+    replay_iterations: int = setting(30, "Batches that the models remember.", POSITIVE)
+    noise_start: float = setting(0.3, "First deviation of the action noise.", POSITIVE)
+    noise_end: float = setting(0.05, "Its last; it falls geometrically.", POSITIVE)
+
+
+@dataclass
+class ValueGradientConfig(ModelBasedConfig):
+    """Settings that `epi`, `cbf` and `penalty` share."""
+
+    target_weight: float = setting(1.0, "Weight of the target loss.", NON_NEGATIVE)
+    vgi_weight: float = setting(1.0, "Weight of the value-gradient loss.", NON_NEGATIVE)
+    target_trace: float = setting(0.9, "λ of the return's value target.", SHARE)
+    return_trace: float = setting(0.9, "λ of the return's costate; 0 is the paper's.", SHARE)
+    action_step: float = setting(0.3, "RMS move of the actors' regression target.", POSITIVE)
+    feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
+    safety_start: float = setting(0.15, "Share of the run before safety has any weight.", SHARE)
+    safety_end: float = setting(0.5, "Share of the run at which it has all its weight.", SHARE)
+    sampled_share: float = setting(
+        0.0, "Share of the likelihood-ratio estimate in the actors' gradient.", SHARE
+    )
+
+
+@dataclass
+class EPIConfig(ValueGradientConfig):
+    """`epi`. Margins and offsets are in deviations of c, so they follow a task's scale."""
+
+    constraint_discount: float = setting(0.95, "γ of the constraint, per second.", DISCOUNT)
+    constraint_trace: float = setting(0.97, "λ of the constraints' costates.", SHARE)
+    constraint_weight: float = setting(2.0, "Weight of the constraint branch.", NON_NEGATIVE)
+    z_min: float = setting(0.0, "Least z. Returns are scaled into the range.")
+    z_max: float = setting(10.0, "Greatest z.")
+    z_offset: float = setting(0.0, "Added to z* beyond the margin, as a share of `z_max`.")
+    margin: float = setting(0.1, "The first offset δ on z*.", POSITIVE)
+    max_margin: float = setting(1.0, "δ never grows past this.", POSITIVE)
+    margin_rate: float = setting(0.0, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
+    margin_clip: float = setting(1.0, "")
+    critic_slack: float = setting(0.0, "")
+    near_miss_rate: float = setting(0.05, "Share of episodes allowed within δ / 2.", DISCOUNT)
+    switch_width: float = setting(0.2, "Softness of the branch switch, as a share of δ.", POSITIVE)
+
+
+@dataclass
+class PrintedConfig(AlgorithmConfig):
+    """`epi_printed`: the paper's equations as printed. `conf/paper/` sets its tables."""
+
+    model_hidden: list[int] = setting([128, 128], "Hidden widths of both models.", POSITIVE)
+    model_rate: float = setting(1e-3, "The models' first learning rate.", POSITIVE)
+    model_steps: int = setting(1, "Steps on each model an iteration.", POSITIVE)
+    target_weight: float = setting(1.0, "Weight of the target loss.", NON_NEGATIVE)
+    vgi_weight: float = setting(1.0, "Weight of the value-gradient loss.", NON_NEGATIVE)
+    noise: float = setting(0.1, "Deviation of the action noise.", NON_NEGATIVE)
+    exploration_steps: int = setting(1000, "First steps, with uniform actions.", NON_NEGATIVE)
+    cost_shift: float = setting(0.0, "Added to l, which must not be negative.")
+    cost_scale: float = setting(1.0, "Factor on l, to bring returns into z's range.", POSITIVE)
+    constraint_scale: float = setting(1.0, "Factor on c.", POSITIVE)
+    z_min: float = setting(0.0, "Least z.")
+    z_max: float = setting(10.0, "Greatest z.")
+    z_offset: float = setting(0.0, "Added to z*, as a share of `z_max`.")

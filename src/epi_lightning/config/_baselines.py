@@ -1,0 +1,105 @@
+"""Settings of the baselines, and every algorithm's name."""
+
+from dataclasses import dataclass
+
+from epi_lightning.config._algorithms import (
+    AlgorithmConfig,
+    EPIConfig,
+    PrintedConfig,
+    ValueGradientConfig,
+)
+from epi_lightning.config._fields import NON_NEGATIVE, POSITIVE, SHARE, setting
+
+_COST_LIMIT = "Allowed seconds in violation an episode, summed over the constraints."
+
+
+@dataclass
+class PolicyGradientConfig(AlgorithmConfig):
+    """Settings of the algorithms with Gaussian actors."""
+
+    trace: float = setting(0.95, "λ of the advantage estimate.", SHARE)
+    noise_start: float = setting(0.5, "First deviation of the actions; then learned.", POSITIVE)
+
+
+@dataclass
+class ConstrainedPolicyGradientConfig(PolicyGradientConfig):
+    """Settings that `macpo` and `mappo_lag` share."""
+
+    cost_limit: float = setting(0.0, _COST_LIMIT, NON_NEGATIVE)
+
+
+@dataclass
+class MAPPOLagConfig(ConstrainedPolicyGradientConfig):
+    """`mappo_lag`: MAPPO-Lagrangian."""
+
+    clip: float = setting(0.2, "PPO's bound on the ratio.", POSITIVE)
+    entropy_weight: float = setting(0.01, "Weight of the entropy bonus.", NON_NEGATIVE)
+    multiplier: float = setting(0.78, "The first λ.", NON_NEGATIVE)
+    multiplier_rate: float = setting(1.0, "λ's step size.", NON_NEGATIVE)
+
+
+@dataclass
+class MACPOConfig(ConstrainedPolicyGradientConfig):
+    """`macpo`. Its actors take one natural step, so `actor_rate` and `actor_steps` do not apply."""
+
+    trust_region: float = setting(0.01, "δ, the bound on an agent's KL divergence.", POSITIVE)
+    damping: float = setting(0.1, "Added to the curvature's diagonal.", POSITIVE)
+    solver_iterations: int = setting(10, "Of conjugate gradients.", POSITIVE)
+    backtracks: int = setting(10, "Halvings in the line search.", POSITIVE)
+    curvature_stride: int = setting(5, "The curvature uses one transition in this many.", POSITIVE)
+
+
+@dataclass
+class SACLagConfig(AlgorithmConfig):
+    """`sac_lag`: SAC-Lagrangian."""
+
+    cost_limit: float = setting(0.0, _COST_LIMIT, NON_NEGATIVE)
+    multiplier_rate: float = setting(0.02, "λ's first learning rate.", POSITIVE)
+    temperature: float = setting(0.1, "The first α.", POSITIVE)
+    temperature_rate: float = setting(3e-3, "The first learning rate of ln α.", POSITIVE)
+    target_rate: float = setting(0.005, "τ of the target critics.", SHARE)
+    replay_iterations: int = setting(100, "Batches that the replay holds.", POSITIVE)
+
+
+@dataclass
+class EPPOConfig(PolicyGradientConfig):
+    """`eppo`: the traditional epigraph, with z as an input. z's range follows the returns."""
+
+    clip: float = setting(0.25, "PPO's bound on the ratio.", POSITIVE)
+    entropy_weight: float = setting(0.01, "Weight of the entropy bonus.", NON_NEGATIVE)
+    margin: float = setting(0.4, "ξ: at execution, Vʰ must be at most minus this.", NON_NEGATIVE)
+    root_iterations: int = setting(20, "Of the search for z at execution.", POSITIVE)
+    constraint_scale: float = setting(0.3, "h's slope, for each deviation of c.", NON_NEGATIVE)
+    return_scale: float = setting(1.0, "Size of z's whole range, in units of h.", POSITIVE)
+
+
+@dataclass
+class CBFConfig(ValueGradientConfig):
+    """`cbf`: a learned barrier function."""
+
+    barrier_weight: float = setting(1.0, "Weight of the barrier in the actors' loss.", NON_NEGATIVE)
+    barrier_rate: float = setting(1.0, "α of the barrier condition, 1/s.", POSITIVE)
+    barrier_margin: float = setting(0.1, "Margin of the two class hinges.", NON_NEGATIVE)
+    barrier_steps: int = setting(6, "Barrier steps an iteration.", POSITIVE)
+    derivative_weight: float = setting(0.3, "Weight of the derivative hinge.", NON_NEGATIVE)
+    danger_time: float = setting(0.1, "A violation this soon marks danger, s.", NON_NEGATIVE)
+    safe_time: float = setting(0.5, "None for this long marks safety, s.", NON_NEGATIVE)
+
+
+@dataclass
+class PenaltyConfig(ValueGradientConfig):
+    """`penalty`: EPI without the epigraph."""
+
+    penalty_scale: float = setting(1.0, "Factor on `task.penalty` in the cost.", NON_NEGATIVE)
+
+
+ALGORITHMS: dict[str, type[AlgorithmConfig]] = {
+    "epi": EPIConfig,
+    "epi_printed": PrintedConfig,
+    "macpo": MACPOConfig,
+    "mappo_lag": MAPPOLagConfig,
+    "sac_lag": SACLagConfig,
+    "eppo": EPPOConfig,
+    "cbf": CBFConfig,
+    "penalty": PenaltyConfig,
+}

@@ -1,0 +1,177 @@
+"""YAML as a tree of unconverted words that remember where they were written.
+
+The schema, not YAML's guess, then decides what `no`, `1e3` or `010` means.
+"""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import yaml
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.config._text import read_text
+
+MAX_DEPTH = 16
+MAX_VALUES = 100_000  # after aliases are expanded
+
+_Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NULLS = {"", "~", "null", "none"}
+
+
+@dataclass
+class Word:
+    text: str
+    where: str
+    quoted: bool = False
+
+    @property
+    def is_null(self) -> bool:
+        return not self.quoted and self.text.lower() in _NULLS
+
+
+@dataclass
+class Items:
+    items: list["Node"]
+    where: str
+
+
+@dataclass
+class Table:
+    entries: dict[str, "Node"]
+    where: str
+
+
+Node: TypeAlias = Word | Items | Table
+
+
+class _Builder:
+    """Builds from parser events, so that limits apply before any recursion or expansion."""
+
+    def __init__(self, text: str, source: str, numbered: bool) -> None:
+        self._events = yaml.parse(text, _Loader)
+        self._source, self._numbered = source, numbered
+        self._anchors: dict[str, tuple[Node, int, int]] = {}
+        self._values = self._deepest = 0
+
+    def where(self, line: int) -> str:
+        return f"{self._source}, line {line + 1}" if self._numbered else self._source
+
+    def document(self) -> Node | None:
+        roots = [
+            self._node(event, 0) for event in self._events if isinstance(event, yaml.NodeEvent)
+        ]
+        roots = [root for root in roots if not (isinstance(root, Word) and not root.text)]
+        if len(roots) > 1:
+            raise ConfigError(f"{roots[1].where}: a second YAML document begins; keep one")
+        return roots[0] if roots else None
+
+    def _count(self, values: int, depth: int, where: str) -> None:
+        self._values += values
+        self._deepest = max(self._deepest, depth)
+        if self._values > MAX_VALUES:
+            raise ConfigError(f"{where}: past the limit of {MAX_VALUES:,} values, aliases expanded")
+        if depth > MAX_DEPTH:
+            raise ConfigError(f"{where}: nested deeper than the limit of {MAX_DEPTH} levels")
+
+    def _node(self, event: Any, depth: int) -> Node:
+        where, before = self.where(event.start_mark.line), self._values
+        node: Node
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise ConfigError(f"{where}: alias *{event.anchor} has no finished anchor above it")
+            node, size, height = self._anchors[event.anchor]
+            self._count(size, depth + height, where)
+            return node
+        deepest_outside, self._deepest = self._deepest, 0
+        self._count(1, depth, where)
+        if event.tag and not re.fullmatch(r"tag:yaml.org,2002:[a-z]+", event.tag):
+            raise ConfigError(f"{where}: the YAML tag {event.tag} is not supported")
+        if isinstance(event, yaml.ScalarEvent):
+            node = Word(event.value if event.style else event.value.strip(), where, bool(event.style))
+        else:
+            children, previous = [], None
+            while not isinstance(child := next(self._events), yaml.CollectionEndEvent):
+                children.append((self._node(child, depth + 1), child, previous))
+                previous = child
+            listed = isinstance(event, yaml.SequenceStartEvent)
+            node = _items(children, where) if listed else _table([c[0] for c in children], where)
+        if event.anchor:
+            self._anchors[event.anchor] = node, self._values - before, self._deepest - depth
+        self._deepest = max(self._deepest, deepest_outside)
+        return node
+
+
+def _items(children: list[tuple[Node, Any, Any]], where: str) -> Items:
+    """Refuses [0,5, 0,25]: commas with and without a space, the latter between whole numbers."""
+    pairs = [
+        (f"{before.value},{event.value}", event.start_mark.index - before.end_mark.index == 1)
+        for _, event, before in children
+        if isinstance(event, yaml.ScalarEvent) and isinstance(before, yaml.ScalarEvent)
+    ]
+    tight = [text for text, touching in pairs if touching]
+    if len(tight) < len(pairs) and tight and all(re.fullmatch(r"-?\d+,\d+", t) for t in tight):
+        raise ConfigError(
+            f"{where}: '{tight[0]}' looks like a decimal comma. "
+            "Write a point, or a space after each comma of the list."
+        )
+    return Items([node for node, _, _ in children], where)
+
+
+def _table(children: list[Node], where: str) -> Table:
+    entries: dict[str, Node] = {}
+    inherited: dict[str, Node] = {}
+    for key, value in zip(children[::2], children[1::2], strict=True):
+        if not isinstance(key, Word):
+            raise ConfigError(f"{key.where}: a key must be a plain name")
+        if key.text == "<<":
+            for parent in reversed(value.items if isinstance(value, Items) else [value]):
+                if not isinstance(parent, Table):
+                    raise ConfigError(f"{key.where}: '<<' merges mappings only")
+                inherited |= parent.entries
+        elif key.text in entries:
+            raise ConfigError(f"{key.where}: duplicate key '{key.text}'")
+        elif isinstance(value, Word):
+            entries[key.text] = Word(value.text, key.where, value.quoted)
+        else:
+            entries[key.text] = type(value)(*list(vars(value).values())[:1], key.where)
+    return Table(inherited | entries, where)
+
+
+def parse(text: str, source: str, numbered: bool = True) -> Node | None:
+    builder = _Builder(text, source, numbered)
+    try:
+        return builder.document()
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        lines = text.split("\n")
+        written = lines[min(line, len(lines) - 1)]
+        problem = error.problem
+        if "\t" in written:
+            problem = "a tab is not allowed here; indent with spaces"
+        elif error.context_mark and error.context_mark.line != line:
+            problem = f"{problem}, {error.context} from line {error.context_mark.line + 1}"
+        raise ConfigError(f"{builder.where(line)}: {problem}") from None
+    except yaml.YAMLError as error:
+        raise ConfigError(f"{source} is not YAML text: {str(error).splitlines()[0]}") from None
+
+
+def read_table(path: Path) -> Table:
+    # Text pasted from a page or a word processor is indented with no-break spaces.
+    text = re.sub(r"(?m)(^|:|-)([ \xa0]+)", lambda m: m[1] + " " * len(m[2]), read_text(path))
+    root = parse(text, str(path))
+    if root is None or (isinstance(root, Table) and not root.entries):
+        raise ConfigError(f"{path} is empty: it holds no settings")
+    if not isinstance(root, Table):
+        raise ConfigError(f"{root.where}: expected 'key: value' lines, with a space after the colon")
+    return root
+
+
+def from_python(value: Any, where: str) -> Node:
+    """The tree of a stored config, or of overrides given as Python values."""
+    if isinstance(value, dict):
+        return Table({str(key): from_python(item, where) for key, item in value.items()}, where)
+    if isinstance(value, (list, tuple)):
+        return Items([from_python(item, where) for item in value], where)
+    return Word(str(value), where, quoted=isinstance(value, (str, Path)))

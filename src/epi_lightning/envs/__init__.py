@@ -1,0 +1,1 @@
+"""Batched continuous-time tasks and their adapters. Private."""

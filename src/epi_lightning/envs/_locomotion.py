@@ -1,0 +1,120 @@
+"""What the ant and the half cheetah share.
+
+Physics is a MuJoCo row followed by the episode's scenery. The state is the full observation.
+"""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from epi_lightning.config._tasks import LocomotionConfig
+from epi_lightning.envs._mujoco import MujocoPhysics, silence_mujoco
+from epi_lightning.envs._system import Outcome, Record, System
+
+
+def gymnasium_robot(filename: str) -> mujoco.MjSpec:
+    package = find_spec("gymnasium")
+    assert package is not None and package.origin is not None
+    silence_mujoco()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*settotalmass")
+        path = Path(package.origin).parent / "envs" / "mujoco" / "assets" / filename
+        return mujoco.MjSpec.from_file(str(path))
+
+
+class Locomotion(System):
+    config: LocomotionConfig
+    hidden_positions: int  # leading entries of qpos that nobody observes
+
+    def __init__(self, config: LocomotionConfig, agents: Sequence[Sequence[str]], threads: int):
+        self.config = config
+        self.mujoco = MujocoPhysics(self.compile(self.robot()), agents, threads)
+        self.action_sizes = self.mujoco.action_sizes
+        state_dim = self.state(self.start(1, np.random.default_rng(0))).shape[-1]
+        views = []
+        for own in agents:
+            others = [name for joints in agents if joints is not own for name in joints]
+            hidden = self._state_columns(others) if config.observation == "local" else set()
+            views.append([column for column in range(state_dim) if column not in hidden])
+        self._views = torch.tensor(views)
+
+    def compile(self, robot: mujoco.MjSpec) -> mujoco.MjModel:
+        robot.option.timestep = self.config.physics_step
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*settotalmass")
+            return robot.compile()
+
+    def _state_columns(self, joints: list[str]) -> set[int]:
+        model = self.mujoco.model
+        positions = {model.joint(name).qposadr[0] for name in joints}
+        velocities = {model.nq + model.joint(name).dofadr[0] for name in joints}
+        return {int(column) - self.hidden_positions for column in positions | velocities}
+
+    @abstractmethod
+    def robot(self) -> mujoco.MjSpec: ...
+
+    @abstractmethod
+    def draw_scenery(self, qpos: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The numbers that place this episode's walls, [n, any]."""
+
+    @abstractmethod
+    def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
+        """The end of the state: what the robot senses of the walls."""
+
+    @abstractmethod
+    def wall_constraint(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def walls(self, physics: np.ndarray) -> np.ndarray:
+        """One episode's walls as segments [walls, 2 ends, (x, y)], for drawing."""
+
+    def fallen(self, qpos: np.ndarray) -> np.ndarray:
+        return np.zeros(len(qpos), dtype=bool)
+
+    def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
+        rows = np.tile(self.mujoco.rest, (episodes, 1))
+        qpos, qvel = rows[:, self.mujoco.qpos], rows[:, self.mujoco.qvel]
+        qpos += self.config.position_jitter * rng.uniform(-1, 1, qpos.shape)
+        qvel += self.config.velocity_jitter * rng.standard_normal(qvel.shape)
+        return np.hstack([rows, self.draw_scenery(qpos, rng)])
+
+    def advance(
+        self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
+    ) -> Outcome:
+        scenery = physics[:, self.mujoco.width :]
+        batch = self.mujoco.load(physics)
+        qpos = batch.qpos
+        worst = latest = self.wall_constraint(physics, scenery)
+        unstable, fallen = np.zeros((2, len(physics)), dtype=bool)
+        for _ in self.mujoco.substeps(batch, action, dt, unstable):
+            latest = self.wall_constraint(batch.state, scenery)
+            worst = np.maximum(worst, latest)
+            fallen |= self.fallen(qpos)
+        speed = (qpos[:, 0] - physics[:, self.mujoco.qpos.start]) / dt
+        end = np.hstack([batch.state, scenery])
+        return Outcome(end, -speed, worst[:, None], latest[:, None], fallen, unstable)
+
+    def state(self, physics: np.ndarray) -> np.ndarray:
+        body = physics[:, self.mujoco.qpos.start + self.hidden_positions : self.mujoco.qvel.stop]
+        return np.hstack([body, self.surroundings(physics, physics[:, self.mujoco.width :])])
+
+    def observe(self, state: Tensor) -> Tensor:
+        views = self._views.to(state.device)
+        return state.index_select(-1, views.flatten()).unflatten(-1, views.shape)
+
+    def noisy_columns(self) -> slice:
+        # Noise on qpos would push limbs through the floor.
+        return self.mujoco.qvel
+
+    def metrics(self, record: Record) -> dict[str, float]:
+        return {
+            "distance": float(-record.cost.mean()),
+            "fall_rate": float(record.terminated.any(0).mean()),
+        }

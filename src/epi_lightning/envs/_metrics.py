@@ -1,0 +1,38 @@
+"""The figures that every evaluation reports."""
+
+import numpy as np
+from scipy.special import betaincinv
+
+from epi_lightning.envs._episodes import Controller, record_episodes
+from epi_lightning.envs._system import Record, System
+
+# Random streams. The stream's number enters the seed, so no seed makes two of them meet.
+TRAINING, VALIDATION, EVALUATION = range(3)
+
+
+def rate_interval(events: int, trials: int) -> list[float]:
+    """The exact (Clopper-Pearson) 95% interval of a rate."""
+    low = betaincinv(events, trials - events + 1, 0.025) if events else 0.0
+    high = betaincinv(events + 1, trials - events, 0.975) if events < trials else 1.0
+    return [float(low), float(high)]
+
+
+def summarise(system: System, record: Record) -> dict[str, float | list[float]]:
+    violated = record.violated.any(0)
+    at_decisions = (record.constraint_at_end > 0).any(-1) & record.alive
+    charged = system.score_scale * record.cost_rate + system.penalty(record.constraint_at_end)
+    return {
+        "cost": float(record.cost.mean()),
+        "violation_rate": float(violated.mean()),
+        "violation_rate_interval": rate_interval(int(violated.sum()), len(violated)),
+        "violation_rate_at_decisions": float(at_decisions.any(0).mean()),
+        "score": float(-(charged * record.alive).sum(0).mean()),
+        **system.metrics(record),
+        "unstable_episodes": int(record.unstable.any(0).sum()),
+        "episodes": len(violated),
+    }
+
+
+def evaluation_episodes(system: System, controller: Controller, count: int, seed: int) -> Record:
+    """The same count and seed give every controller the same starts and clocks."""
+    return record_episodes(system, controller, count, np.random.default_rng([EVALUATION, seed]))

@@ -1,0 +1,99 @@
+"""What a task implements. Physics runs in float64 NumPy, whose small operations are cheap."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epi_lightning._spec import KnownTerms
+from epi_lightning.config._tasks import TaskConfig
+
+
+@dataclass
+class Outcome:
+    """One interval of n episodes."""
+
+    physics: np.ndarray  # [n, physics_dim] at its end
+    cost_rate: np.ndarray  # [n], l averaged over it
+    constraint: np.ndarray  # [n, constraints], the maximum of c over it
+    constraint_at_end: np.ndarray  # [n, constraints]
+    terminated: np.ndarray | bool = False
+    unstable: np.ndarray | bool = False  # the simulation diverged: not a real transition
+    captured: np.ndarray | bool = False
+
+
+@dataclass
+class Record:
+    """Whole episodes, time first. Entries past an episode's end are not `alive`."""
+
+    physics: np.ndarray  # [steps + 1, n, physics_dim]
+    action: np.ndarray  # [steps, n, agents, action_dim]
+    dt: np.ndarray  # [steps, n], 0 past the end
+    alive: np.ndarray
+    cost_rate: np.ndarray
+    constraint: np.ndarray  # [steps, n, constraints]
+    constraint_at_end: np.ndarray
+    terminated: np.ndarray
+    unstable: np.ndarray
+    captured: np.ndarray
+    cost: np.ndarray = field(init=False)  # [n], the integral of l
+    violated: np.ndarray = field(init=False)  # [steps, n], at any time of the interval
+
+    def __post_init__(self) -> None:
+        self.cost = (self.cost_rate * self.dt).sum(0)
+        self.violated = ~(self.constraint <= 0).all(-1) & self.alive  # NaN is not safe
+
+
+class System(ABC):
+    """A stateless, batched simulator: `physics` holds all that an episode remembers."""
+
+    config: TaskConfig
+    action_sizes: tuple[int, ...]
+    constraints: int = 1
+    score_scale: float = 1.0
+
+    @abstractmethod
+    def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
+        """Initial physics."""
+
+    @abstractmethod
+    def advance(
+        self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
+    ) -> Outcome:
+        """Hold `action` [n, agents, action_dim], already clipped, for `dt` [n]."""
+
+    @abstractmethod
+    def observe(self, state: Tensor) -> Tensor:
+        """[..., state_dim] to [..., agents, observation_dim]."""
+
+    @abstractmethod
+    def constraint(self, state: Tensor) -> Tensor:
+        """[..., state_dim] to [..., constraints]."""
+
+    def state(self, physics: np.ndarray) -> np.ndarray:
+        """The state x that critics and models see."""
+        return physics
+
+    def own_constraint(self, states: Tensor) -> Tensor:
+        """Constraint i at state i: [..., constraints, state_dim] to [..., constraints]."""
+        return self.constraint(states).diagonal(dim1=-2, dim2=-1)
+
+    def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
+        return self.constraint(torch.from_numpy(self.state(physics))).numpy()
+
+    def noisy_columns(self) -> slice:
+        """The part of `physics` that process noise disturbs."""
+        return slice(None)
+
+    def known_terms(self) -> KnownTerms:
+        return KnownTerms(self.observe, self.own_constraint)
+
+    def penalty(self, constraint: np.ndarray) -> np.ndarray:
+        """The paper's charge for the constraints [..., constraints] that are violated."""
+        return self.config.penalty * (constraint > 0).sum(-1)
+
+    def metrics(self, record: Record) -> dict[str, float]:
+        """Metrics beyond those that every task reports."""
+        return {}

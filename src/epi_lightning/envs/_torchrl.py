@@ -1,0 +1,97 @@
+"""A batch of episodes as a TorchRL environment."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from tensordict import TensorDict, TensorDictBase
+from torch import Tensor
+from torchrl.data import Bounded, Categorical, Composite, Unbounded
+from torchrl.envs import EnvBase
+
+from epi_lightning.envs._episodes import Episodes, task_spec
+from epi_lightning.envs._system import System
+
+
+def _column(values: np.ndarray) -> Tensor:
+    """[n] or [n, k] as a tensor [n, k]."""
+    values = values.astype(np.float32) if values.dtype == float else values
+    return torch.from_numpy(values.reshape(len(values), -1))
+
+
+class ContinuousTimeEnv(EnvBase):
+    """`dt` is the interval that the next action is held for.
+
+    `cost_rate`, `constraint` (its maximum, for each agent), `constraint_at_end`, `penalty` and
+    `unstable` describe the interval that just ended. `reward` is minus its integrated cost.
+    """
+
+    batch_locked = True
+
+    def __init__(self, system: System, episodes: int, seed: int = 0) -> None:
+        super().__init__(batch_size=torch.Size([episodes]))
+        self.episodes = Episodes(system, episodes, np.random.default_rng(seed))
+        self.task = task = task_spec(system)
+
+        def real(*shape: int) -> Unbounded:
+            return Unbounded((episodes, *shape), dtype=torch.float32)
+
+        def flag() -> Categorical:
+            return Categorical(2, (episodes, 1), dtype=torch.bool)
+
+        self.observation_spec = Composite(
+            state=real(task.state_dim),
+            observation=real(task.agents, task.observation_dim),
+            dt=real(1),
+            step=Unbounded((episodes, 1), dtype=torch.int64),
+            cost_rate=real(1),
+            constraint=real(task.agents),
+            constraint_at_end=real(task.agents),
+            penalty=real(1),
+            unstable=flag(),
+            shape=(episodes,),
+        )
+        self.action_spec = Bounded(-1.0, 1.0, (episodes, task.agents, task.action_dim))
+        self.reward_spec = real(1)
+        self.done_spec = Composite(
+            done=flag(), terminated=flag(), truncated=flag(), shape=(episodes,)
+        )
+
+    def _set_seed(self, seed: int | None) -> None:
+        self.episodes.rng = np.random.default_rng(seed)
+
+    def _reset(self, tensordict: TensorDictBase | None = None, **kwargs: Any) -> TensorDictBase:
+        which = None if tensordict is None else tensordict.get("_reset", None)
+        self.episodes.reset(None if which is None else which.cpu().numpy().reshape(-1))
+        constraint = self.episodes.system.measure_constraint(self.episodes.physics)
+        zeros = np.zeros(self.episodes.count)
+        flags = {name: zeros > 0 for name in ("unstable", "done", "terminated", "truncated")}
+        return self._report(constraint, constraint, cost_rate=zeros, penalty=zeros, **flags)
+
+    def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
+        dt = self.episodes.dt
+        outcome = self.episodes.step(tensordict.get("action").detach().cpu().numpy())
+        truncated = self.episodes.out_of_time | outcome.unstable
+        return self._report(
+            outcome.constraint,
+            outcome.constraint_at_end,
+            reward=-outcome.cost_rate * dt,
+            cost_rate=outcome.cost_rate,
+            penalty=self.episodes.system.penalty(outcome.constraint),
+            unstable=np.asarray(outcome.unstable),
+            terminated=np.asarray(outcome.terminated),
+            truncated=truncated,
+            done=truncated | outcome.terminated,
+        )
+
+    def _report(self, worst: np.ndarray, at_end: np.ndarray, **values: np.ndarray) -> TensorDict:
+        copies = self.task.agents // self.task.constraints
+        values |= {
+            "dt": self.episodes.dt,
+            "step": self.episodes.step_index,
+            "constraint": worst.repeat(copies, -1),
+            "constraint_at_end": at_end.repeat(copies, -1),
+        }
+        entries = {name: _column(value) for name, value in values.items()}
+        entries["state"], entries["observation"] = self.episodes.sense()
+        return TensorDict(entries, self.batch_size)

@@ -1,0 +1,1 @@
+"""The mathematics of EPI, as pure tensor functions. Private."""

@@ -1,0 +1,93 @@
+"""Value-gradient iteration, carried backwards along whole rollouts.
+
+A head is one value function: the return, or one agent's constraint. Over an interval each obeys
+V(x) = r(x, u, x') + carry * V(x'), so one recursion serves them all.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# (step, p [episodes, heads, d]) to p times the Jacobian of the rate (x' - x) / Δt in (x, u).
+PullBack = Callable[[int, Tensor], Tensor]
+
+_CHORD = (0.25, 0.5, 0.75, 1.0)
+
+
+@dataclass
+class Stage:
+    """Derivatives of r, each [steps, episodes, heads, size], and `carry` [steps, episodes, heads]."""
+
+    by_state: Tensor
+    by_next_state: Tensor
+    by_action: Tensor
+    carry: Tensor
+
+    def beside(self, other: "Stage") -> "Stage":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Stage(*(torch.cat(pair, 2) for pair in pairs))
+
+
+def return_stage(by_middle: Tensor, by_action: Tensor, duration: Tensor, carry: Tensor) -> Stage:
+    """For r = duration * l((x + x') / 2, u), given l's derivatives [steps, episodes, size]."""
+    duration = duration[..., None, None]
+    half = duration * by_middle[:, :, None] / 2
+    return Stage(half, half, duration * by_action[:, :, None], carry[..., None])
+
+
+def constraint_stage(
+    gradient: Tensor, fraction: Tensor, attained: Tensor, decay: Tensor, actions: int
+) -> Stage:
+    """For the running maximum, given ∇c at `fraction` of the way from x to x'.
+
+    Where the maximum is `attained` in this interval, nothing later matters.
+    """
+    carry = decay[..., None] * ~attained
+    weighted = (1 - carry)[..., None] * gradient
+    later = fraction[..., None] * weighted
+    return Stage(weighted - later, later, gradient.new_zeros(*carry.shape, actions), carry)
+
+
+def worst_on_chord(
+    own_constraint: Callable[[Tensor], Tensor], state: Tensor, next_state: Tensor, heads: int
+) -> tuple[Tensor, Tensor]:
+    """∇c [..., heads, d] at the worst of four points from x to x', and which [..., heads]."""
+    start, chord = state[..., None, :], (next_state - state)[..., None, :]
+    fractions = state.new_tensor(_CHORD)
+    with torch.no_grad():
+        shape = (*state.shape[:-1], heads, -1)
+        values = [own_constraint((start + part * chord).expand(shape)) for part in _CHORD]
+        fraction = fractions[torch.stack(values, -1).argmax(-1)]
+    with torch.enable_grad():
+        points = (start + fraction[..., None] * chord).requires_grad_()
+        (gradient,) = torch.autograd.grad(own_constraint(points).sum(), points)
+    return gradient, fraction
+
+
+def costates(
+    stage: Stage, pull_back: PullBack, dt: Tensor, next_gradient: Tensor, trace: Tensor, feedback: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each head's ∇V [steps, episodes, heads, d] and ∂H/∂u [steps, episodes, heads, actions].
+
+    The gradient at x' is `trace` [steps, episodes, heads] parts the next step's costate and the
+    rest the critic's `next_gradient`; `trace` must be 0 at an episode's end. A trace of 0 is the
+    paper's single step. The policy's Jacobian is left out: at an optimum its term vanishes.
+    """
+    states = next_gradient.shape[-1]
+    carried = (stage.carry * trace)[..., None]
+    arriving = stage.by_next_state + (stage.carry[..., None] - carried) * next_gradient
+    interval = dt[..., None, None]
+    costate = torch.zeros_like(arriving[0])
+    by_state, by_action = [], []
+    for step in reversed(range(len(dt))):
+        later = torch.addcmul(arriving[step], carried[step], costate)
+        pulled = pull_back(step, later)
+        costate = torch.addcmul(stage.by_state[step] + later, interval[step], pulled[..., :states])
+        push = torch.addcmul(stage.by_action[step], interval[step], pulled[..., states:])
+        if feedback is not None:
+            costate = torch.baddbmm(costate, push, feedback[step])
+        by_state.append(costate)
+        by_action.append(push)
+    return torch.stack(by_state[::-1]), torch.stack(by_action[::-1]) / interval

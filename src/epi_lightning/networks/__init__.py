@@ -1,0 +1,1 @@
+"""Actors, critics, learned models and their optimiser. Private."""

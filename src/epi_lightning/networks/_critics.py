@@ -1,0 +1,37 @@
+"""Centralised value functions."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from epi_lightning.networks._mlp import StackedMLP
+from epi_lightning.networks._normaliser import Normaliser
+
+
+class Critics(nn.Module):
+    """Independent scalar heads on the state, each with a value normaliser of its own."""
+
+    def __init__(
+        self, heads: int, inputs: int, hidden: Sequence[int], activation: str = "silu"
+    ) -> None:
+        super().__init__()
+        self.inputs = Normaliser(inputs)
+        self.values = Normaliser(heads)
+        self.network = StackedMLP(heads, inputs, hidden, 1, activation)
+
+    def forward(self, state: Tensor) -> Tensor:
+        """[..., d] to [..., heads], in the task's units."""
+        return self.values.restore(self.network.shared(self.inputs(state))[..., 0])
+
+    def with_gradient(self, state: Tensor, trainable: bool = False) -> tuple[Tensor, Tensor]:
+        """Values [..., heads] and their gradients in the state [..., heads, d]."""
+        heads, leading = self.network.members, state.shape[:-1]
+        flat = self.inputs(state.detach()).reshape(1, -1, state.shape[-1])
+        with torch.enable_grad():
+            copies = flat.expand(heads, -1, -1).requires_grad_()
+            output = self.network(copies)
+            (slope,) = torch.autograd.grad(output.sum(), copies, create_graph=trainable)
+        value = self.values.restore((output if trainable else output.detach())[..., 0].T)
+        gradient = slope.transpose(0, 1) * (self.values.std[:, None] / self.inputs.std)
+        return value.reshape(*leading, heads), gradient.reshape(*leading, heads, -1)

@@ -1,0 +1,129 @@
+"""Models of one interval's motion. The costates need only their transposed Jacobians."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from epi_lightning._distributed import sum_over_ranks
+from epi_lightning._spec import TaskSpec
+from epi_lightning.epigraph._costates import PullBack
+from epi_lightning.networks._mlp import StackedMLP
+from epi_lightning.networks._normaliser import Normaliser
+from epi_lightning.networks._policy import interval_feature
+
+_POWERS = 3  # of the interval, in the linear part
+_RIDGE = 1e-6
+_MEMORY = 0.98  # share of the least-squares evidence that outlives an iteration
+_KNOWN_STEP = 0.1  # s, the longest Runge-Kutta step through a task's own f
+
+
+class LearnedDynamics(nn.Module):
+    """The rate (x' - x) / Δt: a linear map, quadratic in Δt, plus a network.
+
+    The map is fitted by least squares. That is nearly exact on a linear system from the first
+    batch, and it tells the action's effect from the state's even when there is little noise.
+    """
+
+    linear: Tensor
+    gram: Tensor
+    cross: Tensor
+    leftover: Tensor
+
+    def __init__(self, task: TaskSpec, hidden: Sequence[int], activation: str) -> None:
+        super().__init__()
+        self.mean_dt, states = task.mean_dt, task.state_dim
+        inputs = states + task.joint_action_dim
+        terms = _POWERS * (inputs + 1)
+        self.inputs, self.rates = Normaliser(inputs), Normaliser(states)
+        self.network = StackedMLP(1, inputs + 1, hidden, states, activation)
+        self.register_buffer("linear", torch.zeros(terms, states))
+        self.register_buffer("gram", torch.zeros(terms, terms, dtype=torch.float64))
+        self.register_buffer("cross", torch.zeros(terms, states, dtype=torch.float64))
+        self.register_buffer("leftover", torch.ones(states))  # the size of the network's part
+
+    def _powers(self, dt: Tensor) -> Tensor:
+        stretch = dt / self.mean_dt - 1
+        return torch.stack([torch.ones_like(dt), stretch, stretch.square()], -1)
+
+    def _terms(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
+        # Raw values, so that old evidence stays valid when the normalisers move.
+        affine = torch.cat([state, action, torch.ones_like(state[..., :1])], -1)
+        return (self._powers(dt)[..., None] * affine[..., None, :]).flatten(-2)
+
+    def features(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
+        joint = self.inputs(torch.cat([state, action], -1))
+        return torch.cat([joint, interval_feature(dt, self.mean_dt)[..., None]], -1)
+
+    @torch.no_grad()
+    def fit_linear(self, state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> None:
+        """Take in a batch of transitions, [n, ...] each."""
+        self.inputs.update(torch.cat([state, action], -1))
+        self.rates.update(rate)
+        terms, rate = self._terms(state, action, dt).double(), rate.double()
+        self.gram.mul_(_MEMORY).add_(sum_over_ranks(terms.T @ terms))
+        self.cross.mul_(_MEMORY).add_(sum_over_ranks(terms.T @ rate))
+        ridge = torch.diag(_RIDGE * self.gram.diagonal() + 1e-12)
+        solution = torch.linalg.solve(self.gram + ridge, self.cross)
+        self.linear.copy_(solution)
+        missed = (rate - terms @ solution).square().sum(0)
+        sums = sum_over_ranks(torch.cat([missed, missed.new_tensor([len(rate)])]))
+        error = (sums[:-1] / sums[-1].clamp(min=1)).sqrt().float() + 1e-4 * self.rates.std
+        self.leftover.lerp_(error, max(1 - _MEMORY, float(sums[-1] / self.rates.moments[0, 0])))
+
+    def network_target(self, state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> Tensor:
+        return (rate - self._terms(state, action, dt) @ self.linear) / self.leftover
+
+    def forward(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
+        learned = self.network.shared(self.features(state, action, dt))[..., 0, :]
+        return self._terms(state, action, dt) @ self.linear + self.leftover * learned
+
+    @torch.no_grad()
+    def linearise(self, state: Tensor, action: Tensor, dt: Tensor) -> PullBack:
+        """Along rollouts [steps, episodes, ...]."""
+        weights, slopes = self.network.jacobian_factors(self.features(state, action, dt))
+        weights[0] = weights[0] * self.leftover[:, None]
+        weights[-1] = weights[-1][:, :-1] / self.inputs.std
+        linear = self.linear.unflatten(0, (_POWERS, -1))[:, :-1].transpose(1, 2).flatten(0, 1)
+        powers = self._powers(dt)[:, :, None, :, None]
+        slopes = [slope[:, :, None] for slope in slopes]
+
+        def pull_back(step: int, costate: Tensor) -> Tensor:
+            through = costate @ weights[0]
+            for weight, slope in zip(weights[1:], slopes, strict=True):
+                through = (through * slope[step]) @ weight
+            return through + (powers[step] * costate[:, :, None]).flatten(2) @ linear
+
+        return pull_back
+
+
+class KnownDynamics(nn.Module):
+    """The same interface on a task's own f."""
+
+    def __init__(self, dynamics: Callable[[Tensor, Tensor], Tensor]) -> None:
+        super().__init__()
+        self._f = dynamics
+
+    def forward(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
+        count = math.ceil(float(dt.max()) / _KNOWN_STEP)
+        h, total = dt[..., None] / count, torch.zeros_like(state)
+        for _ in range(count):
+            x = state + h * total
+            k1 = self._f(x, action)
+            k2 = self._f(x + h / 2 * k1, action)
+            k3 = self._f(x + h / 2 * k2, action)
+            total = total + (k1 + 2 * k2 + 2 * k3 + self._f(x + h * k3, action)) / 6
+        return total / count
+
+    def linearise(self, state: Tensor, action: Tensor, dt: Tensor) -> PullBack:
+        states = state.shape[-1]
+        with torch.enable_grad():
+            joint = torch.cat([state, action], -1).requires_grad_()
+            rate = self(joint[..., :states], joint[..., states:], dt)
+            rows = [
+                torch.autograd.grad(rate[..., row].sum(), joint, retain_graph=True)[0]
+                for row in range(states)
+            ]
+        jacobian = torch.stack(rows, -2)
+        return lambda step, costate: costate @ jacobian[step]

@@ -1,0 +1,72 @@
+"""Independent MLPs, one for each agent or critic head, run as one batched product."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+_ACTIVATIONS = {"silu": functional.silu, "relu": functional.relu, "tanh": torch.tanh}
+
+
+class _Layer(nn.Module):
+    def __init__(self, members: int, inputs: int, outputs: int, gain: float) -> None:
+        super().__init__()
+        bound = gain * math.sqrt(3 / inputs)
+        self.weight = nn.Parameter(torch.empty(members, inputs, outputs).uniform_(-bound, bound))
+        self.bias = nn.Parameter(torch.zeros(members, 1, outputs))
+
+
+class StackedMLP(nn.Module):
+    """Maps [members, batch, inputs] to [members, batch, outputs]."""
+
+    def __init__(
+        self,
+        members: int,
+        inputs: int,
+        hidden: Sequence[int],
+        outputs: int,
+        activation: str = "silu",
+        output_gain: float = 0.1,
+    ) -> None:
+        super().__init__()
+        self.members, self.activation = members, activation
+        shapes = list(pairwise([inputs, *hidden, outputs]))
+        gains = [1.0] * len(hidden) + [output_gain]
+        layers = [_Layer(members, *shape, gain) for shape, gain in zip(shapes, gains, strict=True)]
+        self.layers = nn.ModuleList(layers)
+
+    def _weights(self) -> list[tuple[Tensor, Tensor]]:
+        return [(layer.weight, layer.bias) for layer in self.layers if isinstance(layer, _Layer)]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        *hidden, (last_weight, last_bias) = self._weights()
+        for weight, bias in hidden:
+            inputs = _ACTIVATIONS[self.activation](torch.baddbmm(bias, inputs, weight))
+        return torch.baddbmm(last_bias, inputs, last_weight)
+
+    def shared(self, inputs: Tensor) -> Tensor:
+        """Give every member the same inputs: [..., inputs] to [..., members, outputs]."""
+        flat = inputs.reshape(1, -1, inputs.shape[-1]).expand(self.members, -1, -1)
+        return self(flat).transpose(0, 1).reshape(*inputs.shape[:-1], self.members, -1)
+
+    def each(self, inputs: Tensor) -> Tensor:
+        """Give every member its own: [batch, members, inputs] to [batch, members, outputs]."""
+        return self(inputs.transpose(0, 1)).transpose(0, 1)
+
+    @torch.no_grad()
+    def jacobian_factors(self, inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """A lone member's weights [out, in] and hidden slopes [..., width], last layer first.
+
+        Their alternating product is the Jacobian at `inputs`, which a costate recursion can
+        then apply one time step at a time without autograd.
+        """
+        weights, slopes = self._weights(), []
+        for weight, bias in weights[:-1]:
+            with torch.enable_grad():
+                before = (inputs.detach() @ weight[0].detach() + bias[0].detach()).requires_grad_()
+                inputs = _ACTIVATIONS[self.activation](before)
+                slopes.append(torch.autograd.grad(inputs.sum(), before)[0])
+        return [weight[0].T.contiguous() for weight, _ in reversed(weights)], slopes[::-1]

@@ -1,0 +1,65 @@
+"""Decentralised actors."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from epi_lightning._spec import TaskSpec
+from epi_lightning.networks._mlp import StackedMLP
+from epi_lightning.networks._normaliser import Normaliser
+
+_FEATURE_LIMIT = 10.0  # deviations; keeps a wild observation from saturating the network
+
+
+def interval_feature(dt: Tensor, mean_dt: float) -> Tensor:
+    """0 at the usual interval. The root keeps much finer and coarser clocks within reach."""
+    return 2 * (dt / mean_dt).sqrt() - 2
+
+
+class Policy(nn.Module):
+    """π_i(o_i, Δt) for every agent i.
+
+    The first axis of every parameter and buffer is the agent, so one agent is a slice.
+    """
+
+    used: Tensor
+
+    def __init__(
+        self,
+        task: TaskSpec,
+        hidden: Sequence[int],
+        activation: str = "silu",
+        extra_inputs: int = 0,
+        outputs_per_action: int = 1,
+    ) -> None:
+        super().__init__()
+        self.mean_dt = task.mean_dt
+        self.normaliser = Normaliser(task.agents, task.observation_dim)
+        inputs = task.observation_dim + 1 + extra_inputs
+        outputs = task.action_dim * outputs_per_action
+        self.network = StackedMLP(task.agents, inputs, hidden, outputs, activation, 0.01)
+        used = torch.arange(task.action_dim) < torch.tensor(task.action_sizes)[:, None]
+        self.register_buffer("used", used.float())
+
+    def features(self, observation: Tensor, dt: Tensor) -> Tensor:
+        """[batch, agents, observation_dim + 1]."""
+        interval = interval_feature(dt, self.mean_dt).reshape(-1, 1, 1)
+        seen = self.normaliser(observation).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
+        return torch.cat([seen, interval.expand(seen.shape[0], seen.shape[1], 1)], -1)
+
+    def mean(self, features: Tensor) -> Tensor:
+        """The action before it is clipped."""
+        return self.network.each(features) * self.used
+
+    def forward(self, observation: Tensor, dt: Tensor) -> Tensor:
+        """obs [batch, agents, obs_dim] and dt [batch] to actions [batch, agents, action_dim]."""
+        return self.mean(self.features(observation, dt)).clamp(-1.0, 1.0)
+
+
+class SquashedPolicy(Policy):
+    """Bounded by tanh. Outputs past the first `action_dim` are the algorithm's own."""
+
+    def forward(self, observation: Tensor, dt: Tensor) -> Tensor:
+        output = self.network.each(self.features(observation, dt))
+        return output[..., : self.used.shape[-1]].tanh() * self.used

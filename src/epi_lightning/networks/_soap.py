@@ -1,0 +1,70 @@
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight's gradient covariances.
+
+On the small regressions that EPI is made of, it reaches an accuracy that Adam does not. It is
+written here because the published packages treat a stack of agents' weights as one tensor.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_MOMENTUM = 0.9
+_SECOND_MOMENTUM = 0.99
+_REFRESH = 40  # steps between eigendecompositions, once the first few have passed
+
+
+def _eigenbasis(covariance: Tensor) -> Tensor:
+    size = covariance.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] + 1e-30
+    # Distinct shifts keep the solver converging where inputs repeat or never vary.
+    shifts = torch.linspace(1e-6, 2e-6, covariance.shape[1], device=covariance.device)
+    return torch.linalg.eigh(covariance / size + shifts.diag()).eigenvectors.contiguous()
+
+
+class SOAP(torch.optim.Optimizer):
+    """For parameters [members, rows, columns]. An axis of length 1 is plain Adam's."""
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr})
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.grad is not None:
+                    self._update(parameter, parameter.grad, group["lr"])
+
+    def _update(self, parameter: Tensor, gradient: Tensor, rate: float) -> None:
+        state = self.state[parameter]
+        members, rows, columns = parameter.shape
+        if not state:
+            state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+            if rows > 1:
+                state["rows"] = gradient.new_zeros(members, rows, rows)
+            if rows > 1 and columns > 1:
+                state["columns"] = gradient.new_zeros(members, columns, columns)
+        step = state["step"] = int(state["step"]) + 1
+        refresh = step % _REFRESH == 0 or (step < _REFRESH and step.bit_count() == 1)
+        for axis, oriented in (("rows", gradient), ("columns", gradient.mT)):
+            if axis in state:
+                state[axis].baddbmm_(oriented, oriented.mT, beta=_SECOND_MOMENTUM)
+        if refresh and "rows" in state:
+            mean = self._rotate(state, state["mean"], back=True)
+            for axis in ("rows", "columns"):
+                if axis in state:
+                    state[f"{axis}_basis"] = _eigenbasis(state[axis])
+            state["mean"] = self._rotate(state, mean)
+        rotated = self._rotate(state, gradient)
+        mean = state["mean"].lerp_(rotated, 1 - _MOMENTUM)
+        square = state["square"].lerp_(rotated.square(), 1 - _SECOND_MOMENTUM)
+        direction = self._rotate(state, mean / square.sqrt().add_(1e-9), back=True)
+        correction = (1 - _SECOND_MOMENTUM**step) ** 0.5 / (1 - _MOMENTUM**step)
+        parameter.add_(direction, alpha=-rate * correction)
+
+    @staticmethod
+    def _rotate(state: dict[str, Any], matrix: Tensor, back: bool = False) -> Tensor:
+        left, right = state.get("rows_basis"), state.get("columns_basis")
+        if left is not None:
+            matrix = torch.bmm(left if back else left.mT, matrix)
+        return matrix if right is None else torch.bmm(matrix, right.mT if back else right)

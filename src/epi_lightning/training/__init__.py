@@ -1,0 +1,1 @@
+"""Rollouts, checkpoints, callbacks and the fit loop. Private."""
