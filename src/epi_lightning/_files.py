@@ -9,6 +9,9 @@ from typing import Any
 
 from epi_lightning._errors import EpiError
 
+# Formats of summary.json, sweep.json and result.json.
+SUMMARY_VERSION = SWEEP_VERSION = RESULT_VERSION = 1
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from epi_lightning._distributed import max_over_ranks, mean_over_ranks, world_size
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._faults import NumericalFault, require_finite_rollout
-from epi_lightning.epigraph._targets import discounted_time
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import AlgorithmConfig
+from epi_lightning.epigraph._targets import discounted_time
 from epi_lightning.networks._normaliser import Normaliser
 from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._soap import SOAP
@@ -104,7 +104,9 @@ class Algorithm(LightningModule):
 
     def terminal_value(self) -> Tensor:
         """Ending must never pay: it costs for ever more than the worst rollout so far did."""
-        return (self.worst_cost_rate + self.cost_rates.std) / -self.log_discount
+        return (
+            self.worst_cost_rate + self.config.terminal_cost * self.cost_rates.std
+        ) / -self.log_discount
 
     def unless_terminated(self, rollout: Rollout, next_value: Tensor) -> Tensor:
         """A truncation keeps the critic's value. A termination, on the same step too, does not."""
@@ -116,7 +118,7 @@ class Algorithm(LightningModule):
 
     def residual_part(self, column: Tensor) -> Tensor:
         """The residual is costly and matters least, so it takes only part of a minibatch."""
-        return column[:: _RESIDUAL_STRIDE]
+        return column[::_RESIDUAL_STRIDE]
 
     def residual_loss(self, residual: Tensor) -> Tensor:
         """A residual is per second. Over a few intervals it compares with a value's error."""

@@ -10,21 +10,13 @@ from epi_lightning.algorithms._faults import guarded
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
 from epi_lightning.config._baselines import CBFConfig
+from epi_lightning.epigraph._targets import time_until
 from epi_lightning.networks._critics import Critics
 
 
 def _class_mean(losses: Tensor, members: Tensor) -> Tensor:
     """So that rare dangerous states count as much as common safe ones. An empty class gives 0."""
     return (losses * members).sum() / members.sum().clamp(min=1)
-
-
-def time_to_violation(rollout: Rollout) -> Tensor:
-    """Seconds until each constraint is next violated in the episode, or infinity."""
-    waits = torch.where(rollout.constraint > 0, 0.0, torch.inf)
-    gaps = torch.where(rollout.last, torch.inf, rollout.dt)[..., None]
-    for step in reversed(range(len(waits) - 1)):
-        waits[step] = torch.minimum(waits[step], gaps[step] + waits[step + 1])
-    return waits
 
 
 class CBF(ValueGradientAlgorithm):
@@ -35,7 +27,9 @@ class CBF(ValueGradientAlgorithm):
 
     def __init__(self, config: CBFConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__(config, task, known)
-        self.barrier = Critics(task.constraints, task.state_dim, config.critic_hidden, config.activation)
+        self.barrier = Critics(
+            task.constraints, task.state_dim, config.critic_hidden, config.activation
+        )
         self.add_optimiser("barrier", self.barrier.parameters(), config.critic_rate)
 
     @guarded
@@ -59,12 +53,14 @@ class CBF(ValueGradientAlgorithm):
     def fit_barrier(self, rollout: Rollout) -> Diagnostics:
         config = self.config
         self.barrier.inputs.update(rollout.flat(rollout.state))
-        wait = time_to_violation(rollout)
+        wait = time_until(rollout.constraint > 0, rollout.dt, rollout.last)
         with torch.no_grad():
             predicted = self.predicted(rollout, rollout.action)
         labels = wait <= config.danger_time, wait > config.safe_time
         columns = map(rollout.flat, (rollout.state, predicted, rollout.dt, *labels))
-        for state, next_state, dt, dangerous, safe in self.minibatches(config.barrier_steps, *columns):
+        for state, next_state, dt, dangerous, safe in self.minibatches(
+            config.barrier_steps, *columns
+        ):
             now, later = self.barrier(torch.stack([state, next_state]))
             losses = {
                 "dangerous": _class_mean((config.barrier_margin + now).relu(), dangerous),

@@ -16,7 +16,7 @@ from epi_lightning.config._algorithms import EPIConfig
 from epi_lightning.epigraph._costates import Stage, constraint_stage, worst_on_chord
 from epi_lightning.epigraph._hamiltonian import constraint_residual
 from epi_lightning.epigraph._outer import branch_gap, optimal_z
-from epi_lightning.epigraph._targets import constraint_targets, seen_later
+from epi_lightning.epigraph._targets import constraint_targets, time_until
 from epi_lightning.networks._normaliser import Normaliser
 
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
@@ -41,27 +41,29 @@ class EPI(ValueGradientAlgorithm):
         values = self.evaluate_critics(rollout)
 
         # Dynamics and cost models.
-        report = self.models.fit(self, rollout, rollout.cost_rate)
+        report = self.models.fit(self, rollout)
 
         # Outer optimisation: z*, and with it each agent's branch.
-        return_target, return_stage = self.return_head(rollout, rollout.cost_rate, values)
+        returns = self.return_head(rollout, values)
         constraint_target, constraint_stage = self.constraint_heads(rollout)
-        on_constraint, outer = self.outer_step(rollout, values, return_target, constraint_target)
+        on_constraint, outer = self.outer_step(rollout, values, returns.target, constraint_target)
 
         # Inner optimisation: the target, residual and VGI losses.
-        traces = [self.trace(rollout, self.config.return_trace)]
-        traces += [self.trace(rollout, self.config.constraint_trace)] * self.task.constraints
-        stage = return_stage.beside(constraint_stage)
-        costate, by_action = self.propagate(rollout, stage, values, torch.stack(traces, -1))
-        target = torch.cat([return_target[..., None], constraint_target], -1)
-        report |= self.fit_critics(rollout, rollout.cost_rate, target, costate)
+        target = torch.cat([returns.target[..., None], constraint_target], -1)
+        stage = returns.stage.beside(constraint_stage)
+        costate, by_action = self.propagate(rollout, stage, values, self.traces(rollout))
+        report |= self.fit_critics(rollout, returns.cost_rate, target, costate)
 
         # Actors: descend the epigraph advantage.
-        weights = torch.cat([torch.ones_like(target[..., :1]), self.price() * on_constraint], -1)
-        gradient = (weights[..., None] * by_action).sum(-2)
-        advantage = (weights * self.advantages(rollout, values, target)).sum(-1)
-        gradient = self.add_sampled_gradient(rollout, gradient, advantage)
+        advantage = returns.target - values.now[..., 0]
+        gradient = self.add_sampled_gradient(rollout, by_action[:, :, 0], advantage)
+        gradient = gradient + self.price() * (on_constraint[..., None] * by_action[:, :, 1:]).sum(2)
         return report | outer | self.improve_actors(rollout, gradient)
+
+    def traces(self, rollout: Rollout) -> Tensor:
+        of_return = self.trace(rollout, self.config.return_trace)
+        of_constraint = self.trace(rollout, self.config.constraint_trace)
+        return torch.stack([of_return, *[of_constraint] * self.task.constraints], -1)
 
     def constraint_heads(self, rollout: Rollout) -> tuple[Tensor, Stage]:
         decay = (self.log_constraint_discount * rollout.dt).exp()
@@ -79,10 +81,10 @@ class EPI(ValueGradientAlgorithm):
         config = self.config
         self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
         unit = self.constraint_values.std
-        margin = self.adapt_margin(rollout, unit)
+        margin = self.adapt_margin(rollout)
         budget = self.in_z_range(values.now[..., :1], rollout.flat(return_target))
         # The critic alone misses rare collisions that the rollout has just seen.
-        danger = torch.maximum(values.now[..., 1:] - config.critic_slack * margin * unit, constraint_target) / unit
+        danger = torch.maximum(values.now[..., 1:], constraint_target) / unit
         z, clipped = optimal_z(budget, danger, config.z_min, config.z_max)
         gap = branch_gap(budget, danger, z + margin + config.z_offset * config.z_max)
         active = (gap > 0).float()
@@ -105,28 +107,22 @@ class EPI(ValueGradientAlgorithm):
         padded = _RANGE_PADDING + (1 - 2 * _RANGE_PADDING) * share
         return self.config.z_min + (self.config.z_max - self.config.z_min) * padded
 
-    def adapt_margin(self, rollout: Rollout, unit: Tensor) -> Tensor:
-        """The offset δ on z*: as small as keeps episodes out of its inner half.
-
-        Violations are too rare to steer by. These near misses are common enough to count.
-        """
+    def adapt_margin(self, rollout: Rollout) -> Tensor:
+        """The offset δ on z*. It widens while violations persist, then returns to its setting."""
         config = self.config
-        if self.progress > config.safety_end:
-            near = rollout.constraint.amax(-1) > -self.log_margin.exp() * unit / 2
-            share = rollout.per_episode(seen_later(near[..., None], rollout.last)[..., 0] & rollout.first)
-            excess = (share / config.near_miss_rate - 1).clamp(max=config.margin_clip)
-            self.log_margin += config.margin_rate * excess
-            self.log_margin.clamp_(max=math.log(config.max_margin))
-        return self.log_margin.exp()
+        if self.progress >= config.safety_end:
+            wait = time_until(rollout.violations[..., None] > 0, rollout.dt, rollout.last)[..., 0]
+            share = rollout.per_episode(wait.isfinite() & rollout.first)
+            self.log_margin += config.margin_rate * (share / config.violation_target - 1).clamp(
+                max=1
+            )
+        widest = max(config.margin, config.max_margin)
+        return self.log_margin.clamp_(math.log(config.margin), math.log(widest)).exp()
 
     def price(self) -> Tensor:
         """The constraint branch's weight, in cost for each unit of c."""
         exchange = self.critics.values.std[0] / self.constraint_values.std
         return self.config.safety * self.safety_ramp() * self.config.constraint_weight * exchange
-
-    def advantages(self, rollout: Rollout, values: Values, target: Tensor) -> Tensor:
-        """Each head's sampled advantage [steps, episodes, heads]."""
-        return target - values.now
 
     def residuals(
         self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor

@@ -31,7 +31,9 @@ class PrintedEPI(Algorithm):
         inputs = task.state_dim + task.joint_action_dim + 1
         self.policy = SquashedPolicy(task, config.actor_hidden, config.activation)
         self.critics = Critics(2, task.state_dim, config.critic_hidden, config.activation)
-        self.dynamics = StackedMLP(1, inputs, config.model_hidden, task.state_dim, config.activation)
+        self.dynamics = StackedMLP(
+            1, inputs, config.model_hidden, task.state_dim, config.activation
+        )
         self.cost = StackedMLP(1, inputs, config.model_hidden, 1, config.activation)
         self.register_buffer("steps_seen", torch.tensor(0))
         self.add_optimiser("actor", self.policy.parameters(), config.actor_rate)
@@ -58,7 +60,9 @@ class PrintedEPI(Algorithm):
         next_state, cost_rate = map(rollout.flat, (rollout.next_state, self.charged_rate(rollout)))
         z, next_z, report = self.outer_step(rollout)
 
-        for *inputs, reached, paid in self.minibatches(config.model_steps, state, action, dt, next_state, cost_rate):
+        for *inputs, reached, paid in self.minibatches(
+            config.model_steps, state, action, dt, next_state, cost_rate
+        ):
             rate, cost = self.models(*inputs)
             missed = inputs[0] + inputs[2][:, None] * rate - reached
             report["loss/dynamics"] = self.descend("dynamics", missed.square().sum(-1).mean())
@@ -73,9 +77,13 @@ class PrintedEPI(Algorithm):
             report |= {name: loss.detach() for name, loss in losses.items()}
 
         columns_of_actors = rollout.flat(rollout.observation), state, dt, z, constraint
-        for seen, x, interval, budget, c in self.minibatches(config.actor_steps, *columns_of_actors):
+        for seen, x, interval, budget, c in self.minibatches(
+            config.actor_steps, *columns_of_actors
+        ):
             chosen = self.policy(seen, interval).flatten(1)
-            advantage = self.advantage(*self.composite(x, budget), *self.models(x, chosen, interval), c)
+            advantage = self.advantage(
+                *self.composite(x, budget), *self.models(x, chosen, interval), c
+            )
             report["loss/actor"] = self.descend("actor", advantage.mean())
         return report
 
@@ -114,7 +122,9 @@ class PrintedEPI(Algorithm):
         inputs = torch.cat([state, action, dt[:, None]], -1)[None]
         return self.dynamics(inputs)[0] / dt[:, None], self.cost(inputs)[0, :, 0]
 
-    def composite(self, state: Tensor, z: Tensor, trainable: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    def composite(
+        self, state: Tensor, z: Tensor, trainable: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Ṽ, its gradient, and χ: whether the return branch is active."""
         value, gradient = self.critics.with_gradient(state, trainable)
         on_return = (branch_gap(value[:, 0], value[:, 1], z) <= 0) | (not self.config.safety)
@@ -125,7 +135,13 @@ class PrintedEPI(Algorithm):
         )
 
     def advantage(
-        self, value: Tensor, gradient: Tensor, on_return: Tensor, rate: Tensor, cost: Tensor, c: Tensor
+        self,
+        value: Tensor,
+        gradient: Tensor,
+        on_return: Tensor,
+        rate: Tensor,
+        cost: Tensor,
+        c: Tensor,
     ) -> Tensor:
         hamiltonian = (gradient * rate).sum(-1) + on_return * cost + self.log_discount * value
         return hamiltonian.maximum(c - value) if self.config.safety else hamiltonian
@@ -154,7 +170,9 @@ class PrintedEPI(Algorithm):
         local = torch.where(on_return, cost, self.team_constraint(x)) * dt
         carried = (self.log_discount * dt).exp() * (next_gradient * rate).sum(-1)
         (wanted_gradient,) = torch.autograd.grad((local + carried).sum(), x)
-        residual = self.advantage(value, gradient, on_return, rate.detach(), cost.detach(), constraint)
+        residual = self.advantage(
+            value, gradient, on_return, rate.detach(), cost.detach(), constraint
+        )
         return {
             "loss/target": (value - target).square().mean(),
             "loss/residual": residual.square().mean(),

@@ -86,7 +86,9 @@ class EPPO(Algorithm):
         budget = batch["budget"][..., 0].T
         next_budget = self.spend(budget, rollout.cost_rate, rollout.dt)
         now = self.inputs(rollout.state, rollout.observation, rollout.decision_dt, budget)
-        later = self.inputs(rollout.next_state, rollout.next_observation, rollout.next_dt, next_budget)
+        later = self.inputs(
+            rollout.next_state, rollout.next_observation, rollout.next_dt, next_budget
+        )
         self.critic.inputs.update(rollout.flat(now[0]))
         h = self.shaped_constraint(rollout)
         return_target, constraint_target, advantage = self.targets(rollout, h, budget, now, later)
@@ -134,7 +136,11 @@ class EPPO(Algorithm):
 
         def total(of_return: Tensor, of_constraint: Tensor, z: Tensor) -> Tensor:
             overspent = self.config.return_scale * (of_return - z) / width
-            return overspent.maximum(of_constraint) if self.config.safety else overspent.expand_as(of_constraint)
+            return (
+                overspent.maximum(of_constraint)
+                if self.config.safety
+                else overspent.expand_as(of_constraint)
+            )
 
         next_return, next_constraint = values(*later)
         returns, constraints, totals = epigraph_returns(
@@ -167,7 +173,9 @@ class EPPO(Algorithm):
             self.config.critic_steps, return_target, constraint_target, *columns
         ):
             loss = ((self.critic(rest[0]) - wanted_return) / scale).square().mean()
-            loss = loss + (self.policy.constraint_value(rest[1]) - wanted_constraint).square().mean()
+            loss = (
+                loss + (self.policy.constraint_value(rest[1]) - wanted_constraint).square().mean()
+            )
             losses = {"loss/target": loss}
             if self.residual_weight:
                 losses["loss/residual"] = self.residuals(*map(self.residual_part, rest))
@@ -188,14 +196,18 @@ class EPPO(Algorithm):
         """The HJB loss of both critics, with z as one more state."""
         value, gradient = self.critic.with_gradient((central + next_central) / 2, trainable=True)
         rate = (next_central - central) / dt[:, None]
-        of_return = return_hamiltonian(value[:, 0], gradient[:, 0], rate, cost_rate, self.log_discount)
+        of_return = return_hamiltonian(
+            value[:, 0], gradient[:, 0], rate, cost_rate, self.log_discount
+        )
         middle = ((local + next_local) / 2).requires_grad_()
         danger = self.policy.constraint_value(middle)
         (slope,) = torch.autograd.grad(danger.sum(), middle, create_graph=True)
         rate = (next_local - local) / dt[:, None, None]
         rate[..., -2] = 0  # the interval is an input, but does not flow
         of_constraint = constraint_residual(danger, slope, rate, h, self.log_discount)
-        return self.residual_loss(of_return / self.critic.values.std) + self.residual_loss(of_constraint)
+        return self.residual_loss(of_return / self.critic.values.std) + self.residual_loss(
+            of_constraint
+        )
 
     def log_density(self, inputs: Tensor, action: Tensor) -> Tensor:
         normal = Normal(self.policy.mean(inputs), self.log_std[:, 0].exp(), validate_args=False)
@@ -207,7 +219,9 @@ class EPPO(Algorithm):
         advantage = advantage / (mean_over_ranks(advantage.square().mean(0)).sqrt() + 1e-8)
         with torch.no_grad():
             before = self.log_density(inputs, action)
-        for seen, taken, old, gain in self.minibatches(config.actor_steps, inputs, action, before, advantage):
+        for seen, taken, old, gain in self.minibatches(
+            config.actor_steps, inputs, action, before, advantage
+        ):
             ratio = log_ratio_to_ratio(self.log_density(seen, taken) - old)
             entropy = (self.log_std[:, 0] * self.policy.used).sum(-1).mean()
             loss = clipped_surrogate(ratio, gain, config.clip)

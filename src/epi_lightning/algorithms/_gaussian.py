@@ -29,9 +29,16 @@ class GaussianActor(nn.Module):
         super().__init__()
         self.size = task.action_sizes[agent]
         self.network = StackedMLP(
-            1, task.observation_dim + 1, config.actor_hidden, task.action_dim, config.activation, 0.01
+            1,
+            task.observation_dim + 1,
+            config.actor_hidden,
+            task.action_dim,
+            config.activation,
+            0.01,
         )
-        self.log_std = nn.Parameter(torch.full((1, 1, task.action_dim), math.log(config.noise_start)))
+        self.log_std = nn.Parameter(
+            torch.full((1, 1, task.action_dim), math.log(config.noise_start))
+        )
 
     def forward(self, features: Tensor) -> Independent:
         mean, std = self.network(features[None])[0], self.log_std[0].exp()
@@ -128,7 +135,9 @@ class ConstrainedPolicyGradient(Algorithm):
         report = {"safety/episode_cost": seconds, "policy/noise": self.noise().mean().detach()}
         return (seconds - self.config.cost_limit) * forgotten, report
 
-    def agents_in_turn(self, rollout: Rollout, advantage: Tensor) -> Iterator[tuple[int, AgentBatch]]:
+    def agents_in_turn(
+        self, rollout: Rollout, advantage: Tensor
+    ) -> Iterator[tuple[int, AgentBatch]]:
         """Agents in a random order. Each one's update reweights the advantages of the rest."""
         features, action = self.policy_features(rollout), rollout.flat(rollout.sample)
         for agent in self.shared_permutation(self.task.agents):

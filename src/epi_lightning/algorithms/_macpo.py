@@ -31,7 +31,9 @@ def _flat_gradient(output: Tensor, actor: GaussianActor, create_graph: bool = Fa
 @torch.no_grad()
 def _assign(actor: GaussianActor, flat: Tensor) -> None:
     parameters = list(actor.parameters())
-    for parameter, part in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
+    for parameter, part in zip(
+        parameters, flat.split([p.numel() for p in parameters]), strict=True
+    ):
         parameter.copy_(part.view_as(parameter))
 
 
@@ -84,7 +86,9 @@ class MACPO(ConstrainedPolicyGradient):
             _assign(actor, start + step / 2**halvings)
             after = (own.ratio(actor)[:, None] * own.advantage).mean(0)
             divergence = kl_divergence(old, actor(own.features)).mean()
-            *changes, moved = mean_over_ranks(torch.cat([after - before, divergence[None]])).tolist()
+            *changes, moved = mean_over_ranks(
+                torch.cat([after - before, divergence[None]])
+            ).tolist()
             if (
                 moved < self.config.trust_region
                 and changes[VIOLATION] <= max(-c, 0.0)

@@ -55,7 +55,9 @@ class MAPPOLag(ConstrainedPolicyGradient):
             distribution = actor(features)
             ratio = log_ratio_to_ratio(distribution.log_prob(action) - log_prob)
             loss = clipped_surrogate(ratio, advantage, config.clip)
-            self.descend(f"actor {agent}", loss - config.entropy_weight * distribution.entropy().mean())
+            self.descend(
+                f"actor {agent}", loss - config.entropy_weight * distribution.entropy().mean()
+            )
         return loss.detach()
 
     def update_multiplier(self, predicted_excess: Tensor) -> None:

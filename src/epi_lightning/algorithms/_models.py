@@ -9,6 +9,7 @@ from torch.nn import functional
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._endings import Endings
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import ModelBasedConfig
 from epi_lightning.networks._cost import LearnedCost
@@ -45,6 +46,7 @@ class Models(nn.Module):
                 task, config.cost_hidden, config.activation, per_agent, known.observe
             )
         self.constraint: Critics | None = None
+        self.endings = Endings(config, task)
         self._known_constraint = known.own_constraint
         if config.constraint == "learned" or not task.differentiable_constraint:
             self.constraint = Critics(
@@ -74,15 +76,23 @@ class Models(nn.Module):
     def cost_gradients(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
         """The derivatives of l in the middle state and in the action."""
         with torch.enable_grad():
-            inputs = [x.flatten(0, 1).detach().requires_grad_() for x in (rollout.middle, rollout.action)]
+            inputs = [
+                x.flatten(0, 1).detach().requires_grad_() for x in (rollout.middle, rollout.action)
+            ]
             total = self.cost_rate(inputs[0], inputs[1], rollout.dt.flatten()).sum()
             by_middle, by_action = torch.autograd.grad(total, inputs, materialize_grads=True)
         return by_middle.view_as(rollout.state), by_action.view_as(rollout.action)
 
-    def fit(self, algorithm: Algorithm, rollout: Rollout, cost_rate: Tensor) -> Diagnostics:
+    def fit(self, algorithm: Algorithm, rollout: Rollout) -> Diagnostics:
         """Learn from the replay. Errors are relative to each target's deviation."""
         assert algorithm.replay is not None
-        columns = rollout.state, rollout.action, rollout.dt, rollout.rate, cost_rate
+        columns = (
+            rollout.state,
+            rollout.action,
+            rollout.dt,
+            rollout.rate,
+            algorithm.charged_rate(rollout),
+        )
         fresh = [rollout.flat(column) for column in (*columns, rollout.constraint_at_start)]
         algorithm.replay.extend(rollout.dt.numel(), *fresh)
         config, size, errors = self.config, self.config.minibatch, {}
@@ -91,7 +101,9 @@ class Models(nn.Module):
             steps * size, algorithm.generator
         )
 
-        def regress(name: str, steps: int, predict: Callable, inputs: Tensor, target: Tensor, beta: float) -> Tensor:
+        def regress(
+            name: str, steps: int, predict: Callable, inputs: Tensor, target: Tensor, beta: float
+        ) -> Tensor:
             for batch, wanted in zip(inputs.split(size)[:steps], target.split(size), strict=False):
                 predicted = predict(batch)
                 algorithm.descend(name, functional.smooth_l1_loss(predicted, wanted, beta=beta))
@@ -131,4 +143,5 @@ class Models(nn.Module):
                 learned.values(constraint),
                 _HUBER,
             ).mean()
-        return {f"model/{name}_error": squared.sqrt() for name, squared in errors.items()}
+        report = {f"model/{name}_error": squared.sqrt() for name, squared in errors.items()}
+        return report | self.endings.fit(algorithm, rollout)

@@ -36,9 +36,11 @@ class Replay:
         self._oldest = (self._oldest + dropped) % len(self._rows)
         self._size += len(rows) - dropped
 
+    def _draw(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.randint(self._size, (count,), generator=generator)
+
     def sample(self, count: int, generator: torch.Generator) -> list[Tensor]:
-        ages = torch.randint(self._size, (count,), generator=generator)
-        rows = self._rows.index_select(0, self._positions(ages))
+        rows = self._rows.index_select(0, self._positions(self._draw(count, generator)))
         parts = rows.split([shape.numel() for shape in self._shapes], -1)
         return [
             part.reshape(count, *shape) for part, shape in zip(parts, self._shapes, strict=True)

@@ -31,7 +31,9 @@ class SACLag(Algorithm):
 
     def __init__(self, config: SACLagConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__(config, task, known)
-        self.policy = SquashedPolicy(task, config.actor_hidden, config.activation, outputs_per_action=2)
+        self.policy = SquashedPolicy(
+            task, config.actor_hidden, config.activation, outputs_per_action=2
+        )
         inputs = task.state_dim + task.joint_action_dim + 1
         self.critics = Critics(3, inputs, config.critic_hidden, config.activation)
         self.slow_network = copy.deepcopy(self.critics.network).requires_grad_(False)
@@ -57,7 +59,9 @@ class SACLag(Algorithm):
         return {"action": action, "mean": action}
 
     def joint(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
-        return torch.cat([state, action.flatten(1), interval_feature(dt, self.task.mean_dt)[:, None]], -1)
+        return torch.cat(
+            [state, action.flatten(1), interval_feature(dt, self.task.mean_dt)[:, None]], -1
+        )
 
     @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
@@ -66,7 +70,9 @@ class SACLag(Algorithm):
         report = self.update_multiplier(rollout)
         config = self.config
         drawn = self.replay.sample(config.critic_steps * config.minibatch, self.generator)
-        for step, columns in enumerate(zip(*(c.split(config.minibatch) for c in drawn), strict=True)):
+        for step, columns in enumerate(
+            zip(*(c.split(config.minibatch) for c in drawn), strict=True)
+        ):
             report |= self.fit_critics(*columns)
             # The actors' steps are spread evenly among the critics'.
             due = (config.actor_steps * done // config.critic_steps for done in (step, step + 1))
@@ -127,13 +133,17 @@ class SACLag(Algorithm):
         loss = losses["loss/target"]
         if self.residual_weight:
             move = functional.pad(next_state - state, (0, self.task.joint_action_dim + 1))
-            middle, rate, rates = map(self.residual_part, (joint + move / 2, move / dt[:, None], rates))
+            middle, rate, rates = map(
+                self.residual_part, (joint + move / 2, move / dt[:, None], rates)
+            )
             value, gradient = self.critics.with_gradient(middle, trainable=True)
             residual = return_hamiltonian(value, gradient, rate[:, None], rates, self.log_discount)
             losses["loss/residual"] = self.residual_loss(residual)
             loss = loss + self.residual_weight * losses["loss/residual"]
         self.descend("critic", loss)
-        for slow, fast in zip(self.slow_network.parameters(), self.critics.parameters(), strict=True):
+        for slow, fast in zip(
+            self.slow_network.parameters(), self.critics.parameters(), strict=True
+        ):
             slow.lerp_(fast.detach(), self.config.target_rate)
         return {name: value.detach() for name, value in losses.items()}
 
@@ -141,8 +151,13 @@ class SACLag(Algorithm):
         assert self.known.observe is not None
         action, log_density = self.sample(self.known.observe(state), dt)
         values = self.critics(self.joint(state, action, dt))
-        temperature, multiplier = self.log_temperature.detach().exp().sum(), self.multiplier.detach().sum()
-        entropy_cost = temperature * log_density * (self.task.mean_dt if self.config.discrete_time else dt)
+        temperature, multiplier = (
+            self.log_temperature.detach().exp().sum(),
+            self.multiplier.detach().sum(),
+        )
+        entropy_cost = (
+            temperature * log_density * (self.task.mean_dt if self.config.discrete_time else dt)
+        )
         total = entropy_cost + values[:, _TWINS].amax(-1) + multiplier * values[:, _VIOLATION]
         loss = self.descend("actor", total.mean() / (1 + multiplier))
         shortfall = log_density.detach().mean() - sum(self.task.action_sizes)

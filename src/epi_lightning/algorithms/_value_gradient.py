@@ -35,6 +35,13 @@ class Values:
     later_gradient: Tensor
 
 
+@dataclass
+class ReturnHead:
+    cost_rate: Tensor  # [steps, episodes], with the charge for nearly terminating
+    target: Tensor
+    stage: Stage  # of the costate recursion
+
+
 class ValueGradientAlgorithm(Algorithm):
     config: ValueGradientConfig
 
@@ -68,13 +75,13 @@ class ValueGradientAlgorithm(Algorithm):
 
     def learn_return(self, rollout: Rollout) -> tuple[Tensor, Diagnostics]:
         """Fit the models and a lone return critic, and give ∂H/∂u."""
-        cost_rate, values = self.charged_rate(rollout), self.evaluate_critics(rollout)
-        report = self.models.fit(self, rollout, cost_rate)
-        target, stage = self.return_head(rollout, cost_rate, values)
+        values = self.evaluate_critics(rollout)
+        report = self.models.fit(self, rollout)
+        head = self.return_head(rollout, values)
         trace = self.trace(rollout, self.config.return_trace)[..., None]
-        costate, by_action = self.propagate(rollout, stage, values, trace)
-        report |= self.fit_critics(rollout, cost_rate, target[..., None], costate)
-        advantage = target - values.now[..., 0]
+        costate, by_action = self.propagate(rollout, head.stage, values, trace)
+        report |= self.fit_critics(rollout, head.cost_rate, head.target[..., None], costate)
+        advantage = head.target - values.now[..., 0]
         return self.add_sampled_gradient(rollout, by_action[:, :, 0], advantage), report
 
     def trace(self, rollout: Rollout, per_interval: float) -> Tensor:
@@ -91,23 +98,28 @@ class ValueGradientAlgorithm(Algorithm):
         later[..., 0] = self.unless_terminated(rollout, later[..., 0])
         return Values(now, later, gradient)
 
-    def return_head(
-        self, rollout: Rollout, cost_rate: Tensor, values: Values
-    ) -> tuple[Tensor, Stage]:
-        """The return's value target [steps, episodes], and its stage of the costate recursion."""
+    def return_head(self, rollout: Rollout, values: Values) -> ReturnHead:
         duration, decay = self.duration(rollout), self.decay(rollout)
-        trace = self.trace(rollout, self.config.target_trace)
-        later = values.later[..., 0]
-        target = return_targets(cost_rate * duration, decay, later, trace, rollout.last)
         by_middle, by_action = self.models.cost_gradients(rollout)
-        return target, return_stage(by_middle, by_action, duration, decay * ~rollout.terminated)
+        risk, risk_gradient = self.models.endings.risk(rollout.middle)
+        price = self.config.ending_weight * self.cost_rates.std
+        cost_rate = self.charged_rate(rollout) + price * risk
+        by_middle = by_middle + price * risk_gradient
+        trace, later = self.trace(rollout, self.config.target_trace), values.later[..., 0]
+        return ReturnHead(
+            cost_rate,
+            return_targets(cost_rate * duration, decay, later, trace, rollout.last),
+            return_stage(by_middle, by_action, duration, decay * ~rollout.terminated),
+        )
 
     def propagate(
         self, rollout: Rollout, stage: Stage, values: Values, trace: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Every head's costate and ∂H/∂u."""
         pull_back = self.models.dynamics.linearise(rollout.state, rollout.action, rollout.dt)
-        costate, by_action = costates(stage, pull_back, rollout.dt, values.later_gradient, trace, self.feedback(rollout))
+        costate, by_action = costates(
+            stage, pull_back, rollout.dt, values.later_gradient, trace, self.feedback(rollout)
+        )
         require_finite({"costate": costate, "Hamiltonian's gradient": by_action})
         return costate, by_action
 
@@ -119,13 +131,22 @@ class ValueGradientAlgorithm(Algorithm):
         with torch.enable_grad():
             state = rollout.state.flatten(0, 1).detach().requires_grad_()
             observation = self.known.observe(state)
-            mean = self.policy.mean(self.policy.features(observation, rollout.decision_dt.flatten()))
+            mean = self.policy.mean(
+                self.policy.features(observation, rollout.decision_dt.flatten())
+            )
             rows = []
             for component in mean.unbind(-1):
                 (seen,) = torch.autograd.grad(component.sum(), observation, retain_graph=True)
                 for only in torch.eye(self.task.agents)[:, :, None]:
-                    rows.append(torch.autograd.grad(observation, state, seen * only, retain_graph=True)[0])
-        gain = torch.stack(rows, 1).unflatten(1, (self.task.action_dim, -1)).transpose(1, 2).flatten(1, 2)
+                    rows.append(
+                        torch.autograd.grad(observation, state, seen * only, retain_graph=True)[0]
+                    )
+        gain = (
+            torch.stack(rows, 1)
+            .unflatten(1, (self.task.action_dim, -1))
+            .transpose(1, 2)
+            .flatten(1, 2)
+        )
         free = rollout.sample.flatten(-2).abs() < 1
         return self.config.feedback * free[..., None] * gain.unflatten(0, rollout.dt.shape)
 

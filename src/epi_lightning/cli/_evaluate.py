@@ -16,6 +16,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--episodes", type=int, default=100, help="how many (default 100)")
     parser.add_argument("--seed", type=int, default=0, help="which episodes (default 0)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument(
+        "--reference",
+        choices=("lqr", "barrier", "qp"),
+        help="on the oscillator: score this controller on the same episodes instead",
+    )
+    parser.add_argument(
+        "--ground_truth",
+        action="store_true",
+        help="on the oscillator: add the critic's and the actions' errors from the optimum",
+    )
 
 
 def describe(metrics: dict[str, Any]) -> str:
@@ -33,10 +43,17 @@ def run(arguments: argparse.Namespace) -> None:
     from contextlib import redirect_stdout
     from sys import stderr
 
+    from epi_lightning.analysis._ground_truth import accuracy, evaluate_reference
     from epi_lightning.training._evaluate import evaluate
 
+    task = arguments.checkpoint, arguments.overrides
     with redirect_stdout(stderr):  # a user's system may print
-        metrics = evaluate(
-            arguments.checkpoint, arguments.overrides, episodes=arguments.episodes, seed=arguments.seed
-        )
+        if arguments.reference:
+            metrics = evaluate_reference(
+                *task, arguments.reference, arguments.episodes, arguments.seed
+            )
+        else:
+            metrics = evaluate(*task, episodes=arguments.episodes, seed=arguments.seed)
+        if arguments.ground_truth:
+            metrics |= accuracy(*task, arguments.seed)
     print(json.dumps(metrics) if arguments.json else describe(metrics))

@@ -47,7 +47,9 @@ def run(arguments: argparse.Namespace) -> int:
     summary = fit(asdict(config), ckpt_path=arguments.ckpt_path)
     if "run_dir" in summary:
         print(_closing_words(summary))
-    return 128 + summary["signal"] if summary.get("signal") and summary["status"] == "stopped" else 0
+    return (
+        128 + summary["signal"] if summary.get("signal") and summary["status"] == "stopped" else 0
+    )
 
 
 def _closing_words(summary: dict[str, Any]) -> str:

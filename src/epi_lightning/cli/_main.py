@@ -5,14 +5,15 @@ import logging
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from epi_lightning._errors import ConfigError, EpiError, suggest
-from epi_lightning.cli import _evaluate, _fit
+from epi_lightning.cli import _check, _evaluate, _export, _fit, _list, _render, _report, _sweep
 
 _PROGRAM = "python -m epi_lightning"
 _VERBS = {
     verb.__name__.rpartition("._")[2]: verb
-    for verb in (_fit, _evaluate)
+    for verb in (_fit, _evaluate, _list, _check, _render, _export, _sweep, _report)
 }
 
 
@@ -23,7 +24,9 @@ class _Levelled(logging.Formatter):
 
 def _verb_parser(name: str) -> argparse.ArgumentParser:
     verb = _VERBS[name]
-    examples = "".join(f"  {_PROGRAM} {name} {example}".rstrip() + "\n" for example in verb.EXAMPLES)
+    examples = "".join(
+        f"  {_PROGRAM} {name} {example}".rstrip() + "\n" for example in verb.EXAMPLES
+    )
     if verb.TAKES_OVERRIDES:
         examples += "\nOverride a setting with key=value or --key value."
     parser = argparse.ArgumentParser(
@@ -42,19 +45,21 @@ def _split_overrides(
 ) -> tuple[list[str], list[str]]:
     """The words that are the verb's own, and the rest as key=value."""
     options = {name: action for action in parser._actions for name in action.option_strings}
-    own, overrides, rest = [], [], iter(words)
-    for word in rest:
+    own, overrides, rest = [], [], list(words)
+    while rest:
+        word = rest.pop(0)
         key, equals, _ = word.partition("=")
         if key in options:
             own.append(word)
-            if not equals and options[key].nargs != 0 and (value := next(rest, None)) is not None:
-                own.append(value)
+            if not equals and options[key].nargs != 0 and rest and not rest[0].startswith("--"):
+                own.append(rest.pop(0))
         elif word.startswith("--") and not equals:
-            value = next(rest, None)
-            if value is None or value.startswith("--"):
-                raise ConfigError(f"{word} is not an option, or lacks its value. {suggest(word, options)}")
-            overrides.append(f"{word[2:]}={value}")
-        elif equals and "/" not in key and not word.endswith(".ckpt" if not own else "\0"):
+            if not rest or rest[0].startswith("--"):
+                raise ConfigError(
+                    f"{word} is not an option, or lacks its value. {suggest(word, options)}"
+                )
+            overrides.append(f"{word[2:]}={rest.pop(0)}")
+        elif equals and "/" not in key and not Path(word[:255]).exists():
             overrides.append(word.removeprefix("--"))
         else:
             own.append(word)

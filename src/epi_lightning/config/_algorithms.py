@@ -17,12 +17,17 @@ class AlgorithmConfig:
         False, "Count every step as the mean interval, and drop the HJB residual."
     )
     discount: float = setting(0.5, "γ of the return, per second.", DISCOUNT)
+    terminal_cost: float = setting(
+        1.0,
+        "A termination costs the worst rollout's rate plus this many deviations, for ever.",
+        POSITIVE,
+    )
     actor_hidden: list[int] = setting([64, 64], "Hidden widths of each actor.", POSITIVE)
     critic_hidden: list[int] = setting([64, 64], "Hidden widths of each critic.", POSITIVE)
     activation: str = setting("silu", "Of every network.", choices=("silu", "relu", "tanh"))
     optimiser: str = setting("soap", "Of every network.", choices=("soap", "adam"))
-    actor_rate: float = setting(2e-3, "The actors' first learning rate.", POSITIVE)
-    critic_rate: float = setting(2e-3, "The critics' first learning rate.", POSITIVE)
+    actor_rate: float = setting(1e-2, "The actors' first learning rate.", POSITIVE)
+    critic_rate: float = setting(5e-3, "The critics' first learning rate.", POSITIVE)
     final_rate: float = setting(0.03, "Rates fall on a cosine to this share.", SHARE)
     max_gradient_norm: float = setting(10.0, "Longer gradients are shortened.", POSITIVE)
     minibatch: int = setting(256, "Transitions in a gradient step, on each rank.", POSITIVE)
@@ -49,11 +54,11 @@ class ModelBasedConfig(AlgorithmConfig):
     )
     dynamics_hidden: list[int] = setting([64, 64], "Hidden widths of f's model.", POSITIVE)
     cost_hidden: list[int] = setting([64, 64], "Hidden widths of l's and c's models.", POSITIVE)
-    model_rate: float = setting(3e-3, "The models' first learning rate.", POSITIVE)
+    model_rate: float = setting(1e-2, "The models' first learning rate.", POSITIVE)
     dynamics_steps: int = setting(2, "Steps on f's model an iteration.", POSITIVE)
     cost_steps: int = setting(12, "Steps on l's and c's models an iteration.", POSITIVE)
     replay_iterations: int = setting(30, "Batches that the models remember.", POSITIVE)
-    noise_start: float = setting(0.3, "First deviation of the action noise.", POSITIVE)
+    noise_start: float = setting(0.6, "First deviation of the action noise.", POSITIVE)
     noise_end: float = setting(0.05, "Its last; it falls geometrically.", POSITIVE)
 
 
@@ -64,9 +69,12 @@ class ValueGradientConfig(ModelBasedConfig):
     target_weight: float = setting(1.0, "Weight of the target loss.", NON_NEGATIVE)
     vgi_weight: float = setting(1.0, "Weight of the value-gradient loss.", NON_NEGATIVE)
     target_trace: float = setting(0.9, "λ of the return's value target.", SHARE)
-    return_trace: float = setting(0.9, "λ of the return's costate; 0 is the paper's.", SHARE)
+    return_trace: float = setting(0.97, "λ of the return's costate; 0 is the paper's.", SHARE)
     action_step: float = setting(0.3, "RMS move of the actors' regression target.", POSITIVE)
     feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
+    ending_weight: float = setting(
+        1.0, "Charge on states that look about to terminate, in deviations of l.", NON_NEGATIVE
+    )
     safety_start: float = setting(0.15, "Share of the run before safety has any weight.", SHARE)
     safety_end: float = setting(0.5, "Share of the run at which it has all its weight.", SHARE)
     sampled_share: float = setting(
@@ -76,7 +84,7 @@ class ValueGradientConfig(ModelBasedConfig):
 
 @dataclass
 class EPIConfig(ValueGradientConfig):
-    """`epi`. Margins and offsets are in deviations of c, so they follow a task's scale."""
+    """`epi`: EPI, with the corrected mathematics. Margins are in deviations of c."""
 
     constraint_discount: float = setting(0.95, "γ of the constraint, per second.", DISCOUNT)
     constraint_trace: float = setting(0.97, "λ of the constraints' costates.", SHARE)
@@ -84,12 +92,12 @@ class EPIConfig(ValueGradientConfig):
     z_min: float = setting(0.0, "Least z. Returns are scaled into the range.")
     z_max: float = setting(10.0, "Greatest z.")
     z_offset: float = setting(0.0, "Added to z* beyond the margin, as a share of `z_max`.")
-    margin: float = setting(0.1, "The first offset δ on z*.", POSITIVE)
+    margin: float = setting(0.13, "The least offset δ on z*.", POSITIVE)
     max_margin: float = setting(1.0, "δ never grows past this.", POSITIVE)
-    margin_rate: float = setting(0.0, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
-    margin_clip: float = setting(1.0, "")
-    critic_slack: float = setting(0.0, "")
-    near_miss_rate: float = setting(0.05, "Share of episodes allowed within δ / 2.", DISCOUNT)
+    margin_rate: float = setting(0.02, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
+    violation_target: float = setting(
+        0.03, "δ widens while more of the noisy training episodes than this violate.", DISCOUNT
+    )
     switch_width: float = setting(0.2, "Softness of the branch switch, as a share of δ.", POSITIVE)
 
 

@@ -40,7 +40,7 @@ class MAPPOLagConfig(ConstrainedPolicyGradientConfig):
 
 @dataclass
 class MACPOConfig(ConstrainedPolicyGradientConfig):
-    """`macpo`. Its actors take one natural step, so `actor_rate` and `actor_steps` do not apply."""
+    """`macpo`: constrained trust regions. `actor_rate` and `actor_steps` do not apply."""
 
     trust_region: float = setting(0.01, "δ, the bound on an agent's KL divergence.", POSITIVE)
     damping: float = setting(0.1, "Added to the curvature's diagonal.", POSITIVE)

@@ -11,7 +11,9 @@ from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.config._yaml import Items, Node, Table, Word
 
 _NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?(\d+(_\d+)*)?|\.\d+)([eE][-+]?\d{1,4})?")
-_BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
+_BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(
+    ("false", "no", "off"), False
+)
 
 
 def canonical(name: str) -> str:

@@ -18,9 +18,7 @@ SHARE = Limit(lambda value: 0 <= value <= 1, "between 0 and 1")
 DISCOUNT = Limit(lambda value: 0 < value < 1, "greater than 0 and less than 1")
 
 
-def setting(
-    default: Any, doc: str, limit: Limit | None = None, choices: Sequence[str] = ()
-) -> Any:
+def setting(default: Any, doc: str, limit: Limit | None = None, choices: Sequence[str] = ()) -> Any:
     """A config field. `limit` applies to every number in it."""
     metadata = {"doc": doc, "limit": limit, "choices": tuple(choices)}
     if default is None or isinstance(default, (bool, int, float, str)):

@@ -64,21 +64,24 @@ def _layer(root: Node, folder: Path) -> _Layer:
     return _Layer(entries, folder)
 
 
-def _override_layers(overrides: Overrides) -> list[_Layer]:
-    pairs: list[tuple[str, Node]] = []
+def override_pairs(overrides: Overrides) -> list[tuple[str, Node]]:
     if isinstance(overrides, Mapping):
-        pairs = [(key, from_python(value, "overrides")) for key, value in overrides.items()]
-    else:
-        for override in overrides:
-            key, equals, text = override.partition("=")
-            if not equals:
-                raise ConfigError(f"the override '{override}' must be written key=value")
-            # Anything else is literal, so that a path may hold '#' or ': '.
-            structured = text.startswith(("[", "{", "'", '"'))
-            value = parse(text, f"override {key}", numbered=False) if structured else None
-            pairs.append((key, value or Word(text.strip(), "override")))
+        return [(key, from_python(value, "overrides")) for key, value in overrides.items()]
+    pairs = []
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, text = override.partition("=")
+        if not equals:
+            raise ConfigError(f"the override '{override}' must be written key=value")
+        # Anything else is literal, so that a path may hold '#' or ': '.
+        structured = text.startswith(("[", "{", "'", '"'))
+        value = parse(text, f"override {key}", numbered=False) if structured else None
+        pairs.append((key, value or Word(text.strip(), "override")))
+    return pairs
+
+
+def _override_layers(overrides: Overrides) -> list[_Layer]:
     layers = []
-    for key, node in pairs:
+    for key, node in override_pairs(overrides):
         for part in reversed(key.split(".")):
             node = Table({part: node}, node.where)
         layers.append(_layer(node, Path.cwd()))
@@ -196,6 +199,15 @@ def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = (
         return _resolve(_layer(from_python(dict(config), "config"), Path.cwd()), overrides)
     path = find_file(config, shipped_configs(), "config")
     return _resolve(_layer(read_table(path), path.parent), overrides)
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings by dotted key."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        nested = isinstance(value, dict)
+        flat |= flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat
 
 
 def to_yaml(config: RunConfig) -> str:

@@ -28,7 +28,9 @@ def anchored(name: str, folder: Path) -> str:
 def locate(path: str, folder: Path) -> Path:
     """A path written in a config: beside that config, or else in the working directory."""
     written = Path(path).expanduser()
-    return (written if written.exists() and not (folder / written).exists() else folder / written).resolve()
+    return (
+        written if written.exists() and not (folder / written).exists() else folder / written
+    ).resolve()
 
 
 def describe(error: BaseException) -> str:

@@ -22,5 +22,7 @@ def _strings(value: Any) -> Iterator[str]:
 def resolve_references(values: Any) -> Any:
     count = sum(len(re.findall(r"\$\{", text)) for text in _strings(values))
     if count > MAX_REFERENCES:
-        raise ConfigError(f"the config has {count} ${{...}} references; the limit is {MAX_REFERENCES}")
+        raise ConfigError(
+            f"the config has {count} ${{...}} references; the limit is {MAX_REFERENCES}"
+        )
     return OmegaConf.to_container(OmegaConf.create(values), resolve=True) if count else values

@@ -1,11 +1,10 @@
 """Checks that involve several settings at once."""
 
-import os
 import re
 from itertools import pairwise
-from pathlib import Path
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.config._machine import memory_bytes
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._tasks import (
     AntConfig,
@@ -62,7 +61,9 @@ def _check_clock(clock: ClockConfig) -> None:
 def _check_layout(task: ParticlesConfig) -> None:
     random = task.random_layout
     discs = random.agents + random.obstacles if random.agents else len(task.starts + task.obstacles)
-    _require(discs <= MAX_DISCS, f"task has {discs:,} agents and obstacles; the limit is {MAX_DISCS:,}")
+    _require(
+        discs <= MAX_DISCS, f"task has {discs:,} agents and obstacles; the limit is {MAX_DISCS:,}"
+    )
     if random.agents:
         return
     for key, size in (("starts", 2), ("goals", 2), ("obstacles", 3)):
@@ -100,8 +101,8 @@ def check_task(task: TaskConfig) -> None:
 def _check_trainer(trainer: dict) -> None:
     for key, choices in _CHOICES.items():
         if trainer.get(key) is not None:
-            value = trainer[key] = str(trainer[key]).lower()
-            _require(value in choices, f"trainer.{key} cannot be '{value}'. {suggest(value, choices)}")
+            word = trainer[key] = str(trainer[key]).lower()
+            _require(word in choices, f"trainer.{key} cannot be '{word}'. {suggest(word, choices)}")
     for key in ("num_nodes", "log_every_n_steps", "limit_train_batches"):
         value = trainer.get(key)
         _require(value is None or value > 0, f"trainer.{key} must be greater than 0, not {value}")
@@ -118,16 +119,6 @@ def _check_trainer(trainer: dict) -> None:
         limit is None or bool(re.fullmatch(r"\d+(:\d+){3}", limit)),
         f"trainer.max_time must be written DD:HH:MM:SS, not '{limit}'",
     )
-
-
-def memory_bytes() -> int:
-    """The machine's memory, or its container's share."""
-    if not hasattr(os, "sysconf"):
-        return 2**36
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    share = Path("/sys/fs/cgroup/memory.max")
-    limit = share.read_text().strip() if share.exists() else ""
-    return min(memory, int(limit)) if limit.isdigit() else memory
 
 
 def require_memory(needed: float, cause: str) -> None:
@@ -165,9 +156,15 @@ def check_memory(config: RunConfig) -> None:
         if key.endswith("_hidden"):
             # A weight with its gradient and moments; the optimiser's covariances; activations.
             weights = sum(a * b for a, b in pairwise(value)) + sum(width**2 for width in value)
-            require_memory(16 * weights + 8 * algorithm.minibatch * sum(value), f"{cause} with algorithm.minibatch={algorithm.minibatch}")
+            require_memory(
+                16 * weights + 8 * algorithm.minibatch * sum(value),
+                f"{cause} with algorithm.minibatch={algorithm.minibatch}",
+            )
         elif key.endswith("_steps"):
-            require_memory(8 * value * algorithm.minibatch, f"{cause} with algorithm.minibatch={algorithm.minibatch}")
+            require_memory(
+                8 * value * algorithm.minibatch,
+                f"{cause} with algorithm.minibatch={algorithm.minibatch}",
+            )
         elif key == "replay_iterations":
             require_memory(50 * value * transitions, cause)
 
@@ -177,4 +174,6 @@ def check_run(config: RunConfig) -> None:
     _check_trainer(config.trainer)
     z_min, z_max = (getattr(config.algorithm, key, None) for key in ("z_min", "z_max"))
     if z_min is not None and z_max is not None:
-        _require(z_min < z_max, f"algorithm.z_min ({z_min}) must be below algorithm.z_max ({z_max})")
+        _require(
+            z_min < z_max, f"algorithm.z_min ({z_min}) must be below algorithm.z_max ({z_max})"
+        )

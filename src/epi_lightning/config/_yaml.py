@@ -3,8 +3,10 @@
 The schema, not YAML's guess, then decides what `no`, `1e3` or `010` means.
 """
 
+import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -89,12 +91,13 @@ class _Builder:
         if event.tag and not re.fullmatch(r"tag:yaml.org,2002:[a-z]+", event.tag):
             raise ConfigError(f"{where}: the YAML tag {event.tag} is not supported")
         if isinstance(event, yaml.ScalarEvent):
-            node = Word(event.value if event.style else event.value.strip(), where, bool(event.style))
+            node = Word(
+                event.value if event.style else event.value.strip(), where, bool(event.style)
+            )
         else:
-            children, previous = [], None
+            children: list[tuple[Node, Any]] = []
             while not isinstance(child := next(self._events), yaml.CollectionEndEvent):
-                children.append((self._node(child, depth + 1), child, previous))
-                previous = child
+                children.append((self._node(child, depth + 1), child))
             listed = isinstance(event, yaml.SequenceStartEvent)
             node = _items(children, where) if listed else _table([c[0] for c in children], where)
         if event.anchor:
@@ -103,12 +106,12 @@ class _Builder:
         return node
 
 
-def _items(children: list[tuple[Node, Any, Any]], where: str) -> Items:
+def _items(children: list[tuple[Node, Any]], where: str) -> Items:
     """Refuses [0,5, 0,25]: commas with and without a space, the latter between whole numbers."""
     pairs = [
         (f"{before.value},{event.value}", event.start_mark.index - before.end_mark.index == 1)
-        for _, event, before in children
-        if isinstance(event, yaml.ScalarEvent) and isinstance(before, yaml.ScalarEvent)
+        for (_, before), (_, event) in pairwise(children)
+        if hasattr(before, "value") and hasattr(event, "value")
     ]
     tight = [text for text, touching in pairs if touching]
     if len(tight) < len(pairs) and tight and all(re.fullmatch(r"-?\d+,\d+", t) for t in tight):
@@ -116,7 +119,7 @@ def _items(children: list[tuple[Node, Any, Any]], where: str) -> Items:
             f"{where}: '{tight[0]}' looks like a decimal comma. "
             "Write a point, or a space after each comma of the list."
         )
-    return Items([node for node, _, _ in children], where)
+    return Items([node for node, _ in children], where)
 
 
 def _table(children: list[Node], where: str) -> Table:
@@ -132,10 +135,8 @@ def _table(children: list[Node], where: str) -> Table:
                 inherited |= parent.entries
         elif key.text in entries:
             raise ConfigError(f"{key.where}: duplicate key '{key.text}'")
-        elif isinstance(value, Word):
-            entries[key.text] = Word(value.text, key.where, value.quoted)
         else:
-            entries[key.text] = type(value)(*list(vars(value).values())[:1], key.where)
+            entries[key.text] = replace(value, where=key.where)
     return Table(inherited | entries, where)
 
 
@@ -164,8 +165,19 @@ def read_table(path: Path) -> Table:
     if root is None or (isinstance(root, Table) and not root.entries):
         raise ConfigError(f"{path} is empty: it holds no settings")
     if not isinstance(root, Table):
-        raise ConfigError(f"{root.where}: expected 'key: value' lines, with a space after the colon")
+        raise ConfigError(
+            f"{root.where}: expected 'key: value' lines, with a space after the colon"
+        )
     return root
+
+
+def written(node: Node) -> str:
+    """As the value of a key=value override."""
+    if isinstance(node, Items):
+        return f"[{', '.join(map(written, node.items))}]"
+    if isinstance(node, Table):
+        return f"{{{', '.join(f'{key}: {written(item)}' for key, item in node.entries.items())}}}"
+    return json.dumps(node.text, ensure_ascii=False) if node.quoted else node.text
 
 
 def from_python(value: Any, where: str) -> Node:

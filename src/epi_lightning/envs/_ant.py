@@ -42,8 +42,12 @@ class Ant(Locomotion):
     def draw_scenery(self, qpos: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.config.centre_jitter * rng.uniform(-1, 1, (len(qpos), 1))
 
+    def centre(self, x: np.ndarray) -> np.ndarray:
+        """The corridor's centre, before an episode's shift."""
+        return np.interp(x, *self._centre_line)
+
     def _offset(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
-        return rows[:, 2] - scenery[:, 0] - np.interp(rows[:, 1], *self._centre_line)
+        return rows[:, 2] - scenery[:, 0] - self.centre(rows[:, 1])
 
     def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
         return np.stack([rows[:, 1] / _OBSERVED_X_UNIT, self._offset(rows, scenery)], -1)
@@ -65,7 +69,7 @@ class Ant(Locomotion):
 
     def walls(self, physics: np.ndarray) -> np.ndarray:
         x = np.clip(self._centre_line[0], -20.0, self.config.bends[-1] + 20.0)
-        centre = np.stack([x, physics[-1] + np.interp(x, *self._centre_line)], -1)
+        centre = np.stack([x, physics[-1] + self.centre(x)], -1)
         segments = np.stack([centre[:-1], centre[1:]], 1)
         side = np.array([0.0, self.config.wall_distance])
         return np.concatenate([segments + side, segments - side])

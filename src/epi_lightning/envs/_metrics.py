@@ -24,12 +24,12 @@ def summarise(system: System, record: Record) -> dict[str, float | list[float]]:
     return {
         "cost": float(record.cost.mean()),
         "violation_rate": float(violated.mean()),
-        "violation_rate_interval": rate_interval(int(violated.sum()), len(violated)),
+        "violation_rate_interval": rate_interval(int(violated.sum()), len(record.cost)),
         "violation_rate_at_decisions": float(at_decisions.any(0).mean()),
         "score": float(-(charged * record.alive).sum(0).mean()),
         **system.metrics(record),
         "unstable_episodes": int(record.unstable.any(0).sum()),
-        "episodes": len(violated),
+        "episodes": len(record.cost),
     }
 
 

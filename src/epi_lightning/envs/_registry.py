@@ -1,5 +1,7 @@
 """From a task's settings to its simulator."""
 
+from epi_lightning._errors import ConfigError
+from epi_lightning.config._plugins import describe, import_class
 from epi_lightning.config._tasks import (
     AntConfig,
     HalfCheetahConfig,
@@ -10,9 +12,23 @@ from epi_lightning.config._tasks import (
 )
 from epi_lightning.envs._ant import Ant
 from epi_lightning.envs._half_cheetah import HalfCheetah
+from epi_lightning.envs._mjcf import MJCF
+from epi_lightning.envs._ode import ODE
 from epi_lightning.envs._oscillator import Oscillator
 from epi_lightning.envs._particles import Particles
 from epi_lightning.envs._system import System
+from epi_lightning.envs._user import MJCFSystem, ODESystem
+
+
+def _user_system(config: UserTaskConfig, threads: int) -> System:
+    kind = import_class(config.name)
+    if not issubclass(kind, (ODESystem, MJCFSystem)):
+        raise ConfigError(f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem")
+    try:
+        user = kind(**config.arguments)
+    except Exception as error:
+        raise ConfigError(f"cannot make a {kind.__name__}: {describe(error)}") from error
+    return ODE(config, user) if isinstance(user, ODESystem) else MJCF(config, user, threads)
 
 
 def build_system(config: TaskConfig, threads: int = 1) -> System:
@@ -25,4 +41,6 @@ def build_system(config: TaskConfig, threads: int = 1) -> System:
             return Ant(config, threads)
         case HalfCheetahConfig():
             return HalfCheetah(config, threads)
+        case UserTaskConfig():
+            return _user_system(config, threads)
     raise TypeError(f"no system for {type(config).__name__}")

@@ -65,7 +65,7 @@ class ContinuousTimeEnv(EnvBase):
         self.episodes.reset(None if which is None else which.cpu().numpy().reshape(-1))
         constraint = self.episodes.system.measure_constraint(self.episodes.physics)
         zeros = np.zeros(self.episodes.count)
-        flags = {name: zeros > 0 for name in ("unstable", "done", "terminated", "truncated")}
+        flags = dict.fromkeys(("unstable", "done", "terminated", "truncated"), zeros > 0)
         return self._report(constraint, constraint, cost_rate=zeros, penalty=zeros, **flags)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
@@ -83,6 +83,15 @@ class ContinuousTimeEnv(EnvBase):
             truncated=truncated,
             done=truncated | outcome.terminated,
         )
+
+    def step_and_maybe_reset(
+        self, tensordict: TensorDictBase
+    ) -> tuple[TensorDictBase, TensorDictBase]:
+        """As the base class, without its general bookkeeping, which costs as much as the physics."""
+        after = self._step(tensordict)
+        tensordict.set("next", after)
+        following = after.exclude("reward")
+        return tensordict, self.maybe_reset(following) if after.get("done").any() else following
 
     def _report(self, worst: np.ndarray, at_end: np.ndarray, **values: np.ndarray) -> TensorDict:
         copies = self.task.agents // self.task.constraints

@@ -67,7 +67,12 @@ def worst_on_chord(
 
 
 def costates(
-    stage: Stage, pull_back: PullBack, dt: Tensor, next_gradient: Tensor, trace: Tensor, feedback: Tensor | None = None
+    stage: Stage,
+    pull_back: PullBack,
+    dt: Tensor,
+    next_gradient: Tensor,
+    trace: Tensor,
+    feedback: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Each head's ∇V [steps, episodes, heads, d] and ∂H/∂u [steps, episodes, heads, actions].
 

@@ -40,9 +40,14 @@ def constraint_targets(worst: Tensor, decay: Tensor, last: Tensor) -> tuple[Tens
     return targets, targets <= worst
 
 
-def seen_later(flags: Tensor, last: Tensor) -> Tensor:
-    """Whether each of `flags` [steps, episodes, any] is set now or later in the episode."""
-    return constraint_targets(flags.float(), torch.ones_like(last, dtype=torch.float), last)[0] > 0
+def time_until(flags: Tensor, dt: Tensor, last: Tensor) -> Tensor:
+    """Seconds until each of `flags` [steps, episodes, any] is next set in its episode, or inf."""
+    waits = torch.where(flags, 0.0, torch.inf)
+    if flags.any():
+        gaps = torch.where(last, torch.inf, dt)[..., None]
+        for step in reversed(range(len(waits) - 1)):
+            waits[step] = torch.minimum(waits[step], gaps[step] + waits[step + 1])
+    return waits
 
 
 def epigraph_returns(
@@ -66,9 +71,13 @@ def epigraph_returns(
     for step in reversed(range(len(cost))):
         ended, kept = last[step, :, None], decay[step, :, None]
         returns = torch.cat([next_return[step, None], next_return[step].where(ended, returns)])
-        maxima = torch.cat([next_constraint[step, None], next_constraint[step].where(ended, maxima)])
+        maxima = torch.cat(
+            [next_constraint[step, None], next_constraint[step].where(ended, maxima)]
+        )
         returns = cost[step] + kept * returns
         maxima = constraint[step] + kept * (maxima - constraint[step]).clamp(min=0)
         weights = torch.cat([1 - trace * weights.sum(0, keepdim=True), trace * weights])
-        mixed.append([(weights * x).sum(0) for x in (returns, maxima, total(step, returns, maxima))])
+        mixed.append(
+            [(weights * x).sum(0) for x in (returns, maxima, total(step, returns, maxima))]
+        )
     return [torch.stack(column) for column in zip(*reversed(mixed), strict=True)]

@@ -40,7 +40,9 @@ class BudgetPolicy(Policy):
         """Without a `margin`, every budget counts as safe."""
         super().__init__(task, hidden, activation, extra_inputs=1)
         self.margin, self.iterations = margin, iterations
-        self.danger = StackedMLP(task.agents, task.observation_dim + 2, critic_hidden, 1, activation)
+        self.danger = StackedMLP(
+            task.agents, task.observation_dim + 2, critic_hidden, 1, activation
+        )
 
     def constraint_value(self, inputs: Tensor) -> Tensor:
         """Each agent's own Vʰ(o, z): [batch, agents, inputs] to [batch, agents]."""

@@ -1,14 +1,18 @@
 """Independent MLPs, one for each agent or critic head, run as one batched product."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_ACTIVATIONS = {"silu": functional.silu, "relu": functional.relu, "tanh": torch.tanh}
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": functional.silu,
+    "relu": functional.relu,
+    "tanh": torch.tanh,
+}
 
 
 class _Layer(nn.Module):
@@ -39,7 +43,7 @@ class StackedMLP(nn.Module):
         self.layers = nn.ModuleList(layers)
 
     def _weights(self) -> list[tuple[Tensor, Tensor]]:
-        return [(layer.weight, layer.bias) for layer in self.layers if isinstance(layer, _Layer)]
+        return [(layer.weight, layer.bias) for layer in self.layers.children()]  # type: ignore[misc]
 
     def forward(self, inputs: Tensor) -> Tensor:
         *hidden, (last_weight, last_bias) = self._weights()

@@ -17,7 +17,7 @@ from epi_lightning._files import replacing
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.algorithms._registry import build_algorithm
-from epi_lightning.config._load import Overrides, load_config
+from epi_lightning.config._load import Overrides, flatten, load_config
 from epi_lightning.config._run import RunConfig
 from epi_lightning.training._state import RunState
 
@@ -169,10 +169,3 @@ class Checkpoint:
             shortest = min(map(len, stored))
             merged = torch.stack([rows[-shortest:] for rows in stored], 1).flatten(0, 1)
             algorithm.replay.restore(merged[rank::ranks])
-
-
-def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in values.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat

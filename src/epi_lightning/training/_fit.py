@@ -12,10 +12,11 @@ from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from epi_lightning._errors import ConfigError, EpiError
-from epi_lightning._files import write_json, write_text
+from epi_lightning._files import SUMMARY_VERSION, write_json, write_text
 from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.config._load import Overrides, load_config, to_yaml
+from epi_lightning.config._machine import available_cores
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._validate import check_memory
 from epi_lightning.envs._episodes import task_spec
@@ -28,7 +29,6 @@ from epi_lightning.training._monitoring import Progress, TensorBoard
 from epi_lightning.training._quiet import quiet_libraries
 from epi_lightning.training._ranks import (
     Ranks,
-    available_cores,
     find_ranks,
     other_ranks,
     trainer_placement,
@@ -38,8 +38,6 @@ from epi_lightning.training._state import RunState
 from epi_lightning.training._supervision import Bookkeeper, GracefulStop, Saver, Validator
 
 log = logging.getLogger("epi_lightning")
-
-SUMMARY_VERSION = 1
 
 # An iteration is this project's step and its epoch, so each of these counts iterations.
 _STOP_KEYS = ("max_steps", "max_epochs", "limit_train_batches", "fast_dev_run")
@@ -88,7 +86,7 @@ def _prepare(
     source = resumed or (Checkpoint.open(config.init_from) if config.init_from else None)
     task = task_spec(system)
     if source:
-        keys = _SAME_RUN if resumed else _SAME_NETWORKS
+        keys: tuple[str, ...] = _SAME_RUN if resumed else _SAME_NETWORKS
         if ":" in config.task.name and ":" in source.contents["config"]["task"]["name"]:
             keys = tuple(key for key in keys if key != "task.name")  # its file may have moved
         source.require_fit(config, task, keys)
@@ -107,7 +105,12 @@ def _prepare(
 def _make_trainer(config: RunConfig, ranks: Ranks) -> Trainer:
     passed = {k: v for k, v in config.trainer.items() if k not in _STOP_KEYS + _OUR_CALLBACKS}
     ours = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    arguments = {"enable_model_summary": False, **passed, **ours, **trainer_placement(config, ranks)}
+    arguments = {
+        "enable_model_summary": False,
+        **passed,
+        **ours,
+        **trainer_placement(config, ranks),
+    }
     try:
         return Trainer(max_epochs=1, use_distributed_sampler=False, **arguments)
     except (MisconfigurationException, ValueError, TypeError) as error:

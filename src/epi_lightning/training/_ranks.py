@@ -43,13 +43,19 @@ def _requested_devices(trainer: dict[str, Any]) -> int | None:
 
 
 def find_ranks(config: RunConfig) -> Ranks:
-    env, devices, nodes = os.environ, _requested_devices(config.trainer), config.trainer.get("num_nodes")
+    env, devices, nodes = (
+        os.environ,
+        _requested_devices(config.trainer),
+        config.trainer.get("num_nodes"),
+    )
     if "RANK" in env and "LOCAL_WORLD_SIZE" in env:
         local = int(env["LOCAL_WORLD_SIZE"])
         found = Ranks(int(env["RANK"]), local, int(env["WORLD_SIZE"]) // local, True)
     elif int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
         hosts = int(env["SLURM_STEP_NUM_NODES"])
-        found = Ranks(int(env["SLURM_PROCID"]), int(env["SLURM_STEP_NUM_TASKS"]) // hosts, hosts, True)
+        found = Ranks(
+            int(env["SLURM_PROCID"]), int(env["SLURM_STEP_NUM_TASKS"]) // hosts, hosts, True
+        )
     elif (nodes or 1) > 1:
         raise ConfigError("trainer.num_nodes above 1 needs a launcher: start with torchrun or srun")
     else:
@@ -60,10 +66,6 @@ def find_ranks(config: RunConfig) -> Ranks:
             "which trainer.devices or trainer.num_nodes contradicts"
         )
     return found
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Environment(LightningEnvironment):
@@ -103,7 +105,9 @@ def trainer_placement(config: RunConfig, ranks: Ranks) -> dict[str, Any]:
     }
     if ranks.count > 1:
         if ranks.launched and not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
-            raise ConfigError("export MASTER_ADDR and MASTER_PORT, where the ranks meet, before srun")
+            raise ConfigError(
+                "export MASTER_ADDR and MASTER_PORT, where the ranks meet, before srun"
+            )
         placement["strategy"] = _AllReduceDDP(timeout=timedelta(seconds=config.rank_timeout))
     return placement
 

@@ -50,10 +50,17 @@ class Bookkeeper(Callback):
             steps = min(int(batch["next", "done"][0].flatten().int().argmax()) + 1, _SERIES_POINTS)
             dt = batch["dt"][0, :steps, 0]
             self.series = {"time": (dt.cumsum(0) - dt).tolist()}
-            self.series |= {k.removeprefix("episode/"): v[:steps].tolist() for k, v in episode.items()}
+            self.series |= {
+                k.removeprefix("episode/"): v[:steps].tolist() for k, v in episode.items()
+            }
 
         wall, cpu = time.perf_counter(), time.process_time()
-        own = [batch.numel(), batch["next", "unstable"].sum(), cpu - self._cpu, *diagnostics.values()]
+        own = [
+            batch.numel(),
+            batch["next", "unstable"].sum(),
+            cpu - self._cpu,
+            *diagnostics.values(),
+        ]
         totals = torch.tensor(list(map(float, own)), dtype=torch.float64, device=module.device)
         frames, unstable, cpu_seconds, *sums = sum_over_ranks(totals).tolist()
         state.iteration += 1
@@ -108,7 +115,10 @@ class Validator(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         config, state = self._config, self._state
-        if state.iteration % config.evaluation.every and state.iteration not in (1, config.iterations):
+        if state.iteration % config.evaluation.every and state.iteration not in (
+            1,
+            config.iterations,
+        ):
             return
         record = record_episodes(
             self._system,

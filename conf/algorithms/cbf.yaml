@@ -1,0 +1,2 @@
+all:
+  algorithm: {vgi_weight: 1}

@@ -1,0 +1,7 @@
+# mpe_target with the paper's networks, tables and equations as printed.
+# The tables are in conf/algorithms/epi_printed.yaml.
+version: 1
+task:
+  name: mpe_target
+algorithm:
+  name: epi_printed

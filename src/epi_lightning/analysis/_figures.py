@@ -1,0 +1,138 @@
+"""A report's figures, for one task at a time."""
+
+import logging
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, PercentFormatter
+
+from epi_lightning._errors import EpiError
+from epi_lightning.analysis._results import Result, Row, grouped
+from epi_lightning.analysis._statistics import mean_and_half_width
+from epi_lightning.analysis._trajectories import colour, draw_trajectories
+from epi_lightning.envs._metrics import evaluation_episodes
+from epi_lightning.training._checkpoint import Checkpoint
+from epi_lightning.training._evaluate import open_task
+from epi_lightning.training._monitoring import draw_episode
+
+log = logging.getLogger("epi_lightning")
+
+_CURVES = {
+    "cost": "evaluation cost",
+    "violation_rate": "violating episodes",
+    "z/mean": "mean z*",
+    "branch/constraint": "states on the constraint branch",
+}
+_MARKERS = "osD^vP"
+_EPISODES_DRAWN = 8
+
+
+def _legend(figure: Figure, names: list[str], handles: list) -> None:
+    # Labels are passed beside their handles, or matplotlib would hide any that starts with "_".
+    figure.legend(
+        handles, names, loc="outside lower center", ncols=min(4, len(names)), frameon=False
+    )
+
+
+def _draw_curve(axes: Axes, runs: list[Result], name: str, index: int) -> None:
+    points = [
+        (row["frames"], row[name]) for run in runs for row in run.summary["history"] if name in row
+    ]
+    by_frames = sorted(grouped(points, lambda point: point[0]).items())
+    if by_frames:
+        frames, values = (
+            [at for at, _ in by_frames],
+            [[v for _, v in group] for _, group in by_frames],
+        )
+        means = [mean_and_half_width(group)[0] for group in values]
+        axes.plot(frames, means, color=colour(index), marker="." if len(frames) < 4 else None)
+        axes.fill_between(
+            frames,
+            list(map(min, values)),
+            list(map(max, values)),
+            color=colour(index),
+            alpha=0.15,
+            lw=0,
+        )
+
+
+def learning_curves(variants: dict[str, list[Result]]) -> Figure:
+    rows = [row for runs in variants.values() for run in runs for row in run.summary["history"]]
+    names = [name for name in _CURVES if any(name in row for row in rows)] or ["cost"]
+    figure = Figure(figsize=(3.3 * max(2, len(names)), 3.4), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        for index, runs in enumerate(variants.values()):
+            _draw_curve(axes, runs, name, index)
+        axes.set(title=_CURVES[name], xlabel="environment steps")
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        if name in ("violation_rate", "branch/constraint"):
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _legend(
+        figure,
+        list(variants),
+        [axes.plot([], [], color=colour(i))[0] for i in range(len(variants))],
+    )
+    return figure
+
+
+def cost_against_violations(table: list[Row]) -> Figure:
+    figure = Figure(figsize=(7.5, 4.4), layout="constrained")
+    axes, handles = figure.subplots(), []
+    for index, row in enumerate(table):
+        rate = row["violation_rate"]
+        spread = np.abs([[rate - row["violation_rate_low"]], [row["violation_rate_high"] - rate]])
+        marker = _MARKERS[index % len(_MARKERS)]
+        handles.append(
+            axes.errorbar(
+                row["cost"],
+                rate,
+                spread,
+                row["cost_half_width"],
+                fmt=marker,
+                color=colour(index),
+                elinewidth=1,
+            )
+        )
+    axes.set(xlabel="cost", ylabel="violating episodes")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _legend(
+        figure,
+        [", ".join(filter(None, (row["variant"], row["evaluation"]))) for row in table],
+        handles,
+    )
+    return figure
+
+
+def z_through_training(run: Result) -> Figure | None:
+    rows = [row for row in run.summary["history"] if "episode" in row]
+    if not rows:
+        return None
+    stages = sorted({min(1, len(rows) - 1), len(rows) // 2, len(rows) - 1})
+    figure = Figure(figsize=(4.4 * len(stages), 3.4), layout="constrained")
+    grid = figure.subplots(
+        2, len(stages), sharex="col", sharey="row", height_ratios=(2, 1), squeeze=False
+    )
+    for stage, (z_axes, branch_axes) in zip(stages, grid.T, strict=True):
+        draw_episode(rows[stage]["episode"], z_axes, branch_axes)
+        z_axes.set_title(f"iteration {rows[stage]['iteration']}")
+    return figure
+
+
+def trajectories(variants: dict[str, list[Result]]) -> Figure | None:
+    columns = min(3, len(variants))
+    rows = -(-len(variants) // columns)
+    figure = Figure(figsize=(4.4 * columns, 4.2 * rows), layout="constrained")
+    for name, runs in variants.items():
+        try:
+            opened = Checkpoint.open(runs[0].folder)
+            record = evaluation_episodes(
+                system := open_task(opened)[1], opened.algorithm().policy, _EPISODES_DRAWN, 0
+            )
+        except EpiError as error:
+            log.warning("no trajectories for %s: %s", runs[0].folder.name, error)
+            continue
+        axes = figure.add_subplot(rows, columns, len(figure.axes) + 1)
+        draw_trajectories(axes, system, record)
+        axes.set_title(f"{name}\n{axes.get_title()}", fontsize="medium")
+    return figure if figure.axes else None

@@ -1,0 +1,81 @@
+"""A trained team as an animation, or its trajectories as a picture."""
+
+from collections.abc import Iterable
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+from tqdm import tqdm
+
+from epi_lightning._errors import ConfigError, MissingExtraError
+from epi_lightning._files import replacing
+from epi_lightning.analysis._frames import FRAME_RATE, mujoco_frames, plotted_frames, resample
+from epi_lightning.analysis._trajectories import draw_trajectories
+from epi_lightning.config._load import Overrides
+from epi_lightning.envs._locomotion import Locomotion
+from epi_lightning.envs._metrics import evaluation_episodes
+from epi_lightning.envs._mjcf import MJCF
+from epi_lightning.training._checkpoint import Checkpoint
+from epi_lightning.training._evaluate import open_task, require_episodes
+
+
+def render(
+    checkpoint: str | Path,
+    output: str | Path,
+    overrides: Overrides = (),
+    *,
+    episodes: int = 10,
+    seed: int = 0,
+) -> Path:
+    """Write one episode in real time (`.gif`, `.mp4`), or the paths of `episodes` (`.png`)."""
+    output = Path(output).expanduser()
+    suffix = output.suffix.lower()
+    if suffix not in (".gif", ".mp4", ".png"):
+        raise ConfigError(
+            f"cannot render to '{output.name}': the name must end in .gif, .mp4 or .png"
+        )
+    if suffix == ".mp4" and not find_spec("imageio_ffmpeg"):
+        raise MissingExtraError("Rendering to MP4", "video")
+    opened = Checkpoint.open(checkpoint)
+    _, system = open_task(opened, overrides)
+    count = episodes if suffix == ".png" else 1
+    require_episodes(system, count, seed)
+    record = evaluation_episodes(system, opened.algorithm().policy, count, seed)
+    with replacing(output) as partial:
+        if suffix == ".png":
+            figure = Figure(figsize=(6, 5.5), dpi=130, layout="constrained")
+            draw_trajectories(figure.subplots(), system, record)
+            figure.savefig(partial, format="png")
+        else:
+            timeline = resample(system, record)
+            frames: Iterable[np.ndarray]
+            with tqdm(desc="drawing", total=len(timeline.time), unit="frame", disable=None) as bar:
+                if isinstance(system, (Locomotion, MJCF)):
+                    frames = mujoco_frames(system, timeline)
+                else:
+                    frames = plotted_frames(system, record, timeline)
+                drawn = []
+                for frame in frames:
+                    drawn.append(frame)
+                    bar.update()
+            (_write_gif if suffix == ".gif" else _write_mp4)(drawn, partial)
+    return output
+
+
+def _write_gif(frames: list[np.ndarray], path: Path) -> None:
+    first, *rest = (
+        Image.fromarray(frame).quantize(128, Image.Quantize.FASTOCTREE) for frame in frames
+    )
+    first.save(path, "GIF", save_all=True, append_images=rest, duration=1000 // FRAME_RATE, loop=0)
+
+
+def _write_mp4(frames: list[np.ndarray], path: Path) -> None:
+    import imageio_ffmpeg
+
+    writer = imageio_ffmpeg.write_frames(str(path), frames[0].shape[1::-1], fps=FRAME_RATE)
+    writer.send(None)
+    for frame in frames:
+        writer.send(np.ascontiguousarray(frame))
+    writer.close()

@@ -1,0 +1,34 @@
+"""Test a system, and explain each finding."""
+
+import argparse
+import textwrap
+
+TAKES_OVERRIDES = True
+EXAMPLES = ("--config examples/pendulums",)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", "-c", metavar="FILE", required=True, help="names the system")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epi_lightning.config._load import load_config
+
+    load_config(arguments.config, arguments.overrides)
+
+    from epi_lightning.analysis._check import check
+
+    findings = check(arguments.config, arguments.overrides)
+    for finding in findings:
+        lead = f"{finding['level']:<8} {finding['topic']:<14} "
+        print(
+            textwrap.fill(
+                finding["message"],
+                110,
+                initial_indent=lead,
+                subsequent_indent=" " * len(lead),
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        )
+    return int(any(finding["level"] == "error" for finding in findings))

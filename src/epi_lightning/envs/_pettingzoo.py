@@ -1,0 +1,73 @@
+"""A task as a PettingZoo parallel environment."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from gymnasium.spaces import Box
+from pettingzoo import ParallelEnv
+
+from epi_lightning.envs._episodes import Episodes, task_spec
+from epi_lightning.envs._system import System
+
+
+class ParallelTask(ParallelEnv):
+    """Every agent's reward is minus the team's cost over the interval.
+
+    Its info holds `dt`, the interval that the next action will be held for, and `constraint`,
+    the maximum of its c over the interval that just ended.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = {"name": "epi_lightning", "render_modes": []}
+    render_mode = None
+
+    def __init__(self, system: System) -> None:
+        self._task = task = task_spec(system)
+        self._episodes = Episodes(system, 1, np.random.default_rng())
+        self.possible_agents = [f"agent_{index}" for index in range(task.agents)]
+        self.agents: list[str] = []
+        self.state_space = Box(-np.inf, np.inf, (task.state_dim,))
+        self.observation_spaces = {
+            agent: Box(-np.inf, np.inf, (task.observation_dim,)) for agent in self.possible_agents
+        }
+        self.action_spaces = self._by_agent([Box(-1.0, 1.0, (size,)) for size in task.action_sizes])
+
+    def observation_space(self, agent: str) -> Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Box:
+        return self.action_spaces[agent]
+
+    def state(self) -> np.ndarray:
+        return self._episodes.sense()[0][0].numpy()
+
+    def _by_agent(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.possible_agents, values, strict=True))
+
+    def _report(self, constraint: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+        dt, each = float(self._episodes.dt[0]), np.broadcast_to(constraint[0], self._task.agents)
+        observations = self._by_agent(self._episodes.sense()[1][0].numpy().copy())
+        return observations, self._by_agent({"dt": dt, "constraint": float(c)} for c in each)
+
+    def reset(self, seed: int | None = None, options: Any = None) -> tuple[dict, dict]:
+        if seed is not None:
+            self._episodes.rng = np.random.default_rng(seed)
+        self._episodes.reset()
+        self.agents = list(self.possible_agents)
+        return self._report(self._episodes.system.measure_constraint(self._episodes.physics))
+
+    def step(self, actions: dict[str, np.ndarray]) -> tuple[dict, dict, dict, dict, dict]:
+        if not self.agents:
+            raise RuntimeError("no episode is running: call reset() first")
+        joint = np.zeros((1, self._task.agents, self._task.action_dim))
+        for index, agent in enumerate(self.possible_agents):
+            joint[0, index, : self._task.action_sizes[index]] = actions[agent]
+        dt = self._episodes.dt
+        outcome = self._episodes.step(joint)
+        reward = float((-outcome.cost_rate * dt)[0])
+        terminated = bool(np.any(outcome.terminated))
+        truncated = bool(np.any(self._episodes.out_of_time | outcome.unstable))
+        shared = [dict.fromkeys(self.agents, value) for value in (reward, terminated, truncated)]
+        if terminated or truncated:
+            self.agents = []
+        observations, infos = self._report(outcome.constraint)
+        return observations, shared[0], shared[1], shared[2], infos

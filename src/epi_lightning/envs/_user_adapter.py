@@ -1,0 +1,103 @@
+"""Calls into a user's class, with its mistakes turned into messages."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.config._plugins import describe
+from epi_lightning.config._tasks import UserTaskConfig
+from epi_lightning.envs._system import System
+
+PROBES = 61  # a batch size that no dimension is likely to equal, so a transposition shows
+
+
+def as_input(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values.astype(np.float32))
+
+
+def torch_generator(rng: np.random.Generator) -> torch.Generator:
+    return torch.Generator().manual_seed(int(rng.integers(2**63)))
+
+
+def differentiable(function: Callable[..., Tensor], *inputs: Tensor) -> bool:
+    """Whether autograd finds a slope: not through NumPy, a detach or an indicator."""
+    with torch.enable_grad():
+        leaves = [tensor.detach().clone().requires_grad_() for tensor in inputs]
+        try:
+            output = function(*leaves)
+            weighted = output * torch.linspace(1, 2, output.numel()).view_as(output)
+            slopes = torch.autograd.grad(weighted.sum(), leaves, materialize_grads=True)
+        except (ConfigError, RuntimeError):
+            return False
+    return any(bool(slope.nan_to_num().any()) for slope in slopes)
+
+
+class UserSystem(System):
+    config: UserTaskConfig
+
+    def __init__(self, config: UserTaskConfig, user: Any) -> None:
+        self.config, self.user = config, user
+
+    def label(self, member: str) -> str:
+        return f"{type(self.user).__name__}.{member}"
+
+    def run(self, method: str, *arguments: Any) -> Any:
+        try:
+            return getattr(self.user, method)(*arguments)
+        except Exception as error:
+            raise ConfigError(f"{self.label(method)} raised {describe(error)}") from error
+
+    def shaped(self, method: str, result: Any, *shapes: tuple[int | str, ...]) -> Tensor:
+        """`result` as a float tensor of one of `shapes`, in which a word stands for any size."""
+        if not isinstance(result, (Tensor, np.ndarray)):
+            raise ConfigError(
+                f"{self.label(method)} must return a tensor, not {type(result).__name__}"
+            )
+        tensor = torch.as_tensor(result).float()
+        for shape in shapes:
+            sizes = zip(shape, tensor.shape, strict=False)
+            if len(shape) == tensor.ndim and all(isinstance(a, str) or a == b for a, b in sizes):
+                return tensor
+        wanted = " or ".join(f"[{', '.join(map(str, shape))}]" for shape in shapes)
+        raise ConfigError(
+            f"{self.label(method)} returned shape {list(tensor.shape)} for a batch of "
+            f"{shapes[0][0]}; it must return {wanted}"
+        )
+
+    def scalar(self, method: str, count: int, *arguments: Any) -> Tensor:
+        return self.shaped(method, self.run(method, *arguments), (count,), (count, 1)).reshape(
+            count
+        )
+
+    def constraints_of(self, count: int, argument: Any) -> Tensor:
+        shapes = dict.fromkeys([(count,), (count, len(self.action_sizes)), (count, 1)])
+        return self.shaped("c", self.run("c", argument), *shapes).reshape(count, -1)
+
+    def on_cpu(self, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+        """Apply a function of CPU batches [n, size] to tensors [..., size] on any device."""
+        result = function(
+            *(tensor.reshape(-1, tensor.shape[-1]).float().cpu() for tensor in inputs)
+        )
+        return result.reshape(*inputs[0].shape[:-1], *result.shape[1:]).to(inputs[0].device)
+
+    def observe(self, state: Tensor) -> Tensor:
+        def seen(x: Tensor) -> Tensor:
+            shape = len(x), len(self.action_sizes), "size"
+            return self.shaped("observe", self.run("observe", x), shape)
+
+        return self.on_cpu(seen, state)
+
+    def require_differentiable_observations(self, state: Tensor) -> None:
+        self.observe(state)
+        if not differentiable(self.observe, state):
+            raise ConfigError(f"{self.label('observe')} must be written in torch operations on x")
+
+    def unpadded(self, action: Tensor) -> Tensor:
+        """The user's u, from a flat joint action in which every agent has the same width."""
+        width = max(self.action_sizes)
+        used = torch.arange(width) < torch.tensor(self.action_sizes)[:, None]
+        return action[..., used.flatten()]

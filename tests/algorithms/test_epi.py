@@ -1,0 +1,119 @@
+import pytest
+import torch
+from support import ROOT, differences, learner, tiny_fit
+
+import epi_lightning
+
+QUIET = ["trainer.enable_progress_bar=false", "evaluation.final_episodes=200"]
+SHORT = ["iterations=100", "episodes=32", *QUIET]
+
+
+@pytest.fixture(scope="module")
+def formation(tmp_path_factory):
+    return epi_lightning.fit("mpe_formation", [*SHORT, f"run_dir={tmp_path_factory.mktemp('run')}"])
+
+
+def test_epi_learns(formation):
+    assert formation["history"][0]["cost"] > 8
+    assert formation["metrics"]["cost"] < 1.15 * 2.140
+
+
+def test_epi_respects_a_constraint_that_the_cheapest_path_breaks(formation):
+    reckless = epi_lightning.fit(
+        "mpe_formation", [*SHORT, "iterations=50", "algorithm.safety=false"]
+    )
+    assert reckless["metrics"]["violation_rate"] > 0.8
+    assert formation["metrics"]["violation_rate"] < 0.03
+
+
+def actor_after(*overrides):
+    algorithm, batches = learner("mpe_corridor", "iterations=6", *overrides)
+    reports = [algorithm.training_step(batch) for batch in batches]
+    return algorithm.policy.network.state_dict(), reports
+
+
+@pytest.mark.parametrize("loss", ["target", "residual", "vgi"])
+def test_each_critic_loss_reaches_the_policy(loss):
+    assert differences(actor_after()[0], actor_after(f"algorithm.{loss}_weight=0")[0])
+
+
+def test_z_star_decides_the_branch():
+    (low, below), (high, above) = (
+        actor_after(f"algorithm.z_offset={offset}") for offset in (-2, 2)
+    )
+    assert (below[-1]["branch/constraint"], above[-1]["branch/constraint"]) == (0, 1)
+    assert not differences(low, actor_after("algorithm.safety=false", "algorithm.z_offset=-2")[0])
+    assert differences(low, high)
+
+
+def test_the_units_of_the_cost_do_not_matter():
+    reports = []
+    for scale in (2.0**-10, 2.0**20):
+        algorithm, batches = learner(
+            "examples/pendulums", f"task.arguments={{cost_scale: {scale}}}"
+        )
+        reports.append([algorithm.training_step(batch) for batch in batches][-1])
+    for tag in ("z/mean", "branch/constraint", "loss/actor"):
+        assert float(reports[0][tag]) == pytest.approx(float(reports[1][tag]), rel=0.01)
+    assert reports[0]["z/clipped"] == reports[1]["z/clipped"] == 0
+
+
+def test_the_margin_widens_under_near_misses_and_comes_back_without():
+    margins = []
+    for gap in (-100, 100):
+        algorithm, batches = learner(
+            "oscillator", f"task.gap={gap}", "algorithm.safety_end=0", "algorithm.safety_start=0"
+        )
+        algorithm.log_margin += 0.5
+        before = algorithm.log_margin.item()
+        for batch in batches:
+            algorithm.training_step(batch)
+        margins.append(algorithm.log_margin.item() - before)
+    assert margins[0] > 0 > margins[1]
+
+
+def test_a_tasks_own_terms_are_an_option():
+    learned, known = (
+        {
+            key.split(".")[1]
+            for key in learner("mpe_line", *extra)[0].state_dict()
+            if key.startswith("models.")
+        }
+        for extra in (
+            [],
+            ["algorithm.dynamics=known", "algorithm.cost=known", "algorithm.constraint=learned"],
+        )
+    )
+    assert (learned - known, known - learned) == ({"dynamics", "cost"}, {"constraint"})
+    summary = tiny_fit("oscillator", "algorithm.dynamics=known", "algorithm.cost=known")
+    assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
+    with pytest.raises(epi_lightning.EpiError, match="dynamics=known"):
+        tiny_fit("mujoco_ant", "algorithm.dynamics=known")
+
+
+def test_the_sampled_gradient_corrects_a_wrong_model_on_average():
+    algorithm, batches = learner(
+        "oscillator",
+        "episodes=2000",
+        "task.clock.dt=0.25",
+        "algorithm.sampled_share=1",
+        "algorithm.noise_start=0.2",
+    )
+    rollout, true = algorithm.read(next(batches)), torch.tensor([1.0, -2.0])
+    advantage = rollout.dt * (3 + rollout.action @ true)
+    corrected = algorithm.add_sampled_gradient(rollout, torch.ones_like(rollout.action), advantage)
+    torch.testing.assert_close(corrected.mean((0, 1)), true, atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "preset", sorted((ROOT / "conf" / "paper").glob("*.yaml")), ids=lambda path: path.stem
+)
+def test_the_papers_presets_train(preset):
+    summary = epi_lightning.fit(
+        preset, ["iterations=2", *QUIET, "evaluation.final_episodes=2", "evaluation.episodes=1"]
+    )
+    assert (summary["algorithm"], summary["skipped_iterations"]) == ("epi_printed", 0)
+    assert [
+        layer.bias.shape[-1]
+        for layer in epi_lightning.load_policy(summary["checkpoint"]).network.layers[:-1]
+    ] == [128, 128, 64]

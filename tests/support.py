@@ -1,0 +1,112 @@
+"""Helpers that several test files share."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import epi_lightning
+from epi_lightning.algorithms._registry import build_algorithm
+from epi_lightning.config._baselines import ALGORITHMS
+from epi_lightning.config._load import load_config
+from epi_lightning.envs._episodes import task_spec
+from epi_lightning.envs._registry import build_system
+from epi_lightning.training._rollouts import Rollouts
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+COMMAND = [sys.executable, "-m", "epi_lightning"]
+ALL_ALGORITHMS = list(ALGORITHMS)
+PARTICLES = [
+    f"mpe_{name}" for name in ("target", "formation", "line", "corridor", "spread", "predator_prey")
+]
+ALL_TASKS = [
+    *([name] for name in (*PARTICLES, "oscillator")),
+    *(["mujoco_half_cheetah", f"task.partition={name}"] for name in ("2x3", "3x2", "6x1")),
+    *(["mujoco_ant", f"task.partition={name}"] for name in ("2x4", "2x4d", "4x2", "8x1")),
+]
+TINY = [
+    "iterations=3",
+    "episodes=4",
+    "task.clock.steps=12",
+    "evaluation.episodes=2",
+    "evaluation.final_episodes=2",
+    "algorithm.minibatch=16",
+    "algorithm.actor_steps=2",
+    "algorithm.critic_steps=2",
+    "algorithm.actor_hidden=[8, 8]",
+    "algorithm.critic_hidden=[8, 8]",
+    "trainer.enable_progress_bar=false",
+]
+
+
+def tiny_fit(config, *overrides, **options):
+    return epi_lightning.fit(config, [*TINY, *overrides], **options)
+
+
+def system_of(config, *overrides):
+    return build_system(load_config(config, overrides).task)
+
+
+def learner(config, *overrides, rank=0):
+    """An algorithm and its batches, to step by hand without a Trainer."""
+    settings = load_config(config, [*TINY, *overrides])
+    system = build_system(settings.task)
+    algorithm = build_algorithm(
+        settings.algorithm, task_spec(system), system.known_terms(), settings.seed
+    )
+    algorithm.manual_backward = lambda loss, **options: loss.backward(**options)
+    return algorithm, iter(Rollouts(settings, system, algorithm, range(settings.iterations), rank))
+
+
+def advance(system, physics, action, dt):
+    dt = np.broadcast_to(dt, len(physics)).astype(float)
+    return system.advance(physics, action, dt, np.random.default_rng(0))
+
+
+def random_actions(system, count, rng):
+    return rng.uniform(-1, 1, (count, len(system.action_sizes), max(system.action_sizes)))
+
+
+def run_command(*words, timeout=240, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, words)], capture_output=True, text=True, timeout=timeout, **options
+    )
+
+
+def wait_until(condition, timeout=120):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+def learned_state(path):
+    """All of a checkpoint that training depends on, by name."""
+    contents = torch.load(path, weights_only=True)
+    run = {key: value for key, value in contents["run"].items() if not key.endswith("_seconds")}
+    flat, pending = (
+        {},
+        [("", {"run": run} | {k: contents[k] for k in ("state_dict", "optimisers", "replay")})],
+    )
+    while pending:
+        name, value = pending.pop()
+        if isinstance(value, (dict, list)):
+            items = value.items() if isinstance(value, dict) else enumerate(value)
+            pending += [(f"{name}/{key}", item) for key, item in items]
+        else:
+            flat[name] = value
+    return flat
+
+
+def differences(first, second):
+    """The names at which two dicts of tensors and numbers are not equal bit for bit."""
+    assert first.keys() == second.keys()
+    same = {
+        k: torch.equal(v, second[k]) if torch.is_tensor(v) else v == second[k]
+        for k, v in first.items()
+    }
+    return [name for name, equal in same.items() if not equal]

@@ -1,0 +1,127 @@
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from lightning import Trainer
+from support import TINY, differences, learned_state, run_command, tiny_fit
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import epi_lightning
+from epi_lightning.algorithms._epi import EPI
+from epi_lightning.config._load import load_config
+from epi_lightning.config._run import TRAINER_ALTERNATIVES, TRAINER_KEYS
+
+
+def test_the_command_line_from_fit_to_evaluate(tmp_path):
+    folder = tmp_path / "mon équipe" / "run 1"
+    done = run_command(
+        "fit",
+        "--config",
+        "mujoco_ant",
+        *TINY,
+        "--run_dir",
+        folder,
+        "--trainer.enable_progress_bar",
+        "true",
+    )
+    assert done.returncode == 0, done.stderr
+    assert str(folder) in done.stdout and "violation_rate" in done.stdout
+    assert all(word in done.stderr for word in ("cost", "violations", "left"))
+    assert all("Run folder" in line or "%|" in line for line in done.stderr.splitlines() if line)
+    assert [path.name for path in tmp_path.iterdir()] == ["mon équipe"]
+    assert load_config(folder / "config.yaml").run_dir == str(folder)
+    assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == [
+        "best.ckpt",
+        "last.ckpt",
+    ]
+
+    alone = (folder / "checkpoints" / "last.ckpt").rename(tmp_path / "alone.ckpt")
+    metrics = json.loads(run_command("evaluate", alone, "--json", "--episodes", "2").stdout)
+    assert metrics == json.loads((folder / "summary.json").read_text())["metrics"]
+    assert {
+        "cost",
+        "violation_rate",
+        "violation_rate_at_decisions",
+        "score",
+        "distance",
+        "fall_rate",
+    } < set(metrics)
+
+
+def test_tensorboard_counts_environment_steps(trained):
+    events = EventAccumulator(trained("mpe_corridor")["run_dir"]).Reload()
+    tags = ["branch/constraint", "branch/return", "z/mean", "z/clipped", "speed/steps_per_second"]
+    tags += [f"loss/{name}" for name in ("target", "residual", "vgi", "actor")]
+    for tag in (*tags, "model/dynamics_error", "model/cost_error"):
+        assert [event.step for event in events.Scalars(tag)] == [48, 96, 144]
+    for tag in ("evaluation/cost", "evaluation/violation_rate"):
+        assert [event.step for event in events.Scalars(tag)] == [48, 144]
+    assert events.Images("z/trajectory")[-1].step == 144
+
+
+def test_every_batch_comes_from_the_current_policy(monkeypatch):
+    errors, step = [], EPI.training_step
+
+    def watched(self, batch):
+        features = self.policy.features(batch["observation"][:, 3], batch["dt"][:, 3])
+        errors.append((self.policy.mean(features) - batch["mean"][:, 3]).abs().max().item())
+        return step(self, batch)
+
+    monkeypatch.setattr(EPI, "training_step", watched)
+    tiny_fit("mpe_target", "iterations=4")
+    assert errors == [0, 0, 0, 0]
+
+
+def test_a_new_run_never_overwrites_an_old_one_and_the_seed_decides_it():
+    first = tiny_fit("mpe_target", "run_dir=run")
+    files = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
+    again, other = (tiny_fit("mpe_target", "run_dir=run", *seed) for seed in ([], ["seed=1"]))
+    assert [Path(run["run_dir"]).name for run in (again, other)] == ["run-2", "run-3"]
+    assert files == {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
+    assert not differences(learned_state(first["checkpoint"]), learned_state(again["checkpoint"]))
+    assert first["metrics"] != other["metrics"]
+
+
+def test_the_best_checkpoint_is_the_safest_then_the_cheapest(monkeypatch):
+    standings = iter([(0.5, 1.0), (0.0, 9.0), (0.0, 5.0), (0.1, 0.1), (0.0, 6.0)])
+    monkeypatch.setattr(
+        "epi_lightning.training._supervision.summarise",
+        lambda *_: dict(zip(("violation_rate", "cost"), next(standings), strict=True)),
+    )
+    tiny_fit("oscillator", "run_dir=run", "iterations=5", "evaluation.every=1")
+    assert torch.load("run/checkpoints/best.ckpt", weights_only=True)["run"]["iteration"] == 3
+
+
+def test_the_listed_trainer_keys_are_lightnings():
+    assert {*TRAINER_KEYS, *TRAINER_ALTERNATIVES} < set(inspect.signature(Trainer).parameters)
+
+
+def test_lightning_gets_the_trainer_settings():
+    summary = tiny_fit("oscillator", "iterations=50", "trainer.max_time=00:00:00:00")
+    assert (summary["status"], summary["iteration"]) == ("stopped", 1)
+
+
+def test_evaluation_takes_other_clocks_but_no_other_policy(trained):
+    checkpoint = trained("mpe_corridor")["checkpoint"]
+    assert epi_lightning.rollout(checkpoint, ["task.clock.dt=0.5"])["dt"].tolist() == [[0.5] * 10]
+    with pytest.raises(epi_lightning.EpiError, match=r"override task\.\* only"):
+        epi_lightning.evaluate(checkpoint, ["algorithm.discount=0.1"])
+    with pytest.raises(
+        epi_lightning.EpiError, match="observation size is 18 in the checkpoint and 14 here"
+    ):
+        epi_lightning.evaluate(checkpoint, ["task.obstacles=[]"])
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("name", ["epi", "macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"])
+@pytest.mark.parametrize("devices", [1, 2])
+def test_training_and_resuming_on_gpus(name, devices):
+    if torch.cuda.device_count() < devices:
+        pytest.skip("needs two GPUs")
+    placed = [f"algorithm.name={name}", "trainer.accelerator=gpu", f"trainer.devices={devices}"]
+    stopped = tiny_fit("mpe_corridor", *placed, "trainer.max_steps=2")
+    summary = epi_lightning.fit(ckpt_path=stopped["checkpoint"])
+    assert summary["status"] == "finished"
+    assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
