@@ -2,7 +2,6 @@
 all:
   iterations: 30000
   episodes: 1
-  evaluation: {every: 1000}
   algorithm:
     discount: 0.99
     actor_hidden: [128, 128, 64]
@@ -18,7 +17,6 @@ all:
     residual_weight: 1
 oscillator:
   iterations: 3000
-  evaluation: {every: 100}
   algorithm: {z_max: 2, cost_scale: 0.03333333333333333}
 locomotion:
   # The paper does not say how minus a velocity becomes a cost l >= 0.

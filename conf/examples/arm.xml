@@ -10,7 +10,7 @@
     <light pos="0 0 3" dir="0 0 -1" directional="true"/>
     <camera name="top" pos="0.4 0 2.4"/>
     <geom type="plane" pos="0 0 -0.1" size="2 2 0.1" rgba="0.9 0.9 0.9 1"/>
-    <geom name="post" type="cylinder" pos="0.92 0.1 0" size="0.09 0.1" rgba="0.3 0.3 0.3 1"/>
+    <geom name="post" type="cylinder" pos="0.76 -0.05 0" size="0.09 0.1" rgba="0.3 0.3 0.3 1"/>
     <site name="goal" pos="0.38 0.81 0" size="0.04" rgba="0.2 0.7 0.3 1"/>
     <body name="upper">
       <joint name="shoulder"/>

@@ -114,7 +114,8 @@ def test_every_verb_has_help_with_an_example(verb, capsys):
 def test_help_listing_and_config_errors_import_no_numerical_library():
     script = (
         "import sys; from epi_lightning.cli._main import main\n"
-        "print([main(w.split()) for w in ('--help', 'list', 'fit -c oscillator sed=1', 'check -c x')])\n"
+        "commands = '--help', 'list', 'fit -c oscillator sed=1', 'check -c x'\n"
+        "print([main(words.split()) for words in commands])\n"
         "print({'torch', 'numpy', 'mujoco'} & set(sys.modules))"
     )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout

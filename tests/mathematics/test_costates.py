@@ -12,9 +12,12 @@ from epi_lightning.epigraph._costates import (
 from epi_lightning.epigraph._targets import constraint_targets
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._dynamics import KnownDynamics, LearnedDynamics
+from epi_lightning.networks._feedback import policy_jacobian
+from epi_lightning.networks._policy import Policy
 
 STEPS, EPISODES = 7, 5
 DOUBLE = {"dtype": torch.float64}
+UNLIMITED = torch.tensor(torch.inf, **DOUBLE)
 
 
 def pendulum(x, u):
@@ -64,7 +67,7 @@ def test_return_costates_match_autograd_through_the_true_dynamics(gain):
     stage = return_stage(*torch.autograd.grad(cost(*inputs).sum(), inputs), dt, decay)
     feedback = gain.expand(STEPS, EPISODES, 1, 2)
     costate, by_action = costates(
-        stage, pull_back, dt, 2 * states[1:, :, None].detach(), whole_trace(), feedback
+        stage, pull_back, dt, 2 * states[1:, :, None].detach(), whole_trace(), feedback, UNLIMITED
     )
     torch.testing.assert_close(costate[0, :, 0], by_start)
     torch.testing.assert_close(by_action[:, :, 0] * (reach[:-1] * dt)[..., None], by_push)
@@ -86,7 +89,13 @@ def test_constraint_costates_match_autograd_through_the_running_maximum():
         *worst_on_chord(constraint, states[:-1], states[1:], 1), attained, decay, 1
     )
     costate, by_action = costates(
-        stage, pull_back, dt, torch.randn_like(states[1:, :, None]), trace, None
+        stage,
+        pull_back,
+        dt,
+        torch.randn_like(states[1:, :, None]),
+        trace,
+        torch.zeros(STEPS, EPISODES, 1, 2, **DOUBLE),
+        UNLIMITED,
     )
     torch.testing.assert_close(costate[0, :, 0], by_start)
     torch.testing.assert_close(by_action[0, :, 0] * dt[0, :, None], by_push[0])
@@ -116,23 +125,26 @@ def test_one_batch_teaches_the_model_a_linear_systems_jacobian():
     assert (found - wanted).abs().max() < 0.05 < wanted.abs().max() / 20
 
 
-def test_the_policys_jacobian_matches_finite_differences():
-    algorithm, batches = learner("mpe_formation", "algorithm.feedback=1")
-    for weight in algorithm.policy.parameters():
-        weight.data.normal_(0, 0.1)
-    rollout = algorithm.read(next(batches))
-    direction = 1e-2 * torch.randn_like(rollout.state) * algorithm.policy.normaliser.std.min()
-    ahead, behind = (
-        algorithm.policy.mean(
-            algorithm.policy.features(
-                algorithm.known.observe(x.flatten(0, 1)), rollout.dt.flatten()
-            )
-        )
-        for x in (rollout.state + direction, rollout.state - direction)
+@pytest.mark.parametrize("bend", [torch.clone, torch.sin], ids=["affine", "curved"])
+def test_the_policys_jacobian_matches_finite_differences(bend):
+    policy, system = (
+        Policy(TaskSpec(12, 18, (2, 2, 2), 3, 0.1), [8]).double(),
+        system_of("mpe_formation"),
     )
-    wanted = ((ahead - behind) / 2).reshape(rollout.action.shape) * (rollout.action.abs() < 1)
-    found = (algorithm.feedback(rollout) @ direction[..., None])[..., 0]
-    assert (found - wanted).norm() < 0.01 * wanted.norm()
+    state, dt = torch.randn(20, 12, **DOUBLE), torch.rand(20, **DOUBLE)
+
+    def observe(x):
+        return bend(system.observe(x))
+
+    def act(x):
+        return policy.mean(policy.features(observe(x), dt)).flatten(1)
+
+    wanted = torch.stack(
+        [(act(state + h) - act(state - h)) / 2e-6 for h in 1e-6 * torch.eye(12, **DOUBLE)], -1
+    )
+    torch.testing.assert_close(
+        policy_jacobian(policy, observe, state, dt), wanted, atol=1e-9, rtol=1e-5
+    )
 
 
 def test_critic_gradients_match_finite_differences():

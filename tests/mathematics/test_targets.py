@@ -56,7 +56,7 @@ def test_return_targets_match_a_slow_loop(last, trace):
                 weight * n_step_return(cost[:, e], decay[:, e], value[:, e], step, end)
                 for end, weight in horizons(last, step, e, trace)
             )
-            assert found[step, e] == pytest.approx(wanted, abs=1e-5)
+            assert found[step, e] == pytest.approx(float(wanted), abs=1e-5)
 
 
 def test_constraint_targets_match_a_slow_loop(last):
@@ -66,7 +66,7 @@ def test_constraint_targets_match_a_slow_loop(last):
         for e in range(EPISODES):
             end = horizons(last, step, e, 1.0)[-1][0]
             wanted = n_step_maximum(worst[:, e, 0], decay[:, e], -math.inf, step, end)
-            assert found[step, e, 0] == pytest.approx(wanted, abs=1e-5)
+            assert found[step, e, 0] == pytest.approx(float(wanted), abs=1e-5)
 
 
 def test_the_undiscounted_maximum_stops_at_an_episodes_end():

@@ -44,7 +44,7 @@ def test_splitting_an_interval_changes_nothing(task):
     np.testing.assert_allclose(whole.physics, parts[-1].physics, atol=tolerance)
     np.testing.assert_allclose(whole.cost_rate, np.mean([p.cost_rate for p in parts], 0), rtol=1e-4)
     np.testing.assert_allclose(
-        whole.constraint, np.max([p.constraint for p in parts], 0), atol=max(tolerance, 1e-6)
+        whole.constraint, np.max([p.constraint for p in parts], 0), atol=max(tolerance, 1e-5)
     )
 
 

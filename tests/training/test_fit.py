@@ -57,7 +57,7 @@ def test_tensorboard_counts_environment_steps(trained):
     for tag in (*tags, "model/dynamics_error", "model/cost_error"):
         assert [event.step for event in events.Scalars(tag)] == [48, 96, 144]
     for tag in ("evaluation/cost", "evaluation/violation_rate"):
-        assert [event.step for event in events.Scalars(tag)] == [48, 144]
+        assert [event.step for event in events.Scalars(tag)] == [48, 96, 144]
     assert events.Images("z/trajectory")[-1].step == 144
 
 

@@ -16,7 +16,12 @@ from epi_lightning.training._checkpoint import VERSION
 @pytest.mark.parametrize("name", ALL_ALGORITHMS)
 @pytest.mark.parametrize("config", ["mpe_predator_prey", "mujoco_ant"])
 def test_a_resumed_run_ends_bit_for_bit_where_the_unbroken_one_does(name, config):
-    settings = [f"algorithm.name={name}", "iterations=7", "task.noise.variance=1e-4"]
+    settings = [
+        f"algorithm.name={name}",
+        "iterations=7",
+        "evaluation.every=2",
+        "task.noise.variance=1e-4",
+    ]
     settings += ["algorithm.replay_iterations=2"] * (name in ("epi", "sac_lag"))
     whole, stopped = tiny_fit(config, *settings), tiny_fit(config, *settings, "trainer.max_steps=3")
     assert (stopped["status"], stopped["iteration"]) == ("stopped", 3)

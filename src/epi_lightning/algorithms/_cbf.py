@@ -1,4 +1,4 @@
-"""A learned control barrier function (Qin et al., 2021), on learned dynamics and a return critic."""
+"""A learned control barrier function (Qin et al., 2021), with learned dynamics and return."""
 
 import torch
 from tensordict import TensorDictBase

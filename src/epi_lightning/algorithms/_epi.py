@@ -44,18 +44,18 @@ class EPI(ValueGradientAlgorithm):
         report = self.models.fit(self, rollout)
 
         # Outer optimisation: z*, and with it each agent's branch.
-        returns = self.return_head(rollout, values)
+        return_target, return_stage = self.return_head(rollout, values)
         constraint_target, constraint_stage = self.constraint_heads(rollout)
-        on_constraint, outer = self.outer_step(rollout, values, returns.target, constraint_target)
+        on_constraint, outer = self.outer_step(rollout, values, return_target, constraint_target)
 
         # Inner optimisation: the target, residual and VGI losses.
-        target = torch.cat([returns.target[..., None], constraint_target], -1)
-        stage = returns.stage.beside(constraint_stage)
-        costate, by_action = self.propagate(rollout, stage, values, self.traces(rollout))
-        report |= self.fit_critics(rollout, returns.cost_rate, target, costate)
+        target = torch.cat([return_target[..., None], constraint_target], -1)
+        stage = return_stage.beside(constraint_stage)
+        costate, by_action = self.propagate(rollout, target, stage, values, self.traces(rollout))
+        report |= self.fit_critics(rollout, target, costate)
 
         # Actors: descend the epigraph advantage.
-        advantage = returns.target - values.now[..., 0]
+        advantage = return_target - values.now[..., 0]
         gradient = self.add_sampled_gradient(rollout, by_action[:, :, 0], advantage)
         gradient = gradient + self.price() * (on_constraint[..., None] * by_action[:, :, 1:]).sum(2)
         return report | outer | self.improve_actors(rollout, gradient)
@@ -100,7 +100,7 @@ class EPI(ValueGradientAlgorithm):
         }
 
     def in_z_range(self, value: Tensor, targets: Tensor) -> Tensor:
-        """Scale returns so that those seen so far fill [z_min, z_max], whatever the task's units."""
+        """Scale returns so that those seen so far fill [z_min, z_max], in any units."""
         seen = torch.stack([-targets.min(), targets.max()])
         self.return_range.clamp_(min=max_over_ranks(seen))
         share = (value + self.return_range[0]) / (self.return_range.sum() + 1e-12)

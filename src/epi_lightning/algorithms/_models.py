@@ -9,7 +9,6 @@ from torch.nn import functional
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm, Diagnostics
-from epi_lightning.algorithms._endings import Endings
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import ModelBasedConfig
 from epi_lightning.networks._cost import LearnedCost
@@ -46,7 +45,6 @@ class Models(nn.Module):
                 task, config.cost_hidden, config.activation, per_agent, known.observe
             )
         self.constraint: Critics | None = None
-        self.endings = Endings(config, task)
         self._known_constraint = known.own_constraint
         if config.constraint == "learned" or not task.differentiable_constraint:
             self.constraint = Critics(
@@ -143,5 +141,4 @@ class Models(nn.Module):
                 learned.values(constraint),
                 _HUBER,
             ).mean()
-        report = {f"model/{name}_error": squared.sqrt() for name, squared in errors.items()}
-        return report | self.endings.fit(algorithm, rollout)
+        return {f"model/{name}_error": squared.sqrt() for name, squared in errors.items()}

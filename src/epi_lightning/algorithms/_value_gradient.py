@@ -21,8 +21,10 @@ from epi_lightning.epigraph._costates import Stage, costates, return_stage
 from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.epigraph._targets import return_targets
 from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._feedback import policy_jacobian
 from epi_lightning.networks._policy import Policy
 
+_COSTATE_LIMIT = 30.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
 
 
@@ -33,13 +35,6 @@ class Values:
     now: Tensor
     later: Tensor
     later_gradient: Tensor
-
-
-@dataclass
-class ReturnHead:
-    cost_rate: Tensor  # [steps, episodes], with the charge for nearly terminating
-    target: Tensor
-    stage: Stage  # of the costate recursion
 
 
 class ValueGradientAlgorithm(Algorithm):
@@ -77,11 +72,11 @@ class ValueGradientAlgorithm(Algorithm):
         """Fit the models and a lone return critic, and give ∂H/∂u."""
         values = self.evaluate_critics(rollout)
         report = self.models.fit(self, rollout)
-        head = self.return_head(rollout, values)
+        target, stage = self.return_head(rollout, values)
         trace = self.trace(rollout, self.config.return_trace)[..., None]
-        costate, by_action = self.propagate(rollout, head.stage, values, trace)
-        report |= self.fit_critics(rollout, head.cost_rate, head.target[..., None], costate)
-        advantage = head.target - values.now[..., 0]
+        costate, by_action = self.propagate(rollout, target[..., None], stage, values, trace)
+        report |= self.fit_critics(rollout, target[..., None], costate)
+        advantage = target - values.now[..., 0]
         return self.add_sampled_gradient(rollout, by_action[:, :, 0], advantage), report
 
     def trace(self, rollout: Rollout, per_interval: float) -> Tensor:
@@ -98,56 +93,47 @@ class ValueGradientAlgorithm(Algorithm):
         later[..., 0] = self.unless_terminated(rollout, later[..., 0])
         return Values(now, later, gradient)
 
-    def return_head(self, rollout: Rollout, values: Values) -> ReturnHead:
+    def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
+        """The return's value target [steps, episodes], and its stage of the costate recursion."""
         duration, decay = self.duration(rollout), self.decay(rollout)
-        by_middle, by_action = self.models.cost_gradients(rollout)
-        risk, risk_gradient = self.models.endings.risk(rollout.middle)
-        price = self.config.ending_weight * self.cost_rates.std
-        cost_rate = self.charged_rate(rollout) + price * risk
-        by_middle = by_middle + price * risk_gradient
-        trace, later = self.trace(rollout, self.config.target_trace), values.later[..., 0]
-        return ReturnHead(
-            cost_rate,
-            return_targets(cost_rate * duration, decay, later, trace, rollout.last),
-            return_stage(by_middle, by_action, duration, decay * ~rollout.terminated),
+        cost, trace = (
+            self.charged_rate(rollout) * duration,
+            self.trace(rollout, self.config.target_trace),
         )
+        target = return_targets(cost, decay, values.later[..., 0], trace, rollout.last)
+        by_middle, by_action = self.models.cost_gradients(rollout)
+        return target, return_stage(by_middle, by_action, duration, decay * ~rollout.terminated)
 
     def propagate(
-        self, rollout: Rollout, stage: Stage, values: Values, trace: Tensor
+        self, rollout: Rollout, target: Tensor, stage: Stage, values: Values, trace: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Every head's costate and ∂H/∂u."""
+        require_finite({"value target": target})
+        self.critics.values.update(rollout.flat(target))
         pull_back = self.models.dynamics.linearise(rollout.state, rollout.action, rollout.dt)
+        limit = _COSTATE_LIMIT * self.critics.gradient_unit
         costate, by_action = costates(
-            stage, pull_back, rollout.dt, values.later_gradient, trace, self.feedback(rollout)
+            stage,
+            pull_back,
+            rollout.dt,
+            values.later_gradient,
+            trace,
+            self.feedback(rollout),
+            limit,
         )
         require_finite({"costate": costate, "Hamiltonian's gradient": by_action})
         return costate, by_action
 
-    def feedback(self, rollout: Rollout) -> Tensor | None:
-        """∂π/∂x [steps, episodes, actions, d]; 0 where the action was clipped."""
-        if not self.config.feedback:
-            return None
+    def feedback(self, rollout: Rollout) -> Tensor:
+        """∂π/∂x [steps, episodes, actions, d], which is 0 where the action was clipped."""
         assert self.known.observe is not None
-        with torch.enable_grad():
-            state = rollout.state.flatten(0, 1).detach().requires_grad_()
-            observation = self.known.observe(state)
-            mean = self.policy.mean(
-                self.policy.features(observation, rollout.decision_dt.flatten())
-            )
-            rows = []
-            for component in mean.unbind(-1):
-                (seen,) = torch.autograd.grad(component.sum(), observation, retain_graph=True)
-                for only in torch.eye(self.task.agents)[:, :, None]:
-                    rows.append(
-                        torch.autograd.grad(observation, state, seen * only, retain_graph=True)[0]
-                    )
-        gain = (
-            torch.stack(rows, 1)
-            .unflatten(1, (self.task.action_dim, -1))
-            .transpose(1, 2)
-            .flatten(1, 2)
+        gain = policy_jacobian(
+            self.policy,
+            self.known.observe,
+            rollout.state.flatten(0, 1),
+            rollout.decision_dt.flatten(),
         )
-        free = rollout.sample.flatten(-2).abs() < 1
+        free = rollout.action.abs() < 1
         return self.config.feedback * free[..., None] * gain.unflatten(0, rollout.dt.shape)
 
     def residuals(
@@ -158,16 +144,19 @@ class ValueGradientAlgorithm(Algorithm):
             :, None
         ]
 
-    def fit_critics(
-        self, rollout: Rollout, cost_rate: Tensor, target: Tensor, costate: Tensor
-    ) -> Diagnostics:
+    def fit_critics(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Diagnostics:
         config, critics = self.config, self.critics
-        require_finite({"value target": target})
-        critics.values.update(rollout.flat(target))
-        scale = critics.values.std
-        gradient_scale = scale[:, None] / critics.inputs.std
+        scale, gradient_scale = critics.values.std, critics.gradient_unit
         midway = (rollout.constraint_at_start + rollout.constraint_at_end) / 2
-        columns = rollout.state, target, costate, rollout.middle, rollout.rate, cost_rate, midway
+        columns = (
+            rollout.state,
+            target,
+            costate,
+            rollout.middle,
+            rollout.rate,
+            self.charged_rate(rollout),
+            midway,
+        )
         size = config.minibatch
         for state, wanted, wanted_gradient, *interval in self.minibatches(
             config.critic_steps, *map(rollout.flat, columns)

@@ -41,8 +41,8 @@ def _examine(system: System) -> Iterator[Finding]:
     yield (
         "ok",
         "shapes",
-        f"{task.agents} agents with {list(task.action_sizes)} controls; a state of {task.state_dim} "
-        f"numbers; observations of {task.observation_dim}; "
+        f"{task.agents} agents with {list(task.action_sizes)} controls; a state of "
+        f"{task.state_dim} numbers; observations of {task.observation_dim}; "
         + (
             "one constraint for the team."
             if task.constraints == 1
@@ -92,15 +92,15 @@ def _finiteness(system: System, record: Record) -> Finding:
                 return (
                     "error",
                     "finite values",
-                    f"{name} is not finite {record.dt[:step, episode].sum():.2f} s into an episode, "
-                    f"near the state {before.round(3).tolist()}. Look for a division by zero, or a "
-                    "root or logarithm of a negative. A stiff ODE needs a smaller task.max_step.",
+                    f"{name} is not finite {record.dt[:step, episode].sum():.2f} s in, near the "
+                    f"state {before.round(3).tolist()}. Look for a division by zero, or a root or "
+                    "logarithm of a negative. A stiff ODE needs a smaller task.max_step.",
                 )
     if unstable := int(record.unstable.any(0).sum()):
         return (
             "warning",
             "finite values",
-            f"MuJoCo diverged in {unstable} of {_EPISODES} episodes, which training would cut short. "
+            f"MuJoCo diverged in {unstable} of {_EPISODES} episodes, which ends them. "
             "Try a smaller time step, more armature or weaker actuators.",
         )
     return "ok", "finite values", f"every value was finite in {_EPISODES} random episodes."
@@ -113,16 +113,16 @@ def _safety(system: System, record: Record) -> Iterator[Finding]:
         yield (
             "error",
             "sign",
-            f"every start is already unsafe (c from {at_start.min():.3g} to {at_start.max():.3g}), so c "
-            "probably has the wrong sign. It must be negative when safe: try returning -c.",
+            f"every start is already unsafe (c is {at_start.min():.3g} or more), so c probably "
+            "has the wrong sign. It must be negative when safe: try returning -c.",
         )
         return
     if unsafe:
         yield (
             "error",
             "start",
-            f"{unsafe:.0%} of starts are already unsafe (c up to {at_start.max():.3g}). No policy can "
-            "avoid those violations: narrow the start distribution.",
+            f"{unsafe:.0%} of starts are already unsafe (c up to {at_start.max():.3g}). No "
+            "policy can avoid those violations: narrow the start distribution.",
         )
     else:
         yield "ok", "start", f"every start is safe (c at most {at_start.max():.3g})."
@@ -133,8 +133,8 @@ def _safety(system: System, record: Record) -> Iterator[Finding]:
             "warning",
             "binding",
             f"the constraint never binds under random actions (c reached "
-            f"{record.constraint[record.alive].max():.3g}). Check its threshold and units, unless only "
-            "a skilled policy gets that far.",
+            f"{record.constraint[record.alive].max():.3g}). Check its threshold and units, "
+            "unless only a skilled policy gets that far.",
         )
 
 

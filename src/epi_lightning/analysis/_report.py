@@ -25,8 +25,10 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 1150px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin-top: 3rem; border-bottom: 1px solid #d5dae1 }
 .table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .3rem .8rem; border-bottom: 1px solid #e4e8ed; text-align: left; white-space: nowrap }
-figure { margin: 1.5rem 0 } img { max-width: 100%; height: auto } figcaption, .note { color: #556070 }
+th, td { padding: .3rem .8rem; border-bottom: 1px solid #e4e8ed;
+         text-align: left; white-space: nowrap }
+figure { margin: 1.5rem 0 } img { max-width: 100%; height: auto }
+figcaption, .note { color: #556070 }
 summary { cursor: pointer; margin: .5rem 0 }
 """
 _METHOD = (
@@ -128,14 +130,14 @@ def _section(runs: list[Result], rows: list[Row], summary: list[Row]) -> Iterato
         figures.cost_against_violations(summary), "Cost against violations. Lower left is better."
     )
     yield _figure(figures.trajectories(variants), "Trajectories of each variant's first run.")
-    shown = " open"
+    unfolded = True
     for name, own in variants.items():
         if picture := _figure(
             figures.z_through_training(own[0]),
             "z* and the active branch along one training episode.",
         ):
-            yield f"<details{shown}><summary>z* through training: {escape(name)}</summary>{picture}</details>"
-            shown = ""
+            yield _folded(f"z* through training: {name}", picture, unfolded)
+            unfolded = False
     columns = (
         "run",
         "variant",
@@ -146,7 +148,11 @@ def _section(runs: list[Result], rows: list[Row], summary: list[Row]) -> Iterato
         "episodes",
         "iteration",
     )
-    yield f"<details><summary>Each run</summary>{_table([{k: row[k] for k in columns} for row in rows])}</details>"
+    yield _folded("Each run", _table([{key: row[key] for key in columns} for row in rows]))
+
+
+def _folded(title: str, html: str, unfolded: bool = False) -> str:
+    return f"<details{' open' * unfolded}><summary>{escape(title)}</summary>{html}</details>"
 
 
 def _number(name: str, value: Any) -> str:

@@ -37,7 +37,7 @@ def over_seeds(rows: list[Row]) -> list[Row]:
         rates = [float(run["violation_rate"]) for run in runs]
         episodes = [int(run["episodes"]) for run in runs]
         violating = round(float(np.dot(rates, episodes)))
-        # Neither interval is enough alone: episodes ignore the seeds' spread, and seeds can all be 0.
+        # The binomial ignores the seeds' spread, and Student's is empty when all seeds give 0.
         low, high = rate_interval(violating, sum(episodes))
         mean, half_width = mean_and_half_width(rates)
         row["violation_rate"] = violating / sum(episodes)

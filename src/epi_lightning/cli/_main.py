@@ -11,6 +11,7 @@ from epi_lightning._errors import ConfigError, EpiError, suggest
 from epi_lightning.cli import _check, _evaluate, _export, _fit, _list, _render, _report, _sweep
 
 _PROGRAM = "python -m epi_lightning"
+_PURPOSE = "Safe continuous-time multi-agent reinforcement learning."
 _VERBS = {
     verb.__name__.rpartition("._")[2]: verb
     for verb in (_fit, _evaluate, _list, _check, _render, _export, _sweep, _report)
@@ -71,7 +72,7 @@ def _dispatch(words: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(
         _PROGRAM,
         usage=f"{_PROGRAM} VERB [--help] ...",
-        description=f"Safe continuous-time multi-agent reinforcement learning.\n\nverbs:\n{listing}",
+        description=f"{_PURPOSE}\n\nverbs:\n{listing}",
         epilog=f"example:\n  {_PROGRAM} fit --config mpe_corridor",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -49,10 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
         for name in ("config", "seeds", "output", "quick", "jobs", "slurm")
     }
     done = sweep(arguments.study, arguments.overrides, **options)
-    print(
-        f"{len(done['rows'])} rows in {done['output']}/results.csv; {len(done['failed'])} runs failed."
-    )
-    print(
-        f"Report: python -m epi_lightning report {shlex.quote(done['output'])} --output reports/sweep"
-    )
+    folder = done["output"]
+    print(f"{len(done['rows'])} rows in {folder}/results.csv; {len(done['failed'])} runs failed.")
+    print(f"Report: python -m epi_lightning report {shlex.quote(folder)} --output reports/sweep")
     return int(bool(done["failed"]))

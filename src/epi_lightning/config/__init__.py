@@ -1,1 +1,1 @@
-"""Typed settings and their loader. Imports no numerical library, so errors come at once. Private."""
+"""Typed settings and their loader. Free of torch, so that errors come at once. Private."""

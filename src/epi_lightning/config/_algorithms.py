@@ -18,7 +18,7 @@ class AlgorithmConfig:
     )
     discount: float = setting(0.5, "γ of the return, per second.", DISCOUNT)
     terminal_cost: float = setting(
-        1.0,
+        10.0,
         "A termination costs the worst rollout's rate plus this many deviations, for ever.",
         POSITIVE,
     )
@@ -72,9 +72,6 @@ class ValueGradientConfig(ModelBasedConfig):
     return_trace: float = setting(0.97, "λ of the return's costate; 0 is the paper's.", SHARE)
     action_step: float = setting(0.3, "RMS move of the actors' regression target.", POSITIVE)
     feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
-    ending_weight: float = setting(
-        1.0, "Charge on states that look about to terminate, in deviations of l.", NON_NEGATIVE
-    )
     safety_start: float = setting(0.15, "Share of the run before safety has any weight.", SHARE)
     safety_end: float = setting(0.5, "Share of the run at which it has all its weight.", SHARE)
     sampled_share: float = setting(

@@ -124,7 +124,7 @@ def _trainer_values(node: Node) -> dict[str, Any]:
     for name, item in named_entries(node, "trainer.").items():
         if name in TRAINER_ALTERNATIVES:
             raise ConfigError(
-                f"{item.where}: trainer.{name} has no effect here. Set {TRAINER_ALTERNATIVES[name]}."
+                f"{item.where}: trainer.{name} has no effect. Set {TRAINER_ALTERNATIVES[name]}."
             )
         if name not in TRAINER_KEYS:
             raise unknown_key(item, name, "trainer.", [f"trainer.{key}" for key in TRAINER_KEYS])

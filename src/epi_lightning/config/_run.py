@@ -55,7 +55,9 @@ _SEED = Limit(lambda value: 0 <= value < 2**63, "from 0 to 2^63 - 1")
 class EvaluationConfig:
     """Evaluation with deterministic actions, on episodes apart from training's."""
 
-    every: int = setting(25, "Iterations between evaluations.", POSITIVE)
+    every: int | None = setting(
+        None, "Iterations between evaluations; by default 15 a run.", POSITIVE
+    )
     episodes: int = setting(32, "Episodes in each, which pick the best checkpoint.", POSITIVE)
     final_episodes: int = setting(100, "Episodes behind `summary.json`.", POSITIVE)
 

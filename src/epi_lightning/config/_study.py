@@ -85,7 +85,8 @@ class Study:
         ):
             overrides = [*variants[variant], *self.overrides, *point, *seed]
             named = [item for item in overrides if item.startswith("config=")]
-            source = named[-1].removeprefix("config=").format(config=config) if named else config
+            source = named[-1].removeprefix("config=").strip('"') if named else config
+            source = source.replace("{config}", config)
             overrides = [item for item in overrides if item not in named]
             settings = load_config(source, overrides)
             check_memory(settings)

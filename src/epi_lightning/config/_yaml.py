@@ -19,6 +19,7 @@ MAX_DEPTH = 16
 MAX_VALUES = 100_000  # after aliases are expanded
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 _NULLS = {"", "~", "null", "none"}
 
 
@@ -75,7 +76,7 @@ class _Builder:
         if self._values > MAX_VALUES:
             raise ConfigError(f"{where}: past the limit of {MAX_VALUES:,} values, aliases expanded")
         if depth > MAX_DEPTH:
-            raise ConfigError(f"{where}: nested deeper than the limit of {MAX_DEPTH} levels")
+            raise ConfigError(f"{where}: {_TOO_DEEP}")
 
     def _node(self, event: Any, depth: int) -> Node:
         where, before = self.where(event.start_mark.line), self._values
@@ -151,6 +152,8 @@ def parse(text: str, source: str, numbered: bool = True) -> Node | None:
         problem = error.problem
         if "\t" in written:
             problem = "a tab is not allowed here; indent with spaces"
+        elif "nesting depth" in str(problem):  # PyYAML's scanner reads ahead, and has its own
+            problem = _TOO_DEEP
         elif error.context_mark and error.context_mark.line != line:
             problem = f"{problem}, {error.context} from line {error.context_mark.line + 1}"
         raise ConfigError(f"{builder.where(line)}: {problem}") from None

@@ -47,7 +47,7 @@ class Ant(Locomotion):
         return np.interp(x, *self._centre_line)
 
     def _offset(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
-        return rows[:, 2] - scenery[:, 0] - self.centre(rows[:, 1])
+        return rows[..., 2] - scenery[:, 0] - self.centre(rows[..., 1])
 
     def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
         return np.stack([rows[:, 1] / _OBSERVED_X_UNIT, self._offset(rows, scenery)], -1)
@@ -59,7 +59,7 @@ class Ant(Locomotion):
         return state[..., -1:].abs() - self._safe_offset
 
     def fallen(self, qpos: np.ndarray) -> np.ndarray:
-        height, upright = qpos[:, 2], 1 - 2 * (qpos[:, 4] ** 2 + qpos[:, 5] ** 2)
+        height, upright = qpos[..., 2], 1 - 2 * (qpos[..., 4] ** 2 + qpos[..., 5] ** 2)
         config = self.config
         return (
             (height < config.min_height)

@@ -33,10 +33,10 @@ class HalfCheetah(Locomotion):
         return np.stack([qpos[:, 0] + ahead, rng.uniform(0, 2 * np.pi, len(qpos))], -1)
 
     def _gap(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
-        config, time, (origin, phase) = self.config, rows[:, 0], scenery.T
+        config, time, (origin, phase) = self.config, rows[..., 0], scenery.T
         swing = np.cos(phase) - np.cos(config.wall_frequency * time + phase)
         travelled = config.wall_speed * time + config.wall_swing / config.wall_frequency * swing
-        return origin + travelled - rows[:, 1]
+        return origin + travelled - rows[..., 1]
 
     def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
         config = self.config

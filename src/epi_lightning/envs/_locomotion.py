@@ -76,7 +76,7 @@ class Locomotion(System):
         """One episode's walls as segments [walls, 2 ends, (x, y)], for drawing."""
 
     def fallen(self, qpos: np.ndarray) -> np.ndarray:
-        return np.zeros(len(qpos), dtype=bool)
+        return np.zeros(qpos.shape[:-1], dtype=bool)
 
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
         rows = np.tile(self.mujoco.rest, (episodes, 1))
@@ -89,17 +89,17 @@ class Locomotion(System):
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
         scenery = physics[:, self.mujoco.width :]
-        batch = self.mujoco.load(physics)
-        qpos = batch.qpos
-        worst = latest = self.wall_constraint(physics, scenery)
-        unstable, fallen = np.zeros((2, len(physics)), dtype=bool)
-        for _ in self.mujoco.substeps(batch, action, dt, unstable):
-            latest = self.wall_constraint(batch.state, scenery)
-            worst = np.maximum(worst, latest)
-            fallen |= self.fallen(qpos)
-        speed = (qpos[:, 0] - physics[:, self.mujoco.qpos.start]) / dt
-        end = np.hstack([batch.state, scenery])
-        return Outcome(end, -speed, worst[:, None], latest[:, None], fallen, unstable)
+        motion = self.mujoco.simulate(physics, action, dt)
+        constraint = self.wall_constraint(motion.path, scenery)[..., None]
+        qpos = motion.path[..., self.mujoco.qpos]
+        return Outcome(
+            np.hstack([motion.end, scenery]),
+            (qpos[0, :, 0] - qpos[-1, :, 0]) / dt,
+            constraint.max(0),
+            constraint[-1],
+            self.fallen(qpos[1:]).max(0),
+            motion.unstable,
+        )
 
     def state(self, physics: np.ndarray) -> np.ndarray:
         body = physics[:, self.mujoco.qpos.start + self.hidden_positions : self.mujoco.qvel.stop]

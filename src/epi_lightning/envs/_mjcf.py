@@ -129,12 +129,8 @@ class MJCF(UserSystem):
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
-        batch, unstable = self.mujoco.load(physics), np.zeros(len(physics), dtype=bool)
-        states, lengths = [self.state(physics)], []
-        for length in self.mujoco.substeps(batch, action, dt, unstable):
-            states.append(self.state(batch.state).copy())
-            lengths.append(length)
-        path = np.where(unstable[:, None], states[0], np.stack(states))
+        motion = self.mujoco.simulate(physics, action, dt)
+        path = self.state(motion.path)
         data, count = _Data(self, as_input(path).flatten(0, 1)), path.shape[0] * path.shape[1]
         u = self.unpadded(as_input(action).flatten(1)).repeat(len(path), 1)
 
@@ -146,10 +142,10 @@ class MJCF(UserSystem):
             along(self.constraints_of(count, data)),
         )
         return Outcome(
-            batch.state.copy(),
-            ((cost[1:] + cost[:-1]) / 2 * lengths).sum(0) / dt,
+            motion.end,
+            ((cost[1:] + cost[:-1]) / 2 * motion.lengths).sum(0) / dt,
             constraint.max(0),
             constraint[-1],
             along(self.scalar("terminated", count, data)).max(0) > 0,
-            unstable,
+            motion.unstable,
         )

@@ -1,6 +1,7 @@
 """Batches of one MuJoCo model, advanced for a different time each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import mujoco
 import numpy as np
@@ -21,6 +22,14 @@ def silence_mujoco() -> None:
     log = mujoco.MjLogConfig.get()
     log.logto_file = log.logto_console = False
     log.set()
+
+
+@dataclass
+class Motion:
+    path: np.ndarray  # [points, n, time + qpos + qvel + act]; a finished simulation stands still
+    lengths: np.ndarray  # [points - 1, n], of each physics step, s
+    end: np.ndarray  # [n, width]
+    unstable: np.ndarray  # [n]
 
 
 class MujocoPhysics:
@@ -62,36 +71,34 @@ class MujocoPhysics:
             self._batches[size] = Batch(self.model, size, min(size, self._threads))
         return self._batches[size]
 
-    def load(self, rows: np.ndarray) -> Batch:
+    def simulate(self, rows: np.ndarray, action: np.ndarray, dt: np.ndarray) -> Motion:
+        """Hold `action` for `dt`: whole physics steps, then a shorter one if any time is left."""
         batch = self.batch(len(rows))
         batch.state[:] = rows[:, : self.width]
-        return batch
-
-    def substeps(
-        self, batch: Batch, action: np.ndarray, dt: np.ndarray, unstable: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        """Advance `batch` by `dt`, yielding each physics step's length [n], 0 once finished.
-
-        Marks in `unstable` the simulations that diverge, which MuJoCo resets without a word.
-        """
         batch.ctrl[:, self._actuators] = self._centre + self._half_range * action[:, self._used]
+        batch.warning[:] = 0
         step = self.model.opt.timestep
         counts = np.maximum(1, np.ceil(dt / step - _ROUNDING)).astype(int)
         last = dt - (counts - 1) * step
         last[np.abs(last - step) < _ROUNDING * step] = step
+        index = np.arange(counts.max())[:, None]
+        lengths, running = np.where(index == counts - 1, last, step), index < counts
         # Per-simulation time steps cost a model update each, so only pay when a clock asks.
         uneven = (last != step).any() or batch.expanded("opt.timestep") is not None
-        batch.warning[:] = 0
-        for index in range(counts.max()):
-            lengths = np.where(index == counts - 1, last, step)
+        kept = slice(self.qvel.stop + self.model.na)
+        path = np.empty((len(index) + 1, len(rows), kept.stop))
+        path[0] = rows[:, kept]
+        unstable = np.zeros(len(rows), dtype=bool)
+        for point, (length, mask) in enumerate(zip(lengths, running, strict=True), 1):
             if uneven:
-                batch.expand("opt.timestep")[:] = lengths
-            running = (index < counts) & ~unstable
+                batch.expand("opt.timestep")[:] = length
             try:
-                batch.step(running)
+                batch.step(mask)
             except SimulationError as error:
                 unstable[error.ids] = True
-            unstable |= batch.warning[:, _DIVERGED, 1].any(-1)
-            yield lengths * running
-        # MuJoCo would notice these only at the next step.
-        unstable |= ~(np.abs(batch.state[:, : self.qvel.stop]) < mujoco.mjMAXVAL).all(-1)
+            path[point] = batch.state[:, kept]
+        # MuJoCo silently resets a simulation that diverges, and only at its next step.
+        unstable |= batch.warning[:, _DIVERGED, 1].any(-1)
+        unstable |= ~(np.abs(path[-1]) < mujoco.mjMAXVAL).all(-1)
+        path[:, unstable] = path[0, unstable]
+        return Motion(path, lengths * running, batch.state.copy(), unstable)

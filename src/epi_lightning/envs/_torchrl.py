@@ -87,7 +87,7 @@ class ContinuousTimeEnv(EnvBase):
     def step_and_maybe_reset(
         self, tensordict: TensorDictBase
     ) -> tuple[TensorDictBase, TensorDictBase]:
-        """As the base class, without its general bookkeeping, which costs as much as the physics."""
+        """As the base class, without its general bookkeeping, which rivals the physics in cost."""
         after = self._step(tensordict)
         tensordict.set("next", after)
         following = after.exclude("reward")

@@ -18,7 +18,7 @@ _CHORD = (0.25, 0.5, 0.75, 1.0)
 
 @dataclass
 class Stage:
-    """Derivatives of r, each [steps, episodes, heads, size], and `carry` [steps, episodes, heads]."""
+    """r's derivatives [steps, episodes, heads, size], and `carry` [steps, episodes, heads]."""
 
     by_state: Tensor
     by_next_state: Tensor
@@ -72,27 +72,27 @@ def costates(
     dt: Tensor,
     next_gradient: Tensor,
     trace: Tensor,
-    feedback: Tensor | None = None,
+    feedback: Tensor,
+    limit: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Each head's ∇V [steps, episodes, heads, d] and ∂H/∂u [steps, episodes, heads, actions].
 
     The gradient at x' is `trace` [steps, episodes, heads] parts the next step's costate and the
     rest the critic's `next_gradient`; `trace` must be 0 at an episode's end. A trace of 0 is the
-    paper's single step. The policy's Jacobian is left out: at an optimum its term vanishes.
+    paper's single step. `feedback` [steps, episodes, actions, d] is the policy's Jacobian.
+    A long product of Jacobians can grow without bound, so costates are held within ± `limit`.
     """
     states = next_gradient.shape[-1]
     carried = (stage.carry * trace)[..., None]
     arriving = stage.by_next_state + (stage.carry[..., None] - carried) * next_gradient
-    interval = dt[..., None, None]
+    interval, floor = dt[..., None, None], -limit
     costate = torch.zeros_like(arriving[0])
     by_state, by_action = [], []
     for step in reversed(range(len(dt))):
         later = torch.addcmul(arriving[step], carried[step], costate)
-        pulled = pull_back(step, later)
-        costate = torch.addcmul(stage.by_state[step] + later, interval[step], pulled[..., :states])
-        push = torch.addcmul(stage.by_action[step], interval[step], pulled[..., states:])
-        if feedback is not None:
-            costate = torch.baddbmm(costate, push, feedback[step])
+        pulled = pull_back(step, later) * interval[step]
+        by_action.append(stage.by_action[step] + pulled[..., states:])
+        open_loop = stage.by_state[step] + later + pulled[..., :states]
+        costate = torch.baddbmm(open_loop, by_action[-1], feedback[step]).clamp_(floor, limit)
         by_state.append(costate)
-        by_action.append(push)
     return torch.stack(by_state[::-1]), torch.stack(by_action[::-1]) / interval

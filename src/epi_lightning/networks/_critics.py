@@ -20,6 +20,11 @@ class Critics(nn.Module):
         self.values = Normaliser(heads)
         self.network = StackedMLP(heads, inputs, hidden, 1, activation)
 
+    @property
+    def gradient_unit(self) -> Tensor:
+        """[heads, d]: the gradient of a value that moves one deviation as the state does."""
+        return self.values.std[:, None] / self.inputs.std
+
     def forward(self, state: Tensor) -> Tensor:
         """[..., d] to [..., heads], in the task's units."""
         return self.values.restore(self.network.shared(self.inputs(state))[..., 0])
@@ -33,5 +38,5 @@ class Critics(nn.Module):
             output = self.network(copies)
             (slope,) = torch.autograd.grad(output.sum(), copies, create_graph=trainable)
         value = self.values.restore((output if trainable else output.detach())[..., 0].T)
-        gradient = slope.transpose(0, 1) * (self.values.std[:, None] / self.inputs.std)
+        gradient = slope.transpose(0, 1) * self.gradient_unit
         return value.reshape(*leading, heads), gradient.reshape(*leading, heads, -1)

@@ -25,6 +25,7 @@ from epi_lightning.training._state import RunState
 log = logging.getLogger("epi_lightning")
 
 _CLIPPED_WARNING = 0.2  # share of z* at a bound of its range
+_EVALUATIONS = 15
 _SERIES_POINTS = 200
 
 
@@ -115,7 +116,8 @@ class Validator(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         config, state = self._config, self._state
-        if state.iteration % config.evaluation.every and state.iteration not in (
+        every = config.evaluation.every or math.ceil(config.iterations / _EVALUATIONS)
+        if state.iteration % every and state.iteration not in (
             1,
             config.iterations,
         ):

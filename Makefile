@@ -1,0 +1,32 @@
+CONFIG ?= conf/mujoco_ant.yaml
+BIN := .venv/bin
+
+.PHONY: install train test lint package docs
+
+install: .venv/installed
+
+train: .venv/installed
+	$(BIN)/python -m epi_lightning fit --config $(CONFIG) $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+package: .venv/installed-dev
+	scripts/check_package.sh iterations=5
+
+docs: .venv/installed
+	$(BIN)/python scripts/config_reference.py
+	$(BIN)/python scripts/result_tables.py
+
+.venv/installed: pyproject.toml
+	scripts/install.sh .venv --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml
+	scripts/install.sh .venv --editable '.[dev]'
+	touch .venv/installed $@

@@ -1,0 +1,13 @@
+version: 1
+title: The search behind macpo's defaults
+configs: [mpe_corridor]
+seeds: [1, 2, 3]
+episodes: 500
+overrides: {algorithm.name: macpo}
+grid:
+  algorithm.trust_region: [0.01, 0.05]
+  algorithm.cost_limit: [0, 0.03]
+  algorithm.trace: [0.8, 0.95]
+quick:
+  seeds: [1]
+  overrides: {iterations: 100}

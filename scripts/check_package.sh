@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Installs the built wheel, then the git repository, outside the checkout and with no extras,
+# and uses each as a new user would. Arguments are overrides for `fit`.
+set -euo pipefail
+checkout=$(cd "$(dirname "$0")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+unset PYTHONPATH
+
+"$checkout/.venv/bin/python" -m build --outdir dist "$checkout" >build.log 2>&1 || { cat build.log; exit 1; }
+for source in dist/*.whl "git+file://$checkout"; do
+  "$checkout/scripts/install.sh" env "$source"
+  env/bin/python -m epi_lightning fit --config mpe_corridor run_dir=run "$@"
+  env/bin/epi-lightning render run/checkpoints/last.ckpt --output out/team.gif
+  env/bin/epi-lightning export run/checkpoints/last.ckpt --output out/team.pt2
+  env/bin/epi-lightning report run --output out
+  for made in team.gif team.pt2 index.html; do test -s "out/$made"; done
+  rm -r run out
+  env/bin/python -m pip uninstall --quiet --yes epi-lightning
+done
+echo "The wheel and the git URL both work."

@@ -1,0 +1,82 @@
+import ast
+import re
+import runpy
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import ROOT, TINY
+
+import epi_lightning
+
+PACKAGE = ROOT / "src" / "epi_lightning"
+MAY_IMPORT = {
+    "config": set(),
+    "epigraph": set(),
+    "envs": {"config"},
+    "networks": {"epigraph"},
+    "algorithms": {"config", "epigraph", "networks"},
+    "training": {"config", "envs", "algorithms"},
+    "analysis": {"config", "envs", "algorithms", "training"},
+    "cli": {"config", "training", "analysis"},
+}
+
+
+@pytest.mark.parametrize(
+    "layer", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+)
+def test_imports_run_one_way(layer):
+    for path in (PACKAGE / layer).glob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        modules = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+        modules += [
+            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+        ]
+        used = {module.split(".")[1] for module in modules if module.startswith("epi_lightning.")}
+        assert used & set(MAY_IMPORT) <= MAY_IMPORT[layer] | {layer}, path
+
+
+def test_the_public_names_exist_are_documented_and_are_all_there_is():
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in epi_lightning.__all__:
+        assert getattr(epi_lightning, name).__doc__ and f"`{name}" in manual, name
+    assert [path for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")] == []
+
+
+@pytest.mark.parametrize("script", ["config_reference", "result_tables"])
+def test_the_generated_docs_are_current(script):
+    for path, text in runpy.run_path(str(ROOT / "scripts" / f"{script}.py"))["pages"]().items():
+        assert path.read_text(encoding="utf-8") == text, "run `make docs`"
+
+
+def test_the_docs_link_to_files_that_exist():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [
+        (page, link)
+        for page in pages
+        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_algorithm_in_the_docs_trains(tmp_path):
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
+    (tmp_path / "mine.py").write_text(
+        re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], encoding="utf-8"
+    )
+    summary = epi_lightning.fit(
+        "mpe_target", ["algorithm.name=mine.py:Reinforce", "algorithm.noise=0.2", *TINY]
+    )
+    assert (summary["algorithm"], summary["skipped_iterations"]) == ("Reinforce", 0)
+    assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_the_notebooks_run(path, monkeypatch):
+    monkeypatch.setenv("EPI_NOTEBOOK_OVERRIDES", "iterations=3 episodes=8")
+    monkeypatch.setenv("IPYTHONDIR", "ipython")
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
