@@ -1,13 +1,13 @@
 version: 1
 title: The search behind mappo_lag's defaults
-configs: [mpe_corridor]
+configs: [mpe_formation]
 seeds: [1, 2, 3]
 episodes: 500
 overrides: {algorithm.name: mappo_lag}
 grid:
   algorithm.actor_rate: [0.003, 0.01]
-  algorithm.multiplier_rate: [1, 10]
-  algorithm.trace: [0.8, 0.95]
+  algorithm.multiplier: [0.2, 0.78]
+  algorithm.safety_end: [0, 0.5]
 quick:
   seeds: [1]
   overrides: {iterations: 100}

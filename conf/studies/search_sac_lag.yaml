@@ -1,13 +1,13 @@
 version: 1
 title: The search behind sac_lag's defaults
-configs: [mpe_corridor]
+configs: [mpe_formation]
 seeds: [1, 2, 3]
 episodes: 500
 overrides: {algorithm.name: sac_lag}
 grid:
   algorithm.actor_rate: [0.003, 0.01]
   algorithm.multiplier_rate: [0.05, 0.3]
-  algorithm.target_rate: [0.02, 0.1]
+  algorithm.target_rate: [0.05, 0.2]
 quick:
   seeds: [1]
   overrides: {iterations: 100}

@@ -81,7 +81,11 @@ def test_the_multiplier_rises_under_violation_and_falls_without(name):
     changes = []
     for gap in (-100, 100):
         algorithm, batches = learner(
-            "oscillator", f"algorithm.name={name}", f"task.gap={gap}", "algorithm.cost_limit=0.5"
+            "oscillator",
+            f"algorithm.name={name}",
+            f"task.gap={gap}",
+            "algorithm.cost_limit=0.5",
+            "algorithm.safety_end=0",
         )
         algorithm.multiplier.data.fill_(1.0)
         for batch in batches:
@@ -211,7 +215,7 @@ def test_the_barrier_separates_dangerous_states_from_safe_ones():
     rollout = algorithm.read(batch)
     wait, h = (
         time_until(rollout.constraint > 0, rollout.dt, rollout.last),
-        algorithm.barrier(rollout.state),
+        algorithm.h(rollout.state),
     )
     assert (h[wait == 0] < 0).float().mean() > 0.9
     assert (h[wait > 1] > 0).float().mean() > 0.8
@@ -220,7 +224,11 @@ def test_the_barrier_separates_dangerous_states_from_safe_ones():
 def test_the_penalty_is_added_for_each_overlapping_agent():
     same_spot = ["task.starts=[[0.0, 0.0], [0.0, 0.0]]", "task.start_jitter=0"]
     algorithm, batches = learner(
-        "mpe_target", "algorithm.name=penalty", "algorithm.penalty_scale=1", *same_spot
+        "mpe_target",
+        "algorithm.name=penalty",
+        "algorithm.penalty_scale=1",
+        "algorithm.safety_end=0",
+        *same_spot,
     )
     rollout = algorithm.read(next(batches))
     torch.testing.assert_close(algorithm.charged_rate(rollout)[0], rollout.cost_rate[0] + 20)

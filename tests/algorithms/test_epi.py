@@ -1,5 +1,4 @@
 import pytest
-import torch
 from support import ROOT, differences, learner, tiny_fit
 
 import epi_lightning
@@ -89,20 +88,6 @@ def test_a_tasks_own_terms_are_an_option():
     assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
     with pytest.raises(epi_lightning.EpiError, match="dynamics=known"):
         tiny_fit("mujoco_ant", "algorithm.dynamics=known")
-
-
-def test_the_sampled_gradient_corrects_a_wrong_model_on_average():
-    algorithm, batches = learner(
-        "oscillator",
-        "episodes=2000",
-        "task.clock.dt=0.25",
-        "algorithm.sampled_share=1",
-        "algorithm.noise_start=0.2",
-    )
-    rollout, true = algorithm.read(next(batches)), torch.tensor([1.0, -2.0])
-    advantage = rollout.dt * (3 + rollout.action @ true)
-    corrected = algorithm.add_sampled_gradient(rollout, torch.ones_like(rollout.action), advantage)
-    torch.testing.assert_close(corrected.mean((0, 1)), true, atol=0.1, rtol=0)
 
 
 @pytest.mark.parametrize(

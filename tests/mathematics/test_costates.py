@@ -149,6 +149,7 @@ def test_the_policys_jacobian_matches_finite_differences(bend):
 
 def test_critic_gradients_match_finite_differences():
     critics, state = Critics(3, 4, [8, 8]).double(), torch.randn(6, 4, **DOUBLE)
+    critics.network.layers[-1].weight.data.normal_()
     critics.inputs.update(3 * torch.randn(50, 4))
     critics.values.update(5 * torch.randn(50, 3))
     value, gradient = critics.with_gradient(state)

@@ -19,9 +19,7 @@ def one_update(name, episodes):
     extra = {"macpo": ["algorithm.curvature_stride=1", "algorithm.solver_iterations=3"]}.get(
         name, []
     )
-    extra += ["algorithm.safety_start=0", "algorithm.safety_end=0"] * (
-        name in ("epi", "cbf", "penalty")
-    )
+    extra += ["algorithm.safety_end=0"]
     algorithm, batches = learner(
         "oscillator", f"algorithm.name={name}", "task.gap=-1.2", *LINEAR, *extra
     )

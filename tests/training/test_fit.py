@@ -99,8 +99,8 @@ def test_the_listed_trainer_keys_are_lightnings():
 
 
 def test_lightning_gets_the_trainer_settings():
-    summary = tiny_fit("oscillator", "iterations=50", "trainer.max_time=00:00:00:00")
-    assert (summary["status"], summary["iteration"]) == ("stopped", 1)
+    summary = tiny_fit("oscillator", "iterations=100000", "trainer.max_time=00:00:00:01")
+    assert summary["status"] == "stopped"
 
 
 def test_evaluation_takes_other_clocks_but_no_other_policy(trained):

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from epi_lightning._distributed import max_over_ranks, mean_over_ranks, world_size
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._faults import NumericalFault, require_finite_rollout
+from epi_lightning.algorithms._faults import NumericalFault, guarded, require_finite_rollout
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import AlgorithmConfig
@@ -52,9 +52,18 @@ class Algorithm(LightningModule):
         self.cost_rates = Normaliser()
         self.register_buffer("worst_cost_rate", torch.tensor(torch.finfo().min))
 
+    def __init_subclass__(cls) -> None:
+        """Every `training_step` reports a non-finite quantity instead of raising."""
+        super().__init_subclass__()
+        if "training_step" in vars(cls):
+            cls.training_step = guarded(cls.training_step)  # type: ignore[method-assign,assignment]
+
     def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
         """The "action" to take while training, its "mean", and anything else to record."""
         raise NotImplementedError
+
+    def make_policy(self) -> Policy:
+        return Policy(self.task, self.config.actor_hidden, self.config.activation)
 
     def add_optimiser(self, name: str, parameters: Iterable[nn.Parameter], rate: float) -> None:
         if self.config.optimiser == "soap":
@@ -89,6 +98,15 @@ class Algorithm(LightningModule):
         self.worst_cost_rate.clamp_(min=max_over_ranks(spent.max()))
         return rollout
 
+    def safety_ramp(self) -> float:
+        """From 0 to 1. Agents that fear from the first step never find the best way through."""
+        if not self.config.safety:
+            return 0.0
+        start, end = self.config.safety_start, self.config.safety_end
+        if self.progress >= end or self.progress <= start:
+            return float(self.progress >= end)
+        return ((self.progress - start) / (end - start)) ** 2
+
     def charged_rate(self, rollout: Rollout) -> Tensor:
         """The cost rate that the return integrates."""
         return rollout.cost_rate
@@ -103,10 +121,13 @@ class Algorithm(LightningModule):
         return self.policy.features(*map(rollout.flat, (rollout.observation, rollout.decision_dt)))
 
     def terminal_value(self) -> Tensor:
-        """Ending must never pay: it costs for ever more than the worst rollout so far did."""
-        return (
-            self.worst_cost_rate + self.config.terminal_cost * self.cost_rates.std
-        ) / -self.log_discount
+        """Ending must never pay: it costs for ever more than the worst rollout so far did.
+
+        The surcharge grows through the run. Early falls are common and hard to foresee, and at
+        full price their noise drowns the task.
+        """
+        surcharge = self.config.terminal_cost * (0.1 + 0.9 * self.progress) * self.cost_rates.std
+        return (self.worst_cost_rate + surcharge) / -self.log_discount
 
     def unless_terminated(self, rollout: Rollout, next_value: Tensor) -> Tensor:
         """A truncation keeps the critic's value. A termination, on the same step too, does not."""

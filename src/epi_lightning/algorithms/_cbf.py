@@ -6,12 +6,12 @@ from torch import Tensor
 
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Diagnostics
-from epi_lightning.algorithms._faults import guarded
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
 from epi_lightning.config._baselines import CBFConfig
 from epi_lightning.epigraph._targets import time_until
 from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._normaliser import Normaliser
 
 
 def _class_mean(losses: Tensor, members: Tensor) -> Tensor:
@@ -20,7 +20,11 @@ def _class_mean(losses: Tensor, members: Tensor) -> Tensor:
 
 
 class CBF(ValueGradientAlgorithm):
-    """h >= 0 is safe, with one h for each constraint."""
+    """h >= 0 is safe, with one h for each constraint.
+
+    h is the scaled clearance -c plus a network. A network alone tells the classes apart by
+    whatever happens to differ between them, and its gradient then points anywhere.
+    """
 
     config_class = CBFConfig
     config: CBFConfig
@@ -30,21 +34,25 @@ class CBF(ValueGradientAlgorithm):
         self.barrier = Critics(
             task.constraints, task.state_dim, config.critic_hidden, config.activation
         )
-        self.add_optimiser("barrier", self.barrier.parameters(), config.critic_rate)
+        self.constraint_values = Normaliser()
+        self.add_optimiser("barrier", self.barrier.parameters(), config.barrier_rate)
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         gradient, report = self.learn_return(rollout)
         report |= self.fit_barrier(rollout)
-        if self.config.safety:
+        if self.safety_ramp():
             weight = self.config.barrier_weight * self.safety_ramp() * self.critics.values.std[0]
             gradient = gradient + weight * self.barrier_gradient(rollout)
         return report | self.improve_actors(rollout, gradient)
 
+    def h(self, state: Tensor) -> Tensor:
+        copies = state[..., None, :].expand(*state.shape[:-1], self.task.constraints, -1)
+        return self.barrier(state) - self.models.own_constraint(copies) / self.constraint_values.std
+
     def shortfall(self, now: Tensor, later: Tensor, dt: Tensor) -> Tensor:
         """The hinge on (h(x') - h(x)) / Δt + α h(x) >= 0."""
-        return (-(later - now) / dt[..., None] - self.config.barrier_rate * now).relu()
+        return (-(later - now) / dt[..., None] - self.config.alpha * now).relu()
 
     def predicted(self, rollout: Rollout, action: Tensor) -> Tensor:
         rate = self.models.dynamics(rollout.state, action, rollout.dt)
@@ -53,6 +61,7 @@ class CBF(ValueGradientAlgorithm):
     def fit_barrier(self, rollout: Rollout) -> Diagnostics:
         config = self.config
         self.barrier.inputs.update(rollout.flat(rollout.state))
+        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
         wait = time_until(rollout.constraint > 0, rollout.dt, rollout.last)
         with torch.no_grad():
             predicted = self.predicted(rollout, rollout.action)
@@ -61,7 +70,7 @@ class CBF(ValueGradientAlgorithm):
         for state, next_state, dt, dangerous, safe in self.minibatches(
             config.barrier_steps, *columns
         ):
-            now, later = self.barrier(torch.stack([state, next_state]))
+            now, later = self.h(torch.stack([state, next_state]))
             losses = {
                 "dangerous": _class_mean((config.barrier_margin + now).relu(), dangerous),
                 "safe": _class_mean((config.barrier_margin - now).relu(), safe),
@@ -75,6 +84,6 @@ class CBF(ValueGradientAlgorithm):
         """The derivative hinge's gradient in the action."""
         action = rollout.action.detach().requires_grad_()
         with torch.no_grad():
-            now = self.barrier(rollout.state)
-        later = self.barrier(self.predicted(rollout, action))
+            now = self.h(rollout.state)
+        later = self.h(self.predicted(rollout, action))
         return torch.autograd.grad(self.shortfall(now, later, rollout.dt).sum(), action)[0]

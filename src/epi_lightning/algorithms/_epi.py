@@ -9,7 +9,6 @@ from torch import Tensor
 from epi_lightning._distributed import max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Diagnostics
-from epi_lightning.algorithms._faults import guarded
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm, Values
 from epi_lightning.config._algorithms import EPIConfig
@@ -35,7 +34,6 @@ class EPI(ValueGradientAlgorithm):
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
         self.register_buffer("log_margin", torch.tensor(math.log(config.margin)))
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         values = self.evaluate_critics(rollout)
@@ -55,9 +53,8 @@ class EPI(ValueGradientAlgorithm):
         report |= self.fit_critics(rollout, target, costate)
 
         # Actors: descend the epigraph advantage.
-        advantage = return_target - values.now[..., 0]
-        gradient = self.add_sampled_gradient(rollout, by_action[:, :, 0], advantage)
-        gradient = gradient + self.price() * (on_constraint[..., None] * by_action[:, :, 1:]).sum(2)
+        of_constraints = (on_constraint[..., None] * by_action[:, :, 1:]).sum(2)
+        gradient = by_action[:, :, 0] + self.price() * of_constraints
         return report | outer | self.improve_actors(rollout, gradient)
 
     def traces(self, rollout: Rollout) -> Tensor:
@@ -122,7 +119,7 @@ class EPI(ValueGradientAlgorithm):
     def price(self) -> Tensor:
         """The constraint branch's weight, in cost for each unit of c."""
         exchange = self.critics.values.std[0] / self.constraint_values.std
-        return self.config.safety * self.safety_ramp() * self.config.constraint_weight * exchange
+        return self.safety_ramp() * self.config.constraint_weight * exchange
 
     def residuals(
         self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor

@@ -7,7 +7,6 @@ from torch import Tensor
 from epi_lightning._distributed import sum_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm, Diagnostics
-from epi_lightning.algorithms._faults import guarded
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import PrintedConfig
 from epi_lightning.epigraph._outer import branch_gap, optimal_z
@@ -52,7 +51,6 @@ class PrintedEPI(Algorithm):
     def charged_rate(self, rollout: Rollout) -> Tensor:
         return self.config.cost_scale * (rollout.cost_rate + self.config.cost_shift)
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout, config = self.read(batch), self.config
         self.steps_seen += sum_over_ranks(rollout.valid.sum())

@@ -14,7 +14,7 @@ from torch.distributions import Normal
 from epi_lightning._distributed import max_over_ranks, mean_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm, Diagnostics
-from epi_lightning.algorithms._faults import guarded, require_finite
+from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._gaussian import clipped_surrogate, log_ratio_to_ratio
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import EPPOConfig
@@ -80,7 +80,6 @@ class EPPO(Algorithm):
         noise = self.log_std[:, 0].exp() * self.normal(mean) * self.policy.used
         return {"action": mean + noise, "mean": mean, "budget": self._budget}
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         budget = batch["budget"][..., 0].T
@@ -138,7 +137,7 @@ class EPPO(Algorithm):
             overspent = self.config.return_scale * (of_return - z) / width
             return (
                 overspent.maximum(of_constraint)
-                if self.config.safety
+                if self.safety_ramp()
                 else overspent.expand_as(of_constraint)
             )
 

@@ -17,7 +17,6 @@ from epi_lightning.config._baselines import ConstrainedPolicyGradientConfig
 from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._mlp import StackedMLP
-from epi_lightning.networks._policy import Policy
 
 RETURN, VIOLATION = 0, 1  # the critics' heads. Both are costs: lower is better.
 
@@ -78,7 +77,7 @@ class ConstrainedPolicyGradient(Algorithm):
     ) -> None:
         super().__init__(config, task, known)
         self.actors = nn.ModuleList(GaussianActor(config, task, i) for i in range(task.agents))
-        self.policy = Policy(task, config.actor_hidden, config.activation).requires_grad_(False)
+        self.policy = self.make_policy().requires_grad_(False)
         self.critics = Critics(2, task.state_dim, config.critic_hidden, config.activation)
         self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
         self.publish()

@@ -9,7 +9,7 @@ from torch.distributions import kl_divergence
 
 from epi_lightning._distributed import mean_over_ranks
 from epi_lightning.algorithms._base import Diagnostics
-from epi_lightning.algorithms._faults import guarded, require_finite
+from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._gaussian import (
     RETURN,
     VIOLATION,
@@ -41,7 +41,6 @@ class MACPO(ConstrainedPolicyGradient):
     config_class = MACPOConfig
     config: MACPOConfig
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         advantage, target = self.advantages(rollout)
@@ -50,8 +49,9 @@ class MACPO(ConstrainedPolicyGradient):
         # The violation's advantage keeps its units, as it is compared with the excess.
         advantage = advantage - mean_over_ranks(advantage.mean(0))
         advantage[:, RETURN] /= mean_over_ranks(advantage[:, RETURN].square().mean()).sqrt() + 1e-8
-        advantage[:, VIOLATION] *= self.config.safety
-        c = float(excess) if self.config.safety else -1.0
+        ramp = self.safety_ramp()
+        advantage[:, VIOLATION] *= ramp > 0
+        c = ramp * float(excess) if ramp else -1.0
         steps = [
             self.improve(self.actor(agent), own, c)
             for agent, own in self.agents_in_turn(rollout, advantage)

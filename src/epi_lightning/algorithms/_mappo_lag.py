@@ -7,7 +7,7 @@ from torch import Tensor
 from epi_lightning._distributed import mean_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Diagnostics
-from epi_lightning.algorithms._faults import guarded, require_finite
+from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._gaussian import (
     VIOLATION,
     AgentBatch,
@@ -29,7 +29,6 @@ class MAPPOLag(ConstrainedPolicyGradient):
         for agent in range(task.agents):
             self.add_optimiser(f"actor {agent}", self.actor(agent).parameters(), config.actor_rate)
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         advantage, target = self.advantages(rollout)
@@ -47,7 +46,7 @@ class MAPPOLag(ConstrainedPolicyGradient):
         config, actor = self.config, self.actor(agent)
         # Each head is in units of its own value's deviation, so λ means the same on any task.
         of_return, of_violation = (own.advantage / self.critics.values.std).unbind(-1)
-        combined = of_return + self.multiplier * of_violation
+        combined = of_return + self.safety_ramp() * self.multiplier * of_violation
         combined = combined / (mean_over_ranks(combined.square().mean()).sqrt() + 1e-8)
         for features, action, log_prob, advantage in self.minibatches(
             config.actor_steps, own.features, own.action, own.log_prob, combined
@@ -61,7 +60,7 @@ class MAPPOLag(ConstrainedPolicyGradient):
         return loss.detach()
 
     def update_multiplier(self, predicted_excess: Tensor) -> None:
-        if self.config.safety:
+        if ramp := self.safety_ramp():
             require_finite({"multiplier's step": predicted_excess})
-            step = self.config.multiplier_rate / self.task.agents * predicted_excess
+            step = ramp * self.config.multiplier_rate / self.task.agents * predicted_excess
             self.multiplier.add_(step).clamp_(min=0)

@@ -4,7 +4,6 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning.algorithms._base import Diagnostics
-from epi_lightning.algorithms._faults import guarded
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
 from epi_lightning.config._baselines import PenaltyConfig
@@ -15,9 +14,8 @@ class Penalty(ValueGradientAlgorithm):
     config: PenaltyConfig
 
     def charged_rate(self, rollout: Rollout) -> Tensor:
-        return rollout.cost_rate + self.config.safety * self.config.penalty_scale * rollout.penalty
+        return rollout.cost_rate + self.safety_ramp() * self.config.penalty_scale * rollout.penalty
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         gradient, report = self.learn_return(rollout)

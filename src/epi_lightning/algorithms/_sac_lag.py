@@ -10,7 +10,6 @@ from torch.nn import functional
 
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm, Diagnostics
-from epi_lightning.algorithms._faults import guarded
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import SACLagConfig
@@ -63,7 +62,6 @@ class SACLag(Algorithm):
             [state, action.flatten(1), interval_feature(dt, self.task.mean_dt)[:, None]], -1
         )
 
-    @guarded
     def training_step(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         self.remember(rollout)
@@ -99,7 +97,7 @@ class SACLag(Algorithm):
 
     def update_multiplier(self, rollout: Rollout) -> Diagnostics:
         seconds = rollout.per_episode(rollout.violations * rollout.dt)
-        if self.config.safety:
+        if self.safety_ramp():
             self.descend("multiplier", -self.multiplier.sum() * (seconds - self.config.cost_limit))
             self.multiplier.data.clamp_(min=0)
         return {"safety/episode_cost": seconds, "safety/multiplier": self.multiplier.detach().sum()}
@@ -153,7 +151,7 @@ class SACLag(Algorithm):
         values = self.critics(self.joint(state, action, dt))
         temperature, multiplier = (
             self.log_temperature.detach().exp().sum(),
-            self.multiplier.detach().sum(),
+            self.safety_ramp() * self.multiplier.detach().sum(),
         )
         entropy_cost = (
             temperature * log_density * (self.task.mean_dt if self.config.discrete_time else dt)

@@ -22,7 +22,6 @@ from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.epigraph._targets import return_targets
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._feedback import policy_jacobian
-from epi_lightning.networks._policy import Policy
 
 _COSTATE_LIMIT = 30.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
@@ -44,7 +43,7 @@ class ValueGradientAlgorithm(Algorithm):
         self, config: ValueGradientConfig, task: TaskSpec, known: KnownTerms, heads: int = 1
     ) -> None:
         super().__init__(config, task, known)
-        self.policy = Policy(task, config.actor_hidden, config.activation)
+        self.policy = self.make_policy()
         self.critics = Critics(heads, task.state_dim, config.critic_hidden, config.activation)
         self.models = Models(config, task, known)
         self.replay = Replay(config.replay_iterations)
@@ -61,13 +60,6 @@ class ValueGradientAlgorithm(Algorithm):
         mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
         return {"action": mean + self.noise * self.normal(mean) * self.policy.used, "mean": mean}
 
-    def safety_ramp(self) -> float:
-        """From 0 to 1. Agents that fear from the first step never find the best way through."""
-        start, end = self.config.safety_start, self.config.safety_end
-        if self.progress >= end or self.progress <= start:
-            return float(self.progress >= end)
-        return ((self.progress - start) / (end - start)) ** 2
-
     def learn_return(self, rollout: Rollout) -> tuple[Tensor, Diagnostics]:
         """Fit the models and a lone return critic, and give ∂H/∂u."""
         values = self.evaluate_critics(rollout)
@@ -76,8 +68,7 @@ class ValueGradientAlgorithm(Algorithm):
         trace = self.trace(rollout, self.config.return_trace)[..., None]
         costate, by_action = self.propagate(rollout, target[..., None], stage, values, trace)
         report |= self.fit_critics(rollout, target[..., None], costate)
-        advantage = target - values.now[..., 0]
-        return self.add_sampled_gradient(rollout, by_action[:, :, 0], advantage), report
+        return by_action[:, :, 0], report
 
     def trace(self, rollout: Rollout, per_interval: float) -> Tensor:
         """A trace that fades with time and not with the count of decisions."""
@@ -178,20 +169,6 @@ class ValueGradientAlgorithm(Algorithm):
                 + config.vgi_weight * losses["vgi"],
             )
         return {f"loss/{name}": loss.detach() for name, loss in losses.items()}
-
-    def add_sampled_gradient(self, rollout: Rollout, gradient: Tensor, advantage: Tensor) -> Tensor:
-        """Correct the models' ∂H/∂u by what the noise really did to the advantage.
-
-        The likelihood-ratio estimate, with the models' prediction as its control variate. It
-        sees what a smooth model cannot: contacts and falls.
-        """
-        if not self.config.sampled_share:
-            return gradient
-        noise = (rollout.sample - rollout.mean).flatten(-2)
-        applied = rollout.action - rollout.mean.clamp(-1, 1).flatten(-2)
-        surprise = advantage / rollout.dt - (gradient * applied).sum(-1)
-        surprise = surprise - rollout.average(surprise * rollout.dt) / rollout.average(rollout.dt)
-        return gradient + self.config.sampled_share * surprise[..., None] * noise / self.noise**2
 
     def improve_actors(self, rollout: Rollout, gradient: Tensor) -> Diagnostics:
         """Regress each actor on its own action, moved a step down the advantage's gradient.

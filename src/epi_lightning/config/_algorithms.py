@@ -13,13 +13,15 @@ class AlgorithmConfig:
 
     name: str = setting("epi", "A built-in algorithm, or `module:Class`.")
     safety: bool = setting(True, "False switches the safety mechanism off.")
+    safety_start: float = setting(0.15, "Share of the run before safety has any weight.", SHARE)
+    safety_end: float = setting(0.5, "Share of the run at which it has all its weight.", SHARE)
     discrete_time: bool = setting(
         False, "Count every step as the mean interval, and drop the HJB residual."
     )
     discount: float = setting(0.5, "γ of the return, per second.", DISCOUNT)
     terminal_cost: float = setting(
         10.0,
-        "A termination costs the worst rollout's rate plus this many deviations, for ever.",
+        "A termination's last surcharge on the worst rollout's cost rate, in deviations of l.",
         POSITIVE,
     )
     actor_hidden: list[int] = setting([64, 64], "Hidden widths of each actor.", POSITIVE)
@@ -72,11 +74,6 @@ class ValueGradientConfig(ModelBasedConfig):
     return_trace: float = setting(0.97, "λ of the return's costate; 0 is the paper's.", SHARE)
     action_step: float = setting(0.3, "RMS move of the actors' regression target.", POSITIVE)
     feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
-    safety_start: float = setting(0.15, "Share of the run before safety has any weight.", SHARE)
-    safety_end: float = setting(0.5, "Share of the run at which it has all its weight.", SHARE)
-    sampled_share: float = setting(
-        0.0, "Share of the likelihood-ratio estimate in the actors' gradient.", SHARE
-    )
 
 
 @dataclass

@@ -78,7 +78,8 @@ class CBFConfig(ValueGradientConfig):
     """`cbf`: a learned barrier function."""
 
     barrier_weight: float = setting(1.0, "Weight of the barrier in the actors' loss.", NON_NEGATIVE)
-    barrier_rate: float = setting(1.0, "α of the barrier condition, 1/s.", POSITIVE)
+    alpha: float = setting(1.0, "α of the barrier condition, 1/s.", POSITIVE)
+    barrier_rate: float = setting(1e-3, "The barrier network's first learning rate.", POSITIVE)
     barrier_margin: float = setting(0.1, "Margin of the two class hinges.", NON_NEGATIVE)
     barrier_steps: int = setting(6, "Barrier steps an iteration.", POSITIVE)
     derivative_weight: float = setting(0.3, "Weight of the derivative hinge.", NON_NEGATIVE)

@@ -18,7 +18,8 @@ class Critics(nn.Module):
         super().__init__()
         self.inputs = Normaliser(inputs)
         self.values = Normaliser(heads)
-        self.network = StackedMLP(heads, inputs, hidden, 1, activation)
+        # Zero at first: before any data, no other value is right in every task's units.
+        self.network = StackedMLP(heads, inputs, hidden, 1, activation, output_gain=0.0)
 
     @property
     def gradient_unit(self) -> Tensor:

@@ -1,0 +1,162 @@
+"""Speed and memory. Run on an idle machine: python benchmarks/speed.py [PART ...]
+
+Each part writes results/speed/PART.csv. Compare figures only within one part.
+"""
+
+import cProfile
+import json
+import os
+import pstats
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from mujoco.batch import Batch
+
+import epi_lightning
+from epi_lightning.algorithms._registry import build_algorithm
+from epi_lightning.analysis._results import Row, write_csv
+from epi_lightning.config._load import load_config
+from epi_lightning.envs._episodes import task_spec
+from epi_lightning.envs._registry import build_system
+from epi_lightning.training._rollouts import Rollouts
+
+COMMAND = [sys.executable, "-m", "epi_lightning"]
+PHASES = {
+    "collect": ("_single.py", "rollout"),
+    "models": ("_models.py", "fit"),
+    "costates": ("_value_gradient.py", "propagate"),
+    "critics": ("_value_gradient.py", "fit_critics"),
+    "actors": ("_value_gradient.py", "improve_actors"),
+}
+
+
+def fit_in_a_process(config: str, *overrides: str) -> tuple[dict[str, Any], list[float]]:
+    """The run's summary, and its resident megabytes four times a second."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = [*COMMAND, "fit", "--config", config, f"run_dir={folder}", *overrides]
+        process = psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        memory = []
+        while process.poll() is None:
+            memory.append(process.memory_info().rss / 1e6)
+            time.sleep(0.25)
+        return json.loads(Path(folder, "summary.json").read_text()), memory
+
+
+def startup() -> Iterator[Row]:
+    for words in (["--help"], ["fit", "--config", "mujoco_ant", "sed=1"]):
+        seconds = []
+        for _ in range(5):
+            started = time.perf_counter()
+            subprocess.run([*COMMAND, *words], capture_output=True)
+            seconds.append(time.perf_counter() - started)
+        yield {"command": " ".join(words), "wall_seconds": float(np.median(seconds))}
+
+
+def phases() -> Iterator[Row]:
+    """Shares of an iteration. The profiler inflates phases that make many small calls."""
+    for config, iterations in (("mpe_formation", 30), ("mujoco_ant", 10)):
+        profile = cProfile.Profile()
+        with tempfile.TemporaryDirectory() as folder:
+            overrides = {
+                "iterations": iterations,
+                "run_dir": folder,
+                "trainer.enable_progress_bar": False,
+            }
+            profile.runcall(epi_lightning.fit, config, overrides)
+        spent = {
+            (Path(file).name, name): row[3]
+            for (file, _, name), row in pstats.Stats(profile).stats.items()
+        }
+        total = spent[PHASES["collect"]] + spent["_epi.py", "training_step"]
+        shares = {name: spent[key] / total for name, key in PHASES.items()}
+        yield {"task": config, **shares, "rest": 1 - sum(shares.values())}
+
+
+def collection() -> Iterator[Row]:
+    """The collector against bare physics, on the same states and controls and as many steps."""
+    torch.set_num_threads(1)
+    for name in ("mujoco_ant", "mujoco_half_cheetah"):
+        for threads in (1, 2):
+            config = load_config(name)
+            system = build_system(config.task, threads)
+            algorithm = build_algorithm(config.algorithm, task_spec(system), system.known_terms())
+            calls, simulate = [], system.mujoco.simulate
+
+            def recorded(*arguments: Any, calls: list = calls, simulate: Any = simulate) -> Any:
+                motion = simulate(*arguments)
+                calls.append((arguments[0], motion))
+                return motion
+
+            system.mujoco.simulate = recorded
+            rollouts = Rollouts(config, system, algorithm, range(6), 0)
+            seconds = sum(rollouts.seconds for _ in rollouts)
+            steps = sum(np.count_nonzero(motion.lengths) for _, motion in calls)
+            batch, bare = Batch(system.mujoco.model, config.episodes, threads), 0.0
+            for rows, motion in calls:
+                batch.state[:] = motion.end
+                batch.state[:, : system.mujoco.qvel.stop] = rows[:, : system.mujoco.qvel.stop]
+                started = time.perf_counter()
+                batch.step(nstep=5)
+                bare += time.perf_counter() - started
+            rates = steps / seconds, 5 * config.episodes * len(calls) / bare
+            yield {
+                "task": name,
+                "threads": threads,
+                "collector_steps_per_second": rates[0],
+                "bare_steps_per_second": rates[1],
+                "share": rates[0] / rates[1],
+            }
+
+
+def ranks() -> Iterator[Row]:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    for config, iterations in (("mpe_formation", 60), ("mujoco_ant", 15)):
+        overrides = f"iterations={iterations}", "physics_threads=1"
+        runs = [fit_in_a_process(config, *overrides, f"trainer.devices={n}")[0] for n in (1, 2)]
+        one, two = (run["frames"] / run["wall_seconds"] for run in runs)
+        yield {
+            "task": config,
+            "one_rank_steps_per_second": one,
+            "two_ranks": two,
+            "ratio": two / one,
+        }
+
+
+def scaling() -> Iterator[Row]:
+    for agents, episodes in ((3, 64), (3, 640), (10, 64), (30, 64)):
+        sizes = f"task.random_layout.agents={agents}", f"episodes={episodes}"
+        summary, memory = fit_in_a_process(
+            "mpe_formation", "iterations=8", "evaluation.every=8", *sizes
+        )
+        seconds = summary["cpu_seconds"] / 8
+        yield {
+            "agents": agents,
+            "episodes": episodes,
+            "cpu_seconds_an_iteration": seconds,
+            "peak_megabytes": max(memory),
+        }
+
+
+def memory() -> Iterator[Row]:
+    """A run ten times the oscillator's default length."""
+    _, resident = fit_in_a_process(
+        "oscillator", f"iterations={10 * load_config('oscillator').iterations}"
+    )
+    for share in (0.1, 0.25, 0.5, 0.75, 0.97):
+        yield {"share_of_the_run": share, "megabytes": resident[int(share * len(resident))]}
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (startup, phases, collection, ranks, scaling, memory)}
+    for part in sys.argv[1:] or parts:
+        rows = list(parts[part]())
+        write_csv(Path(__file__).parents[1] / "results" / "speed" / f"{part}.csv", rows)
+        print(part, *rows, sep="\n  ")
