@@ -1,2 +1,6 @@
+# The winner of conf/studies/search_cbf.yaml.
+extends: value_gradient
 all:
-  algorithm: {vgi_weight: 1}
+  algorithm: {barrier_weight: 4, alpha: 5, barrier_rate: 3.0e-3}
+particles:
+  iterations: 200

@@ -1,41 +1,9 @@
-# EPI's tuned settings by family of tasks, over the defaults in docs/config.md.
+extends: value_gradient
 oscillator:
-  iterations: 200
   # Rest lies 0.02 from the constraint, so the margin must be narrower than that.
-  algorithm: {margin: 0.03, noise_end: 0.01}
-user:
-  # An agent's own observation need not explain the team's cost, and f may be far from linear.
-  algorithm: {cost_heads: team, dynamics_steps: 8}
+  algorithm: {margin: 0.03}
 locomotion:
-  iterations: 250
-  episodes: 32
-  algorithm:
-    minibatch: 512
-    actor_hidden: [128, 128]
-    critic_hidden: [128, 128]
-    dynamics_hidden: [128, 128]
-    cost_heads: team
-    actor_rate: 5.0e-3
-    critic_rate: 4.0e-3
-    model_rate: 6.0e-3
-    final_rate: 0.05
-    actor_steps: 16
-    critic_steps: 12
-    dynamics_steps: 32
-    cost_steps: 5
-    replay_iterations: 10
-    noise_end: 0.25
-    action_step: 0.5
-    vgi_weight: 10
-    terminal_cost: 15
-    # Contacts make a long product of Jacobians unreliable.
-    return_trace: 0.6
-    constraint_trace: 0.6
-    safety_start: 0
-    safety_end: 0.3
-    margin: 1.0
-    max_margin: 1.5
+  algorithm: {constraint_trace: 0.6, margin: 1.0, max_margin: 1.5}
 mujoco_half_cheetah:
-  iterations: 120
   # The wall binds all the time, and every metre of margin is a metre of distance lost.
   algorithm: {margin: 0.3, constraint_weight: 6}

@@ -1,2 +1,4 @@
+# The winner of conf/studies/search_mappo_lag.yaml.
+extends: policy_gradient
 all:
-  algorithm: {optimiser: soap, actor_rate: 3.0e-3, critic_rate: 5.0e-3, actor_steps: 10, critic_steps: 10, minibatch: 512}
+  algorithm: {multiplier: 0.2, safety_end: 0}

@@ -10,4 +10,4 @@ grid:
   algorithm.target_rate: [0.05, 0.2]
 quick:
   seeds: [1]
-  overrides: {iterations: 100}
+  overrides: {iterations: 100, episodes: 64}

@@ -85,6 +85,7 @@ def test_naming_an_algorithm_brings_its_own_defaults_and_budget(name, task):
         b"dt\r\n.1\r\n\r\n2.5e-1",
         "Intervalles mesurés\nΔt (s)\n0.1\n0.25\n".encode("utf-16"),
         b'\xef\xbb\xbf"dt",\n"0.1",\n"0.25",\n,\n',
+        b"dt,note\n0.1,checked\n0.25,\n",
         b"# seconds\n 0.1 # first\n0.25\t\n",
     ],
 )
@@ -104,6 +105,10 @@ def test_a_file_of_intervals(data):
         ("nan\n0.1\n", "line 1.*finite"),
         ("0.1\nfast\n", "line 2.*finite number"),
         ("1,0.1\n2,0.2\n", "line 1.*several columns"),
+        ("dt\nn/a\n0.1\n", "line 2.*finite number"),
+        ("dt\n#DIV/0!\n0.1\n", "line 2.*finite number"),
+        ("dt\nabout 0.2\n0.1\n", "line 2.*finite number"),
+        ('dt\n""\n0.1\n', "line 2.*empty"),
         ("dt\n", "no intervals"),
     ],
 )

@@ -8,22 +8,40 @@ from epi_lightning.config._convert import to_number
 from epi_lightning.config._text import read_text
 from epi_lightning.config._yaml import Word
 
-_STARTS_LIKE_A_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d|[-+]?\.?(nan|inf|infinity)$", re.IGNORECASE)
+_NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d")
+# A value gone wrong, which must not pass for a heading or a comment.
+_SPOILT = re.compile(
+    r"#[A-Z/0]+[!?]?$|(?i:[-+]?\.?(nan?|n/a|inf|infinity|null|none|\?|-)$)|[^#]*\d[.,]\d"
+)
+
+
+def _cells(line: str) -> list[str]:
+    text = (
+        line.strip()
+        if _SPOILT.match(line.strip()) and line.startswith("#")
+        else line.partition("#")[0]
+    )
+    # A comma between whole numbers stays, to be refused as a decimal comma.
+    whole = re.fullmatch(r"[\s\"']*-?\d+,\d+[\s\"',;]*", text)
+    cells = [text.strip().rstrip(",;")] if whole else re.split(r"[,;\t]", text)
+    return [cell for cell in (cell.strip().strip("\"'").strip() for cell in cells) if cell]
 
 
 def read_intervals(path: Path) -> list[float]:
-    """One interval in seconds on each line. Headings above them and # comments are skipped."""
+    """One interval in seconds on each line. Headings, # comments and notes beside are skipped."""
     intervals: list[float] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        cell = line.partition("#")[0].strip().strip(",;\t").strip().strip("\"'").strip()
-        if not cell or not (intervals or _STARTS_LIKE_A_NUMBER.match(cell)):
+    for number, line in enumerate(read_text(path).rstrip("\n\"',; ").split("\n"), 1):
+        where, cells = f"{path}, line {number}", _cells(line)
+        numbers = [cell for cell in cells if _NUMERIC.match(cell)]
+        if len(numbers) > 1:
+            raise ConfigError(f"{where}: '{line}' has several columns of numbers; keep one")
+        if line.strip() == '""':
+            raise ConfigError(f"{where}: the cell is empty")
+        if not cells or not (intervals or numbers or any(map(_SPOILT.match, cells))):
             continue
-        where = f"{path}, line {number}"
-        if re.search(r"\d[\"']?\s*[,;\s]\s*[\"']?\d*\.\d|\.\d+[\"']?[,;\s]", cell):
-            raise ConfigError(f"{where}: '{cell}' has several columns; keep one interval a line")
-        interval = to_number(Word(cell, where), "the interval")
+        interval = to_number(Word((numbers or cells)[0], where), "the interval")
         if interval <= 0:
-            raise ConfigError(f"{where}: an interval must be greater than 0, not {cell}")
+            raise ConfigError(f"{where}: an interval must be greater than 0, not {interval:g}")
         intervals.append(interval)
     if not intervals:
         raise ConfigError(f"{path} holds no intervals: write one number a line, in seconds")

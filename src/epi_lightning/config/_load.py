@@ -110,13 +110,15 @@ def _defaults(task_name: str, algorithm_name: str) -> RunConfig:
     return RunConfig(task=task, algorithm=schema(name=algorithm_name))
 
 
-def _tuned_layers(defaults: RunConfig) -> list[_Layer]:
-    path = CONF / "algorithms" / f"{defaults.algorithm.name}.yaml"
-    if is_plugin(defaults.algorithm.name) or not path.exists():
+def _tuned_layers(name: str, task: TaskConfig) -> list[_Layer]:
+    path = CONF / "algorithms" / f"{name}.yaml"
+    if is_plugin(name) or not path.exists():
         return []
     sections = read_table(path).entries
-    names = dict.fromkeys(("all", defaults.task.family, defaults.task.name))
-    return [_layer(sections[name], path.parent) for name in names if name in sections]
+    parent = sections.get("extends")
+    inherited = _tuned_layers(parent.text, task) if isinstance(parent, Word) else []
+    keys = dict.fromkeys(("all", task.family, task.name))
+    return inherited + [_layer(sections[key], path.parent) for key in keys if key in sections]
 
 
 def _trainer_values(node: Node) -> dict[str, Any]:
@@ -187,7 +189,7 @@ def _resolve(base: _Layer, overrides: Overrides) -> RunConfig:
         kept = {k: v for k, v in base.entries.items() if k not in _TIED_TO_THE_ALGORITHM}
         base = replace(base, entries=kept)
     defaults = _defaults(task, algorithm)
-    layers = [*_tuned_layers(defaults), base, *later]
+    layers = [*_tuned_layers(algorithm, defaults.task), base, *later]
     config = _merge(defaults, [_typed(layer, defaults) for layer in layers])
     check_run(config)
     return config

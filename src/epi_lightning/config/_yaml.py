@@ -152,6 +152,8 @@ def parse(text: str, source: str, numbered: bool = True) -> Node | None:
         problem = error.problem
         if "\t" in written:
             problem = "a tab is not allowed here; indent with spaces"
+        elif written.startswith("```"):
+            problem = "remove the ``` lines, which are Markdown and not YAML"
         elif "nesting depth" in str(problem):  # PyYAML's scanner reads ahead, and has its own
             problem = _TOO_DEEP
         elif error.context_mark and error.context_mark.line != line:

@@ -1,0 +1,16 @@
+version: 1
+title: Our main departures from the paper, one at a time
+configs: [mpe_formation, mpe_corridor, oscillator]
+seeds: [113, 114, 115, 116, 117, 118, 119, 120]
+episodes: 500
+overrides: {episodes: 64, iterations: 469}  # the paper's 30,000 episodes
+variants:
+  default: {}
+  one-step VGI: {algorithm.return_trace: 0, algorithm.constraint_trace: 0}
+  no policy Jacobian: {algorithm.feedback: 0}
+  safety from the start: {algorithm.safety_end: 0}
+  Adam: {algorithm.optimiser: adam}
+quick:
+  configs: [mpe_formation]
+  seeds: [113, 114, 115]
+  overrides: {iterations: 100}

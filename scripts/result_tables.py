@@ -1,0 +1,170 @@
+"""Fills the tables of docs/results.md from the rows in results/."""
+
+import csv
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from epi_lightning.analysis._results import Row, grouped
+from epi_lightning.analysis._statistics import over_seeds
+
+ROOT = Path(__file__).parents[1]
+PAGE = ROOT / "docs" / "results.md"
+BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
+
+
+def read(*names: str) -> list[Row]:
+    rows: list[Row] = []
+    for name in names:
+        with (ROOT / "results" / f"{name}.csv").open(encoding="utf-8-sig", newline="") as file:
+            rows += csv.DictReader(file)
+    return rows
+
+
+def markdown(rows: list[Row]) -> str:
+    columns = [key for key in rows[0] if any(row[key] not in ("", "default") for row in rows)]
+    lines = [columns, ["---"] * len(columns), *([str(row[key]) for key in columns] for row in rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def percent(value: float | str) -> str:
+    return f"{100 * float(value):.1f}".removesuffix(".0") + "%"
+
+
+def label(row: Row) -> str:
+    return re.sub(r"\b(algorithm|task)\.(name=|partition=)?", "", row["variant"])
+
+
+def with_interval(row: Row, name: str) -> str:
+    half_width = row[f"{name}_half_width"]
+    return f"{row[name]:.3f}" + ("" if half_width is None else f" ± {half_width:.3f}")
+
+
+def violations(row: Row) -> str:
+    rate, low, high = (percent(row[f"violation_rate{end}"]) for end in ("", "_low", "_high"))
+    return f"{rate} ({low} to {high})"
+
+
+def means(*names: str) -> str:
+    """Means over seeds, with 95% intervals."""
+    table = over_seeds(read(*names))
+    several_tasks = len({row["task"] for row in table}) > 1
+    return markdown(
+        [
+            {
+                "task": row["task"] * several_tasks,
+                "variant": label(row),
+                "cost": "" if "distance" in row else with_interval(row, "cost"),
+                "distance, m": with_interval(row, "distance") if "distance" in row else "",
+                "violating": violations(row),
+                "falls": percent(row["fall_rate"]) if "fall_rate" in row else "",
+                "value error in the transient": percent(row["value_error_in_transient"])
+                if "value_error_in_transient" in row
+                else "",
+                "CPU s": f"{row['cpu_seconds']:.0f}",
+            }
+            for row in table
+        ]
+    )
+
+
+def each(runs: list[Row], show: Callable[[Row], str]) -> str:
+    return ", ".join(map(show, sorted(runs, key=lambda run: int(run["seed"]))))
+
+
+def ratios() -> str:
+    pd_cost = {(row["task"], row["seed"]): row["cost"] for row in read("references")}
+
+    def ratio(run: Row) -> str:
+        reference = BEST_KNOWN.get(run["task"]) or run.get("lqr_cost") or pd_cost.get((run["task"], run["seed"]))
+        return f"{float(run['cost']) / float(reference):.3f}" if reference else ""
+
+    names = dict.fromkeys(BEST_KNOWN, "best known") | {"mpe_spread": "PD", "oscillator": "LQR"}
+    return markdown(
+        [
+            {
+                "task": task,
+                "cost": each(runs, lambda run: f"{float(run['cost']):.3f}"),
+                "reference": names.get(task, ""),
+                "cost / reference": each(runs, ratio) if task in names else "",
+                "violating": each(runs, lambda run: percent(run["violation_rate"])),
+                "CPU s": f"{sum(float(run['cpu_seconds']) for run in runs) / len(runs):.0f}",
+            }
+            for task, runs in grouped(read("defaults"), lambda run: run["task"]).items()
+        ]
+    )
+
+
+def robots() -> str:
+    groups = grouped(read("cheetah", "ant"), lambda run: (run["task"], label(run)))
+    return markdown(
+        [
+            {
+                "task": task,
+                "partition": partition,
+                "distance, m": each(runs, lambda run: f"{float(run['distance']):.2f}"),
+                "violating": each(runs, lambda run: percent(run["violation_rate"])),
+                "falls": each(runs, lambda run: percent(run["fall_rate"])) if "ant" in task else "",
+                "CPU s": f"{sum(float(run['cpu_seconds']) for run in runs) / len(runs):.0f}",
+            }
+            for (task, partition), runs in groups.items()
+        ]
+    )
+
+
+def pivot(name: str, down: str, across: str) -> str:
+    """Cost, or its ratio to the best known, and the violation rate in each cell."""
+
+    def cell(row: Row) -> str:
+        unit = BEST_KNOWN[row["task"]] if name == "intervals" else 1.0
+        spread = "" if name == "intervals" else f" ± {row['cost_half_width']:.2f}"
+        return f"{row['cost'] / unit:.{3 if name == 'intervals' else 2}f}{spread}, {percent(row['violation_rate'])}"
+
+    groups = grouped(over_seeds(read(name)), lambda row: row[down])
+    return markdown([{down: key} | {row[across]: cell(row) for row in rows} for key, rows in groups.items()])
+
+
+def accuracy() -> str:
+    runs = [run for run in read("defaults") if run["task"] == "oscillator"]
+    shown = {
+        "value, relative, in the transient": lambda run: percent(run["value_error_in_transient"]),
+        "value, relative, over whole episodes": lambda run: percent(run["value_error"]),
+        "value, absolute": lambda run: f"{float(run['value_error_absolute']):.4f}",
+        "action, on a scale of ±1": lambda run: f"{float(run['action_error']):.3f}",
+    }
+    return markdown([{"median error": name, "each seed": each(runs, show)} for name, show in shown.items()])
+
+
+def searches() -> str:
+    rows = []
+    for name in ("macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"):
+        trials = read(f"search_{name}")
+        best = min(trials, key=lambda run: float(run["cost"]) * (1 + 2 * float(run["violation_rate"])))
+        figures = {"cost": f"{float(best['cost']):.3f}", "violating": percent(best["violation_rate"])}
+        rows.append({"algorithm": name, "trials": len(trials), "winner": label(best)} | figures)
+    return markdown(rows)
+
+
+def speed(name: str) -> str:
+    def rounded(text: str) -> str:
+        if not re.fullmatch(r"[\d.]+", text):
+            return text
+        return f"{float(text):,.0f}" if float(text) >= 100 else f"{float(text):.2g}"
+
+    return markdown([{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(f"speed/{name}")])
+
+
+TABLES = {table.__name__: table for table in (means, ratios, robots, pivot, accuracy, searches, speed)}
+
+
+def pages() -> dict[Path, str]:
+    def fill(match: re.Match[str]) -> str:
+        table, *arguments = match[1].split()
+        return f"<!-- table: {match[1]} -->\n{TABLES[table](*arguments)}"
+
+    return {PAGE: re.sub(r"<!-- table: (.*?) -->\n(?:\|.*\n)*", fill, PAGE.read_text(encoding="utf-8"))}
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.write_text(text, encoding="utf-8")
