@@ -76,7 +76,11 @@ def ratios() -> str:
     pd_cost = {(row["task"], row["seed"]): row["cost"] for row in read("references")}
 
     def ratio(run: Row) -> str:
-        reference = BEST_KNOWN.get(run["task"]) or run.get("lqr_cost") or pd_cost.get((run["task"], run["seed"]))
+        reference = (
+            BEST_KNOWN.get(run["task"])
+            or run.get("lqr_cost")
+            or pd_cost.get((run["task"], run["seed"]))
+        )
         return f"{float(run['cost']) / float(reference):.3f}" if reference else ""
 
     names = dict.fromkeys(BEST_KNOWN, "best known") | {"mpe_spread": "PD", "oscillator": "LQR"}
@@ -118,10 +122,13 @@ def pivot(name: str, down: str, across: str) -> str:
     def cell(row: Row) -> str:
         unit = BEST_KNOWN[row["task"]] if name == "intervals" else 1.0
         spread = "" if name == "intervals" else f" ± {row['cost_half_width']:.2f}"
-        return f"{row['cost'] / unit:.{3 if name == 'intervals' else 2}f}{spread}, {percent(row['violation_rate'])}"
+        cost = f"{row['cost'] / unit:.{3 if name == 'intervals' else 2}f}"
+        return f"{cost}{spread}, {percent(row['violation_rate'])}"
 
     groups = grouped(over_seeds(read(name)), lambda row: row[down])
-    return markdown([{down: key} | {row[across]: cell(row) for row in rows} for key, rows in groups.items()])
+    return markdown(
+        [{down: key} | {row[across]: cell(row) for row in rows} for key, rows in groups.items()]
+    )
 
 
 def accuracy() -> str:
@@ -132,15 +139,22 @@ def accuracy() -> str:
         "value, absolute": lambda run: f"{float(run['value_error_absolute']):.4f}",
         "action, on a scale of ±1": lambda run: f"{float(run['action_error']):.3f}",
     }
-    return markdown([{"median error": name, "each seed": each(runs, show)} for name, show in shown.items()])
+    return markdown(
+        [{"median error": name, "each seed": each(runs, show)} for name, show in shown.items()]
+    )
 
 
 def searches() -> str:
     rows = []
     for name in ("macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"):
         trials = read(f"search_{name}")
-        best = min(trials, key=lambda run: float(run["cost"]) * (1 + 2 * float(run["violation_rate"])))
-        figures = {"cost": f"{float(best['cost']):.3f}", "violating": percent(best["violation_rate"])}
+        best = min(
+            trials, key=lambda run: float(run["cost"]) * (1 + 2 * float(run["violation_rate"]))
+        )
+        figures = {
+            "cost": f"{float(best['cost']):.3f}",
+            "violating": percent(best["violation_rate"]),
+        }
         rows.append({"algorithm": name, "trials": len(trials), "winner": label(best)} | figures)
     return markdown(rows)
 
@@ -151,10 +165,14 @@ def speed(name: str) -> str:
             return text
         return f"{float(text):,.0f}" if float(text) >= 100 else f"{float(text):.2g}"
 
-    return markdown([{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(f"speed/{name}")])
+    return markdown(
+        [{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(f"speed/{name}")]
+    )
 
 
-TABLES = {table.__name__: table for table in (means, ratios, robots, pivot, accuracy, searches, speed)}
+TABLES = {
+    table.__name__: table for table in (means, ratios, robots, pivot, accuracy, searches, speed)
+}
 
 
 def pages() -> dict[Path, str]:
@@ -162,7 +180,9 @@ def pages() -> dict[Path, str]:
         table, *arguments = match[1].split()
         return f"<!-- table: {match[1]} -->\n{TABLES[table](*arguments)}"
 
-    return {PAGE: re.sub(r"<!-- table: (.*?) -->\n(?:\|.*\n)*", fill, PAGE.read_text(encoding="utf-8"))}
+    return {
+        PAGE: re.sub(r"<!-- table: (.*?) -->\n(?:\|.*\n)*", fill, PAGE.read_text(encoding="utf-8"))
+    }
 
 
 if __name__ == "__main__":

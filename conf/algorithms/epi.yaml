@@ -6,4 +6,4 @@ locomotion:
   algorithm: {constraint_trace: 0.6, margin: 1.0, max_margin: 1.5}
 mujoco_half_cheetah:
   # The wall binds all the time, and every metre of margin is a metre of distance lost.
-  algorithm: {margin: 0.3, constraint_weight: 6}
+  algorithm: {margin: 0.18, constraint_weight: 6}

@@ -32,5 +32,5 @@ locomotion:
     safety_start: 0
     safety_end: 0.3
 mujoco_half_cheetah:
-  iterations: 150
+  iterations: 200
   algorithm: {noise_start: 0.4, noise_end: 0.12, action_step: 0.3}

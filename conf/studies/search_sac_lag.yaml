@@ -5,9 +5,9 @@ seeds: [1, 2, 3]
 episodes: 500
 overrides: {algorithm.name: sac_lag}
 grid:
-  algorithm.actor_rate: [0.003, 0.01]
   algorithm.multiplier_rate: [0.05, 0.3]
   algorithm.target_rate: [0.05, 0.2]
+  algorithm.safety_end: [0, 0.5]
 quick:
   seeds: [1]
   overrides: {iterations: 100, episodes: 64}

@@ -131,12 +131,12 @@ def test_an_mjcf_model_matches_plain_mujoco():
         mujoco.MjModel.from_xml_path(str(ROOT / "conf/examples/arm.xml")),
     )
     physics, data = system.start(1, np.random.default_rng(0)), mujoco.MjData(model)
-    data.qpos, data.ctrl, overlaps = physics[0, 1:3], [1.0, -0.2], []
+    data.qpos, data.ctrl, overlaps = physics[0, 1:3], [1.0, 0.3], []
     for _ in range(120):
         mujoco.mj_step(model, data)
         mujoco.mj_kinematics(model, data)
         overlaps.append(0.13 - np.linalg.norm(data.site("hand").xpos - data.geom("post").xpos))
-    outcome = advance(system, physics, np.array([[[1.0], [-0.2]]]), 1.2)
+    outcome = advance(system, physics, np.array([[[1.0], [0.3]]]), 1.2)
     np.testing.assert_allclose(outcome.physics[0, 1:3], data.qpos, atol=1e-9)
     assert outcome.constraint[0, 0] == pytest.approx(max(overlaps), abs=1e-6)
     assert overlaps[-1] < 0 < max(overlaps)

@@ -4,6 +4,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
+from epi_lightning._distributed import sum_over_ranks, world_size
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Diagnostics
 from epi_lightning.algorithms._rollout import Rollout
@@ -16,7 +17,7 @@ from epi_lightning.networks._normaliser import Normaliser
 
 def _class_mean(losses: Tensor, members: Tensor) -> Tensor:
     """So that rare dangerous states count as much as common safe ones. An empty class gives 0."""
-    return (losses * members).sum() / members.sum().clamp(min=1)
+    return (losses * members).sum() * world_size() / sum_over_ranks(members.sum()).clamp(min=1)
 
 
 class CBF(ValueGradientAlgorithm):

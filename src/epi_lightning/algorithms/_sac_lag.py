@@ -8,6 +8,7 @@ from tensordict import TensorDictBase
 from torch import Tensor, nn
 from torch.nn import functional
 
+from epi_lightning._distributed import max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm, Diagnostics
 from epi_lightning.algorithms._replay import Replay
@@ -27,6 +28,7 @@ class SACLag(Algorithm):
     config: SACLagConfig
     policy: SquashedPolicy
     replay: Replay
+    least_cost_rate: Tensor
 
     def __init__(self, config: SACLagConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__(config, task, known)
@@ -39,6 +41,7 @@ class SACLag(Algorithm):
         self.log_temperature = nn.Parameter(torch.full((1, 1, 1), math.log(config.temperature)))
         self.multiplier = nn.Parameter(torch.zeros(1, 1, 1))
         self.replay = Replay(config.replay_iterations)
+        self.register_buffer("least_cost_rate", torch.tensor(torch.finfo().max))
         self.add_optimiser("actor", self.policy.parameters(), config.actor_rate)
         self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
         self.add_optimiser("temperature", [self.log_temperature], config.temperature_rate)
@@ -93,6 +96,7 @@ class SACLag(Algorithm):
             )
         ]
         self.critics.inputs.update(self.joint(*columns[:3]))
+        self.least_cost_rate.clamp_(max=-max_over_ranks(-rollout.flat(rollout.cost_rate).min()))
         self.replay.extend(rollout.dt.numel(), *columns)
 
     def update_multiplier(self, rollout: Rollout) -> Diagnostics:
@@ -121,9 +125,12 @@ class SACLag(Algorithm):
             next_action, log_density = self.sample(self.known.observe(next_state), next_dt)
             seen = self.critics.inputs(self.joint(next_state, next_action, next_dt))
             later = self.slow_network.shared(seen)[..., 0]
-            soft = later[:, _TWINS].amax(-1) + self.log_temperature.exp().sum() * log_density * dt
+            # Without floors, the actors chase the critics' errors and the values diverge.
+            floor = self.least_cost_rate / unit / -self.log_discount
+            soft = later[:, _TWINS].amax(-1).maximum(floor)
+            soft += self.log_temperature.exp().sum() * log_density * dt
             soft = torch.where(terminated > 0, self.terminal_value() / unit, soft)
-            later = torch.stack([soft, soft, later[:, _VIOLATION]], -1)
+            later = torch.stack([soft, soft, later[:, _VIOLATION].relu()], -1)
             target = rates * discounted_time(dt, self.log_discount)[:, None]
             target += (self.log_discount * dt).exp()[:, None] * later
         joint = self.joint(state, action, decision_dt)
@@ -156,7 +163,7 @@ class SACLag(Algorithm):
         entropy_cost = (
             temperature * log_density * (self.task.mean_dt if self.config.discrete_time else dt)
         )
-        total = entropy_cost + values[:, _TWINS].amax(-1) + multiplier * values[:, _VIOLATION]
+        total = entropy_cost + values[:, _TWINS].amax(-1) + multiplier * values[:, _VIOLATION].relu()
         loss = self.descend("actor", total.mean() / (1 + multiplier))
         shortfall = log_density.detach().mean() - sum(self.task.action_sizes)
         self.descend("temperature", -self.log_temperature.sum() * shortfall)
