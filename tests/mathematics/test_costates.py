@@ -101,7 +101,7 @@ def test_constraint_costates_match_autograd_through_the_running_maximum():
     torch.testing.assert_close(by_action[0, :, 0] * dt[0, :, None], by_push[0])
 
 
-@pytest.mark.parametrize("activation", ["silu", "relu", "tanh"])
+@pytest.mark.parametrize("activation", ["silu", "relu"])
 def test_the_learned_models_pull_back_matches_autograd(activation):
     model = LearnedDynamics(TaskSpec(2, 2, (1,), 1, 0.1), [8, 8], activation)
     state, action, dt = 3 * torch.randn(1, 200, 2), torch.randn(1, 200, 1), 0.2 * torch.rand(1, 200)

@@ -1,3 +1,4 @@
+import csv
 import errno
 import json
 import shutil
@@ -158,3 +159,14 @@ def test_every_stored_format_opens_whole(version, name):
     )
     assert epi_lightning.fit(ckpt_path="run")["status"] == "finished"
     assert page is None or "oscillator" in page.read_text(encoding="utf-8")
+
+
+def test_a_stored_sweep_reports_the_rows_that_it_recorded():
+    stored = TESTS / "fixtures" / "format-1" / "sweep"
+    epi_lightning.report(stored, "report")
+    recorded, reported = (
+        list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+        for path in (stored / "results.csv", Path("report/runs.csv"))
+    )
+    assert len(recorded) == len(reported) == 1
+    assert recorded[0].items() <= reported[0].items()

@@ -26,7 +26,7 @@ class AlgorithmConfig:
     )
     actor_hidden: list[int] = setting([64, 64], "Hidden widths of each actor.", POSITIVE)
     critic_hidden: list[int] = setting([64, 64], "Hidden widths of each critic.", POSITIVE)
-    activation: str = setting("silu", "Of every network.", choices=("silu", "relu", "tanh"))
+    activation: str = setting("silu", "Of every network.", choices=("silu", "relu"))
     optimiser: str = setting("soap", "Of every network.", choices=("soap", "adam"))
     actor_rate: float = setting(1e-2, "The actors' first learning rate.", POSITIVE)
     critic_rate: float = setting(5e-3, "The critics' first learning rate.", POSITIVE)

@@ -11,7 +11,6 @@ from torch.nn import functional
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
     "relu": functional.relu,
-    "tanh": torch.tanh,
 }
 
 
