@@ -3,7 +3,7 @@ all:
   iterations: 200
   algorithm: {actor_rate: 3.0e-3, actor_steps: 10, critic_steps: 10, minibatch: 512}
 locomotion:
-  iterations: 250
+  iterations: 350
   episodes: 32
   algorithm:
     actor_hidden: [128, 128]

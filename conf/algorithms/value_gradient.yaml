@@ -6,7 +6,7 @@ user:
   # An agent's own observation need not explain the team's cost, and f may be far from linear.
   algorithm: {cost_heads: team, dynamics_steps: 8}
 locomotion:
-  iterations: 250
+  iterations: 350
   episodes: 32
   algorithm:
     minibatch: 512

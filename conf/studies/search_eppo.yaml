@@ -1,6 +1,6 @@
 version: 1
 title: The search behind eppo's defaults
-configs: [mpe_formation]
+configs: [mpe_formation, mpe_corridor]
 seeds: [1, 2, 3]
 episodes: 500
 overrides: {algorithm.name: eppo}
