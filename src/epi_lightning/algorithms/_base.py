@@ -56,7 +56,7 @@ class Algorithm(LightningModule):
         """Every `training_step` reports a non-finite quantity instead of raising."""
         super().__init_subclass__()
         if "training_step" in vars(cls):
-            cls.training_step = guarded(cls.training_step)  # type: ignore[method-assign,assignment]
+            cls.training_step = guarded(cls.training_step)  # type: ignore[method-assign,assignment,arg-type]
 
     def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
         """The "action" to take while training, its "mean", and anything else to record."""
