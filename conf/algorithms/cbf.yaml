@@ -1,6 +1,8 @@
-# The winner of conf/studies/search_cbf.yaml.
+# The winners of conf/studies/search_cbf.yaml.
 extends: value_gradient
 all:
   algorithm: {barrier_weight: 4, alpha: 5, barrier_rate: 3.0e-3}
 particles:
   iterations: 200
+mpe_corridor:
+  algorithm: {barrier_rate: 1.0e-4}

@@ -1,4 +1,6 @@
-# The winner of conf/studies/search_eppo.yaml.
+# The winners of conf/studies/search_eppo.yaml.
 extends: policy_gradient
 all:
   algorithm: {return_scale: 4}
+mpe_corridor:
+  algorithm: {return_scale: 1}

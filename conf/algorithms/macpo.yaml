@@ -1,4 +1,4 @@
-# The winner of conf/studies/search_macpo.yaml.
+# The winners of conf/studies/search_macpo.yaml.
 extends: policy_gradient
 all:
   algorithm: {trust_region: 0.01, cost_limit: 0, safety_end: 0.5}

@@ -1,4 +1,4 @@
-# The winner of conf/studies/search_penalty.yaml.
+# The winners of conf/studies/search_penalty.yaml.
 extends: value_gradient
 all:
   algorithm: {penalty_scale: 0.3, safety_end: 0}

@@ -1,4 +1,4 @@
-# The winner of conf/studies/search_sac_lag.yaml.
+# The winners of conf/studies/search_sac_lag.yaml.
 # It learns from a replay, so its budget is more updates on fewer episodes.
 all:
   iterations: 300
@@ -14,3 +14,5 @@ all:
     safety_end: 0
 locomotion:
   algorithm: {actor_hidden: [128, 128], critic_hidden: [128, 128]}
+mpe_corridor:
+  algorithm: {target_rate: 0.2}
