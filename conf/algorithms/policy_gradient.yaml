@@ -12,3 +12,7 @@ locomotion:
     actor_steps: 16
     critic_steps: 12
     trace: 0.9
+    noise_start: 0.35
+    terminal_cost: 3
+mujoco_half_cheetah:
+  iterations: 200
