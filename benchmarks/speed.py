@@ -120,13 +120,14 @@ def ranks() -> Iterator[Row]:
     os.environ["OMP_NUM_THREADS"] = "1"
     for config, iterations in (("mpe_formation", 60), ("mujoco_ant", 15)):
         overrides = f"iterations={iterations}", "physics_threads=1"
-        runs = [fit_in_a_process(config, *overrides, f"trainer.devices={n}")[0] for n in (1, 2)]
-        one, two = (run["frames"] / run["wall_seconds"] for run in runs)
+        runs = [fit_in_a_process(config, *overrides, f"trainer.devices={n}") for n in (1, 2)]
+        one, two = (summary["frames"] / summary["wall_seconds"] for summary, _ in runs)
         yield {
             "task": config,
             "one_rank_steps_per_second": one,
             "two_ranks": two,
             "ratio": two / one,
+            "peak_megabytes_of_one_rank": max(runs[0][1]),
         }
 
 

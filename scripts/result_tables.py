@@ -100,18 +100,22 @@ def ratios() -> str:
 
 
 def robots() -> str:
-    groups = grouped(read("cheetah", "ant"), lambda run: (run["task"], label(run)))
+    groups = grouped(
+        read("cheetah", "ant", "robots_mappo_lag"),
+        lambda run: (run["task"], run["algorithm"], label(run)),
+    )
     return markdown(
         [
             {
                 "task": task,
+                "algorithm": algorithm,
                 "partition": partition,
                 "distance, m": each(runs, lambda run: f"{float(run['distance']):.2f}"),
                 "violating": each(runs, lambda run: percent(run["violation_rate"])),
                 "falls": each(runs, lambda run: percent(run["fall_rate"])) if "ant" in task else "",
                 "CPU s": f"{sum(float(run['cpu_seconds']) for run in runs) / len(runs):.0f}",
             }
-            for (task, partition), runs in groups.items()
+            for (task, algorithm, partition), runs in sorted(groups.items())
         ]
     )
 
@@ -145,18 +149,35 @@ def accuracy() -> str:
 
 
 def searches() -> str:
+    def standing(run: Row) -> float:
+        return float(run["cost"]) * (1 + 2 * float(run["violation_rate"]))
+
     rows = []
     for name in ("macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"):
-        trials = read(f"search_{name}")
-        best = min(
-            trials, key=lambda run: float(run["cost"]) * (1 + 2 * float(run["violation_rate"]))
-        )
-        figures = {
-            "cost": f"{float(best['cost']):.3f}",
-            "violating": percent(best["violation_rate"]),
-        }
-        rows.append({"algorithm": name, "trials": len(trials), "winner": label(best)} | figures)
+        for task, trials in grouped(read(f"search_{name}"), lambda run: run["task"]).items():
+            best = min(trials, key=standing)
+            rows.append({"algorithm": name, "task": task, "winner": label(best)} | outcome(best))
     return markdown(rows)
+
+
+def outcome(run: Row) -> Row:
+    return {"cost": f"{float(run['cost']):.3f}", "violating": percent(run["violation_rate"])}
+
+
+def baseline_defaults() -> str:
+    corridor = {label(run): ", ".join(outcome(run).values()) for run in read("safety_off")}
+    return markdown(
+        [
+            {
+                "algorithm": run["algorithm"],
+                "formation": ", ".join(outcome(run).values()),
+                "its CPU s": f"{float(run['cpu_seconds']):.0f}",
+                "corridor": corridor[f"{run['algorithm']} safety=true"],
+                "corridor, safety off": corridor[f"{run['algorithm']} safety=false"],
+            }
+            for run in read("baseline_defaults")
+        ]
+    )
 
 
 def speed(name: str) -> str:
@@ -171,7 +192,8 @@ def speed(name: str) -> str:
 
 
 TABLES = {
-    table.__name__: table for table in (means, ratios, robots, pivot, accuracy, searches, speed)
+    table.__name__: table
+    for table in (means, ratios, robots, pivot, accuracy, searches, baseline_defaults, speed)
 }
 
 

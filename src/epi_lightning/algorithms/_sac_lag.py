@@ -163,7 +163,9 @@ class SACLag(Algorithm):
         entropy_cost = (
             temperature * log_density * (self.task.mean_dt if self.config.discrete_time else dt)
         )
-        total = entropy_cost + values[:, _TWINS].amax(-1) + multiplier * values[:, _VIOLATION].relu()
+        total = (
+            entropy_cost + values[:, _TWINS].amax(-1) + multiplier * values[:, _VIOLATION].relu()
+        )
         loss = self.descend("actor", total.mean() / (1 + multiplier))
         shortfall = log_density.detach().mean() - sum(self.task.action_sizes)
         self.descend("temperature", -self.log_temperature.sum() * shortfall)
