@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-package: .venv/installed-dev
+package:
 	scripts/check_package.sh iterations=5
 
 docs: .venv/installed

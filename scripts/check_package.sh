@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the built wheel, then the git repository, outside the checkout and with no extras,
-# and uses each as a new user would. Arguments are overrides for `fit`.
+# and uses each as a new user would. Arguments are overrides for `fit`. SOURCES=wheel skips git.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -8,8 +8,10 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 unset PYTHONPATH
 
-"$checkout/.venv/bin/python" -m build --outdir dist "$checkout" >build.log 2>&1 || { cat build.log; exit 1; }
-for source in dist/*.whl "git+file://$checkout"; do
+"${PYTHON:-python3}" -m venv env
+env/bin/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist "$checkout"
+for kind in ${SOURCES:-wheel git}; do
+  source=$([ "$kind" = git ] && echo "git+file://$checkout" || echo dist/*.whl)
   "$checkout/scripts/install.sh" env "$source"
   env/bin/python -m epi_lightning fit --config mpe_corridor run_dir=run "$@"
   env/bin/epi-lightning render run/checkpoints/last.ckpt --output out/team.gif
@@ -18,5 +20,5 @@ for source in dist/*.whl "git+file://$checkout"; do
   for made in team.gif team.pt2 index.html; do test -s "out/$made"; done
   rm -r run out
   env/bin/python -m pip uninstall --quiet --yes epi-lightning
+  echo "Installed from $kind, it works."
 done
-echo "The wheel and the git URL both work."

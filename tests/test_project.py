@@ -74,9 +74,9 @@ def test_the_algorithm_in_the_docs_trains(tmp_path):
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
-def test_the_notebooks_run(path, monkeypatch):
+def test_the_notebooks_run(path, monkeypatch, tmp_path):
     monkeypatch.setenv("EPI_NOTEBOOK_OVERRIDES", "iterations=3 episodes=8")
-    monkeypatch.setenv("IPYTHONDIR", "ipython")
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
