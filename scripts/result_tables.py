@@ -149,8 +149,9 @@ def accuracy() -> str:
 
 
 def searches() -> str:
-    def standing(run: Row) -> float:
-        return float(run["cost"]) * (1 + 2 * float(run["violation_rate"]))
+    def standing(run: Row) -> tuple[bool, float]:
+        violating = float(run["violation_rate"])
+        return violating > 0.1, float(run["cost"]) * (1 + 2 * violating)
 
     rows = []
     for name in ("macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"):

@@ -5,5 +5,3 @@ all:
 locomotion:
   # From two trials on the ant. With safety from the start it stops short of the first unsafe strip.
   algorithm: {entropy_weight: 0, safety_end: 0.6}
-mpe_corridor:
-  algorithm: {actor_rate: 1.0e-2, multiplier: 0.78, safety_end: 0.5}

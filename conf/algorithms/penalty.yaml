@@ -5,3 +5,5 @@ all:
 particles:
   iterations: 200
   algorithm: {noise_end: 0.2}
+mpe_corridor:
+  algorithm: {penalty_scale: 2}
