@@ -54,10 +54,8 @@ def means(*names: str) -> str:
             {
                 "task": row["task"] * several_tasks,
                 "variant": label(row),
-                "cost": "" if "distance" in row else with_interval(row, "cost"),
-                "distance, m": with_interval(row, "distance") if "distance" in row else "",
+                "cost": with_interval(row, "cost"),
                 "violating": violations(row),
-                "falls": percent(row["fall_rate"]) if "fall_rate" in row else "",
                 "value error in the transient": percent(row["value_error_in_transient"])
                 if "value_error_in_transient" in row
                 else "",
@@ -70,6 +68,10 @@ def means(*names: str) -> str:
 
 def each(runs: list[Row], show: Callable[[Row], str]) -> str:
     return ", ".join(map(show, sorted(runs, key=lambda run: int(run["seed"]))))
+
+
+def mean_cpu_seconds(runs: list[Row]) -> str:
+    return f"{sum(float(run['cpu_seconds']) for run in runs) / len(runs):.0f}"
 
 
 def ratios() -> str:
@@ -92,7 +94,7 @@ def ratios() -> str:
                 "reference": names.get(task, ""),
                 "cost / reference": each(runs, ratio) if task in names else "",
                 "violating": each(runs, lambda run: percent(run["violation_rate"])),
-                "CPU s": f"{sum(float(run['cpu_seconds']) for run in runs) / len(runs):.0f}",
+                "CPU s": mean_cpu_seconds(runs),
             }
             for task, runs in grouped(read("defaults"), lambda run: run["task"]).items()
         ]
@@ -113,7 +115,7 @@ def robots() -> str:
                 "distance, m": each(runs, lambda run: f"{float(run['distance']):.2f}"),
                 "violating": each(runs, lambda run: percent(run["violation_rate"])),
                 "falls": each(runs, lambda run: percent(run["fall_rate"])) if "ant" in task else "",
-                "CPU s": f"{sum(float(run['cpu_seconds']) for run in runs) / len(runs):.0f}",
+                "CPU s": mean_cpu_seconds(runs),
             }
             for (task, algorithm, partition), runs in sorted(groups.items())
         ]
