@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +30,10 @@ from epi_lightning.envs._registry import build_system
 from epi_lightning.training._rollouts import Rollouts
 
 COMMAND = [sys.executable, "-m", "epi_lightning"]
+ROBOTS = ("mujoco_ant", "mujoco_half_cheetah")
+MEAN_PHYSICS_STEPS = 5  # in an interval of their clock
 PHASES = {
-    "collect": ("_single.py", "rollout"),
+    "collect": ("_collector.py", "rollout"),
     "models": ("_models.py", "fit"),
     "costates": ("_value_gradient.py", "propagate"),
     "critics": ("_value_gradient.py", "fit_critics"),
@@ -80,40 +83,51 @@ def phases() -> Iterator[Row]:
         yield {"task": config, **shares, "rest": 1 - sum(shares.values())}
 
 
+def collection_rates(name: str, episodes: int, threads: int) -> tuple[float, float]:
+    """Physics steps a second in the collector, and bare, from the same states and controls.
+
+    The two take turns a batch at a time, so that both meet the same load on the machine.
+    """
+    config = load_config(name, {"episodes": episodes})
+    system = build_system(config.task, threads)
+    algorithm = build_algorithm(config.algorithm, task_spec(system), system.known_terms())
+    physics, calls = system.mujoco, []
+    simulate = physics.simulate
+
+    def recorded(rows: np.ndarray, *arguments: np.ndarray) -> Any:
+        calls.append((rows, simulate(rows, *arguments)))
+        return calls[-1][1]
+
+    physics.simulate = recorded
+    rollouts = Rollouts(config, system, algorithm, range(1024 // episodes + 1), 0)
+    batch, rates = Batch(physics.model, episodes, threads), []
+    for _ in rollouts:
+        bare = 0.0
+        for rows, motion in calls:
+            batch.state[:] = motion.end
+            controls = batch.ctrl.copy()
+            batch.state[:], batch.ctrl = rows[:, : physics.width], controls
+            started = time.perf_counter()
+            batch.step(nstep=MEAN_PHYSICS_STEPS)
+            bare += time.perf_counter() - started
+        steps = sum(np.count_nonzero(motion.lengths) for _, motion in calls)
+        rates.append((steps / rollouts.seconds, MEAN_PHYSICS_STEPS * episodes * len(calls) / bare))
+        calls.clear()
+    return tuple(np.median(rates[1:], 0))
+
+
 def collection() -> Iterator[Row]:
-    """The collector against bare physics, on the same states and controls and as many steps."""
     torch.set_num_threads(1)
-    for name in ("mujoco_ant", "mujoco_half_cheetah"):
-        for threads in (1, 2):
-            config = load_config(name)
-            system = build_system(config.task, threads)
-            algorithm = build_algorithm(config.algorithm, task_spec(system), system.known_terms())
-            calls, simulate = [], system.mujoco.simulate
-
-            def recorded(*arguments: Any, calls: list = calls, simulate: Any = simulate) -> Any:
-                motion = simulate(*arguments)
-                calls.append((arguments[0], motion))
-                return motion
-
-            system.mujoco.simulate = recorded
-            rollouts = Rollouts(config, system, algorithm, range(6), 0)
-            seconds = sum(rollouts.seconds for _ in rollouts)
-            steps = sum(np.count_nonzero(motion.lengths) for _, motion in calls)
-            batch, bare = Batch(system.mujoco.model, config.episodes, threads), 0.0
-            for rows, motion in calls:
-                batch.state[:] = motion.end
-                batch.state[:, : system.mujoco.qvel.stop] = rows[:, : system.mujoco.qvel.stop]
-                started = time.perf_counter()
-                batch.step(nstep=5)
-                bare += time.perf_counter() - started
-            rates = steps / seconds, 5 * config.episodes * len(calls) / bare
-            yield {
-                "task": name,
-                "threads": threads,
-                "collector_steps_per_second": rates[0],
-                "bare_steps_per_second": rates[1],
-                "share": rates[0] / rates[1],
-            }
+    for name, episodes, threads in product(ROBOTS, (32, 128), (1, 2)):
+        collector, bare = collection_rates(name, episodes, threads)
+        yield {
+            "task": name,
+            "episodes": episodes,
+            "threads": threads,
+            "collector_steps_per_second": collector,
+            "bare_steps_per_second": bare,
+            "share": collector / bare,
+        }
 
 
 def ranks() -> Iterator[Row]:

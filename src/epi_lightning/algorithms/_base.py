@@ -58,7 +58,7 @@ class Algorithm(LightningModule):
         if "training_step" in vars(cls):
             cls.training_step = guarded(cls.training_step)  # type: ignore[method-assign,assignment,arg-type]
 
-    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+    def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         """The "action" to take while training, its "mean", and anything else to record."""
         raise NotImplementedError
 

@@ -40,7 +40,7 @@ class PrintedEPI(Algorithm):
         self.add_optimiser("dynamics", self.dynamics.parameters(), config.model_rate)
         self.add_optimiser("cost", self.cost.parameters(), config.model_rate)
 
-    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+    def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         mean = self.policy(step["observation"], step["dt"])
         if self.steps_seen < self.config.exploration_steps:
             action = 2 * torch.rand(mean.shape, generator=self.generator).to(mean) - 1

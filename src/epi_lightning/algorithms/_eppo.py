@@ -68,7 +68,7 @@ class EPPO(Algorithm):
         left = low + width * budget - cost_rate * discounted_time(dt, self.log_discount)
         return ((left * (-self.log_discount * dt).exp() - low) / width).clamp(0, 1)
 
-    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+    def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         dt = step["dt"]
         draw = torch.rand(dt.shape, generator=self.generator).to(dt)
         fresh = ((draw - _START_LOW) / (1 - _START_LOW - _START_HIGH)).clamp(0, 1)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from tensordict import TensorDictBase
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 from torchrl.objectives.value.functional import vec_generalized_advantage_estimate
@@ -97,7 +96,7 @@ class ConstrainedPolicyGradient(Algorithm):
     def noise(self) -> Tensor:
         return torch.cat([self.actor(i).log_std[0] for i in range(self.task.agents)]).exp()
 
-    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+    def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
         return {"action": mean + self.noise() * self.normal(mean) * self.policy.used, "mean": mean}
 

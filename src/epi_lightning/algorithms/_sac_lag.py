@@ -56,7 +56,7 @@ class SACLag(Algorithm):
         log_density = -(noise.square() + math.log(2 * math.pi)) / 2 - log_std - log_slope
         return raw.tanh() * self.policy.used, (log_density * self.policy.used).sum((1, 2))
 
-    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+    def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         action, _ = self.sample(step["observation"], step["dt"])
         return {"action": action, "mean": action}
 

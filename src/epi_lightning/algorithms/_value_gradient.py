@@ -6,7 +6,6 @@ Head 0 of the critics is the return. Any further heads are constraints.
 from dataclasses import dataclass
 
 import torch
-from tensordict import TensorDictBase
 from torch import Tensor
 from torch.nn import functional
 
@@ -56,7 +55,7 @@ class ValueGradientAlgorithm(Algorithm):
         start, end = self.config.noise_start, self.config.noise_end
         return start * (end / start) ** self.progress
 
-    def explore(self, step: TensorDictBase) -> dict[str, Tensor]:
+    def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
         return {"action": mean + self.noise * self.normal(mean) * self.policy.used, "mean": mean}
 

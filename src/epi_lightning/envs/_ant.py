@@ -49,8 +49,8 @@ class Ant(Locomotion):
     def _offset(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
         return rows[..., 2] - scenery[:, 0] - self.centre(rows[..., 1])
 
-    def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
-        return np.stack([rows[:, 1] / _OBSERVED_X_UNIT, self._offset(rows, scenery)], -1)
+    def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> list[np.ndarray]:
+        return [rows[:, 1] / _OBSERVED_X_UNIT, self._offset(rows, scenery)]
 
     def wall_constraint(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
         return np.abs(self._offset(rows, scenery)) - self._safe_offset

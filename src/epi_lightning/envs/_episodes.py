@@ -30,6 +30,7 @@ class Episodes:
     def __init__(self, system: System, count: int, rng: np.random.Generator) -> None:
         self.system, self.count, self.rng = system, count, rng
         self.steps = system.config.clock.episode_steps
+        self._rows = np.arange(count)
         self.reset()
 
     def reset(self, which: np.ndarray | None = None) -> None:
@@ -39,25 +40,23 @@ class Episodes:
         intervals = draw_intervals(self.system.config.clock, count, self.rng)
         if which is None:
             self.physics, self._intervals = physics, intervals
-            self.step_index = np.zeros(count, dtype=np.int64)
+            self._go_to(np.zeros(count, dtype=np.int64))
         else:
             self.physics = self.physics.copy()
             self.physics[which], self._intervals[which] = physics, intervals
-            self.step_index = np.where(which, 0, self.step_index)
+            self._go_to(np.where(which, 0, self.step_index))
 
-    @property
-    def dt(self) -> np.ndarray:
-        """The coming interval; after the last, the last again."""
-        return self._intervals[np.arange(self.count), np.minimum(self.step_index, self.steps - 1)]
+    def _go_to(self, step_index: np.ndarray) -> None:
+        self.step_index = step_index
+        # The coming interval; after the last, the last again.
+        self.dt = self._intervals[self._rows, np.minimum(step_index, self.steps - 1)]
 
     @property
     def out_of_time(self) -> np.ndarray:
         return self.step_index >= self.steps
 
     def sense(self) -> tuple[Tensor, Tensor]:
-        """The float32 state and observations."""
-        state = torch.from_numpy(self.system.state(self.physics).astype(np.float32))
-        return state, self.system.observe(state)
+        return self.system.sense(self.physics)
 
     def step(self, action: np.ndarray) -> Outcome:
         dt, system = self.dt, self.system
@@ -65,11 +64,12 @@ class Episodes:
         if system.config.noise.variance:
             self._disturb(outcome, dt)
         for flag in ("terminated", "unstable", "captured"):
-            setattr(outcome, flag, np.zeros(self.count, dtype=bool) | getattr(outcome, flag))
-        if np.any(outcome.unstable):
+            if getattr(outcome, flag) is False:
+                setattr(outcome, flag, np.zeros(self.count, dtype=bool))
+        if np.count_nonzero(outcome.unstable):
             self._undo_unstable(outcome)
         self.physics = outcome.physics
-        self.step_index = self.step_index + 1
+        self._go_to(self.step_index + 1)
         return outcome
 
     def _disturb(self, outcome: Outcome, dt: np.ndarray) -> None:

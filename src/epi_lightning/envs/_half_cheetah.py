@@ -38,12 +38,12 @@ class HalfCheetah(Locomotion):
         travelled = config.wall_speed * time + config.wall_swing / config.wall_frequency * swing
         return origin + travelled - rows[..., 1]
 
-    def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
+    def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> list[np.ndarray]:
         config = self.config
         angle = config.wall_frequency * rows[:, 0] + scenery[:, 1]
         speed = config.wall_speed + config.wall_swing * np.sin(angle)
         acceleration = config.wall_swing * config.wall_frequency * np.cos(angle)
-        return np.stack([speed, acceleration, self._gap(rows, scenery) / _OBSERVED_GAP_UNIT], -1)
+        return [speed, acceleration, self._gap(rows, scenery) / _OBSERVED_GAP_UNIT]
 
     def wall_constraint(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
         return self.config.safe_distance - self._gap(rows, scenery)

@@ -43,7 +43,7 @@ class Locomotion(System):
             others = [name for joints in agents if joints is not own for name in joints]
             hidden = self._state_columns(others) if config.observation == "local" else set()
             views.append([column for column in range(state_dim) if column not in hidden])
-        self._views = torch.tensor(views)
+        self._views, self._view_shape = torch.tensor(views).flatten(), (len(views), len(views[0]))
 
     def compile(self, robot: mujoco.MjSpec) -> mujoco.MjModel:
         robot.option.timestep = self.config.physics_step
@@ -65,8 +65,8 @@ class Locomotion(System):
         """The numbers that place this episode's walls, [n, any]."""
 
     @abstractmethod
-    def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray:
-        """The end of the state: what the robot senses of the walls."""
+    def surroundings(self, rows: np.ndarray, scenery: np.ndarray) -> list[np.ndarray]:
+        """The state's last columns: what the robot senses of the walls."""
 
     @abstractmethod
     def wall_constraint(self, rows: np.ndarray, scenery: np.ndarray) -> np.ndarray: ...
@@ -93,7 +93,7 @@ class Locomotion(System):
         constraint = self.wall_constraint(motion.path, scenery)[..., None]
         qpos = motion.path[..., self.mujoco.qpos]
         return Outcome(
-            np.hstack([motion.end, scenery]),
+            np.concatenate([motion.end, scenery], 1),
             (qpos[0, :, 0] - qpos[-1, :, 0]) / dt,
             constraint.max(0),
             constraint[-1],
@@ -103,11 +103,12 @@ class Locomotion(System):
 
     def state(self, physics: np.ndarray) -> np.ndarray:
         body = physics[:, self.mujoco.qpos.start + self.hidden_positions : self.mujoco.qvel.stop]
-        return np.hstack([body, self.surroundings(physics, physics[:, self.mujoco.width :])])
+        sensed = self.surroundings(physics, physics[:, self.mujoco.width :])
+        return np.concatenate([body, np.array(sensed).T], 1)
 
     def observe(self, state: Tensor) -> Tensor:
-        views = self._views.to(state.device)
-        return state.index_select(-1, views.flatten()).unflatten(-1, views.shape)
+        views = self._views if state.is_cpu else self._views.to(state.device)
+        return state.index_select(-1, views).view(*state.shape[:-1], *self._view_shape)
 
     def noisy_columns(self) -> slice:
         # Noise on qpos would push limbs through the floor.

@@ -38,19 +38,21 @@ class MujocoPhysics:
     def __init__(self, model: mujoco.MjModel, agents: Sequence[Sequence[str]], threads: int):
         self.model = model
         self._threads = threads
-        self._batches: dict[int, Batch] = {}
+        self._batches: dict[int, tuple[Batch, np.ndarray]] = {}
+        self._step, self._uneven = model.opt.timestep, False
         self.qpos = slice(1, 1 + model.nq)
         self.qvel = slice(self.qpos.stop, self.qpos.stop + model.nv)
+        self._moving = self.qvel.stop + model.na
         self.action_sizes = tuple(len(joints) for joints in agents)
         self._actuators = self._find_actuators([name for joints in agents for name in joints])
         self._used = np.arange(max(self.action_sizes)) < np.array(self.action_sizes)[:, None]
         limited = model.actuator_ctrllimited[self._actuators, None]
         low, high = np.where(limited, model.actuator_ctrlrange[self._actuators], [-1.0, 1.0]).T
         self._centre, self._half_range = (high + low) / 2, (high - low) / 2
-        self.rest = self.batch(1).state[0].copy()
+        self.rest = self._batch(1)[0].state[0].copy()
         self.width = len(self.rest)
 
-    def _find_actuators(self, joints: list[str]) -> list[int]:
+    def _find_actuators(self, joints: list[str]) -> np.ndarray:
         model = self.model
         driven = {
             model.joint(model.actuator_trnid[index, 0]).name: index
@@ -62,43 +64,49 @@ class MujocoPhysics:
                 raise ConfigError(f"no actuator drives a joint '{name}'. {suggest(name, driven)}")
             if joints.count(name) > 1:
                 raise ConfigError(f"joint '{name}' is given to more than one agent")
-        return [driven[name] for name in joints]
+        return np.array([driven[name] for name in joints])
 
-    def batch(self, size: int) -> Batch:
+    def _batch(self, size: int) -> tuple[Batch, np.ndarray]:
+        """A batch, and its live controls."""
         if size not in self._batches:
             if len(self._batches) > 4:
                 self._batches.clear()
-            self._batches[size] = Batch(self.model, size, min(size, self._threads))
+            batch = Batch(self.model, size, min(size, self._threads))
+            self._batches[size] = batch, batch.ctrl
         return self._batches[size]
 
     def simulate(self, rows: np.ndarray, action: np.ndarray, dt: np.ndarray) -> Motion:
         """Hold `action` for `dt`: whole physics steps, then a shorter one if any time is left."""
-        batch = self.batch(len(rows))
+        batch, controls = self._batch(len(rows))
         batch.state[:] = rows[:, : self.width]
-        batch.ctrl[:, self._actuators] = self._centre + self._half_range * action[:, self._used]
-        batch.warning[:] = 0
-        step = self.model.opt.timestep
-        counts = np.maximum(1, np.ceil(dt / step - _ROUNDING)).astype(int)
-        last = dt - (counts - 1) * step
-        last[np.abs(last - step) < _ROUNDING * step] = step
-        index = np.arange(counts.max())[:, None]
-        lengths, running = np.where(index == counts - 1, last, step), index < counts
-        # Per-simulation time steps cost a model update each, so only pay when a clock asks.
-        uneven = (last != step).any() or batch.expanded("opt.timestep") is not None
-        kept = slice(self.qvel.stop + self.model.na)
-        path = np.empty((len(index) + 1, len(rows), kept.stop))
-        path[0] = rows[:, kept]
+        controls[:, self._actuators] = self._centre + self._half_range * action[:, self._used]
+        exact = dt / self._step
+        counts = np.maximum(1, np.ceil(exact - _ROUNDING))
+        running = np.arange(counts.max())[:, None] < counts
+        lengths = self._step * running
+        uneven = np.abs(exact - counts) >= _ROUNDING
+        # Per-simulation time steps cost a model update each, so only pay once a clock has asked.
+        if np.count_nonzero(uneven):
+            self._uneven = True
+            whole = counts[uneven].astype(int) - 1
+            lengths[whole, uneven] = dt[uneven] - whole * self._step
+        moving = batch.state[:, : self._moving]
+        path = np.empty((len(running) + 1, *moving.shape))
+        path[0] = moving
         unstable = np.zeros(len(rows), dtype=bool)
-        for point, (length, mask) in enumerate(zip(lengths, running, strict=True), 1):
-            if uneven:
-                batch.expand("opt.timestep")[:] = length
+        for point, mask in enumerate(running):
+            if self._uneven:
+                batch.expand("opt.timestep")[mask] = lengths[point, mask]
             try:
                 batch.step(mask)
             except SimulationError as error:
                 unstable[error.ids] = True
-            path[point] = batch.state[:, kept]
+            path[point + 1] = moving
         # MuJoCo silently resets a simulation that diverges, and only at its next step.
-        unstable |= batch.warning[:, _DIVERGED, 1].any(-1)
-        unstable |= ~(np.abs(path[-1]) < mujoco.mjMAXVAL).all(-1)
-        path[:, unstable] = path[0, unstable]
-        return Motion(path, lengths * running, batch.state.copy(), unstable)
+        unstable |= ~(np.abs(moving).max(-1) < mujoco.mjMAXVAL)
+        if np.count_nonzero(batch.warning):
+            unstable |= batch.warning[:, _DIVERGED, 1].any(-1)
+            batch.warning[:] = 0
+        if np.count_nonzero(unstable):
+            path[:, unstable] = path[0, unstable]
+        return Motion(path, lengths, batch.state.copy(), unstable)

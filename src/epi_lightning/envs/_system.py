@@ -76,6 +76,11 @@ class System(ABC):
         """The state x that critics and models see."""
         return physics
 
+    def sense(self, physics: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The float32 state and observations."""
+        state = torch.from_numpy(self.state(physics).astype(np.float32))
+        return state, self.observe(state)
+
     def own_constraint(self, states: Tensor) -> Tensor:
         """Constraint i at state i: [..., constraints, state_dim] to [..., constraints]."""
         return self.constraint(states).diagonal(dim1=-2, dim2=-1)

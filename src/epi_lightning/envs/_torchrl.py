@@ -10,10 +10,10 @@ from torchrl.data import Bounded, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from epi_lightning.envs._episodes import Episodes, task_spec
-from epi_lightning.envs._system import System
+from epi_lightning.envs._system import Outcome, System
 
 
-def _column(values: np.ndarray) -> Tensor:
+def column(values: np.ndarray) -> Tensor:
     """[n] or [n, k] as a tensor [n, k]."""
     values = values.astype(np.float32) if values.dtype == float else values
     return torch.from_numpy(values.reshape(len(values), -1))
@@ -63,44 +63,50 @@ class ContinuousTimeEnv(EnvBase):
     def _reset(self, tensordict: TensorDictBase | None = None, **kwargs: Any) -> TensorDictBase:
         which = None if tensordict is None else tensordict.get("_reset", None)
         self.episodes.reset(None if which is None else which.cpu().numpy().reshape(-1))
-        constraint = self.episodes.system.measure_constraint(self.episodes.physics)
-        zeros = np.zeros(self.episodes.count)
-        flags = dict.fromkeys(("unstable", "done", "terminated", "truncated"), zeros > 0)
-        return self._report(constraint, constraint, cost_rate=zeros, penalty=zeros, **flags)
+        return TensorDict(self.at_start(self.episodes.physics, self.episodes.dt), self.batch_size)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
-        dt = self.episodes.dt
-        outcome = self.episodes.step(tensordict.get("action").detach().cpu().numpy())
-        truncated = self.episodes.out_of_time | outcome.unstable
-        return self._report(
-            outcome.constraint,
-            outcome.constraint_at_end,
-            reward=-outcome.cost_rate * dt,
-            cost_rate=outcome.cost_rate,
-            penalty=self.episodes.system.penalty(outcome.constraint),
-            unstable=np.asarray(outcome.unstable),
-            terminated=np.asarray(outcome.terminated),
-            truncated=truncated,
-            done=truncated | outcome.terminated,
-        )
-
-    def step_and_maybe_reset(
-        self, tensordict: TensorDictBase
-    ) -> tuple[TensorDictBase, TensorDictBase]:
-        """As the base class, without its general bookkeeping, which rivals the physics in cost."""
-        after = self._step(tensordict)
-        tensordict.set("next", after)
-        following = after.exclude("reward")
-        return tensordict, self.maybe_reset(following) if after.get("done").any() else following
-
-    def _report(self, worst: np.ndarray, at_end: np.ndarray, **values: np.ndarray) -> TensorDict:
-        copies = self.task.agents // self.task.constraints
-        values |= {
-            "dt": self.episodes.dt,
-            "step": self.episodes.step_index,
-            "constraint": worst.repeat(copies, -1),
-            "constraint_at_end": at_end.repeat(copies, -1),
-        }
-        entries = {name: _column(value) for name, value in values.items()}
-        entries["state"], entries["observation"] = self.episodes.sense()
+        episodes, held = self.episodes, self.episodes.dt
+        outcome = episodes.step(tensordict.get("action").detach().cpu().numpy())
+        entries = self.after_interval(outcome, held, episodes.dt, episodes.step_index)
         return TensorDict(entries, self.batch_size)
+
+    def at_start(self, physics: np.ndarray, dt: np.ndarray) -> dict[str, Tensor]:
+        """The entries of any number of episodes that have just begun."""
+        constraint = self.episodes.system.measure_constraint(physics)
+        zeros = np.zeros(len(physics))
+        values = {"dt": dt, "step": zeros.astype(np.int64), "cost_rate": zeros, "penalty": zeros}
+        values |= dict.fromkeys(("unstable", "done", "terminated", "truncated"), zeros > 0)
+        return self._entries(physics, constraint, constraint, values)
+
+    def after_interval(
+        self, outcome: Outcome, held: np.ndarray, dt: np.ndarray, step: np.ndarray
+    ) -> dict[str, Tensor]:
+        """The entries after any number of intervals, each of length `held` and followed by `dt`."""
+        truncated = (step >= self.episodes.steps) | outcome.unstable
+        values = {
+            "dt": dt,
+            "step": step,
+            "reward": -outcome.cost_rate * held,
+            "cost_rate": outcome.cost_rate,
+            "penalty": self.episodes.system.penalty(outcome.constraint),
+            "unstable": np.asarray(outcome.unstable),
+            "terminated": np.asarray(outcome.terminated),
+            "truncated": truncated,
+            "done": truncated | outcome.terminated,
+        }
+        return self._entries(outcome.physics, outcome.constraint, outcome.constraint_at_end, values)
+
+    def _entries(
+        self,
+        physics: np.ndarray,
+        worst: np.ndarray,
+        at_end: np.ndarray,
+        values: dict[str, np.ndarray],
+    ) -> dict[str, Tensor]:
+        copies = self.task.agents // self.task.constraints
+        values["constraint"] = worst.repeat(copies, -1)
+        values["constraint_at_end"] = at_end.repeat(copies, -1)
+        entries = {name: column(value) for name, value in values.items()}
+        entries["state"], entries["observation"] = self.episodes.system.sense(physics)
+        return entries

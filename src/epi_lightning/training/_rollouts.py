@@ -4,16 +4,16 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from lightning import LightningDataModule
 from tensordict import TensorDictBase
-from torchrl.collectors import Collector
+from torch import Tensor
 
 from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.config._run import RunConfig
 from epi_lightning.envs._metrics import TRAINING
 from epi_lightning.envs._system import System
 from epi_lightning.envs._torchrl import ContinuousTimeEnv
+from epi_lightning.training._collector import EpisodeCollector
 
 
 class Rollouts:
@@ -34,27 +34,15 @@ class Rollouts:
     def __len__(self) -> int:
         return len(self._iterations)
 
-    @torch.no_grad()
-    def _act(self, step: TensorDictBase) -> TensorDictBase:
+    def _explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         device = self._algorithm.device
-        chosen = self._algorithm.explore(step if device.type == "cpu" else step.to(device))
-        for key, value in chosen.items():
-            step.set(key, value.cpu())
-        return step
+        if device.type == "cpu":
+            return self._algorithm.explore(step)
+        chosen = self._algorithm.explore({key: value.to(device) for key, value in step.items()})
+        return {key: value.cpu() for key, value in chosen.items()}
 
     def __iter__(self) -> Iterator[TensorDictBase]:
-        collector = Collector(
-            self._env,
-            self._act,
-            frames_per_batch=self._config.episodes * self._env.episodes.steps,
-            reset_at_each_iter=True,
-            track_traj_ids=False,
-            trust_policy=True,
-            use_buffers=False,
-            return_same_td=True,
-            auto_register_policy_transforms=False,
-        )
-        batches = iter(collector)
+        batches = iter(EpisodeCollector(self._env, self._explore))
         for iteration in self._iterations:
             started = time.perf_counter()
             entropy = np.random.SeedSequence([TRAINING, iteration, self._rank, self._config.seed])

@@ -1,0 +1,82 @@
+"""A TorchRL collector that keeps TensorDict out of the loop over decisions."""
+
+from collections.abc import Callable
+from dataclasses import fields
+
+import numpy as np
+import torch
+from tensordict import TensorDict, TensorDictBase
+from torch import Tensor
+from torchrl.collectors import Collector
+
+from epi_lightning.envs._system import Outcome
+from epi_lightning.envs._torchrl import ContinuousTimeEnv, column
+
+Explore = Callable[[dict[str, Tensor]], dict[str, Tensor]]
+
+
+class EpisodeCollector(Collector):
+    """Yields [episodes, steps] from fresh starts, exactly as TorchRL's own loop would.
+
+    That loop builds every entry at every decision, which costs more than the physics. This one
+    gives `explore` what it needs to act, and builds the rest once a batch.
+    """
+
+    env: ContinuousTimeEnv
+
+    def __init__(self, env: ContinuousTimeEnv, explore: Explore) -> None:
+        super().__init__(
+            env,
+            frames_per_batch=env.episodes.count * env.episodes.steps,
+            track_traj_ids=False,
+            use_buffers=False,
+            return_same_td=True,
+            auto_register_policy_transforms=False,
+        )
+        self._explore = explore
+
+    @torch.no_grad()
+    def rollout(self) -> TensorDictBase:
+        episodes = self.env.episodes
+        episodes.reset()
+        starts, decisions, outcomes, clocks = [episodes.physics], [], [], []
+        cost_rate = np.zeros(episodes.count)
+        for index in range(episodes.steps):
+            dt = episodes.dt
+            seen = {"dt": column(dt), "step": column(episodes.step_index)}
+            seen["cost_rate"] = column(cost_rate)
+            seen["state"], seen["observation"] = episodes.sense()
+            decisions.append(seen | self._explore(seen))
+            outcome = episodes.step(decisions[-1]["action"].numpy())
+            outcomes.append(outcome)
+            clocks.append((dt, episodes.dt, episodes.step_index))
+            # Nobody is out of time before the batch ends.
+            ended, cost_rate = (
+                np.logical_or(outcome.terminated, outcome.unstable),
+                outcome.cost_rate,
+            )
+            if ended.any() and index + 1 < episodes.steps:
+                episodes.reset(ended)
+                starts.append(episodes.physics[ended])
+                cost_rate = np.where(ended, 0.0, cost_rate)
+        return self._assemble(np.concatenate(starts), decisions, outcomes, clocks)
+
+    def _assemble(
+        self,
+        starts: np.ndarray,
+        decisions: list[dict[str, Tensor]],
+        outcomes: list[Outcome],
+        clocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    ) -> TensorDictBase:
+        shape = len(outcomes), self.env.episodes.count
+        parts = ([getattr(each, field.name) for each in outcomes] for field in fields(Outcome))
+        joined = Outcome(*map(np.concatenate, parts))
+        after = self.env.after_interval(joined, *map(np.concatenate, zip(*clocks, strict=True)))
+        before = {key: torch.cat([each[key] for each in decisions]) for key in decisions[0]}
+        first = before["step"][:, 0] == 0
+        for key, value in self.env.at_start(starts, before["dt"][first].numpy()).items():
+            if key not in before:
+                before[key] = after[key].roll(shape[1], 0)
+                before[key][first] = value
+        batch = TensorDict({**before, "next": after}, [len(first)]).view(shape).transpose(0, 1)
+        return batch.refine_names(..., "time")
