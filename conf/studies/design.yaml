@@ -1,5 +1,5 @@
 version: 1
-title: Our main departures from the paper, one at a time
+title: Our departures from the paper that a setting undoes
 configs: [mpe_formation, mpe_corridor, oscillator]
 seeds: [113, 114, 115, 116, 117, 118, 119, 120]
 episodes: 500
@@ -10,7 +10,11 @@ variants:
   no policy Jacobian: {algorithm.feedback: 0}
   safety from the start: {algorithm.safety_end: 0}
   Adam: {algorithm.optimiser: adam}
+  discount 0.99: {algorithm.discount: 0.99, algorithm.constraint_discount: 0.99}
+  no margin: {algorithm.margin: 0.001, algorithm.margin_rate: 0}
+  fixed margin: {algorithm.margin_rate: 0}
+  one cost head: {algorithm.cost_heads: team}
 quick:
-  configs: [mpe_formation]
+  configs: [mpe_formation, mpe_corridor]
   seeds: [113, 114, 115]
   overrides: {iterations: 100}

@@ -30,6 +30,10 @@ def max_over_ranks(values: Tensor) -> Tensor:
     return _reduce(values, dist.ReduceOp.MAX)
 
 
+def min_over_ranks(values: Tensor) -> Tensor:
+    return _reduce(values, dist.ReduceOp.MIN)
+
+
 def mean_over_ranks(values: Tensor) -> Tensor:
     return values if world_size() == 1 else sum_over_ranks(values) / world_size()
 

@@ -8,7 +8,7 @@ from tensordict import TensorDictBase
 from torch import Tensor, nn
 from torch.nn import functional
 
-from epi_lightning._distributed import max_over_ranks
+from epi_lightning._distributed import min_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm, Diagnostics
 from epi_lightning.algorithms._replay import Replay
@@ -96,7 +96,7 @@ class SACLag(Algorithm):
             )
         ]
         self.critics.inputs.update(self.joint(*columns[:3]))
-        self.least_cost_rate.clamp_(max=-max_over_ranks(-rollout.flat(rollout.cost_rate).min()))
+        self.least_cost_rate.clamp_(max=min_over_ranks(rollout.flat(rollout.cost_rate).min()))
         self.replay.extend(rollout.dt.numel(), *columns)
 
     def update_multiplier(self, rollout: Rollout) -> Diagnostics:

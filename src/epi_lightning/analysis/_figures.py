@@ -9,7 +9,6 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from epi_lightning._errors import EpiError
 from epi_lightning.analysis._results import Result, Row, grouped
-from epi_lightning.analysis._statistics import mean_and_half_width
 from epi_lightning.analysis._trajectories import colour, draw_trajectories
 from epi_lightning.envs._metrics import evaluation_episodes
 from epi_lightning.training._checkpoint import Checkpoint
@@ -41,11 +40,9 @@ def _draw_curve(axes: Axes, runs: list[Result], name: str, index: int) -> None:
     ]
     by_frames = sorted(grouped(points, lambda point: point[0]).items())
     if by_frames:
-        frames, values = (
-            [at for at, _ in by_frames],
-            [[v for _, v in group] for _, group in by_frames],
-        )
-        means = [mean_and_half_width(group)[0] for group in values]
+        frames = [at for at, _ in by_frames]
+        values = [[value for _, value in group] for _, group in by_frames]
+        means = [np.mean(group) for group in values]
         axes.plot(frames, means, color=colour(index), marker="." if len(frames) < 4 else None)
         axes.fill_between(
             frames,
@@ -126,9 +123,8 @@ def trajectories(variants: dict[str, list[Result]]) -> Figure | None:
     for name, runs in variants.items():
         try:
             opened = Checkpoint.open(runs[0].folder)
-            record = evaluation_episodes(
-                system := open_task(opened)[1], opened.algorithm().policy, _EPISODES_DRAWN, 0
-            )
+            _, system = open_task(opened)
+            record = evaluation_episodes(system, opened.algorithm().policy, _EPISODES_DRAWN, 0)
         except EpiError as error:
             log.warning("no trajectories for %s: %s", runs[0].folder.name, error)
             continue

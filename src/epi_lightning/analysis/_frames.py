@@ -60,9 +60,8 @@ def plotted_frames(system: System, record: Record, timeline: Timeline) -> Iterat
     ]
     discs = []
     if isinstance(system, Particles):
-        radii = [system.config.radius] * system.agents + [
-            system.config.prey_radius
-        ] * system.has_prey
+        radii = [system.config.radius] * system.agents
+        radii += [system.config.prey_radius] * system.has_prey
         discs = [
             Circle(tuple(at), radius, zorder=3) for at, radius in zip(lines[0], radii, strict=True)
         ]

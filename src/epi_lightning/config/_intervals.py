@@ -9,6 +9,7 @@ from epi_lightning.config._text import read_text
 from epi_lightning.config._yaml import Word
 
 _NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d")
+_DECIMAL_COMMA = re.compile(r"[\s\"']*-?\d+,\d+[\s\"',;]*")
 # A value gone wrong, which must not pass for a heading or a comment.
 _SPOILT = re.compile(
     r"#[A-Z/0]+[!?]?$|(?i:[-+]?\.?(nan?|n/a|inf|infinity|null|none|\?|-)$)|[^#]*\d[.,]\d"
@@ -16,14 +17,11 @@ _SPOILT = re.compile(
 
 
 def _cells(line: str) -> list[str]:
-    text = (
-        line.strip()
-        if _SPOILT.match(line.strip()) and line.startswith("#")
-        else line.partition("#")[0]
-    )
-    # A comma between whole numbers stays, to be refused as a decimal comma.
-    whole = re.fullmatch(r"[\s\"']*-?\d+,\d+[\s\"',;]*", text)
-    cells = [text.strip().rstrip(",;")] if whole else re.split(r"[,;\t]", text)
+    spreadsheet_error = line.startswith("#") and _SPOILT.match(line.strip())  # such as #DIV/0!
+    text = line if spreadsheet_error else line.partition("#")[0]
+    # A decimal comma stays in one cell, to be refused by name and not read as two columns.
+    one_cell = _DECIMAL_COMMA.fullmatch(text)
+    cells = [text.strip().rstrip(",;")] if one_cell else re.split(r"[,;\t]", text)
     return [cell for cell in (cell.strip().strip("\"'").strip() for cell in cells) if cell]
 
 

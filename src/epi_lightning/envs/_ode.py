@@ -35,7 +35,10 @@ class ODE(UserSystem):
         x = as_input(self.start(PROBES, np.random.default_rng(0)))
         u = torch.full((PROBES, len(sizes) * max(sizes)), 0.5)
         self.constraints = self.constraint(x).shape[-1]
-        self._dynamics(x, u), self._cost(x, u), self.scalar("terminated", PROBES, x)
+        # Each raises now, with its name, if it fails or returns the wrong shape.
+        self._dynamics(x, u)
+        self._cost(x, u)
+        self.scalar("terminated", PROBES, x)
         self.require_differentiable_observations(x)
         self._known = KnownTerms(
             self.observe,

@@ -117,10 +117,7 @@ class Validator(Callback):
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         config, state = self._config, self._state
         every = config.evaluation.every or math.ceil(config.iterations / _EVALUATIONS)
-        if state.iteration % every and state.iteration not in (
-            1,
-            config.iterations,
-        ):
+        if state.iteration % every and state.iteration not in (1, config.iterations):
             return
         record = record_episodes(
             self._system,

@@ -1,0 +1,159 @@
+"""EPI with one departure from the paper undone in each class, for the studies beside this file.
+
+The departures that a setting can undo are in conf/studies/design.yaml.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from epi_lightning.algorithms._base import Diagnostics
+from epi_lightning.algorithms._epi import EPI
+from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms._value_gradient import Values
+from epi_lightning.epigraph._costates import PullBack, Stage, constraint_stage, worst_on_chord
+from epi_lightning.epigraph._targets import constraint_targets
+from epi_lightning.networks._policy import Policy
+
+ANT_COST_SHIFT = 5.0  # m/s, which keeps its l from going negative
+
+
+class UnscaledZ(EPI):
+    def in_z_range(self, value: Tensor, targets: Tensor) -> Tensor:
+        return value
+
+
+class _RemembersBranch(EPI):
+    def outer_step(self, *arguments: Any) -> tuple[Tensor, Diagnostics]:
+        on_constraint, report = super().outer_step(*arguments)
+        self.active = on_constraint > 0.5
+        return on_constraint, report
+
+
+class CompositeTarget(_RemembersBranch):
+    """A head whose branch is not active has its own value for a target."""
+
+    def fit_critics(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Diagnostics:
+        trained = torch.cat([~self.active.any(-1, keepdim=True), self.active], -1)
+        target = torch.where(trained, target, self.critics(rollout.state).detach())
+        return super().fit_critics(rollout, target, costate)
+
+
+class TeamSwitch(_RemembersBranch):
+    """While any agent is on its constraint branch, nobody follows the return."""
+
+    def outer_step(self, *arguments: Any) -> tuple[Tensor, Diagnostics]:
+        _, report = super().outer_step(*arguments)
+        return self.active.float(), report
+
+    def propagate(self, *arguments: Any) -> tuple[Tensor, Tensor]:
+        costate, by_action = super().propagate(*arguments)
+        by_action[:, :, 0] *= 1 - self.safety_ramp() * self.active.any(-1, keepdim=True)
+        return costate, by_action
+
+
+class UndiscountedResidual(EPI):
+    def residuals(self, value: Tensor, *arguments: Any) -> Tensor:
+        residuals = super().residuals(value, *arguments)
+        return torch.cat([residuals[:, :1] - self.log_discount * value[:, :1], residuals[:, 1:]], 1)
+
+
+class RateJacobian(EPI):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        linearise = self.models.dynamics.linearise
+
+        def through_the_rate(state: Tensor, action: Tensor, dt: Tensor) -> PullBack:
+            pull_back, size = linearise(state, action, dt), state.shape[-1]
+
+            def cancelling_the_step(step: int, costate: Tensor) -> Tensor:
+                pulled = pull_back(step, costate)
+                pulled[..., :size] = (pulled[..., :size] - costate) / dt[step, :, None, None]
+                return pulled
+
+            return cancelling_the_step
+
+        self.models.dynamics.linearise = through_the_rate
+
+
+class _GradientAtTheEnd(EPI):
+    def at_the_end(self, rollout: Rollout) -> tuple[Tensor, Stage, Tensor, Tensor]:
+        decay = (self.log_constraint_discount * rollout.dt).exp()
+        target, attained = constraint_targets(rollout.constraint, decay, rollout.last)
+        gradient, _ = worst_on_chord(
+            self.models.own_constraint, rollout.next_state, rollout.next_state, target.shape[-1]
+        )
+        whole = torch.ones_like(target)
+        stage = constraint_stage(gradient, whole, attained, decay, self.task.joint_action_dim)
+        return target, stage, gradient, decay
+
+
+class IntervalEnds(_GradientAtTheEnd):
+    def constraint_heads(self, rollout: Rollout) -> tuple[Tensor, Stage]:
+        return self.at_the_end(rollout)[:2]
+
+
+class SummedConstraint(_GradientAtTheEnd):
+    def constraint_heads(self, rollout: Rollout) -> tuple[Tensor, Stage]:
+        target, stage, gradient, decay = self.at_the_end(rollout)
+        carry = (decay * ~rollout.last)[..., None].expand_as(target)
+        summed = rollout.dt[..., None, None] * gradient
+        return target, Stage(stage.by_state, summed, stage.by_action, carry)
+
+
+class MaxAdvantage(EPI):
+    """No constraint pushes where c - V is the larger argument."""
+
+    def outer_step(
+        self, rollout: Rollout, values: Values, *targets: Tensor
+    ) -> tuple[Tensor, Diagnostics]:
+        on_constraint, report = super().outer_step(rollout, values, *targets)
+        value, gradient = values.later[..., 1:], values.later_gradient[:, :, 1:]
+        drift = (gradient * rollout.rate[:, :, None]).sum(-1)
+        hamiltonian = drift + self.log_constraint_discount * value
+        return on_constraint * (hamiltonian >= rollout.constraint_at_end - value), report
+
+
+class CriticAlone(EPI):
+    def outer_step(
+        self, rollout: Rollout, values: Values, return_target: Tensor, constraint_target: Tensor
+    ) -> tuple[Tensor, Diagnostics]:
+        return super().outer_step(rollout, values, return_target, values.now[..., 1:])
+
+
+class _TanhPolicy(Policy):
+    def mean(self, features: Tensor) -> Tensor:
+        return super().mean(features).tanh()
+
+
+class TanhActors(EPI):
+    def make_policy(self) -> Policy:
+        return _TanhPolicy(self.task, self.config.actor_hidden, self.config.activation)
+
+
+class NetworkDynamics(EPI):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        model = self.models.dynamics
+
+        def only_normalise(state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> None:
+            model.inputs.update(torch.cat([state, action], -1))
+            model.rates.update(rate)
+            model.leftover.copy_(model.rates.std)
+
+        model.fit_linear = only_normalise
+
+
+class FreeFalls(EPI):
+    def charged_rate(self, rollout: Rollout) -> Tensor:
+        return rollout.cost_rate + ANT_COST_SHIFT
+
+    def terminal_value(self) -> Tensor:
+        return torch.zeros_like(self.worst_cost_rate)
+
+
+class FullSurcharge(EPI):
+    def terminal_value(self) -> Tensor:
+        surcharge = self.config.terminal_cost * self.cost_rates.std
+        return (self.worst_cost_rate + surcharge) / -self.log_discount
