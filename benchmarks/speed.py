@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ import epi_lightning
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.analysis._results import Row, write_csv
 from epi_lightning.config._load import load_config
+from epi_lightning.config._tasks import TASKS
 from epi_lightning.envs._episodes import task_spec
 from epi_lightning.envs._registry import build_system
 from epi_lightning.training._rollouts import Rollouts
@@ -60,7 +62,10 @@ def startup() -> Iterator[Row]:
             started = time.perf_counter()
             subprocess.run([*COMMAND, *words], capture_output=True)
             seconds.append(time.perf_counter() - started)
-        yield {"command": " ".join(words), "wall_seconds": float(np.median(seconds))}
+        yield {
+            "command": " ".join(["epi-lightning", *words]),
+            "wall_seconds": float(np.median(seconds)),
+        }
 
 
 def phases() -> Iterator[Row]:
@@ -99,7 +104,7 @@ def collection_rates(name: str, episodes: int, threads: int) -> tuple[float, flo
         return calls[-1][1]
 
     physics.simulate = recorded
-    rollouts = Rollouts(config, system, algorithm, range(1024 // episodes + 1), 0)
+    rollouts = Rollouts(config, system, algorithm, range(max(4, 1024 // episodes) + 1), 0)
     batch, rates = Batch(physics.model, episodes, threads), []
     for _ in rollouts:
         bare = 0.0
@@ -118,7 +123,7 @@ def collection_rates(name: str, episodes: int, threads: int) -> tuple[float, flo
 
 def collection() -> Iterator[Row]:
     torch.set_num_threads(1)
-    for name, episodes, threads in product(ROBOTS, (32, 128), (1, 2)):
+    for name, episodes, threads in product(ROBOTS, (32, 128, 512), (1, 2)):
         collector, bare = collection_rates(name, episodes, threads)
         yield {
             "task": name,
@@ -130,18 +135,42 @@ def collection() -> Iterator[Row]:
         }
 
 
+def throughput(config: str, *overrides: str) -> float:
+    summary, _ = fit_in_a_process(config, "physics_threads=1", "evaluation.every=20", *overrides)
+    return summary["frames"] / summary["wall_seconds"]
+
+
 def ranks() -> Iterator[Row]:
+    """Medians of five turns. Two unconnected runs at once show what the second core can give."""
     os.environ["OMP_NUM_THREADS"] = "1"
-    for config, iterations in (("mpe_formation", 60), ("mujoco_ant", 15)):
-        overrides = f"iterations={iterations}", "physics_threads=1"
-        runs = [fit_in_a_process(config, *overrides, f"trainer.devices={n}") for n in (1, 2)]
-        one, two = (summary["frames"] / summary["wall_seconds"] for summary, _ in runs)
+    for run in (("mpe_formation", "iterations=60"), ("mujoco_ant", "iterations=12")):
+        turns = []
+        for _ in range(5):
+            one, two = throughput(*run), throughput(*run, "trainer.devices=2")
+            with ThreadPoolExecutor() as pool:
+                apart = [pool.submit(throughput, *run) for _ in range(2)]
+            turns.append((one, two / one, sum(each.result() for each in apart) / one))
+        one, ratio, unconnected = np.median(turns, 0)
+        ratios = [turn[1] for turn in turns]
+        yield {
+            "task": run[0],
+            "one_rank_steps_per_second": one,
+            "two_ranks_over_one": ratio,
+            "its_range": f"{min(ratios):.2f} to {max(ratios):.2f}",
+            "unconnected_runs_over_one": unconnected,
+        }
+
+
+def defaults() -> Iterator[Row]:
+    """Whole commands, from Python's start to its exit, one at a time on every core."""
+    for config in TASKS:
+        started = time.perf_counter()
+        summary, resident = fit_in_a_process(config)
         yield {
             "task": config,
-            "one_rank_steps_per_second": one,
-            "two_ranks": two,
-            "ratio": two / one,
-            "peak_megabytes_of_one_rank": max(runs[0][1]),
+            "wall_seconds": time.perf_counter() - started,
+            "cpu_seconds_of_training": summary["cpu_seconds"],
+            "peak_megabytes": max(resident),
         }
 
 
@@ -170,7 +199,8 @@ def memory() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (startup, phases, collection, ranks, scaling, memory)}
+    every_part = startup, defaults, phases, collection, ranks, scaling, memory
+    parts = {part.__name__: part for part in every_part}
     for part in sys.argv[1:] or parts:
         rows = list(parts[part]())
         write_csv(Path(__file__).parents[1] / "results" / "speed" / f"{part}.csv", rows)

@@ -1,4 +1,4 @@
-"""Fills the tables of docs/results.md from the rows in results/."""
+"""Fills the docs' tables from the rows in results/."""
 
 import csv
 import re
@@ -9,7 +9,7 @@ from epi_lightning.analysis._results import Row, grouped
 from epi_lightning.analysis._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "results.md"
+PAGES = [ROOT / "docs" / name for name in ("results.md", "method.md")]
 BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
 
 
@@ -101,6 +101,16 @@ def ratios() -> str:
     )
 
 
+def locomotion(runs: list[Row]) -> Row:
+    can_fall = runs[0]["task"] == "mujoco_ant"
+    return {
+        "distance, m": each(runs, lambda run: f"{float(run['distance']):.2f}"),
+        "violating": each(runs, lambda run: percent(run["violation_rate"])),
+        "falls": each(runs, lambda run: percent(run["fall_rate"])) if can_fall else "",
+        "CPU s": mean_cpu_seconds(runs),
+    }
+
+
 def robots() -> str:
     groups = grouped(
         read("cheetah", "ant", "robots_mappo_lag"),
@@ -108,32 +118,34 @@ def robots() -> str:
     )
     return markdown(
         [
-            {
-                "task": task,
-                "algorithm": algorithm,
-                "partition": partition,
-                "distance, m": each(runs, lambda run: f"{float(run['distance']):.2f}"),
-                "violating": each(runs, lambda run: percent(run["violation_rate"])),
-                "falls": each(runs, lambda run: percent(run["fall_rate"])) if "ant" in task else "",
-                "CPU s": mean_cpu_seconds(runs),
-            }
+            {"task": task, "algorithm": algorithm, "partition": partition} | locomotion(runs)
             for (task, algorithm, partition), runs in sorted(groups.items())
         ]
     )
 
 
-def pivot(name: str, down: str, across: str) -> str:
-    """Cost, or its ratio to the best known, and the violation rate in each cell."""
+def pivot(down: str, across: str, shown: str, *names: str) -> str:
+    """In each cell the "cost" or its "ratio" to the best known, then the violation rate."""
 
     def cell(row: Row) -> str:
-        unit = BEST_KNOWN[row["task"]] if name == "intervals" else 1.0
-        spread = "" if name == "intervals" else f" ± {row['cost_half_width']:.2f}"
-        cost = f"{row['cost'] / unit:.{3 if name == 'intervals' else 2}f}"
-        return f"{cost}{spread}, {percent(row['violation_rate'])}"
+        if shown == "ratio":
+            cost = f"{row['cost'] / BEST_KNOWN[row['task']]:.3f}"
+        else:
+            cost = f"{row['cost']:.2f} ± {row['cost_half_width']:.2f}"
+        return f"{cost}, {percent(row['violation_rate'])}"
 
-    groups = grouped(over_seeds(read(name)), lambda row: row[down])
+    groups = grouped(over_seeds(read(*names)), lambda row: row[down])
     return markdown(
         [{down: key} | {row[across]: cell(row) for row in rows} for key, rows in groups.items()]
+    )
+
+
+def falls(name: str) -> str:
+    return markdown(
+        [
+            {"variant": variant} | locomotion(runs)
+            for variant, runs in grouped(read(name), label).items()
+        ]
     )
 
 
@@ -187,7 +199,11 @@ def speed(name: str) -> str:
     def rounded(text: str) -> str:
         if not re.fullmatch(r"[\d.]+", text):
             return text
-        return f"{float(text):,.0f}" if float(text) >= 100 else f"{float(text):.2g}"
+        return (
+            f"{float(text):,.0f}"
+            if float(text) >= 100
+            else f"{float(text):.{2 + (float(text) >= 1)}g}"
+        )
 
     return markdown(
         [{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(f"speed/{name}")]
@@ -196,7 +212,7 @@ def speed(name: str) -> str:
 
 TABLES = {
     table.__name__: table
-    for table in (means, ratios, robots, pivot, accuracy, searches, baseline_defaults, speed)
+    for table in (means, ratios, robots, pivot, falls, accuracy, searches, baseline_defaults, speed)
 }
 
 
@@ -205,9 +221,8 @@ def pages() -> dict[Path, str]:
         table, *arguments = match[1].split()
         return f"<!-- table: {match[1]} -->\n{TABLES[table](*arguments)}"
 
-    return {
-        PAGE: re.sub(r"<!-- table: (.*?) -->\n(?:\|.*\n)*", fill, PAGE.read_text(encoding="utf-8"))
-    }
+    table = re.compile(r"<!-- table: (.*?) -->\n(?:\|.*\n)*")
+    return {page: table.sub(fill, page.read_text(encoding="utf-8")) for page in PAGES}
 
 
 if __name__ == "__main__":

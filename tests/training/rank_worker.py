@@ -10,6 +10,8 @@ import torch.distributed as dist
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support import ALL_ALGORITHMS, learner
 
+from epi_lightning._distributed import leave_ranks, open_hub
+
 # Adam's first step is the gradient's sign, which would magnify rounding.
 LINEAR = ["episodes=8", "algorithm.optimiser=adam", "algorithm.max_gradient_norm=1e9"]
 
@@ -53,6 +55,7 @@ if __name__ == "__main__":
     whole = {name: one_update(name, slice(None)) for name in ALL_ALGORITHMS}
     dist.init_process_group("gloo")
     halves = {name: one_update(name, slice(4 * rank, 4 * rank + 4)) for name in ALL_ALGORITHMS}
+    open_hub(timeout=120)  # the halves went through Gloo; the rest goes through the hub
     trained = {name: train_on_own_episodes(name, rank) for name in ALL_ALGORITHMS}
     torch.save({"whole": whole, "halves": halves, "trained": trained}, f"rank{rank}.pt")
-    dist.destroy_process_group()
+    leave_ranks()

@@ -11,6 +11,7 @@ import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
+from epi_lightning._distributed import leave_ranks
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._files import SUMMARY_VERSION, write_json, write_text
 from epi_lightning.algorithms._base import Algorithm
@@ -179,8 +180,8 @@ def _train(trainer: Trainer, algorithm: Algorithm, data: RolloutData) -> None:
             f"Resume from checkpoints/last.ckpt. ({str(error).splitlines()[0]})"
         ) from error
     finally:
-        if trainer.world_size > 1 and torch.distributed.is_initialized():
-            torch.distributed.destroy_process_group()
+        if trainer.world_size > 1:
+            leave_ranks()
 
 
 def _summarise(

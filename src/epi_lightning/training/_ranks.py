@@ -15,6 +15,7 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
+from epi_lightning._distributed import open_hub
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._run import RunConfig
 
@@ -89,8 +90,12 @@ class _Environment(LightningEnvironment):
 class _AllReduceDDP(DDPStrategy):
     """DDP's process group without its wrapper: `Algorithm.descend` averages the gradients."""
 
+    def __init__(self, seconds: float) -> None:
+        super().__init__(timeout=timedelta(seconds=seconds))
+        self._seconds = seconds
+
     def configure_ddp(self) -> None:
-        pass
+        open_hub(self._seconds)
 
 
 def trainer_placement(config: RunConfig, ranks: Ranks) -> dict[str, Any]:
@@ -108,7 +113,7 @@ def trainer_placement(config: RunConfig, ranks: Ranks) -> dict[str, Any]:
             raise ConfigError(
                 "export MASTER_ADDR and MASTER_PORT, where the ranks meet, before srun"
             )
-        placement["strategy"] = _AllReduceDDP(timeout=timedelta(seconds=config.rank_timeout))
+        placement["strategy"] = _AllReduceDDP(config.rank_timeout)
     return placement
 
 
