@@ -9,6 +9,6 @@ variants:  # 30,000 episodes each
 quick:
   configs: [mpe_target]
   seeds: [113, 114, 115]
-  variants:  # 960 episodes each
-    defaults: {episodes: 16, iterations: 60}
-    as printed: {config: 'paper/{config}', iterations: 960}
+  variants:  # 6,400 episodes each
+    defaults: {episodes: 64, iterations: 100}
+    as printed: {config: 'paper/{config}', iterations: 6400}
