@@ -113,7 +113,7 @@ def locomotion(runs: list[Row]) -> Row:
 
 def robots() -> str:
     groups = grouped(
-        read("cheetah", "ant", "robots_mappo_lag"),
+        read("cheetah", "ant", "robots_mappo_lag", "robots_cbf"),
         lambda run: (run["task"], run["algorithm"], label(run)),
     )
     return markdown(
