@@ -47,14 +47,12 @@ class EpisodeCollector(Collector):
             seen["cost_rate"] = column(cost_rate)
             seen["state"], seen["observation"] = episodes.sense()
             decisions.append(seen | self._explore(seen))
-            outcome = episodes.step(decisions[-1]["action"].numpy())
+            outcome = episodes.step(decisions[-1]["action"].detach().numpy())
             outcomes.append(outcome)
             clocks.append((dt, episodes.dt, episodes.step_index))
+            cost_rate = outcome.cost_rate
             # Nobody is out of time before the batch ends.
-            ended, cost_rate = (
-                np.logical_or(outcome.terminated, outcome.unstable),
-                outcome.cost_rate,
-            )
+            ended = np.logical_or(outcome.terminated, outcome.unstable)
             if ended.any() and index + 1 < episodes.steps:
                 episodes.reset(ended)
                 starts.append(episodes.physics[ended])
@@ -68,11 +66,13 @@ class EpisodeCollector(Collector):
         outcomes: list[Outcome],
         clocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
     ) -> TensorDictBase:
+        """`clocks` holds each interval's length, the next one's, and the next step's index."""
         shape = len(outcomes), self.env.episodes.count
         parts = ([getattr(each, field.name) for each in outcomes] for field in fields(Outcome))
         joined = Outcome(*map(np.concatenate, parts))
         after = self.env.after_interval(joined, *map(np.concatenate, zip(*clocks, strict=True)))
         before = {key: torch.cat([each[key] for each in decisions]) for key in decisions[0]}
+        # A decision's other entries are those after the last interval, unless an episode begins.
         first = before["step"][:, 0] == 0
         for key, value in self.env.at_start(starts, before["dt"][first].numpy()).items():
             if key not in before:
