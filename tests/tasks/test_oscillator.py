@@ -103,6 +103,12 @@ def test_lqr_violates_where_the_barrier_and_the_optimum_do_not():
     assert qp["cost"] < barrier["cost"] < 1.1 * lqr["cost"]
 
 
+def test_the_optimum_does_not_overshoot_inside_a_long_interval():
+    system = system_of("oscillator", "task.clock.dt=0.25")
+    record = evaluation_episodes(system, reference_controller(system, "qp"), 8, 0)
+    assert -1e-3 < record.constraint.max() <= 0
+
+
 def test_the_constraint_never_binds_from_the_papers_start():
     system = system_of("oscillator", "task.start=[1, 0, 1, 0]")
     record = evaluation_episodes(system, reference_controller(system, "lqr"), 5, 0)

@@ -1,11 +1,12 @@
 import inspect
 import json
+import subprocess
 from pathlib import Path
 
 import pytest
 import torch
 from lightning import Trainer
-from support import TINY, differences, learned_state, run_command, tiny_fit
+from support import COMMAND, TINY, differences, learned_state, run_command, tiny_fit
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import epi_lightning
@@ -125,3 +126,9 @@ def test_training_and_resuming_on_gpus(name, devices):
     summary = epi_lightning.fit(ckpt_path=stopped["checkpoint"])
     assert summary["status"] == "finished"
     assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
+
+
+def test_a_reader_that_leaves_early_causes_no_traceback():
+    with subprocess.Popen([*COMMAND, "list"], stdout=-1, stderr=-1, text=True) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == ("", 1)

@@ -1,11 +1,13 @@
 """The oscillator's reference controllers: LQR, a barrier filter on it, and the optimum."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.linalg import cholesky, expm, solve_continuous_are, solve_triangular
 from scipy.optimize import nnls
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from epi_lightning._errors import EpiError
@@ -17,6 +19,7 @@ _BARRIER_POLE = 8.0  # 1/s, twice over
 _PLAN = [0.05] * 10 + [0.1] * 15  # s: what the optimal controller expects after this interval
 _CELLS = 4  # of the grid, in each interval of a plan
 _BACK_OFF = 5e-4  # m, covers the lead's overshoot between a plan's grid points
+_WIDEST_CELL = 0.0125  # s, in the interval that is acted on: full force overshoots by less
 
 
 def lqr_gain(system: Oscillator) -> np.ndarray:
@@ -61,6 +64,8 @@ def _solve_qp(
     return solve_triangular(root.T, centre - residual[:-1] / residual[-1])
 
 
+# NumPy and SciPy each bring a BLAS, and on problems this small their threads only contend.
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def optimal_plan(
     system: Oscillator,
     start: np.ndarray,
@@ -103,14 +108,16 @@ def optimal_plan(
     return Plan(float(affine @ form @ affine), time, response @ affine, action.reshape(-1, 2))
 
 
-def plan_ahead(system: Oscillator, state: np.ndarray, dt: float, discount: float = 1.0) -> Plan:
+def plan_ahead(
+    system: Oscillator, state: np.ndarray, dt: float, discount: float = 1.0, cells: int = _CELLS
+) -> Plan:
     """The optimum from `state`, given only the coming interval."""
     intervals, gap = np.array([dt, *_PLAN]), system.config.gap - _BACK_OFF
     gap = max(gap, float(state @ _LEAD))
     try:
-        return optimal_plan(system, state, intervals, cells=_CELLS, discount=discount, gap=gap)
+        return optimal_plan(system, state, intervals, cells=cells, discount=discount, gap=gap)
     except EpiError:
-        return optimal_plan(system, state, intervals, cells=_CELLS, discount=discount, gap=np.inf)
+        return optimal_plan(system, state, intervals, cells=cells, discount=discount, gap=np.inf)
 
 
 def reference_controller(system: Oscillator, name: str) -> Controller:
@@ -121,7 +128,8 @@ def reference_controller(system: Oscillator, name: str) -> Controller:
         state = observation[:, 0].double().numpy()
         if name == "qp":
             plans = [
-                plan_ahead(system, x, step) for x, step in zip(state, dt.tolist(), strict=True)
+                plan_ahead(system, x, step, cells=max(_CELLS, math.ceil(step / _WIDEST_CELL)))
+                for x, step in zip(state, dt.tolist(), strict=True)
             ]
             action = np.array([plan.action[0] for plan in plans])
         else:
