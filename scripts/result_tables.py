@@ -140,7 +140,7 @@ def pivot(down: str, across: str, shown: str, *names: str) -> str:
     )
 
 
-def falls(name: str) -> str:
+def distances(name: str) -> str:
     return markdown(
         [
             {"variant": variant} | locomotion(runs)
@@ -199,21 +199,15 @@ def speed(name: str) -> str:
     def rounded(text: str) -> str:
         if not re.fullmatch(r"[\d.]+", text):
             return text
-        return (
-            f"{float(text):,.0f}"
-            if float(text) >= 100
-            else f"{float(text):.{2 + (float(text) >= 1)}g}"
-        )
+        return f"{float(text):,.0f}" if float(text) >= 100 else f"{float(text):.3g}"
 
     return markdown(
         [{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(f"speed/{name}")]
     )
 
 
-TABLES = {
-    table.__name__: table
-    for table in (means, ratios, robots, pivot, falls, accuracy, searches, baseline_defaults, speed)
-}
+MAKERS = means, ratios, robots, pivot, distances, accuracy, searches, baseline_defaults, speed
+TABLES = {table.__name__: table for table in MAKERS}
 
 
 def pages() -> dict[Path, str]:
