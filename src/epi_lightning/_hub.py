@@ -1,13 +1,15 @@
-"""An all-reduce for the ranks of one machine, over local sockets to rank 0.
+"""An all-reduce for the ranks of one machine, over Unix sockets to rank 0.
 
 An iteration makes over fifty small reductions. With a rank on every core, Gloo's helper threads
 must wait for a turn, and each takes ten times as long as here.
 """
 
+import select
+import socket
+import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from multiprocessing.connection import Client, Connection, Listener
 from typing import Any
 
 import torch
@@ -17,57 +19,68 @@ from torch import Tensor
 _SPIN = 2e-3  # s to poll before sleeping: the others are seldom later, and waking is slow
 
 
-def _bytes_of(values: Tensor) -> Any:
-    return values.view(-1).view(torch.uint8).numpy()
+def _send(link: socket.socket, values: Tensor) -> None:
+    link.sendall(values.view(-1).view(torch.uint8).numpy().data)
+
+
+def _receive(link: socket.socket, values: Tensor) -> Tensor:
+    arrival, sleep_from = select.poll(), time.perf_counter() + _SPIN
+    arrival.register(link, select.POLLIN)
+    while not arrival.poll(0) and time.perf_counter() < sleep_from:
+        pass
+    unfilled = values.view(-1).view(torch.uint8).numpy().data
+    while len(unfilled):
+        if not (count := link.recv_into(unfilled)):
+            raise ConnectionError("its connection closed")
+        unfilled = unfilled[count:]
+    return values
 
 
 class Hub:
-    def __init__(self, rank: int, links: list[Connection], timeout: float) -> None:
-        self._rank, self._links, self._timeout = rank, links, timeout
+    def __init__(self, rank: int, links: list[socket.socket], timeout: float) -> None:
+        self._rank, self._links = rank, links
+        for link in links:
+            link.settimeout(timeout)
 
     @classmethod
     def connect(cls, gather: Callable[[Any], list[Any]], timeout: float) -> "Hub | None":
         """None, on every rank, unless all can reach rank 0's socket."""
-        rank, listener, links = dist.get_rank(), None, []
+        if not hasattr(socket, "AF_UNIX"):
+            return None
+        rank, ranks, path = dist.get_rank(), dist.get_world_size(), None
         with ExitStack() as stack:
+            own = stack.enter_context(socket.socket(socket.AF_UNIX))
             if rank == 0:
                 with suppress(OSError):
-                    listener = stack.enter_context(Listener(backlog=dist.get_world_size()))
-            address = gather(listener and listener.address)[0]
-            if rank and address:
-                with suppress(OSError):
-                    links.append(Client(address))
-                    links[0].send_bytes(str(rank).encode())
-            if not all(gather(bool(listener or links))):
+                    # Only this user may enter the folder.
+                    own.bind(f"{stack.enter_context(tempfile.TemporaryDirectory())}/hub")
+                    own.listen(ranks)
+                    path = own.getsockname()
+            path = gather(path)[0]
+            if not all(gather(bool(path) and (rank == 0 or own.connect_ex(path) == 0))):
                 return None
-            if listener:
-                # In rank order, so that sums round the same way in every run.
-                links = [listener.accept() for _ in range(1, dist.get_world_size())]
-                links.sort(key=lambda link: int(link.recv_bytes()))
-        return cls(rank, links, timeout)
+            if rank:
+                _send(own, torch.tensor(rank))
+                return cls(rank, [own.dup()], timeout)
+            # In rank order, so that sums round the same way in every run.
+            links = [own.accept()[0] for _ in range(1, ranks)]
+            links.sort(key=lambda link: int(_receive(link, torch.tensor(0))))
+            return cls(rank, links, timeout)
 
     def all_reduce(self, values: Tensor, combine: Callable[..., Tensor]) -> None:
         """In place, on a contiguous CPU tensor."""
         try:
             if self._rank:
-                self._links[0].send_bytes(_bytes_of(values))
-                self._receive(self._links[0], values)
+                _send(self._links[0], values)
+                _receive(self._links[0], values)
                 return
             other = torch.empty_like(values)
             for link in self._links:
-                combine(values, self._receive(link, other), out=values)
+                combine(values, _receive(link, other), out=values)
             for link in self._links:
-                link.send_bytes(_bytes_of(values))
-        except (EOFError, OSError) as error:
-            raise dist.DistError(str(error) or "its connection closed") from error
-
-    def _receive(self, link: Connection, values: Tensor) -> Tensor:
-        sleep_from = time.perf_counter() + _SPIN
-        while not link.poll():
-            if time.perf_counter() > sleep_from and not link.poll(self._timeout):
-                raise TimeoutError(f"no answer in {self._timeout:g} s")
-        link.recv_bytes_into(_bytes_of(values))
-        return values
+                _send(link, values)
+        except OSError as error:
+            raise dist.DistError(str(error)) from error
 
     def close(self) -> None:
         for link in self._links:

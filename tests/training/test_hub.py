@@ -1,5 +1,6 @@
 """Threads stand in for ranks."""
 
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -51,19 +52,20 @@ def test_every_rank_gets_the_reduction_in_rank_order(on_every_rank, shape, dtype
 
 
 def test_one_rank_out_of_reach_leaves_all_without_a_hub(on_every_rank, monkeypatch):
-    connect = _hub.Client
+    class OnAnotherMachine(socket.socket):
+        def connect_ex(self, path):
+            return super().connect_ex(path + "-absent" * (_hub.dist.get_rank() == 2))
 
-    def elsewhere(address):
-        return connect(address + "-absent" * (_hub.dist.get_rank() == 2))
-
-    monkeypatch.setattr(_hub, "Client", elsewhere)
+    monkeypatch.setattr(socket, "socket", OnAnotherMachine)
     assert on_every_rank(lambda rank, hub: hub) == [None] * RANKS
 
 
 def test_a_silent_or_closed_rank_is_an_error(on_every_rank):
-    first, second, _ = on_every_rank(lambda rank, hub: hub, timeout=0.05)
-    with pytest.raises(torch.distributed.DistError, match=r"no answer in 0\.05 s"):
-        first.all_reduce(torch.ones(1), torch.add)
+    first, second, third = on_every_rank(lambda rank, hub: hub, timeout=0.05)
+    beyond_any_buffer = torch.ones(10_000_000)
+    for hub, values in ((first, torch.ones(1)), (third, beyond_any_buffer)):
+        with pytest.raises(torch.distributed.DistError, match="timed out"):
+            hub.all_reduce(values, torch.add)
     second.close()
     with pytest.raises(torch.distributed.DistError, match="closed"):
         first.all_reduce(torch.ones(1), torch.add)
