@@ -19,8 +19,12 @@ from torch import Tensor
 _SPIN = 2e-3  # s to poll before sleeping: the others are seldom later, and waking is slow
 
 
+def _memory_of(values: Tensor) -> memoryview:
+    return values.view(-1).view(torch.uint8).numpy().data
+
+
 def _send(link: socket.socket, values: Tensor) -> None:
-    link.sendall(values.view(-1).view(torch.uint8).numpy().data)
+    link.sendall(_memory_of(values))
 
 
 def _receive(link: socket.socket, values: Tensor) -> Tensor:
@@ -28,7 +32,7 @@ def _receive(link: socket.socket, values: Tensor) -> Tensor:
     arrival.register(link, select.POLLIN)
     while not arrival.poll(0) and time.perf_counter() < sleep_from:
         pass
-    unfilled = values.view(-1).view(torch.uint8).numpy().data
+    unfilled = _memory_of(values)
     while len(unfilled):
         if not (count := link.recv_into(unfilled)):
             raise ConnectionError("its connection closed")

@@ -107,7 +107,7 @@ class Locomotion(System):
         return np.concatenate([body, np.array(sensed).T], 1)
 
     def observe(self, state: Tensor) -> Tensor:
-        views = self._views if state.is_cpu else self._views.to(state.device)
+        views = self._views.to(state.device)
         return state.index_select(-1, views).view(*state.shape[:-1], *self._view_shape)
 
     def noisy_columns(self) -> slice:
