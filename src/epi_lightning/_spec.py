@@ -3,19 +3,33 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 
 @dataclass(frozen=True)
 class TaskSpec:
-    """Sizes and time scale. Stored in checkpoints, so a policy loads without its task."""
+    """Sizes, names and time scale. Stored in checkpoints, so a policy loads without its task.
+
+    Checkpoints of format 1 end at `differentiable_constraint`, and get the later defaults.
+    """
 
     state_dim: int
     observation_dim: int
     action_sizes: tuple[int, ...]
-    constraints: int  # one for each agent, or 1 where the team shares it
+    constraints: int
     mean_dt: float
     differentiable_constraint: bool = True
+    steps: int = 0  # decisions in an episode
+    constraint_names: tuple[str, ...] = ()
+    state_names: tuple[str, ...] = ()
+    # Flat over agents, without padding. An action of -1 is `control_low`, and 1 is `control_high`.
+    control_names: tuple[str, ...] = ()
+    control_low: tuple[float, ...] = ()
+    control_high: tuple[float, ...] = ()
+    observation_sizes: tuple[int, ...] = ()  # before they are padded with zeros
+    contacts: bool = False
+    finite_horizon: bool = False  # a final cost makes the clock's end a real end
 
     @property
     def agents(self) -> int:
@@ -40,3 +54,26 @@ class KnownTerms:
     own_constraint: Callable[[Tensor], Tensor] | None = None
     dynamics: Callable[[Tensor, Tensor], Tensor] | None = None  # f(x, u), u flat
     cost: Callable[[Tensor, Tensor], Tensor] | None = None  # l(x, u), u flat
+    constraint: Callable[[Tensor], Tensor] | None = None  # [..., d] -> [..., constraints]
+    final_cost: Callable[[Tensor], Tensor] | None = None  # [..., d] -> [...]
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Episodes before they are run: all that is drawn for each, and its clock."""
+
+    physics: np.ndarray  # [n, physics_dim]
+    intervals: np.ndarray  # [n, steps]
+
+    def __len__(self) -> int:
+        return len(self.physics)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Scenarios":
+        return Scenarios(self.physics[rows], self.intervals[rows])
+
+    @staticmethod
+    def join(*parts: "Scenarios") -> "Scenarios":
+        return Scenarios(
+            np.concatenate([part.physics for part in parts]),
+            np.concatenate([part.intervals for part in parts]),
+        )

@@ -7,15 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._spec import Scenarios, TaskSpec
 from epi_lightning.envs._clocks import draw_intervals, mean_interval
 from epi_lightning.envs._system import Outcome, Record, System
 
 Controller = Callable[[Tensor, Tensor], Tensor]  # observations and dt to actions
 
 
+def _numbered(symbol: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{symbol}[{index}]" for index in range(count))
+
+
 def task_spec(system: System) -> TaskSpec:
     state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
+    agents, controls = len(system.action_sizes), sum(system.action_sizes)
+    unnamed = _numbered("c", system.constraints) if system.constraints > 1 else ("c",)
     return TaskSpec(
         state_dim=state.shape[-1],
         observation_dim=observation.shape[-1],
@@ -23,28 +29,43 @@ def task_spec(system: System) -> TaskSpec:
         constraints=system.constraints,
         mean_dt=mean_interval(system.config.clock),
         differentiable_constraint=system.known_terms().own_constraint is not None,
+        steps=system.config.clock.episode_steps,
+        constraint_names=system.constraint_names or unnamed,
+        state_names=system.state_names or _numbered("x", state.shape[-1]),
+        control_names=system.control_names or _numbered("u", controls),
+        control_low=system.control_low or (-1.0,) * controls,
+        control_high=system.control_high or (1.0,) * controls,
+        observation_sizes=system.observation_sizes or (observation.shape[-1],) * agents,
+        contacts=system.contacts,
+        finite_horizon=system.finite_horizon,
     )
+
+
+def draw_scenarios(system: System, count: int, rng: np.random.Generator) -> Scenarios:
+    return Scenarios(system.start(count, rng), draw_intervals(system.config.clock, count, rng))
 
 
 class Episodes:
     def __init__(self, system: System, count: int, rng: np.random.Generator) -> None:
         self.system, self.count, self.rng = system, count, rng
-        self.steps = system.config.clock.episode_steps
-        self._rows = np.arange(count)
         self.reset()
+
+    def begin(self, scenarios: Scenarios) -> None:
+        """Start one episode from each of `scenarios`."""
+        self.count, self.steps = scenarios.intervals.shape
+        self._rows = np.arange(self.count)
+        self.physics, self._intervals = scenarios.physics.copy(), scenarios.intervals.copy()
+        self._go_to(np.zeros(self.count, dtype=np.int64))
 
     def reset(self, which: np.ndarray | None = None) -> None:
         """Start every episode anew, or those of a mask."""
-        count = self.count if which is None else int(which.sum())
-        physics = self.system.start(count, self.rng)
-        intervals = draw_intervals(self.system.config.clock, count, self.rng)
         if which is None:
-            self.physics, self._intervals = physics, intervals
-            self._go_to(np.zeros(count, dtype=np.int64))
-        else:
-            self.physics = self.physics.copy()
-            self.physics[which], self._intervals[which] = physics, intervals
-            self._go_to(np.where(which, 0, self.step_index))
+            self.begin(draw_scenarios(self.system, self.count, self.rng))
+            return
+        fresh = draw_scenarios(self.system, int(which.sum()), self.rng)
+        self.physics = self.physics.copy()
+        self.physics[which], self._intervals[which] = fresh.physics, fresh.intervals
+        self._go_to(np.where(which, 0, self.step_index))
 
     def _go_to(self, step_index: np.ndarray) -> None:
         self.step_index = step_index
@@ -59,17 +80,28 @@ class Episodes:
         return self.system.sense(self.physics)
 
     def step(self, action: np.ndarray) -> Outcome:
+        """An action that is NaN ends its episode as `unstable`."""
         dt, system = self.dt, self.system
-        outcome = system.advance(self.physics, action.astype(float).clip(-1, 1), dt, self.rng)
+        action = action.astype(float).clip(-1, 1)
+        undefined = np.isnan(action).any((1, 2))
+        action[undefined] = 0.0
+        outcome = system.advance(self.physics, action, dt, self.rng)
         if system.config.noise.variance:
             self._disturb(outcome, dt)
-        for flag in ("terminated", "unstable", "captured"):
+        for flag in ("terminated", "captured", "succeeded"):
             if getattr(outcome, flag) is False:
                 setattr(outcome, flag, np.zeros(self.count, dtype=bool))
+        outcome.terminated = outcome.terminated | outcome.succeeded
+        outcome.unstable = outcome.unstable | undefined
         if np.count_nonzero(outcome.unstable):
             self._undo_unstable(outcome)
         self.physics = outcome.physics
         self._go_to(self.step_index + 1)
+        outcome.final_cost = np.zeros(self.count)
+        if system.finite_horizon:
+            ended = (outcome.terminated | self.out_of_time) & ~outcome.unstable
+            if ended.any():
+                outcome.final_cost[ended] = system.final_cost(self.physics[ended])
         return outcome
 
     def _disturb(self, outcome: Outcome, dt: np.ndarray) -> None:
@@ -87,26 +119,37 @@ class Episodes:
         outcome.physics[unstable] = self.physics[unstable]
         outcome.constraint[unstable] = outcome.constraint_at_end[unstable] = before
         outcome.cost_rate[unstable] = 0.0
-        outcome.terminated = outcome.terminated & ~unstable
+        for flag in ("terminated", "captured", "succeeded"):
+            setattr(outcome, flag, getattr(outcome, flag) & ~unstable)
 
 
 def record_episodes(
-    system: System, controller: Controller, count: int, rng: np.random.Generator
+    system: System,
+    controller: Controller,
+    count: int,
+    rng: np.random.Generator,
+    scenarios: Scenarios | None = None,
 ) -> Record:
-    """Run `count` episodes to their ends."""
-    episodes = Episodes(system, count, rng)
-    alive = np.ones(count, dtype=bool)
-    physics, steps = [episodes.physics], []
+    """Run `count` fresh episodes to their ends, or else one from each of `scenarios`."""
+    episodes = Episodes(system, count if scenarios is None else 1, rng)
+    if scenarios is not None:
+        episodes.begin(scenarios)
+    alive = np.ones(episodes.count, dtype=bool)
+    physics, steps = [episodes.physics], list[dict[str, np.ndarray]]()
     while alive.any():
         dt = episodes.dt
         with torch.no_grad():
             action = controller(episodes.sense()[1], torch.from_numpy(dt).float()).cpu().numpy()
-        outcome = episodes.step(action)
+        # An ended episode shadows a live one: its own state may be slow or unsound to simulate.
+        rows = np.where(alive, np.arange(len(alive)), alive.argmax())
+        episodes.physics, episodes.dt = episodes.physics[rows], dt[rows]
+        outcome = episodes.step(action[rows])
         step = {field.name: getattr(outcome, field.name) for field in fields(outcome)}
         episodes.physics = np.where(alive[:, None], step.pop("physics"), physics[-1])
         physics.append(episodes.physics)
-        for name in ("cost_rate", "terminated", "unstable", "captured"):
-            step[name] = step[name] * alive
+        if not alive.all():
+            for values in step.values():
+                values[~alive] = steps[-1]["constraint_at_end"][~alive] if values.ndim > 1 else 0
         steps.append(step | {"action": action, "dt": dt * alive, "alive": alive})
         alive = alive & ~(step["terminated"] | step["unstable"] | episodes.out_of_time)
     columns = {name: np.stack([step[name] for step in steps]) for name in steps[0]}

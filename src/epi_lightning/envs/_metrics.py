@@ -21,6 +21,7 @@ def summarise(system: System, record: Record) -> dict[str, float | list[float]]:
     violated = record.violated.any(0)
     at_decisions = (record.constraint_at_end > 0).any(-1) & record.alive
     charged = system.score_scale * record.cost_rate + system.penalty(record.constraint_at_end)
+    charged = charged + system.score_scale * record.final_cost
     return {
         "cost": float(record.cost.mean()),
         "violation_rate": float(violated.mean()),

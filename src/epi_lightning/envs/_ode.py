@@ -45,6 +45,7 @@ class ODE(UserSystem):
             self.own_constraint if differentiable(self.constraint, x) else None,
             self._dynamics if differentiable(self._dynamics, x, u) else None,
             self._cost if differentiable(self._cost, x, u) else None,
+            self.constraint if differentiable(self.constraint, x) else None,
         )
 
     def known_terms(self) -> KnownTerms:

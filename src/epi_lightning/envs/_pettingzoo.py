@@ -13,8 +13,9 @@ from epi_lightning.envs._system import System
 class ParallelTask(ParallelEnv):
     """Every agent's reward is minus the team's cost over the interval.
 
-    Its info holds `dt`, the interval that the next action will be held for, and `constraint`,
-    the maximum of its c over the interval that just ended.
+    Its info holds `dt`, the interval that the next action will be held for, and of the interval
+    that just ended: `constraints`, the maximum of each c; `constraint`, the agent's own where
+    there is one for each, and else the greatest; `succeeded` and `unstable`.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"name": "epi_lightning", "render_modes": []}
@@ -26,9 +27,9 @@ class ParallelTask(ParallelEnv):
         self.possible_agents = [f"agent_{index}" for index in range(task.agents)]
         self.agents: list[str] = []
         self.state_space = Box(-np.inf, np.inf, (task.state_dim,))
-        self.observation_spaces = {
-            agent: Box(-np.inf, np.inf, (task.observation_dim,)) for agent in self.possible_agents
-        }
+        self.observation_spaces = self._by_agent(
+            Box(-np.inf, np.inf, (size,)) for size in task.observation_sizes
+        )
         self.action_spaces = self._by_agent([Box(-1.0, 1.0, (size,)) for size in task.action_sizes])
 
     def observation_space(self, agent: str) -> Box:
@@ -43,10 +44,16 @@ class ParallelTask(ParallelEnv):
     def _by_agent(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))
 
-    def _report(self, constraint: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-        dt, each = float(self._episodes.dt[0]), np.broadcast_to(constraint[0], self._task.agents)
-        observations = self._by_agent(self._episodes.sense()[1][0].numpy().copy())
-        return observations, self._by_agent({"dt": dt, "constraint": float(c)} for c in each)
+    def _report(
+        self, constraint: np.ndarray, succeeded: bool = False, unstable: bool = False
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        task, worst = self._task, constraint[0]
+        own = worst if task.constraints == task.agents else np.full(task.agents, worst.max())
+        shared = {"dt": float(self._episodes.dt[0]), "succeeded": succeeded, "unstable": unstable}
+        seen = zip(self._episodes.sense()[1][0].numpy(), task.observation_sizes, strict=True)
+        return self._by_agent(view[:size].copy() for view, size in seen), self._by_agent(
+            shared | {"constraint": float(c), "constraints": worst.tolist()} for c in own
+        )
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[dict, dict]:
         if seed is not None:
@@ -63,11 +70,13 @@ class ParallelTask(ParallelEnv):
             joint[0, index, : self._task.action_sizes[index]] = actions[agent]
         dt = self._episodes.dt
         outcome = self._episodes.step(joint)
-        reward = float((-outcome.cost_rate * dt)[0])
+        reward = float((-outcome.cost_rate * dt - outcome.final_cost)[0])
         terminated = bool(np.any(outcome.terminated))
         truncated = bool(np.any(self._episodes.out_of_time | outcome.unstable))
         shared = [dict.fromkeys(self.agents, value) for value in (reward, terminated, truncated)]
         if terminated or truncated:
             self.agents = []
-        observations, infos = self._report(outcome.constraint)
+        observations, infos = self._report(
+            outcome.constraint, bool(np.any(outcome.succeeded)), bool(np.any(outcome.unstable))
+        )
         return observations, shared[0], shared[1], shared[2], infos

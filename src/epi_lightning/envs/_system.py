@@ -19,9 +19,11 @@ class Outcome:
     cost_rate: np.ndarray  # [n], l averaged over it
     constraint: np.ndarray  # [n, constraints], the maximum of c over it
     constraint_at_end: np.ndarray  # [n, constraints]
-    terminated: np.ndarray | bool = False
+    terminated: np.ndarray | bool = False  # in failure, unless it `succeeded`
     unstable: np.ndarray | bool = False  # the simulation diverged: not a real transition
     captured: np.ndarray | bool = False
+    succeeded: np.ndarray | bool = False
+    final_cost: np.ndarray | float = 0.0  # `Episodes` charges it on the step that ends an episode
 
 
 @dataclass
@@ -38,12 +40,15 @@ class Record:
     terminated: np.ndarray
     unstable: np.ndarray
     captured: np.ndarray
-    cost: np.ndarray = field(init=False)  # [n], the integral of l
+    succeeded: np.ndarray
+    final_cost: np.ndarray
+    cost: np.ndarray = field(init=False)  # [n], the integral of l, and the final cost
     violated: np.ndarray = field(init=False)  # [steps, n], at any time of the interval
 
     def __post_init__(self) -> None:
-        self.cost = (self.cost_rate * self.dt).sum(0)
-        self.violated = ~(self.constraint <= 0).all(-1) & self.alive  # NaN is not safe
+        self.cost = (self.cost_rate * self.dt + self.final_cost).sum(0)
+        # Neither a NaN nor a diverged simulation is known to be safe.
+        self.violated = (~(self.constraint <= 0).all(-1) | self.unstable) & self.alive
 
 
 class System(ABC):
@@ -53,6 +58,15 @@ class System(ABC):
     action_sizes: tuple[int, ...]
     constraints: int = 1
     score_scale: float = 1.0
+    contacts: bool = False
+    finite_horizon: bool = False  # whether there is a `final_cost`
+    # As in `TaskSpec`. Where one is empty, `task_spec` fills it.
+    constraint_names: tuple[str, ...] = ()
+    state_names: tuple[str, ...] = ()
+    control_names: tuple[str, ...] = ()
+    control_low: tuple[float, ...] = ()
+    control_high: tuple[float, ...] = ()
+    observation_sizes: tuple[int, ...] = ()
 
     @abstractmethod
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
@@ -88,12 +102,16 @@ class System(ABC):
     def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
         return self.constraint(torch.from_numpy(self.state(physics))).numpy()
 
+    def final_cost(self, physics: np.ndarray) -> np.ndarray:
+        """The cost [n] of ending in `physics`. Asked only of a `finite_horizon`."""
+        return np.zeros(len(physics))
+
     def noisy_columns(self) -> slice:
         """The part of `physics` that process noise disturbs."""
         return slice(None)
 
     def known_terms(self) -> KnownTerms:
-        return KnownTerms(self.observe, self.own_constraint)
+        return KnownTerms(self.observe, self.own_constraint, constraint=self.constraint)
 
     def penalty(self, constraint: np.ndarray) -> np.ndarray:
         """The paper's charge for the constraints [..., constraints] that are violated."""

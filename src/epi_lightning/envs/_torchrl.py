@@ -22,8 +22,9 @@ def column(values: np.ndarray) -> Tensor:
 class ContinuousTimeEnv(EnvBase):
     """`dt` is the interval that the next action is held for.
 
-    `cost_rate`, `constraint` (its maximum, for each agent), `constraint_at_end`, `penalty` and
-    `unstable` describe the interval that just ended. `reward` is minus its integrated cost.
+    `cost_rate`, `constraint` (its maximum), `constraint_at_end`, `penalty`, `final_cost`,
+    `succeeded` and `unstable` describe the interval that just ended. `reward` is minus its
+    integrated and final costs. A single constraint is repeated for each agent.
     """
 
     batch_locked = True
@@ -32,6 +33,7 @@ class ContinuousTimeEnv(EnvBase):
         super().__init__(batch_size=torch.Size([episodes]))
         self.episodes = Episodes(system, episodes, np.random.default_rng(seed))
         self.task = task = task_spec(system)
+        self._copies = task.agents if task.constraints == 1 else 1
 
         def real(*shape: int) -> Unbounded:
             return Unbounded((episodes, *shape), dtype=torch.float32)
@@ -45,9 +47,11 @@ class ContinuousTimeEnv(EnvBase):
             dt=real(1),
             step=Unbounded((episodes, 1), dtype=torch.int64),
             cost_rate=real(1),
-            constraint=real(task.agents),
-            constraint_at_end=real(task.agents),
+            constraint=real(self._copies * task.constraints),
+            constraint_at_end=real(self._copies * task.constraints),
             penalty=real(1),
+            final_cost=real(1),
+            succeeded=flag(),
             unstable=flag(),
             shape=(episodes,),
         )
@@ -75,8 +79,10 @@ class ContinuousTimeEnv(EnvBase):
         """The entries of any number of episodes that have just begun."""
         constraint = self.episodes.system.measure_constraint(physics)
         zeros = np.zeros(len(physics))
-        values = {"dt": dt, "step": zeros.astype(np.int64), "cost_rate": zeros, "penalty": zeros}
-        values |= dict.fromkeys(("unstable", "done", "terminated", "truncated"), zeros > 0)
+        values = {"dt": dt, "step": zeros.astype(np.int64)}
+        values |= dict.fromkeys(("cost_rate", "penalty", "final_cost"), zeros)
+        for flag in ("succeeded", "unstable", "done", "terminated", "truncated"):
+            values[flag] = zeros > 0
         return self._entries(physics, constraint, constraint, values)
 
     def after_interval(
@@ -87,7 +93,9 @@ class ContinuousTimeEnv(EnvBase):
         values = {
             "dt": dt,
             "step": step,
-            "reward": -outcome.cost_rate * held,
+            "reward": -outcome.cost_rate * held - outcome.final_cost,
+            "final_cost": np.asarray(outcome.final_cost),
+            "succeeded": np.asarray(outcome.succeeded),
             "cost_rate": outcome.cost_rate,
             "penalty": self.episodes.system.penalty(outcome.constraint),
             "unstable": np.asarray(outcome.unstable),
@@ -104,9 +112,8 @@ class ContinuousTimeEnv(EnvBase):
         at_end: np.ndarray,
         values: dict[str, np.ndarray],
     ) -> dict[str, Tensor]:
-        copies = self.task.agents // self.task.constraints
-        values["constraint"] = worst.repeat(copies, -1)
-        values["constraint_at_end"] = at_end.repeat(copies, -1)
+        values["constraint"] = worst.repeat(self._copies, -1)
+        values["constraint_at_end"] = at_end.repeat(self._copies, -1)
         entries = {name: column(value) for name, value in values.items()}
         entries["state"], entries["observation"] = self.episodes.system.sense(physics)
         return entries

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._plugins import describe
@@ -73,9 +74,32 @@ class UserSystem(System):
             count
         )
 
+    def components(self, method: str, count: int, result: Any) -> Any:
+        """A list or dict of columns as one tensor [count, k]. A number stands for a column."""
+        if not (isinstance(result, (list, tuple, dict)) and result):
+            return result
+        columns = []
+        for part in result.values() if isinstance(result, dict) else result:
+            if isinstance(part, (int, float)):
+                part = torch.full((count,), part)
+            columns.append(self.shaped(method, part, (count,), (count, "k")).reshape(count, -1))
+        return torch.cat(columns, -1)
+
     def constraints_of(self, count: int, argument: Any) -> Tensor:
-        shapes = dict.fromkeys([(count,), (count, len(self.action_sizes)), (count, 1)])
-        return self.shaped("c", self.run("c", argument), *shapes).reshape(count, -1)
+        result = self.components("c", count, self.run("c", argument))
+        return self.shaped("c", result, (count,), (count, "constraints")).reshape(count, -1)
+
+    def names(self, member: str, count: int) -> tuple[str, ...]:
+        """The user's `count` names, or none."""
+        names = getattr(self.user, member, None)
+        names = (names,) if isinstance(names, str) else () if names is None else names
+        if not isinstance(names, (list, tuple)) or not all(isinstance(it, str) for it in names):
+            raise ConfigError(f"{self.label(member)} must be a list of words, not {names!r}")
+        if names and not len(names) == len(set(names)) == count:
+            raise ConfigError(
+                f"{self.label(member)} must hold {count} different names, not {list(names)}"
+            )
+        return tuple(map(str, names))
 
     def on_cpu(self, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
         """Apply a function of CPU batches [n, size] to tensors [..., size] on any device."""
@@ -86,10 +110,24 @@ class UserSystem(System):
 
     def observe(self, state: Tensor) -> Tensor:
         def seen(x: Tensor) -> Tensor:
-            shape = len(x), len(self.action_sizes), "size"
-            return self.shaped("observe", self.run("observe", x), shape)
+            return self.padded(len(x), self.run("observe", x))
 
         return self.on_cpu(seen, state)
+
+    def padded(self, count: int, views: Any) -> Tensor:
+        """What `observe` returned as [count, agents, size]. A list has a view for each agent."""
+        agents = len(self.action_sizes)
+        if not isinstance(views, (list, tuple)):
+            return self.shaped("observe", views, (count, agents, "size"))
+        if len(views) != agents:
+            raise ConfigError(
+                f"{self.label('observe')} returned {len(views)} observations for {agents} agents"
+            )
+        views = [self.components("observe", count, view) for view in views]
+        views = [self.shaped("observe", it, (count, "size"), (count,)) for it in views]
+        columns = [view.reshape(count, -1).T for view in views]
+        self.observation_sizes = tuple(map(len, columns))
+        return pad_sequence(columns).permute(2, 1, 0)
 
     def require_differentiable_observations(self, state: Tensor) -> None:
         self.observe(state)

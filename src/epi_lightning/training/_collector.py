@@ -9,10 +9,13 @@ from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 from torchrl.collectors import Collector
 
+from epi_lightning._spec import Scenarios
+from epi_lightning.envs._episodes import draw_scenarios
 from epi_lightning.envs._system import Outcome
 from epi_lightning.envs._torchrl import ContinuousTimeEnv, column
 
 Explore = Callable[[dict[str, Tensor]], dict[str, Tensor]]
+Choose = Callable[[Scenarios], Scenarios]
 
 
 class EpisodeCollector(Collector):
@@ -20,11 +23,16 @@ class EpisodeCollector(Collector):
 
     That loop builds every entry at every decision, which costs more than the physics. This one
     gives `explore` what it needs to act, and builds the rest once a batch.
+
+    `choose` is given each batch's freshly drawn scenarios, and returns as many to run instead.
+    Row i of the batch begins with scenario i; after an early end it goes on from a fresh start.
     """
 
     env: ContinuousTimeEnv
 
-    def __init__(self, env: ContinuousTimeEnv, explore: Explore) -> None:
+    def __init__(
+        self, env: ContinuousTimeEnv, explore: Explore, choose: Choose | None = None
+    ) -> None:
         super().__init__(
             env,
             frames_per_batch=env.episodes.count * env.episodes.steps,
@@ -33,12 +41,13 @@ class EpisodeCollector(Collector):
             return_same_td=True,
             auto_register_policy_transforms=False,
         )
-        self._explore = explore
+        self._explore, self._choose = explore, choose
 
     @torch.no_grad()
     def rollout(self) -> TensorDictBase:
         episodes = self.env.episodes
-        episodes.reset()
+        fresh = draw_scenarios(episodes.system, episodes.count, episodes.rng)
+        episodes.begin(self._choose(fresh) if self._choose else fresh)
         starts, decisions, outcomes, clocks = [episodes.physics], [], [], []
         cost_rate = np.zeros(episodes.count)
         for index in range(episodes.steps):
