@@ -13,9 +13,9 @@ from epi_lightning._errors import ConfigError, suggest
 from epi_lightning._spec import KnownTerms
 from epi_lightning.config._tasks import UserTaskConfig
 from epi_lightning.config._text import read_text
+from epi_lightning.envs._mjcf_user import MJCFSystem
 from epi_lightning.envs._mujoco import MujocoPhysics, silence_mujoco
 from epi_lightning.envs._system import Outcome
-from epi_lightning.envs._user import MJCFSystem
 from epi_lightning.envs._user_adapter import (
     PROBES,
     UserSystem,

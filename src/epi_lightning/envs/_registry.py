@@ -1,5 +1,6 @@
 """From a task's settings to its simulator."""
 
+import epi_lightning
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._plugins import describe, import_class
 from epi_lightning.config._tasks import (
@@ -17,12 +18,12 @@ from epi_lightning.envs._ode import ODE
 from epi_lightning.envs._oscillator import Oscillator
 from epi_lightning.envs._particles import Particles
 from epi_lightning.envs._system import System
-from epi_lightning.envs._user import MJCFSystem, ODESystem
+from epi_lightning.envs._user import ODESystem
 
 
 def _user_system(config: UserTaskConfig, threads: int) -> System:
     kind = import_class(config.name)
-    if not issubclass(kind, (ODESystem, MJCFSystem)):
+    if not issubclass(kind, (ODESystem, epi_lightning.MJCFSystem)):
         raise ConfigError(f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem")
     try:
         user = kind(**config.arguments)
