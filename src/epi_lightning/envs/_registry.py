@@ -1,5 +1,7 @@
 """From a task's settings to its simulator."""
 
+from typing import Any
+
 import epi_lightning
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._plugins import describe, import_class
@@ -45,3 +47,14 @@ def build_system(config: TaskConfig, threads: int = 1) -> System:
         case UserTaskConfig():
             return _user_system(config, threads)
     raise TypeError(f"no system for {type(config).__name__}")
+
+
+def own_settings(config: TaskConfig) -> dict[str, Any]:
+    """The values of `task.*` that follow from the user's model."""
+    if (
+        isinstance(config, UserTaskConfig)
+        and getattr(config, "contacts", None) is None
+        and issubclass(import_class(config.name), epi_lightning.MJCFSystem)
+    ):
+        return {"contacts": build_system(config).contacts}
+    return {}
