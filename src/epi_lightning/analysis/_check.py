@@ -49,6 +49,8 @@ def _examine(system: System) -> Iterator[Finding]:
             else "a constraint for each agent."
         ),
     )
+    for warning in system.warnings:
+        yield "warning", "definition", warning
     record = record_episodes(system, _restless(task), _EPISODES, np.random.default_rng(0))
     yield (finite := _finiteness(system, record))
     if finite[0] != "error":
@@ -154,7 +156,7 @@ def _splitting(system: System, task: TaskSpec, record: Record) -> Finding:
     step = len(record.dt) // 4
     physics, action = record.physics[step], record.action[step]
     model = getattr(getattr(system, "mujoco", None), "model", None)
-    tick = model.opt.timestep if model is not None else task.mean_dt / 2
+    tick = model.opt.timestep if model is not None else system.tick or task.mean_dt / 2
     dt = np.full(len(physics), tick * max(1, round(task.mean_dt / 2 / tick)))
     whole, other = (
         system.advance(physics, action, _PARTS * dt, np.random.default_rng(seed)) for seed in (0, 1)

@@ -177,6 +177,9 @@ class UserTaskConfig(TaskConfig):
     )
     arguments: dict[str, Any] = setting({}, "Keyword arguments of the class.")
     max_step: float = setting(0.02, "An ODE's longest Runge-Kutta step, s.", POSITIVE)
+    contacts: bool | None = setting(
+        None, "Start from the settings for contacts; by default, if a MuJoCo model makes any."
+    )
 
 
 _TRIANGLE = [[0.0, 0.6], [-0.6, -0.6], [0.6, -0.6]]

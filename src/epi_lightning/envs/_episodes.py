@@ -13,6 +13,8 @@ from epi_lightning.envs._system import Outcome, Record, System
 
 Controller = Callable[[Tensor, Tensor], Tensor]  # observations and dt to actions
 
+_FLAGS = ("terminated", "captured", "succeeded", "truncated")
+
 
 def _numbered(symbol: str, count: int) -> tuple[str, ...]:
     return tuple(f"{symbol}[{index}]" for index in range(count))
@@ -29,7 +31,7 @@ def task_spec(system: System) -> TaskSpec:
         constraints=system.constraints,
         mean_dt=mean_interval(system.config.clock),
         differentiable_constraint=system.known_terms().own_constraint is not None,
-        steps=system.config.clock.episode_steps,
+        steps=system.batch_steps,
         constraint_names=system.constraint_names or unnamed,
         state_names=system.state_names or _numbered("x", state.shape[-1]),
         control_names=system.control_names or _numbered("u", controls),
@@ -64,7 +66,10 @@ class Episodes:
             return
         fresh = draw_scenarios(self.system, int(which.sum()), self.rng)
         self.physics = self.physics.copy()
-        self.physics[which], self._intervals[which] = fresh.physics, fresh.intervals
+        self.physics[which], self._intervals[which] = (
+            fresh.physics,
+            fresh.intervals[:, : self.steps],
+        )
         self._go_to(np.where(which, 0, self.step_index))
 
     def _go_to(self, step_index: np.ndarray) -> None:
@@ -88,7 +93,7 @@ class Episodes:
         outcome = system.advance(self.physics, action, dt, self.rng)
         if system.config.noise.variance:
             self._disturb(outcome, dt)
-        for flag in ("terminated", "captured", "succeeded"):
+        for flag in _FLAGS:
             if getattr(outcome, flag) is False:
                 setattr(outcome, flag, np.zeros(self.count, dtype=bool))
         outcome.terminated = outcome.terminated | outcome.succeeded
@@ -99,7 +104,7 @@ class Episodes:
         self._go_to(self.step_index + 1)
         outcome.final_cost = np.zeros(self.count)
         if system.finite_horizon:
-            ended = (outcome.terminated | self.out_of_time) & ~outcome.unstable
+            ended = (outcome.terminated | outcome.truncated | self.out_of_time) & ~outcome.unstable
             if ended.any():
                 outcome.final_cost[ended] = system.final_cost(self.physics[ended])
         return outcome
@@ -119,7 +124,7 @@ class Episodes:
         outcome.physics[unstable] = self.physics[unstable]
         outcome.constraint[unstable] = outcome.constraint_at_end[unstable] = before
         outcome.cost_rate[unstable] = 0.0
-        for flag in ("terminated", "captured", "succeeded"):
+        for flag in _FLAGS:
             setattr(outcome, flag, getattr(outcome, flag) & ~unstable)
 
 
@@ -151,6 +156,7 @@ def record_episodes(
             for values in step.values():
                 values[~alive] = steps[-1]["constraint_at_end"][~alive] if values.ndim > 1 else 0
         steps.append(step | {"action": action, "dt": dt * alive, "alive": alive})
-        alive = alive & ~(step["terminated"] | step["unstable"] | episodes.out_of_time)
+        ended = step["terminated"] | step["truncated"] | step["unstable"]
+        alive = alive & ~(ended | episodes.out_of_time)
     columns = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
     return Record(physics=np.stack(physics), **columns)

@@ -72,7 +72,7 @@ class ParallelTask(ParallelEnv):
         outcome = self._episodes.step(joint)
         reward = float((-outcome.cost_rate * dt - outcome.final_cost)[0])
         terminated = bool(np.any(outcome.terminated))
-        truncated = bool(np.any(self._episodes.out_of_time | outcome.unstable))
+        truncated = bool(np.any(self._episodes.out_of_time | outcome.truncated | outcome.unstable))
         shared = [dict.fromkeys(self.agents, value) for value in (reward, terminated, truncated)]
         if terminated or truncated:
             self.agents = []

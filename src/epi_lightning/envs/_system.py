@@ -23,6 +23,7 @@ class Outcome:
     unstable: np.ndarray | bool = False  # the simulation diverged: not a real transition
     captured: np.ndarray | bool = False
     succeeded: np.ndarray | bool = False
+    truncated: np.ndarray | bool = False  # by the task's own limit, as if by the clock
     final_cost: np.ndarray | float = 0.0  # `Episodes` charges it on the step that ends an episode
 
 
@@ -41,6 +42,7 @@ class Record:
     unstable: np.ndarray
     captured: np.ndarray
     succeeded: np.ndarray
+    truncated: np.ndarray
     final_cost: np.ndarray
     cost: np.ndarray = field(init=False)  # [n], the integral of l, and the final cost
     violated: np.ndarray = field(init=False)  # [steps, n], at any time of the interval
@@ -60,6 +62,10 @@ class System(ABC):
     score_scale: float = 1.0
     contacts: bool = False
     finite_horizon: bool = False  # whether there is a `final_cost`
+    warnings: tuple[str, ...] = ()  # for `check` to pass on
+    training_steps: int | None = None  # where training cuts an episode short
+    tick: float | None = None  # intervals are exact only as whole multiples of this
+    seeded_starts: bool = False  # a start is a seed: it may be replayed, but not perturbed
     # As in `TaskSpec`. Where one is empty, `task_spec` fills it.
     constraint_names: tuple[str, ...] = ()
     state_names: tuple[str, ...] = ()
@@ -120,3 +126,12 @@ class System(ABC):
     def metrics(self, record: Record) -> dict[str, float]:
         """Metrics beyond those that every task reports."""
         return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Release whatever the simulator holds."""
+
+    @property
+    def batch_steps(self) -> int:
+        """Decisions in an episode of training."""
+        steps = self.config.clock.episode_steps
+        return min(steps, self.training_steps or steps)

@@ -89,7 +89,7 @@ class ContinuousTimeEnv(EnvBase):
         self, outcome: Outcome, held: np.ndarray, dt: np.ndarray, step: np.ndarray
     ) -> dict[str, Tensor]:
         """The entries after any number of intervals, each of length `held` and followed by `dt`."""
-        truncated = (step >= self.episodes.steps) | outcome.unstable
+        truncated = (step >= self.episodes.steps) | outcome.truncated | outcome.unstable
         values = {
             "dt": dt,
             "step": step,

@@ -35,7 +35,7 @@ class EpisodeCollector(Collector):
     ) -> None:
         super().__init__(
             env,
-            frames_per_batch=env.episodes.count * env.episodes.steps,
+            frames_per_batch=env.episodes.count * env.task.steps,
             track_traj_ids=False,
             use_buffers=False,
             return_same_td=True,
@@ -47,6 +47,7 @@ class EpisodeCollector(Collector):
     def rollout(self) -> TensorDictBase:
         episodes = self.env.episodes
         fresh = draw_scenarios(episodes.system, episodes.count, episodes.rng)
+        fresh = Scenarios(fresh.physics, fresh.intervals[:, : self.env.task.steps])
         episodes.begin(self._choose(fresh) if self._choose else fresh)
         starts, decisions, outcomes, clocks = [episodes.physics], [], [], []
         cost_rate = np.zeros(episodes.count)
@@ -61,7 +62,7 @@ class EpisodeCollector(Collector):
             clocks.append((dt, episodes.dt, episodes.step_index))
             cost_rate = outcome.cost_rate
             # Nobody is out of time before the batch ends.
-            ended = np.logical_or(outcome.terminated, outcome.unstable)
+            ended = np.logical_or(outcome.terminated, outcome.truncated | outcome.unstable)
             if ended.any() and index + 1 < episodes.steps:
                 episodes.reset(ended)
                 starts.append(episodes.physics[ended])
