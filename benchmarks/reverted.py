@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from epi_lightning.algorithms._base import Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._epi import EPI
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import Values
@@ -34,10 +34,10 @@ class _RemembersBranch(EPI):
 class CompositeTarget(_RemembersBranch):
     """A head whose branch is not active has its own value for a target."""
 
-    def fit_critics(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Diagnostics:
+    def critic_lesson(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Lesson:
         trained = torch.cat([~self.active.any(-1, keepdim=True), self.active], -1)
         target = torch.where(trained, target, self.critics(rollout.state).detach())
-        return super().fit_critics(rollout, target, costate)
+        return super().critic_lesson(rollout, target, costate)
 
 
 class TeamSwitch(_RemembersBranch):
@@ -56,7 +56,9 @@ class TeamSwitch(_RemembersBranch):
 class UndiscountedResidual(EPI):
     def residuals(self, value: Tensor, *arguments: Any) -> Tensor:
         residuals = super().residuals(value, *arguments)
-        return torch.cat([residuals[:, :1] - self.log_discount * value[:, :1], residuals[:, 1:]], 1)
+        return torch.cat(
+            [residuals[:, :1] - self.horizon.log_discount * value[:, :1], residuals[:, 1:]], 1
+        )
 
 
 class RateJacobian(EPI):
@@ -119,7 +121,7 @@ class CriticAlone(EPI):
     def outer_step(
         self, rollout: Rollout, values: Values, return_target: Tensor, constraint_target: Tensor
     ) -> tuple[Tensor, Diagnostics]:
-        return super().outer_step(rollout, values, return_target, values.now[..., 1:])
+        return super().outer_step(rollout, values, return_target, values.v_cons)
 
 
 class _TanhPolicy(Policy):
@@ -136,24 +138,20 @@ class NetworkDynamics(EPI):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         model = self.models.dynamics
-
-        def only_normalise(state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> None:
-            model.inputs.update(torch.cat([state, action], -1))
-            model.rates.update(rate)
-            model.leftover.copy_(model.rates.std)
-
-        model.fit_linear = only_normalise
+        model.fit_linear = lambda *_: model.leftover.copy_(model.rates.std)
 
 
 class FreeFalls(EPI):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.horizon.terminal_value = lambda progress: torch.zeros((), device=self.device)
+
     def charged_rate(self, rollout: Rollout) -> Tensor:
         return rollout.cost_rate + ANT_COST_SHIFT
 
-    def terminal_value(self) -> Tensor:
-        return torch.zeros_like(self.worst_cost_rate)
-
 
 class FullSurcharge(EPI):
-    def terminal_value(self) -> Tensor:
-        surcharge = self.config.terminal_cost * self.cost_rates.std
-        return (self.worst_cost_rate + surcharge) / -self.log_discount
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        terminal_value = self.horizon.terminal_value
+        self.horizon.terminal_value = lambda progress: terminal_value(1.0)

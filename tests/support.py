@@ -58,7 +58,6 @@ def learner(config, *overrides, rank=0):
     algorithm = build_algorithm(
         settings.algorithm, task_spec(system), system.known_terms(), settings.seed
     )
-    algorithm.manual_backward = lambda loss, **options: loss.backward(**options)
     return algorithm, iter(Rollouts(settings, system, algorithm, range(settings.iterations), rank))
 
 

@@ -1,48 +1,47 @@
 """Reductions over ranks. With one process they change nothing.
 
-Every rank must make the same calls in the same order, so branch only on reduced values.
+Every rank must make the same calls in the same order, so branch only on reduced values. A
+reduction costs its latency, whatever its size: make few, with `together`.
 """
 
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from epi_lightning._hub import Hub
-
 T = TypeVar("T")
 
-_COMBINE: dict[str, Any] = {"SUM": torch.add, "MAX": torch.maximum, "MIN": torch.minimum}
-_hub: Hub | None = None
+
+class _Request(NamedTuple):
+    values: Tensor
+    is_maximum: bool
+    receive: Callable[[Tensor], Any]
+
+
+_waiting: ContextVar[list[_Request] | None] = ContextVar("waiting", default=None)
 
 
 def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
-def open_hub(timeout: float) -> None:
-    """Reduce CPU tensors without the process group, if all its ranks share this machine."""
-    global _hub
-    _hub = Hub.connect(gather, timeout)
+def own_rank() -> int:
+    return dist.get_rank() if world_size() > 1 else 0
 
 
 def leave_ranks() -> None:
-    global _hub
-    if _hub:
-        _hub.close()
-        _hub = None
-    if dist.is_initialized():
+    if dist.is_available() and dist.is_initialized():
         dist.destroy_process_group()
 
 
 def _reduce(values: Tensor, operation: str) -> Tensor:
     if world_size() > 1:
         values = values.detach().clone(memory_format=torch.contiguous_format)
-        if _hub and values.is_cpu:
-            _hub.all_reduce(values, _COMBINE[operation])
-        else:
-            dist.all_reduce(values, getattr(dist.ReduceOp, operation))
+        dist.all_reduce(values, getattr(dist.ReduceOp, operation))
     return values
 
 
@@ -60,6 +59,57 @@ def min_over_ranks(values: Tensor) -> Tensor:
 
 def mean_over_ranks(values: Tensor) -> Tensor:
     return values if world_size() == 1 else sum_over_ranks(values) / world_size()
+
+
+def _serve(requests: list[_Request]) -> None:
+    reduced = [request.values for request in requests]
+    if requests and world_size() > 1:
+        # A maximum travels in a sum too: each rank fills its own row, and leaves the rest 0.
+        parts = []
+        for values, is_maximum, _ in requests:
+            rows = values.new_zeros(world_size() if is_maximum else 1, values.numel()).double()
+            rows[own_rank() if is_maximum else 0] = values.flatten()
+            parts.append(rows)
+        sums = sum_over_ranks(torch.cat([part.flatten() for part in parts]))
+        pieces = sums.split([part.numel() for part in parts])
+        reduced = [
+            piece.view_as(part).amax(0).view(values.shape).to(values.dtype)
+            for piece, part, values in zip(pieces, parts, reduced, strict=True)
+        ]
+    for request, values in zip(requests, reduced, strict=True):
+        request.receive(values)
+
+
+def _ask(request: _Request) -> None:
+    if (waiting := _waiting.get()) is None:
+        _serve([request])
+    else:
+        waiting.append(request)
+
+
+def sum_then(values: Tensor, receive: Callable[[Tensor], Any]) -> None:
+    """Give `receive` the ranks' sum: at once, or when the enclosing `together` ends."""
+    _ask(_Request(values.detach(), False, receive))
+
+
+def max_then(values: Tensor, receive: Callable[[Tensor], Any]) -> None:
+    """As `sum_then`, for the ranks' maximum."""
+    _ask(_Request(values.detach(), True, receive))
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Every `sum_then` and `max_then` within shares one reduction, at the block's end.
+
+    A lone process waits as long, so that code which reads a result too early fails there too.
+    """
+    requests: list[_Request] = []
+    token = _waiting.set(requests)
+    try:
+        yield
+    finally:
+        _waiting.reset(token)
+    _serve(requests)
 
 
 def gather(item: T) -> list[T]:

@@ -127,12 +127,12 @@ def test_gae_takes_each_steps_own_discount():
     batch["next", "terminated"][1, 4] = batch["next", "done"][1, 4] = True
     rollout = algorithm.read(batch)
     _, found = algorithm.advantages(rollout)
-    later = algorithm.unless_terminated(
-        rollout, algorithm.critics(rollout.next_state)[..., 0]
+    later = algorithm.horizon.unless_terminated(
+        rollout, algorithm.critics(rollout.next_state)[..., 0], algorithm.progress
     ).detach()
     trace, cost = (
         torch.full_like(later, algorithm.config.trace),
-        rollout.cost_rate * algorithm.duration(rollout),
+        rollout.cost_rate * algorithm.horizon.duration(rollout.dt),
     )
     wanted = return_targets(cost, algorithm.config.discount**rollout.dt, later, trace, rollout.last)
     torch.testing.assert_close(found[:, 0], wanted.flatten(), atol=1e-4, rtol=1e-4)
@@ -189,7 +189,7 @@ def test_eppos_budget_is_drawn_as_published_and_follows_its_dynamics():
     assert [(budget[:, 0] == end).float().mean() for end in (0, 1)] == pytest.approx(
         [0.3, 0.2], abs=0.03
     )
-    (low, width), rate = algorithm.z_range(), -algorithm.log_discount
+    (low, width), rate = algorithm.z_range(), -algorithm.horizon.log_discount
     z, dt, cost_rate = (
         low + width * budget[:, 0],
         batch["dt"][:, 0, 0],

@@ -82,7 +82,9 @@ def test_discrete_time_discounts_by_the_step_and_has_no_residual():
     )
     batch = next(batches)
     rollout = algorithm.read(batch)
-    assert len(algorithm.decay(rollout).unique()) == 1 < len(rollout.decision_dt.unique())
+    assert (
+        len(algorithm.horizon.decay(rollout.dt).unique()) == 1 < len(rollout.decision_dt.unique())
+    )
     assert "loss/residual" not in algorithm.training_step(batch)
 
 

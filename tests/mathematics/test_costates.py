@@ -105,7 +105,8 @@ def test_constraint_costates_match_autograd_through_the_running_maximum():
 def test_the_learned_models_pull_back_matches_autograd(activation):
     model = LearnedDynamics(TaskSpec(2, 2, (1,), 1, 0.1), [8, 8], activation)
     state, action, dt = 3 * torch.randn(1, 200, 2), torch.randn(1, 200, 1), 0.2 * torch.rand(1, 200)
-    model.fit_linear(state[0], action[0], dt[0], pendulum(state, action)[0])
+    for stage in (model.measure, model.fit_linear):
+        stage(state[0], action[0], dt[0], pendulum(state, action)[0])
     costate, inputs = torch.randn(200, 1, 2), [state.requires_grad_(), action.requires_grad_()]
     wanted = torch.autograd.grad((model(*inputs, dt)[0] * costate[:, 0]).sum(), inputs)
     found = model.linearise(state, action, dt)(0, costate)[:, 0]
@@ -115,7 +116,7 @@ def test_the_learned_models_pull_back_matches_autograd(activation):
 def test_one_batch_teaches_the_model_a_linear_systems_jacobian():
     algorithm, batches = learner("mpe_target", "episodes=32", "task.clock.steps=50")
     rollout = algorithm.read(next(batches))
-    algorithm.models.fit(algorithm, rollout)
+    algorithm.fit_models(rollout)
     true = KnownDynamics(system_of("mpe_target").known_terms().dynamics)
     rows = torch.eye(8).expand(32, 8, 8)
     found, wanted = (

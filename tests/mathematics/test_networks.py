@@ -58,6 +58,23 @@ def test_soap_is_adam_where_there_is_nothing_to_rotate():
     torch.testing.assert_close(ours, theirs)
 
 
+def test_soap_takes_any_module_and_treats_a_matrix_as_a_stack_of_one():
+    nn = torch.nn
+    module = nn.Sequential(nn.Conv2d(1, 2, 2), nn.Flatten(), nn.LayerNorm(8), nn.Linear(8, 3))
+    scale = nn.Parameter(torch.tensor(1.0))
+    stacked = module[-1].weight.detach()[None].clone().requires_grad_()
+    optimiser = SOAP([*module.parameters(), scale, stacked], 0.02)
+    inputs, wanted, losses = torch.randn(6, 1, 3, 3), torch.randn(6, 3), []
+    for _ in range(80):
+        optimiser.zero_grad()
+        losses.append((scale * module(inputs) - wanted).square().mean())
+        losses[-1].backward()
+        stacked.grad = module[-1].weight.grad[None].clone()
+        optimiser.step()
+    assert losses[-1] < losses[0] / 20
+    assert torch.equal(stacked[0], module[-1].weight)
+
+
 def test_the_replay_keeps_the_newest_rows_and_draws_alike_when_restored():
     replay, restored = Replay(batches=2), Replay(batches=2)
     for start in (0, 3, 6):

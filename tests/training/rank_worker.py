@@ -10,7 +10,7 @@ import torch.distributed as dist
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support import ALL_ALGORITHMS, learner
 
-from epi_lightning._distributed import leave_ranks, open_hub
+from epi_lightning._distributed import leave_ranks
 
 # Adam's first step is the gradient's sign, which would magnify rounding.
 LINEAR = ["episodes=8", "algorithm.optimiser=adam", "algorithm.max_gradient_norm=1e9"]
@@ -31,8 +31,10 @@ def one_update(name, episodes):
     algorithm.shared_permutation = lambda count: list(range(count))
     algorithm.minibatches = lambda steps, *columns: iter([list(columns)] * steps)
     algorithm.residual_part = lambda column: column
-    for key, optimiser in algorithm.named_optimisers.items():
-        algorithm.named_optimisers[key] = torch.optim.SGD(optimiser.param_groups[0]["params"], 0.01)
+    for key, optimiser in algorithm.descent.optimisers.items():
+        algorithm.descent.optimisers[key] = torch.optim.SGD(
+            optimiser.param_groups[0]["params"], 0.01
+        )
     if algorithm.replay:
         rows = torch.arange(batch.numel())
         algorithm.replay._draw = lambda count, generator: rows.repeat(count // len(rows))
@@ -55,7 +57,6 @@ if __name__ == "__main__":
     whole = {name: one_update(name, slice(None)) for name in ALL_ALGORITHMS}
     dist.init_process_group("gloo")
     halves = {name: one_update(name, slice(4 * rank, 4 * rank + 4)) for name in ALL_ALGORITHMS}
-    open_hub(timeout=120)  # the halves went through Gloo; the rest goes through the hub
     trained = {name: train_on_own_episodes(name, rank) for name in ALL_ALGORITHMS}
     torch.save({"whole": whole, "halves": halves, "trained": trained}, f"rank{rank}.pt")
     leave_ranks()

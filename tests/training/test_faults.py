@@ -2,8 +2,7 @@ import pytest
 import torch
 from support import ALL_ALGORITHMS, differences, learned_state, learner, tiny_fit
 
-from epi_lightning import EpiError
-from epi_lightning.algorithms._epi import EPI
+from epi_lightning import EPI, EpiError
 
 
 def weights(algorithm):
@@ -41,13 +40,13 @@ def test_a_bad_gradient_never_reaches_the_actors(name):
 
 
 def break_the_critic_loss(monkeypatch, iterations, total):
-    descend = EPI.descend
+    target_loss = EPI.target_loss
 
-    def faulty(self, name, loss):
-        due = name == "critic" and round(self.progress * total) + 1 in iterations
-        return descend(self, name, loss * torch.nan if due else loss)
+    def faulty(self, *arguments):
+        loss, metrics = target_loss(self, *arguments)
+        return loss * torch.nan if round(self.progress * total) + 1 in iterations else loss, metrics
 
-    monkeypatch.setattr(EPI, "descend", faulty)
+    monkeypatch.setattr(EPI, "target_loss", faulty)
 
 
 def test_isolated_faults_are_named_and_skipped(monkeypatch, caplog):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from epi_lightning._distributed import sum_over_ranks, world_size
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
 from epi_lightning.config._baselines import CBFConfig
@@ -36,16 +36,22 @@ class CBF(ValueGradientAlgorithm):
             task.constraints, task.state_dim, config.critic_hidden, config.activation
         )
         self.constraint_values = Normaliser()
-        self.add_optimiser("barrier", self.barrier.parameters(), config.barrier_rate)
+        self.add_optimiser("barrier", self.barrier, config.barrier_rate)
 
-    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
-        gradient, report = self.learn_return(rollout)
-        report |= self.fit_barrier(rollout)
+        report = self.fit_models(rollout)
+        gradient, critic = self.return_alone(rollout)
+        report |= self.descent.together(critic=critic, barrier=self.barrier_lesson(rollout))
         if self.safety_ramp():
             weight = self.config.barrier_weight * self.safety_ramp() * self.critics.values.std[0]
             gradient = gradient + weight * self.barrier_gradient(rollout)
-        return report | self.improve_actors(rollout, gradient)
+        return report | self.descent.together(actor=self.actor_lesson(rollout, gradient))
+
+    def measure(self, rollout: Rollout) -> None:
+        super().measure(rollout)
+        self.barrier.inputs.update(rollout.flat(rollout.state))
+        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
 
     def h(self, state: Tensor) -> Tensor:
         copies = state[..., None, :].expand(*state.shape[:-1], self.task.constraints, -1)
@@ -59,10 +65,8 @@ class CBF(ValueGradientAlgorithm):
         rate = self.models.dynamics(rollout.state, action, rollout.dt)
         return rollout.state + rollout.dt[..., None] * rate
 
-    def fit_barrier(self, rollout: Rollout) -> Diagnostics:
+    def barrier_lesson(self, rollout: Rollout) -> Lesson:
         config = self.config
-        self.barrier.inputs.update(rollout.flat(rollout.state))
-        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
         wait = time_until(rollout.constraint > 0, rollout.dt, rollout.last)
         with torch.no_grad():
             predicted = self.predicted(rollout, rollout.action)
@@ -78,7 +82,7 @@ class CBF(ValueGradientAlgorithm):
                 "derivative": _class_mean(self.shortfall(now, later, dt), ~dangerous),
             }
             held = config.derivative_weight * losses["derivative"]
-            self.descend("barrier", losses["dangerous"] + losses["safe"] + held)
+            yield losses["dangerous"] + losses["safe"] + held
         return {f"safety/barrier_{name}_loss": loss.detach() for name, loss in losses.items()}
 
     def barrier_gradient(self, rollout: Rollout) -> Tensor:

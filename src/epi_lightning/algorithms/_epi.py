@@ -8,7 +8,7 @@ from torch import Tensor
 
 from epi_lightning._distributed import max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm, Values
 from epi_lightning.config._algorithms import EPIConfig
@@ -22,6 +22,8 @@ _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's e
 
 
 class EPI(ValueGradientAlgorithm):
+    """Minimises the return V_ret while every constraint's V_cons stays at or under 0."""
+
     config_class = EPIConfig
     config: EPIConfig
     return_range: Tensor
@@ -34,12 +36,12 @@ class EPI(ValueGradientAlgorithm):
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
         self.register_buffer("log_margin", torch.tensor(math.log(config.margin)))
 
-    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         values = self.evaluate_critics(rollout)
 
         # Dynamics and cost models.
-        report = self.models.fit(self, rollout)
+        report = self.fit_models(rollout)
 
         # Outer optimisation: z*, and with it each agent's branch.
         return_target, return_stage = self.return_head(rollout, values)
@@ -50,12 +52,17 @@ class EPI(ValueGradientAlgorithm):
         target = torch.cat([return_target[..., None], constraint_target], -1)
         stage = return_stage.beside(constraint_stage)
         costate, by_action = self.propagate(rollout, target, stage, values, self.traces(rollout))
-        report |= self.fit_critics(rollout, target, costate)
+        critic = self.critic_lesson(rollout, target, costate)
 
         # Actors: descend the epigraph advantage.
         of_constraints = (on_constraint[..., None] * by_action[:, :, 1:]).sum(2)
         gradient = by_action[:, :, 0] + self.price() * of_constraints
-        return report | outer | self.improve_actors(rollout, gradient)
+        actor = self.actor_lesson(rollout, gradient)
+        return report | outer | self.descent.together(critic=critic, actor=actor)
+
+    def measure(self, rollout: Rollout) -> None:
+        super().measure(rollout)
+        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
 
     def traces(self, rollout: Rollout) -> Tensor:
         of_return = self.trace(rollout, self.config.return_trace)
@@ -76,24 +83,23 @@ class EPI(ValueGradientAlgorithm):
     ) -> tuple[Tensor, Diagnostics]:
         """How far each constraint's branch is active, in [0, 1]."""
         config = self.config
-        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
         unit = self.constraint_values.std
         margin = self.adapt_margin(rollout)
-        budget = self.in_z_range(values.now[..., :1], rollout.flat(return_target))
+        v_ret = self.in_z_range(values.v_ret, rollout.flat(return_target))
         # The critic alone misses rare collisions that the rollout has just seen.
-        danger = torch.maximum(values.now[..., 1:], constraint_target) / unit
-        z, clipped = optimal_z(budget, danger, config.z_min, config.z_max)
-        gap = branch_gap(budget, danger, z + margin + config.z_offset * config.z_max)
+        v_cons = torch.maximum(values.v_cons, constraint_target) / unit
+        z, clipped = optimal_z(v_ret, v_cons, config.z_min, config.z_max)
+        gap = branch_gap(v_ret, v_cons, z + margin + config.z_offset * config.z_max)
         active = (gap > 0).float()
-        on_constraint_share = rollout.average(active).mean()
+        on_constraint_share = rollout.flat(active).mean()
         return torch.sigmoid(gap / (config.switch_width * margin)), {
             "branch/constraint": on_constraint_share,
             "branch/return": 1 - on_constraint_share,
-            "z/mean": rollout.average(z).mean(),
-            "z/clipped": rollout.average(clipped).mean(),
+            "z/mean": rollout.flat(z).mean(),
+            "z/clipped": rollout.flat(clipped).float().mean(),
             "z/margin": margin * unit,
-            "episode/z": z[:, 0].amax(-1),
-            "episode/branch": active[:, 0],
+            "episode/z": z.amax(-1),
+            "episode/branch": active,
         }
 
     def in_z_range(self, value: Tensor, targets: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from epi_lightning._distributed import sum_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics
+from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import PrintedConfig
 from epi_lightning.epigraph._outer import branch_gap, optimal_z
@@ -16,7 +17,7 @@ from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._policy import SquashedPolicy
 
 
-class PrintedEPI(Algorithm):
+class PrintedEPI(Learner):
     """One constraint for the team, a hard switch, and no normalisation."""
 
     config_class = PrintedConfig
@@ -35,10 +36,10 @@ class PrintedEPI(Algorithm):
         )
         self.cost = StackedMLP(1, inputs, config.model_hidden, 1, config.activation)
         self.register_buffer("steps_seen", torch.tensor(0))
-        self.add_optimiser("actor", self.policy.parameters(), config.actor_rate)
-        self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
-        self.add_optimiser("dynamics", self.dynamics.parameters(), config.model_rate)
-        self.add_optimiser("cost", self.cost.parameters(), config.model_rate)
+        self.add_optimiser("actor", self.policy, config.actor_rate)
+        self.add_optimiser("critic", self.critics, config.critic_rate)
+        self.add_optimiser("dynamics", self.dynamics, config.model_rate)
+        self.add_optimiser("cost", self.cost, config.model_rate)
 
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         mean = self.policy(step["observation"], step["dt"])
@@ -51,7 +52,7 @@ class PrintedEPI(Algorithm):
     def charged_rate(self, rollout: Rollout) -> Tensor:
         return self.config.cost_scale * (rollout.cost_rate + self.config.cost_shift)
 
-    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout, config = self.read(batch), self.config
         self.steps_seen += sum_over_ranks(rollout.valid.sum())
         state, action, dt = map(rollout.flat, (rollout.state, rollout.action, rollout.dt))
@@ -63,8 +64,12 @@ class PrintedEPI(Algorithm):
         ):
             rate, cost = self.models(*inputs)
             missed = inputs[0] + inputs[2][:, None] * rate - reached
-            report["loss/dynamics"] = self.descend("dynamics", missed.square().sum(-1).mean())
-            report["loss/cost"] = self.descend("cost", (cost - paid).square().mean())
+            losses = {
+                "dynamics": missed.square().sum(-1).mean(),
+                "cost": (cost - paid).square().mean(),
+            }
+            self.descent.step(losses)
+            report |= {f"loss/{name}": loss.detach() for name, loss in losses.items()}
 
         constraint = config.constraint_scale * rollout.flat(rollout.constraint_at_start).amax(-1)
         columns = state, action, dt, z, constraint, next_state, next_z, self.target(rollout, z)
@@ -92,14 +97,14 @@ class PrintedEPI(Algorithm):
         z, clipped = optimal_z(values[0], values[1], config.z_min, config.z_max)
         z = z + config.z_offset * config.z_max
         active = (branch_gap(values[0], values[1], z)[0] > 0).float()
-        share = rollout.average(active)
+        share = rollout.flat(active).mean()
         report = {
             "branch/constraint": share,
             "branch/return": 1 - share,
-            "z/mean": rollout.average(z[0]),
-            "z/clipped": rollout.average(clipped[0]),
-            "episode/z": z[0, :, 0],
-            "episode/branch": active[:, :1],
+            "z/mean": rollout.flat(z[0]).mean(),
+            "z/clipped": rollout.flat(clipped[0]).float().mean(),
+            "episode/z": z[0],
+            "episode/branch": active[..., None],
         }
         return rollout.flat(z[0]), rollout.flat(z[1]), report
 
@@ -108,7 +113,7 @@ class PrintedEPI(Algorithm):
         ones = torch.ones_like(rollout.dt)
         cost = self.charged_rate(rollout) * rollout.dt
         fallen = rollout.terminated * self.config.z_max  # l >= 0, so a free fall would pay
-        returns = return_targets(cost, self.decay(rollout), fallen, ones, rollout.last)
+        returns = return_targets(cost, self.horizon.decay(rollout.dt), fallen, ones, rollout.last)
         worst, _ = constraint_targets(rollout.constraint.amax(-1, keepdim=True), ones, rollout.last)
         overspent = rollout.flat(returns) - z
         if not self.config.safety:
@@ -141,7 +146,9 @@ class PrintedEPI(Algorithm):
         cost: Tensor,
         c: Tensor,
     ) -> Tensor:
-        hamiltonian = (gradient * rate).sum(-1) + on_return * cost + self.log_discount * value
+        hamiltonian = (
+            (gradient * rate).sum(-1) + on_return * cost + self.horizon.log_discount * value
+        )
         return hamiltonian.maximum(c - value) if self.config.safety else hamiltonian
 
     def team_constraint(self, state: Tensor) -> Tensor:
@@ -166,7 +173,7 @@ class PrintedEPI(Algorithm):
         x = state.detach().requires_grad_()
         rate, cost = self.models(x, action, dt)
         local = torch.where(on_return, cost, self.team_constraint(x)) * dt
-        carried = (self.log_discount * dt).exp() * (next_gradient * rate).sum(-1)
+        carried = (self.horizon.log_discount * dt).exp() * (next_gradient * rate).sum(-1)
         (wanted_gradient,) = torch.autograd.grad((local + carried).sum(), x)
         residual = self.advantage(
             value, gradient, on_return, rate.detach(), cost.detach(), constraint

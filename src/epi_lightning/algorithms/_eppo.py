@@ -13,9 +13,10 @@ from torch.distributions import Normal
 
 from epi_lightning._distributed import max_over_ranks, mean_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics
 from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._gaussian import clipped_surrogate, log_ratio_to_ratio
+from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import EPPOConfig
 from epi_lightning.epigraph._hamiltonian import constraint_residual, return_hamiltonian
@@ -29,7 +30,9 @@ _JUMP = 0.5  # added to h away from 0, so that its sign is easy to learn
 _RANGE_PADDING = 0.1
 
 
-class EPPO(Algorithm):
+class EPPO(Learner):
+    """PPO on the traditional epigraph, with the budget z as a state."""
+
     config_class = EPPOConfig
     config: EPPOConfig
     policy: BudgetPolicy
@@ -65,8 +68,8 @@ class EPPO(Algorithm):
     def spend(self, budget: Tensor, cost_rate: Tensor, dt: Tensor) -> Tensor:
         """The budget after an interval of z' = -l - ln γ z."""
         low, width = self.z_range()
-        left = low + width * budget - cost_rate * discounted_time(dt, self.log_discount)
-        return ((left * (-self.log_discount * dt).exp() - low) / width).clamp(0, 1)
+        left = low + width * budget - cost_rate * discounted_time(dt, self.horizon.log_discount)
+        return ((left * (-self.horizon.log_discount * dt).exp() - low) / width).clamp(0, 1)
 
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         dt = step["dt"]
@@ -80,7 +83,7 @@ class EPPO(Algorithm):
         noise = self.log_std[:, 0].exp() * self.normal(mean) * self.policy.used
         return {"action": mean + noise, "mean": mean, "budget": self._budget}
 
-    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         budget = batch["budget"][..., 0].T
         next_budget = self.spend(budget, rollout.cost_rate, rollout.dt)
@@ -127,8 +130,8 @@ class EPPO(Algorithm):
         """Targets of Vˡ and Vʰ, and the advantage of max(Vʰ, Vˡ - z), [transitions, ...] each."""
 
         def values(central: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
-            danger = self.policy.constraint_value(local.flatten(0, 1))
-            return self.critic(central), danger.unflatten(0, budget.shape)
+            v_cons = self.policy.constraint_value(local.flatten(0, 1))
+            return self.critic(central), v_cons.unflatten(0, budget.shape)
 
         low, width = self.z_range()
         z = (low + width * budget)[..., None]
@@ -143,11 +146,11 @@ class EPPO(Algorithm):
 
         next_return, next_constraint = values(*later)
         returns, constraints, totals = epigraph_returns(
-            (rollout.cost_rate * self.duration(rollout))[..., None],
+            (rollout.cost_rate * self.horizon.duration(rollout.dt))[..., None],
             h,
-            self.unless_terminated(rollout, next_return[..., 0])[..., None],
+            self.horizon.unless_terminated(rollout, next_return[..., 0], self.progress)[..., None],
             next_constraint,
-            self.decay(rollout),
+            self.horizon.decay(rollout.dt),
             rollout.last,
             self.config.trace,
             lambda step, of_return, of_constraint: total(of_return, of_constraint, z[step]),
@@ -196,17 +199,16 @@ class EPPO(Algorithm):
         value, gradient = self.critic.with_gradient((central + next_central) / 2, trainable=True)
         rate = (next_central - central) / dt[:, None]
         of_return = return_hamiltonian(
-            value[:, 0], gradient[:, 0], rate, cost_rate, self.log_discount
+            value[:, 0], gradient[:, 0], rate, cost_rate, self.horizon.log_discount
         )
         middle = ((local + next_local) / 2).requires_grad_()
-        danger = self.policy.constraint_value(middle)
-        (slope,) = torch.autograd.grad(danger.sum(), middle, create_graph=True)
+        v_cons = self.policy.constraint_value(middle)
+        (slope,) = torch.autograd.grad(v_cons.sum(), middle, create_graph=True)
         rate = (next_local - local) / dt[:, None, None]
         rate[..., -2] = 0  # the interval is an input, but does not flow
-        of_constraint = constraint_residual(danger, slope, rate, h, self.log_discount)
-        return self.residual_loss(of_return / self.critic.values.std) + self.residual_loss(
-            of_constraint
-        )
+        of_constraint = constraint_residual(v_cons, slope, rate, h, self.horizon.log_discount)
+        of_return = of_return / self.critic.values.std
+        return self.residual_loss(of_return)[0] + self.residual_loss(of_constraint)[0]
 
     def log_density(self, inputs: Tensor, action: Tensor) -> Tensor:
         normal = Normal(self.policy.mean(inputs), self.log_std[:, 0].exp(), validate_args=False)

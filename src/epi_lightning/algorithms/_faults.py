@@ -1,17 +1,12 @@
 """Catches non-finite values before they reach a weight."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import torch
-from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import max_over_ranks
 from epi_lightning.algorithms._rollout import Rollout
 
-A = TypeVar("A")
+_ALL_DIVERGED = "simulation of every episode"
 
 
 class NumericalFault(Exception):
@@ -42,26 +37,13 @@ def require_finite_rollout(rollout: Rollout) -> None:
         ("constraint", rollout.constraint),
         ("constraint", rollout.constraint_at_start),
     ]
+    named = {str(index): values for index, (_, values) in enumerate(in_order)}
     try:
-        require_finite({str(index): values for index, (_, values) in enumerate(in_order)})
+        require_finite(named | {_ALL_DIVERGED: 1 / rollout.valid.sum()})
     except NumericalFault as fault:
+        if str(fault) == _ALL_DIVERGED:
+            raise
         for step in range(len(rollout.dt)):
             for name, values in in_order:
                 require_finite({name: values[step]})
         raise NumericalFault(in_order[int(str(fault))][0]) from None
-    require_finite({"simulation of every episode": 1 / rollout.valid.sum()})
-
-
-def guarded(
-    step: Callable[[A, TensorDictBase], dict[str, Any]],
-) -> Callable[[A, TensorDictBase], dict[str, Any]]:
-    """Make a `training_step` return {"fault": quantity} when it meets a non-finite value."""
-
-    @functools.wraps(step)
-    def guarded_step(self: A, batch: TensorDictBase) -> dict[str, Any]:
-        try:
-            return step(self, batch)
-        except NumericalFault as fault:
-            return {"fault": str(fault)}
-
-    return guarded_step

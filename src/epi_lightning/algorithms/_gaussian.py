@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 from torchrl.objectives.value.functional import vec_generalized_advantage_estimate
 
+from epi_lightning._distributed import mean_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics
+from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import ConstrainedPolicyGradientConfig
 from epi_lightning.epigraph._hamiltonian import return_hamiltonian
@@ -66,7 +68,7 @@ def clipped_surrogate(ratio: Tensor, advantage: Tensor, clip: float) -> Tensor:
     return torch.maximum(ratio * advantage, ratio.clamp(1 - clip, 1 + clip) * advantage).mean()
 
 
-class ConstrainedPolicyGradient(Algorithm):
+class ConstrainedPolicyGradient(Learner):
     """The constraint is on an episode's seconds in violation, summed over its constraints."""
 
     config: ConstrainedPolicyGradientConfig
@@ -78,7 +80,7 @@ class ConstrainedPolicyGradient(Algorithm):
         self.actors = nn.ModuleList(GaussianActor(config, task, i) for i in range(task.agents))
         self.policy = self.make_policy().requires_grad_(False)
         self.critics = Critics(2, task.state_dim, config.critic_hidden, config.activation)
-        self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
+        self.add_optimiser("critic", self.critics, config.critic_rate)
         self.publish()
 
     def actor(self, agent: int) -> GaussianActor:
@@ -109,15 +111,17 @@ class ConstrainedPolicyGradient(Algorithm):
         self.critics.inputs.update(rollout.flat(rollout.state))
         now, later = self.critics(rollout.state), self.critics(rollout.next_state)
         # The violation head is bootstrapped through a fall, so that falling escapes nothing.
-        later[..., RETURN] = self.unless_terminated(rollout, later[..., RETURN])
-        cost = self.rates(rollout) * self.duration(rollout)[..., None]
+        later[..., RETURN] = self.horizon.unless_terminated(
+            rollout, later[..., RETURN], self.progress
+        )
+        cost = self.rates(rollout) * self.horizon.duration(rollout.dt)[..., None]
 
         def per_head(values: Tensor) -> Tensor:
             return values.expand_as(now).permute(2, 1, 0)[..., None].contiguous()
 
         last = per_head(rollout.last[..., None])
         advantage, target = vec_generalized_advantage_estimate(
-            per_head(self.decay(rollout)[..., None]),
+            per_head(self.horizon.decay(rollout.dt)[..., None]),
             per_head(torch.full_like(now, self.config.trace)),
             *map(per_head, (now, later, cost)),
             done=last,
@@ -129,9 +133,14 @@ class ConstrainedPolicyGradient(Algorithm):
     def excess(self, rollout: Rollout) -> tuple[Tensor, Diagnostics]:
         """How far episodes pass the limit, in the units of a step's advantage."""
         seconds = rollout.per_episode(rollout.violations * rollout.dt)
-        forgotten = -math.expm1(self.log_discount * self.task.mean_dt)
+        forgotten = -math.expm1(self.horizon.log_discount * self.task.mean_dt)
         report = {"safety/episode_cost": seconds, "policy/noise": self.noise().mean().detach()}
         return (seconds - self.config.cost_limit) * forgotten, report
+
+    def shared_permutation(self, count: int) -> list[int]:
+        """A random order that all ranks agree on."""
+        keys = torch.rand(count, generator=self.generator).to(self.device)
+        return mean_over_ranks(keys).argsort().tolist()
 
     def agents_in_turn(
         self, rollout: Rollout, advantage: Tensor
@@ -164,9 +173,9 @@ class ConstrainedPolicyGradient(Algorithm):
                 middle, rate, cost_rates = map(self.residual_part, interval)
                 value, gradient = critics.with_gradient(middle, trainable=True)
                 residual = return_hamiltonian(
-                    value, gradient, rate[:, None], cost_rates, self.log_discount
+                    value, gradient, rate[:, None], cost_rates, self.horizon.log_discount
                 )
-                losses["loss/residual"] = self.residual_loss(residual / scale)
+                losses["loss/residual"] = self.residual_loss(residual / scale)[0]
                 loss = loss + self.residual_weight * losses["loss/residual"]
             self.descend("critic", loss)
         return {name: value.detach() for name, value in losses.items()}

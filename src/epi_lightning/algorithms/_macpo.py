@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import kl_divergence
 
 from epi_lightning._distributed import mean_over_ranks
-from epi_lightning.algorithms._base import Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics
 from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._gaussian import (
     RETURN,
@@ -38,10 +38,12 @@ def _assign(actor: GaussianActor, flat: Tensor) -> None:
 
 
 class MACPO(ConstrainedPolicyGradient):
+    """A constrained trust-region step for each agent in turn."""
+
     config_class = MACPOConfig
     config: MACPOConfig
 
-    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         advantage, target = self.advantages(rollout)
         excess, report = self.excess(rollout)

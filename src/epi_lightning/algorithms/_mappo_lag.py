@@ -6,7 +6,7 @@ from torch import Tensor
 
 from epi_lightning._distributed import mean_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics
 from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._gaussian import (
     VIOLATION,
@@ -19,6 +19,8 @@ from epi_lightning.config._baselines import MAPPOLagConfig
 
 
 class MAPPOLag(ConstrainedPolicyGradient):
+    """PPO with a Lagrange multiplier on the time spent in violation."""
+
     config_class = MAPPOLagConfig
     config: MAPPOLagConfig
     multiplier: Tensor
@@ -27,9 +29,9 @@ class MAPPOLag(ConstrainedPolicyGradient):
         super().__init__(config, task, known)
         self.register_buffer("multiplier", torch.tensor(config.multiplier * config.safety))
         for agent in range(task.agents):
-            self.add_optimiser(f"actor {agent}", self.actor(agent).parameters(), config.actor_rate)
+            self.add_optimiser(f"actor {agent}", self.actor(agent), config.actor_rate)
 
-    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         advantage, target = self.advantages(rollout)
         excess, report = self.excess(rollout)

@@ -1,6 +1,7 @@
 """The dynamics, cost and constraint that a model-based algorithm differentiates."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from torch.nn import functional
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._descent import Lesson
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import ModelBasedConfig
 from epi_lightning.networks._cost import LearnedCost
@@ -23,6 +24,29 @@ def _offered(term: Callable | None, key: str, known: KnownTerms) -> Callable:
     if term is None and known.observe is not None:
         raise ConfigError(f"algorithm.{key}=known: this task has no differentiable form of it")
     return term  # type: ignore[return-value]
+
+
+class Transitions(NamedTuple):
+    """What the models learn from, [n, ...] each."""
+
+    state: Tensor
+    action: Tensor
+    dt: Tensor
+    rate: Tensor
+    cost_rate: Tensor
+    constraint: Tensor  # at `state`
+
+    @classmethod
+    def of(cls, rollout: Rollout, charged_rate: Tensor) -> "Transitions":
+        motion = rollout.state, rollout.action, rollout.dt, rollout.rate
+        return cls(*map(rollout.flat, (*motion, charged_rate, rollout.constraint_at_start)))
+
+    def first(self, count: int) -> "Transitions":
+        return Transitions(*(column[:count] for column in self))
+
+    @property
+    def middle(self) -> Tensor:
+        return self.state + self.rate * self.dt[:, None] / 2
 
 
 class Models(nn.Module):
@@ -51,10 +75,8 @@ class Models(nn.Module):
                 task.constraints, task.state_dim, config.cost_hidden, config.activation
             )
 
-    def add_optimisers(self, algorithm: Algorithm) -> None:
-        for name, model in self.named_children():
-            if parameters := list(model.parameters()):
-                algorithm.add_optimiser(name, parameters, self.config.model_rate)
+    def learned(self) -> dict[str, nn.Module]:
+        return {name: model for name, model in self.named_children() if list(model.parameters())}
 
     def own_constraint(self, states: Tensor) -> Tensor:
         """Constraint i at state i: [..., constraints, d] to [..., constraints]."""
@@ -81,64 +103,62 @@ class Models(nn.Module):
             by_middle, by_action = torch.autograd.grad(total, inputs, materialize_grads=True)
         return by_middle.view_as(rollout.state), by_action.view_as(rollout.action)
 
-    def fit(self, algorithm: Algorithm, rollout: Rollout) -> Diagnostics:
-        """Learn from the replay. Errors are relative to each target's deviation."""
-        assert algorithm.replay is not None
-        columns = (
-            rollout.state,
-            rollout.action,
-            rollout.dt,
-            rollout.rate,
-            algorithm.charged_rate(rollout),
-        )
-        fresh = [rollout.flat(column) for column in (*columns, rollout.constraint_at_start)]
-        algorithm.replay.extend(rollout.dt.numel(), *fresh)
-        config, size, errors = self.config, self.config.minibatch, {}
-        steps = max(config.dynamics_steps, config.cost_steps)
-        state, action, dt, rate, cost_rate, constraint = algorithm.replay.sample(
-            steps * size, algorithm.generator
-        )
-
-        def regress(
-            name: str, steps: int, predict: Callable, inputs: Tensor, target: Tensor, beta: float
-        ) -> Tensor:
-            for batch, wanted in zip(inputs.split(size)[:steps], target.split(size), strict=False):
-                predicted = predict(batch)
-                algorithm.descend(name, functional.smooth_l1_loss(predicted, wanted, beta=beta))
-            return (predicted.detach() - wanted).square().mean(0)
-
+    def measure(self, fresh: Transitions) -> None:
+        """Take a batch into the running statistics."""
         if isinstance(self.dynamics, LearnedDynamics):
-            model, used = self.dynamics, slice(config.dynamics_steps * size)
-            model.fit_linear(*fresh[:4])
-            inputs = state[used], action[used], dt[used]
-            squared = regress(
-                "dynamics",
-                config.dynamics_steps,
-                lambda features: model.network(features[None])[0],
-                model.features(*inputs),
-                model.network_target(*inputs, rate[used]),
-                beta=1.0,
-            )
-            errors["dynamics"] = (squared * (model.leftover / model.rates.std).square()).mean()
+            self.dynamics.measure(*fresh[:4])
         if self.cost is not None:
-            used = slice(config.cost_steps * size)
-            self.cost.update_normalisers(rollout.flat(rollout.middle), fresh[4])
-            middle = state[used] + rate[used] * dt[used, None] / 2
-            features = self.cost.features(middle, action[used], dt[used])
-            target = self.cost.rates(cost_rate[used])
-            errors["cost"] = regress(
-                "cost", config.cost_steps, self.cost.normalised, features, target, _HUBER
-            )
+            self.cost.update_normalisers(fresh.middle, fresh.cost_rate)
         if self.constraint is not None:
-            learned = self.constraint
-            learned.inputs.update(fresh[0])
-            learned.values.update(fresh[5])
-            errors["constraint"] = regress(
+            self.constraint.inputs.update(fresh.state)
+            self.constraint.values.update(fresh.constraint)
+
+    @property
+    def rows_needed(self) -> int:
+        return max(self.config.dynamics_steps, self.config.cost_steps) * self.config.minibatch
+
+    def lessons(self, fresh: Transitions, drawn: Transitions) -> dict[str, Lesson]:
+        """For each learned model, from the batch and `rows_needed` remembered transitions."""
+        config, lessons = self.config, {}
+        if isinstance(self.dynamics, LearnedDynamics):
+            model = self.dynamics
+            model.fit_linear(*fresh[:4])
+            used = drawn.first(config.dynamics_steps * config.minibatch)
+            lessons["dynamics"] = self._regress(
+                "dynamics",
+                lambda features: model.network(features[None])[0],
+                model.features(*used[:3]),
+                model.network_target(*used[:4]),
+                beta=1.0,
+                unit=model.leftover / model.rates.std,
+            )
+        used = drawn.first(config.cost_steps * config.minibatch)
+        if self.cost is not None:
+            features = self.cost.features(used.middle, used.action, used.dt)
+            target = self.cost.rates(used.cost_rate)
+            lessons["cost"] = self._regress("cost", self.cost.normalised, features, target)
+        if (learned := self.constraint) is not None:
+            lessons["constraint"] = self._regress(
                 "constraint",
-                config.cost_steps,
                 lambda features: learned.network.shared(features)[..., 0],
-                learned.inputs(state),
-                learned.values(constraint),
-                _HUBER,
-            ).mean()
-        return {f"model/{name}_error": squared.sqrt() for name, squared in errors.items()}
+                learned.inputs(used.state),
+                learned.values(used.constraint),
+            )
+        return lessons
+
+    def _regress(
+        self,
+        name: str,
+        predict: Callable[[Tensor], Tensor],
+        inputs: Tensor,
+        target: Tensor,
+        beta: float = _HUBER,
+        unit: Tensor | float = 1.0,
+    ) -> Lesson:
+        """`unit` is the target's, as a share of the modelled quantity's deviation."""
+        size = self.config.minibatch
+        for batch, wanted in zip(inputs.split(size), target.split(size), strict=True):
+            predicted = predict(batch)
+            yield functional.smooth_l1_loss(predicted, wanted, beta=beta)
+        error = unit * (predicted.detach() - wanted)
+        return {f"model/{name}_error": error.square().mean().sqrt()}

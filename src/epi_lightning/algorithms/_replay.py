@@ -22,9 +22,10 @@ class Replay:
         if not self._shapes:
             self._shapes = [column.shape[1:] for column in columns]
             self._rows = rows.new_empty(self._batches * batch_size, rows.shape[1])
-            if self._restored is not None:
+            # Another release's rows, of other columns, are of no use.
+            if self._restored is not None and self._restored.shape[1] == rows.shape[1]:
                 self._append(self._restored[-len(self._rows) :].to(rows))
-                self._restored = None
+            self._restored = None
         self._append(rows)
 
     def _positions(self, ages: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torch.nn import functional
 
 from epi_lightning._distributed import min_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics
+from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import SACLagConfig
@@ -23,7 +24,9 @@ _LOG_STD_RANGE = (-5.0, 1.0)
 _TWINS, _VIOLATION = slice(2), 2  # the critics' heads. All are costs: lower is better.
 
 
-class SACLag(Algorithm):
+class SACLag(Learner):
+    """Soft actor-critic with a Lagrange multiplier on the time spent in violation."""
+
     config_class = SACLagConfig
     config: SACLagConfig
     policy: SquashedPolicy
@@ -42,8 +45,8 @@ class SACLag(Algorithm):
         self.multiplier = nn.Parameter(torch.zeros(1, 1, 1))
         self.replay = Replay(config.replay_iterations)
         self.register_buffer("least_cost_rate", torch.tensor(torch.finfo().max))
-        self.add_optimiser("actor", self.policy.parameters(), config.actor_rate)
-        self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
+        self.add_optimiser("actor", self.policy, config.actor_rate)
+        self.add_optimiser("critic", self.critics, config.critic_rate)
         self.add_optimiser("temperature", [self.log_temperature], config.temperature_rate)
         self.add_optimiser("multiplier", [self.multiplier], config.multiplier_rate)
 
@@ -65,7 +68,7 @@ class SACLag(Algorithm):
             [state, action.flatten(1), interval_feature(dt, self.task.mean_dt)[:, None]], -1
         )
 
-    def training_step(self, batch: TensorDictBase) -> Diagnostics:
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
         self.remember(rollout)
         report = self.update_multiplier(rollout)
@@ -119,20 +122,22 @@ class SACLag(Algorithm):
     ) -> Diagnostics:
         assert self.known.observe is not None
         # The return is learned in deviations of the cost rate, so α means the same on any task.
-        unit = self.cost_rates.std
+        unit = self.horizon.cost_rates.std
         rates = rates / torch.stack([unit, unit, torch.ones_like(unit)])
         with torch.no_grad():
             next_action, log_density = self.sample(self.known.observe(next_state), next_dt)
             seen = self.critics.inputs(self.joint(next_state, next_action, next_dt))
             later = self.slow_network.shared(seen)[..., 0]
             # Without floors, the actors chase the critics' errors and the values diverge.
-            floor = self.least_cost_rate / unit / -self.log_discount
+            floor = self.least_cost_rate / unit / -self.horizon.log_discount
             soft = later[:, _TWINS].amax(-1).maximum(floor)
             soft += self.log_temperature.exp().sum() * log_density * dt
-            soft = torch.where(terminated > 0, self.terminal_value() / unit, soft)
+            soft = torch.where(
+                terminated > 0, self.horizon.terminal_value(self.progress) / unit, soft
+            )
             later = torch.stack([soft, soft, later[:, _VIOLATION].relu()], -1)
-            target = rates * discounted_time(dt, self.log_discount)[:, None]
-            target += (self.log_discount * dt).exp()[:, None] * later
+            target = rates * discounted_time(dt, self.horizon.log_discount)[:, None]
+            target += (self.horizon.log_discount * dt).exp()[:, None] * later
         joint = self.joint(state, action, decision_dt)
         losses = {"loss/target": (self.critics(joint) - target).square().mean()}
         loss = losses["loss/target"]
@@ -142,8 +147,10 @@ class SACLag(Algorithm):
                 self.residual_part, (joint + move / 2, move / dt[:, None], rates)
             )
             value, gradient = self.critics.with_gradient(middle, trainable=True)
-            residual = return_hamiltonian(value, gradient, rate[:, None], rates, self.log_discount)
-            losses["loss/residual"] = self.residual_loss(residual)
+            residual = return_hamiltonian(
+                value, gradient, rate[:, None], rates, self.horizon.log_discount
+            )
+            losses["loss/residual"] = self.residual_loss(residual)[0]
             loss = loss + self.residual_weight * losses["loss/residual"]
         self.descend("critic", loss)
         for slow, fast in zip(

@@ -1,21 +1,22 @@
 """The critic losses and the actor step that EPI shares with its ablation, `penalty`.
 
-Head 0 of the critics is the return. Any further heads are constraints.
+Head 0 of the critics is V_ret. Any further heads are V_cons, one for each constraint.
 """
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Algorithm, Diagnostics
+from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._faults import require_finite
-from epi_lightning.algorithms._models import Models
+from epi_lightning.algorithms._learner import Learner
+from epi_lightning.algorithms._models import Models, Transitions
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import ValueGradientConfig
+from epi_lightning.epigraph import _losses
 from epi_lightning.epigraph._costates import Stage, costates, return_stage
 from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.epigraph._targets import return_targets
@@ -34,9 +35,18 @@ class Values:
     later: Tensor
     later_gradient: Tensor
 
+    @property
+    def v_ret(self) -> Tensor:
+        return self.now[..., :1]
 
-class ValueGradientAlgorithm(Algorithm):
+    @property
+    def v_cons(self) -> Tensor:
+        return self.now[..., 1:]
+
+
+class ValueGradientAlgorithm(Learner):
     config: ValueGradientConfig
+    replay: Replay
 
     def __init__(
         self, config: ValueGradientConfig, task: TaskSpec, known: KnownTerms, heads: int = 1
@@ -46,9 +56,10 @@ class ValueGradientAlgorithm(Algorithm):
         self.critics = Critics(heads, task.state_dim, config.critic_hidden, config.activation)
         self.models = Models(config, task, known)
         self.replay = Replay(config.replay_iterations)
-        self.add_optimiser("actor", self.policy.parameters(), config.actor_rate)
-        self.add_optimiser("critic", self.critics.parameters(), config.critic_rate)
-        self.models.add_optimisers(self)
+        self.add_optimiser("actor", self.policy, config.actor_rate)
+        self.add_optimiser("critic", self.critics, config.critic_rate)
+        for name, model in self.models.learned().items():
+            self.add_optimiser(name, model, config.model_rate)
 
     @property
     def noise(self) -> float:
@@ -59,33 +70,41 @@ class ValueGradientAlgorithm(Algorithm):
         mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
         return {"action": mean + self.noise * self.normal(mean) * self.policy.used, "mean": mean}
 
-    def learn_return(self, rollout: Rollout) -> tuple[Tensor, Diagnostics]:
-        """Fit the models and a lone return critic, and give ∂H/∂u."""
+    def measure(self, rollout: Rollout) -> None:
+        super().measure(rollout)
+        self.critics.inputs.update(rollout.flat(rollout.state))
+        self.models.measure(Transitions.of(rollout, self.charged_rate(rollout)))
+
+    def fit_models(self, rollout: Rollout) -> Diagnostics:
+        fresh = Transitions.of(rollout, self.charged_rate(rollout))
+        self.replay.extend(rollout.dt.numel(), *fresh)
+        drawn = Transitions(*self.replay.sample(self.models.rows_needed, self.generator))
+        return self.descent.together(**self.models.lessons(fresh, drawn))
+
+    def return_alone(self, rollout: Rollout) -> tuple[Tensor, Lesson]:
+        """∂H/∂u, and the lesson of a critic that has V_ret alone."""
         values = self.evaluate_critics(rollout)
-        report = self.models.fit(self, rollout)
         target, stage = self.return_head(rollout, values)
         trace = self.trace(rollout, self.config.return_trace)[..., None]
         costate, by_action = self.propagate(rollout, target[..., None], stage, values, trace)
-        report |= self.fit_critics(rollout, target[..., None], costate)
-        return by_action[:, :, 0], report
+        return by_action[:, :, 0], self.critic_lesson(rollout, target[..., None], costate)
 
     def trace(self, rollout: Rollout, per_interval: float) -> Tensor:
         """A trace that fades with time and not with the count of decisions."""
         return per_interval ** (rollout.dt / self.task.mean_dt) * ~rollout.last
 
     def evaluate_critics(self, rollout: Rollout) -> Values:
-        self.critics.inputs.update(rollout.flat(rollout.state))
         later, gradient = self.critics.with_gradient(rollout.next_state)
         now = later.roll(1, 0)
         starts = rollout.last.roll(1, 0)
         with torch.no_grad():
             now[starts] = self.critics(rollout.state[starts])
-        later[..., 0] = self.unless_terminated(rollout, later[..., 0])
+        later[..., 0] = self.horizon.unless_terminated(rollout, later[..., 0], self.progress)
         return Values(now, later, gradient)
 
     def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
         """The return's value target [steps, episodes], and its stage of the costate recursion."""
-        duration, decay = self.duration(rollout), self.decay(rollout)
+        duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
         cost, trace = (
             self.charged_rate(rollout) * duration,
             self.trace(rollout, self.config.target_trace),
@@ -130,13 +149,19 @@ class ValueGradientAlgorithm(Algorithm):
         self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor
     ) -> Tensor:
         """The HJB residual of every head, [n, heads]."""
-        return return_hamiltonian(value[:, 0], gradient[:, 0], rate, cost_rate, self.log_discount)[
-            :, None
-        ]
+        discount = self.horizon.log_discount
+        return return_hamiltonian(value[:, 0], gradient[:, 0], rate, cost_rate, discount)[:, None]
 
-    def fit_critics(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Diagnostics:
+    def target_loss(self, value: Tensor, target: Tensor) -> _losses.Loss:
+        """Of values and their targets, [n, heads] in the task's units."""
+        return _losses.target_loss(value, target, self.critics.values.std)
+
+    def vgi_loss(self, gradient: Tensor, costate: Tensor) -> _losses.Loss:
+        """Of the values' gradients and the costates, [n, heads, d] in the task's units."""
+        return _losses.vgi_loss(gradient, costate, self.critics.gradient_unit)
+
+    def critic_lesson(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Lesson:
         config, critics = self.config, self.critics
-        scale, gradient_scale = critics.values.std, critics.gradient_unit
         midway = (rollout.constraint_at_start + rollout.constraint_at_end) / 2
         columns = (
             rollout.state,
@@ -155,21 +180,17 @@ class ValueGradientAlgorithm(Algorithm):
             middle, *observed = map(self.residual_part, interval)
             value, gradient = critics.with_gradient(torch.cat([state, middle]), trainable=True)
             residual = self.residuals(value[size:], gradient[size:], *observed)
-            error = (gradient[:size] - wanted_gradient) / gradient_scale
-            losses = {
-                "target": ((value[:size] - wanted) / scale).square().mean(),
-                "residual": self.residual_loss(residual / scale),
-                "vgi": functional.smooth_l1_loss(error, torch.zeros_like(error)) * 2,
-            }
-            self.descend(
-                "critic",
-                config.target_weight * losses["target"]
-                + self.residual_weight * losses["residual"]
-                + config.vgi_weight * losses["vgi"],
+            of_target, target_metrics = self.target_loss(value[:size], wanted)
+            of_residual, residual_metrics = self.residual_loss(residual / critics.values.std)
+            of_vgi, vgi_metrics = self.vgi_loss(gradient[:size], wanted_gradient)
+            yield (
+                config.target_weight * of_target
+                + self.residual_weight * of_residual
+                + config.vgi_weight * of_vgi
             )
-        return {f"loss/{name}": loss.detach() for name, loss in losses.items()}
+        return target_metrics | residual_metrics | vgi_metrics
 
-    def improve_actors(self, rollout: Rollout, gradient: Tensor) -> Diagnostics:
+    def actor_lesson(self, rollout: Rollout, gradient: Tensor) -> Lesson:
         """Regress each actor on its own action, moved a step down the advantage's gradient.
 
         A squashed output would pass no gradient on the bounds, where good controls often sit.
@@ -182,5 +203,5 @@ class ValueGradientAlgorithm(Algorithm):
         columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
         for inputs, target, weights in self.minibatches(config.actor_steps, *columns):
             loss = (weights * (self.policy.mean(inputs) - target).square()).mean()
-            self.descend("actor", loss)
+            yield loss
         return {"loss/actor": loss.detach(), "policy/noise": self.noise}

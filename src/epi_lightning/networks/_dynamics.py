@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from epi_lightning._distributed import sum_over_ranks
+from epi_lightning._distributed import sum_over_ranks, sum_then
 from epi_lightning._spec import TaskSpec
 from epi_lightning.epigraph._costates import PullBack
 from epi_lightning.networks._mlp import StackedMLP
@@ -57,13 +57,18 @@ class LearnedDynamics(nn.Module):
         return torch.cat([joint, interval_feature(dt, self.mean_dt)[..., None]], -1)
 
     @torch.no_grad()
-    def fit_linear(self, state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> None:
+    def measure(self, state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> None:
         """Take in a batch of transitions, [n, ...] each."""
         self.inputs.update(torch.cat([state, action], -1))
         self.rates.update(rate)
         terms, rate = self._terms(state, action, dt).double(), rate.double()
-        self.gram.mul_(_MEMORY).add_(sum_over_ranks(terms.T @ terms))
-        self.cross.mul_(_MEMORY).add_(sum_over_ranks(terms.T @ rate))
+        sum_then(terms.T @ terms, lambda gram: self.gram.mul_(_MEMORY).add_(gram))
+        sum_then(terms.T @ rate, lambda cross: self.cross.mul_(_MEMORY).add_(cross))
+
+    @torch.no_grad()
+    def fit_linear(self, state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> None:
+        """Solve for the linear map, and see what it misses of the batch that was just measured."""
+        terms, rate = self._terms(state, action, dt).double(), rate.double()
         ridge = torch.diag(_RIDGE * self.gram.diagonal() + 1e-12)
         solution = torch.linalg.solve(self.gram + ridge, self.cross)
         self.linear.copy_(solution)

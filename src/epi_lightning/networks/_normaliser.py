@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from epi_lightning._distributed import sum_over_ranks
+from epi_lightning._distributed import sum_then
 
 _CONSTANT = 1e-6  # a feature that varies less than this, relative to its size, is not stretched
 
@@ -22,11 +22,14 @@ class Normaliser(nn.Module):
 
     @torch.no_grad()
     def update(self, samples: Tensor) -> None:
-        """Take in [n, *shape]."""
+        """Take in [n, *shape]. Within `together`, nothing changes until the block ends."""
         samples = samples.double()
         total = samples.sum(0)
         seen = torch.stack([torch.full_like(total, len(samples)), total, samples.square().sum(0)])
-        self.moments += sum_over_ranks(seen).movedim(0, -1)
+        sum_then(seen, self._add)
+
+    def _add(self, seen: Tensor) -> None:
+        self.moments += seen.movedim(0, -1)
         count, total, squares = self.moments.unbind(-1)
         mean = total / count.clamp(min=1)
         std = (squares / count.clamp(min=1) - mean.square()).clamp(min=0).sqrt()

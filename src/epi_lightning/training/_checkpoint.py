@@ -41,7 +41,7 @@ def snapshot(config: RunConfig, algorithm: Algorithm, state: RunState) -> dict[s
         "task": asdict(algorithm.task),
         "run": asdict(state),
         "state_dict": algorithm.state_dict(),
-        "optimisers": {name: it.state_dict() for name, it in algorithm.named_optimisers.items()},
+        "optimisers": {name: it.state_dict() for name, it in algorithm.descent.optimisers.items()},
         "replay": gather(algorithm.replay.dump()) if algorithm.replay else [],
     }
 
@@ -142,7 +142,7 @@ class Checkpoint:
         return {k: (v, after[k]) for k, v in before.items() if k in after and v != after[k]}
 
     def load_weights(self, algorithm: Algorithm) -> None:
-        stored: dict[str, Tensor] = self.contents["state_dict"]
+        stored: dict[str, Tensor] = algorithm._upgrade_state(self.contents["state_dict"])
         shapes = [
             {name: tuple(tensor.shape) for name, tensor in weights.items()}
             for weights in (stored, algorithm.state_dict())
@@ -159,8 +159,9 @@ class Checkpoint:
 
     def load_training(self, algorithm: Algorithm, rank: int, ranks: int) -> None:
         self.load_weights(algorithm)
-        for name, optimiser in algorithm.named_optimisers.items():
-            optimiser.load_state_dict(self.contents["optimisers"][name])
+        for name, optimiser in algorithm.descent.optimisers.items():
+            if name in self.contents["optimisers"]:
+                optimiser.load_state_dict(self.contents["optimisers"][name])
         stored = [rows for rows in self.contents["replay"] if rows is not None]
         if algorithm.replay and len(stored) == ranks:
             algorithm.replay.restore(stored[rank])

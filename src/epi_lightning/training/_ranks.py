@@ -15,7 +15,6 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from epi_lightning._distributed import open_hub
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._run import RunConfig
 
@@ -92,10 +91,9 @@ class _AllReduceDDP(DDPStrategy):
 
     def __init__(self, seconds: float) -> None:
         super().__init__(timeout=timedelta(seconds=seconds))
-        self._seconds = seconds
 
     def configure_ddp(self) -> None:
-        open_hub(self._seconds)
+        pass
 
 
 def trainer_placement(config: RunConfig, ranks: Ranks) -> dict[str, Any]:

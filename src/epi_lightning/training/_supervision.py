@@ -45,14 +45,14 @@ class Bookkeeper(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int
     ) -> None:
         state, diagnostics = self._state, dict(outputs)
-        fault = diagnostics.pop("fault", None)
+        fault = diagnostics.pop("fault", None) or module.descent.fault
         episode = {k: diagnostics.pop(k) for k in list(diagnostics) if k.startswith("episode/")}
         if episode:
             steps = min(int(batch["next", "done"][0].flatten().int().argmax()) + 1, _SERIES_POINTS)
             dt = batch["dt"][0, :steps, 0]
             self.series = {"time": (dt.cumsum(0) - dt).tolist()}
             self.series |= {
-                k.removeprefix("episode/"): v[:steps].tolist() for k, v in episode.items()
+                k.removeprefix("episode/"): v[:steps, 0].tolist() for k, v in episode.items()
             }
 
         wall, cpu = time.perf_counter(), time.process_time()
