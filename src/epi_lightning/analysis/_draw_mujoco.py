@@ -9,6 +9,9 @@ _BORDER = 8  # pixels, red during a violation
 
 def main() -> None:
     model, motion = mujoco.MjModel.from_binary_path("model.mjb"), dict(np.load("motion.npz"))
+    for key, values in motion.items():
+        if key.startswith("model."):  # drawn for this episode
+            getattr(model, key.removeprefix("model."))[:] = values
     data, camera, frames = mujoco.MjData(model), mujoco.MjvCamera(), []
     mujoco.mjv_defaultFreeCamera(model, camera)
     if "view" in motion:
@@ -18,6 +21,8 @@ def main() -> None:
     with mujoco.Renderer(model, 368, 480) as renderer:
         for frame, unsafe in enumerate(motion["unsafe"]):
             data.qpos[:] = motion["qpos"][frame]
+            for field in motion.keys() & {"mocap_pos", "mocap_quat"}:
+                getattr(data, field).flat = motion[field][frame]
             if "walls" in motion:
                 data.mocap_pos[:, :2] = motion["walls"][frame]
                 model.geom_rgba[-model.nmocap :] = _UNSAFE if unsafe else _SAFE

@@ -3,7 +3,6 @@
 Physics is a MuJoCo row followed by the episode's scenery. The state is the full observation.
 """
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from importlib.util import find_spec
@@ -15,28 +14,28 @@ import torch
 from torch import Tensor
 
 from epi_lightning.config._tasks import LocomotionConfig
-from epi_lightning.envs._mujoco import MujocoPhysics, silence_mujoco
+from epi_lightning.envs._mujoco import MujocoPhysics, compiled, quiet_mujoco
 from epi_lightning.envs._system import Outcome, Record, System
 
 
 def gymnasium_robot(filename: str) -> mujoco.MjSpec:
     package = find_spec("gymnasium")
     assert package is not None and package.origin is not None
-    silence_mujoco()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*settotalmass")
+    with quiet_mujoco():
         path = Path(package.origin).parent / "envs" / "mujoco" / "assets" / filename
         return mujoco.MjSpec.from_file(str(path))
 
 
 class Locomotion(System):
     config: LocomotionConfig
+    contacts = True
     hidden_positions: int  # leading entries of qpos that nobody observes
 
     def __init__(self, config: LocomotionConfig, agents: Sequence[Sequence[str]], threads: int):
         self.config = config
-        self.mujoco = MujocoPhysics(self.compile(self.robot()), agents, threads)
-        self.action_sizes = self.mujoco.action_sizes
+        self.mujoco = MujocoPhysics(self._timed(self.robot()), agents, threads)
+        self.action_sizes, self.tick = self.mujoco.action_sizes, config.physics_step
+        self.control_names = tuple(self.mujoco.controls.names)
         state_dim = self.state(self.start(1, np.random.default_rng(0))).shape[-1]
         views = []
         for own in agents:
@@ -45,11 +44,15 @@ class Locomotion(System):
             views.append([column for column in range(state_dim) if column not in hidden])
         self._views, self._view_shape = torch.tensor(views).flatten(), (len(views), len(views[0]))
 
-    def compile(self, robot: mujoco.MjSpec) -> mujoco.MjModel:
+    def __reduce__(self) -> tuple[type, tuple[LocomotionConfig, int]]:
+        return type(self), (self.config, self.mujoco.batches.threads)
+
+    def _timed(self, robot: mujoco.MjSpec) -> mujoco.MjSpec:
         robot.option.timestep = self.config.physics_step
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*settotalmass")
-            return robot.compile()
+        return robot
+
+    def compile(self, robot: mujoco.MjSpec) -> mujoco.MjModel:
+        return compiled(self._timed(robot))
 
     def _state_columns(self, joints: list[str]) -> set[int]:
         model = self.mujoco.model

@@ -1,20 +1,27 @@
-"""A user's MuJoCo model. The state is qpos, qvel and the actuators' activations."""
+"""A user's MuJoCo model.
 
-import inspect
-from pathlib import Path
+Physics is a MuJoCo row followed by the episode's parameters. The state is qpos, qvel, the
+actuators' activations, the user's readings and those parameters.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import mujoco
 import numpy as np
 import torch
-from mujoco.batch import Batch
+from mujoco.batch import MODEL_FIELDS
 from torch import Tensor
 
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning._spec import KnownTerms
 from epi_lightning.config._tasks import UserTaskConfig
-from epi_lightning.config._text import read_text
+from epi_lightning.envs._mjcf_data import Data, Instruments
+from epi_lightning.envs._mjcf_files import load_robot
+from epi_lightning.envs._mjcf_names import StateNames
+from epi_lightning.envs._mjcf_parameters import Parameters, uniform_bounds
 from epi_lightning.envs._mjcf_user import MJCFSystem
-from epi_lightning.envs._mujoco import MujocoPhysics, silence_mujoco
+from epi_lightning.envs._mujoco import MujocoPhysics
 from epi_lightning.envs._system import Outcome
 from epi_lightning.envs._user_adapter import (
     PROBES,
@@ -24,128 +31,299 @@ from epi_lightning.envs._user_adapter import (
     torch_generator,
 )
 
-_KINEMATICS_BATCH = 512
-_POSITIONS = {"site": "site_xpos", "body": "xpos", "geom": "geom_xpos"}
+# The random episodes in which contacts are looked for.
+_TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_PHYSICS_STEPS = 8, 60, 25
 
 
-class _Data:
-    """What the user's l and c receive. Kinematics is computed only if they ask for a position."""
+def _rebuild(config: UserTaskConfig, threads: int) -> Any:
+    from epi_lightning.envs._registry import build_system
 
-    def __init__(self, system: "MJCF", state: Tensor) -> None:
-        model = system.mujoco.model
-        self.qpos, self.qvel = state[:, : model.nq], state[:, model.nq : model.nq + model.nv]
-        self._system = system
-        self._positions: dict[str, np.ndarray] = {}
-
-    def position(self, name: str) -> Tensor:
-        field, index = self._system.find(name)
-        # Raises on a tensor that is being differentiated, which is how c is found to need learning.
-        self._positions = self._positions or self._system.kinematics(self.qpos.numpy())
-        return as_input(self._positions[field][:, index])
+    return build_system(config, threads)
 
 
 class MJCF(UserSystem):
     def __init__(self, config: UserTaskConfig, user: MJCFSystem, threads: int) -> None:
         super().__init__(config, user)
-        agents = getattr(user, "agents", None)
-        if not agents or not all(isinstance(joints, (list, tuple)) and joints for joints in agents):
-            raise ConfigError(
-                f"{self.label('agents')} must list each agent's joints, such as "
-                f"[['hip'], ['knee', 'ankle']], not {agents!r}"
-            )
-        silence_mujoco()
-        try:
-            model = self.robot().compile()
-        except ValueError as error:
-            raise ConfigError(f"{self.label('xml')} is not a model: {error}".strip()) from None
-        self.mujoco = MujocoPhysics(model, agents, threads)
-        self.action_sizes = self.mujoco.action_sizes
-        self._kinematics = Batch(model, _KINEMATICS_BATCH, 1)
-        self._bound = {field: self._kinematics.bind(field) for field in _POSITIONS.values()}
-        x = as_input(self.state(self.start(PROBES, np.random.default_rng(0))))
-        self.constraints = self.constraint(x).shape[-1]
-        self.scalar("l", PROBES, _Data(self, x), torch.zeros(PROBES, sum(self.action_sizes)))
-        self.scalar("terminated", PROBES, _Data(self, x))
-        self.require_differentiable_observations(x)
-        known = differentiable(self.constraint, x)
-        self._known = KnownTerms(self.observe, self.own_constraint if known else None)
+        self._build_physics(threads)
+        self._describe_controls()
+        self._rests = self._keyframe_rows()
+        self._prepare_parameters()
+        # Apart, so that a reading which only c needs is not computed for every observation.
+        self._for_state, self._for_terms = Instruments(self.mujoco), Instruments(self.mujoco)
+        self._senses, self.finite_horizon = self._defines("sense"), self._defines("final_cost")
+        physics = self.start(PROBES, np.random.default_rng(0))
+        self._describe_state(physics)
+        self._try_terms(physics)
+        self.contacts = self._makes_contacts() if config.contacts is None else config.contacts
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[UserTaskConfig, int]]:
+        # By name: another process has not imported the user's file.
+        return _rebuild, (self.config, self.mujoco.batches.threads)
+
+    def _defines(self, method: str) -> bool:
+        return getattr(getattr(self.user, method), "__func__", None) is not vars(MJCFSystem)[method]
 
     def robot(self) -> mujoco.MjSpec:
-        xml = getattr(self.user, "xml", None)
-        if not isinstance(xml, (str, Path)):
-            raise ConfigError(f"{self.label('xml')} must be MJCF text or a file's path")
-        if str(xml).lstrip().startswith("<"):
-            return mujoco.MjSpec.from_string(str(xml))
-        owners = (kind for kind in type(self.user).__mro__ if "xml" in vars(kind))
-        path = Path(inspect.getfile(next(owners, type(self.user)))).parent / xml
-        try:
-            return mujoco.MjSpec.from_file(str(path))  # finds includes and meshes beside it
-        except ValueError:
-            return mujoco.MjSpec.from_string(read_text(path))  # another encoding, or no file
+        return load_robot(self.user, self.label("xml"))
 
-    def find(self, name: str) -> tuple[str, int]:
-        model, names = self.mujoco.model, list[str]()
-        for kind, field in _POSITIONS.items():
-            own = [getattr(model, kind)(index).name for index in range(getattr(model, f"n{kind}"))]
-            if name in own:
-                return field, own.index(name)
-            names += filter(None, own)
-        raise ConfigError(f"the model has no site, body or geom '{name}'. {suggest(name, names)}")
-
-    def kinematics(self, qpos: np.ndarray) -> dict[str, np.ndarray]:
-        parts = []
-        for start in range(0, len(qpos), _KINEMATICS_BATCH):
-            chunk = qpos[start : start + _KINEMATICS_BATCH]
-            self._kinematics.qpos[: len(chunk)] = chunk
-            self._kinematics.forward(np.arange(len(chunk)), mujoco.mjtStage.mjSTAGE_POS.value)
-            parts.append(
-                {field: values[: len(chunk)].copy() for field, values in self._bound.items()}
+    def _build_physics(self, threads: int) -> None:
+        agents = getattr(self.user, "agents", None)
+        if not (isinstance(agents, (list, tuple)) and agents) or not all(
+            isinstance(entries, (list, tuple, range)) and entries for entries in agents
+        ):
+            raise ConfigError(
+                f"{self.label('agents')} must list each agent's joints or actuators, such as "
+                f"[['hip'], ['knee', 'ankle']], not {agents!r}"
             )
-        return {field: np.concatenate([part[field] for part in parts]) for field in self._bound}
+        try:
+            self.mujoco = MujocoPhysics(self.robot(), agents, threads, self.user.control_bounds)
+        except (ValueError, mujoco.FatalError) as error:
+            raise ConfigError(f"{self.label('xml')} is not a model: {error}".strip()) from None
+        self.action_sizes, self.tick = self.mujoco.action_sizes, self.mujoco.model.opt.timestep
+
+    def _describe_controls(self) -> None:
+        controls = self.mujoco.controls
+        self.control_names = tuple(controls.names)
+        self.control_low = tuple(controls.low.tolist())
+        self.control_high = tuple(controls.high.tolist())
+        if controls.unbounded:
+            self.warnings = (
+                f"no ctrlrange is set for {', '.join(controls.unbounded)}, so each control is held "
+                "to -1 to 1, whatever its forcerange. Set ctrlrange in the model, or "
+                f"{self.label('control_bounds')} = {{'{controls.unbounded[0]}': (low, high)}}.",
+            )
+
+    def _keyframe_rows(self) -> np.ndarray:
+        keys, model = self.user.keyframe, self.mujoco.model
+        if keys is None:
+            return self.mujoco.rest[None]
+        names = [model.key(index).name for index in range(model.nkey)]
+        batch, rows = self.mujoco.batches.holding(self.mujoco.rest[None]), []
+        for key in keys if isinstance(keys, (list, tuple)) and keys else [keys]:
+            if key not in (names if isinstance(key, str) else range(model.nkey)):
+                hint = suggest(str(key), names) if any(names) else f"It has {model.nkey}."
+                raise ConfigError(f"{self.label('keyframe')}: the model has no {key!r}. {hint}")
+            index = names.index(key) if isinstance(key, str) else key
+            batch.reset(None, index, mujoco.mjtStage.mjSTAGE_NONE.value)
+            rows.append(batch.state[0].copy())
+        return np.array(rows)
+
+    def _prepare_parameters(self) -> None:
+        self._bounds = uniform_bounds(self.user.parameter_bounds, self.label("parameter_bounds"))
+        sample = self._draw(PROBES, np.random.default_rng(0))
+        self._scalars = {key for key, values in sample.items() if values.ndim == 1}
+        sizes = {key: values[0].size for key, values in sample.items()}
+        self._parameters, batches = Parameters(self.mujoco.model, sizes), self.mujoco.batches
+        if self._parameters.change_the_model:
+            batches.vary = self._parameters.vary
+            if self._parameters.move_bodies:  # its bounding boxes would stay where they were
+                batches.robot.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)
+            batches.recompile()
+
+    def _draw(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        drawn = {
+            key: rng.uniform(low, high, (count, *low.shape))
+            for key, (low, high) in self._bounds.items()
+        }
+        if self._defines("draw_parameters"):
+            own = self.run("draw_parameters", count, torch_generator(rng))
+            if not isinstance(own, Mapping):
+                raise ConfigError(f"{self.label('draw_parameters')} must return a dict of tensors")
+            for key, values in own.items():
+                shaped = self.shaped("draw_parameters", values, (count,), (count, "size"))
+                drawn[str(key)] = shaped.double().numpy()
+        return drawn
+
+    def _describe_state(self, physics: np.ndarray) -> None:
+        names = StateNames(self.mujoco.model)
+        readings = self.run("sense", self._data(physics[None], self._for_state))
+        for key, values in (
+            readings.items() if isinstance(readings, dict) else [("sense", readings)]
+        ):
+            names.add(str(key), self._columns("sense", PROBES, values).shape[1])
+        for key, columns in self._parameters.columns.items():
+            names.add(key, columns.stop - columns.start)
+        self.state_names, self._views = tuple(names.names), None
+        hidden = self.user.hidden_parameters
+        hidden = [hidden] if isinstance(hidden, str) else hidden
+        for key in hidden:
+            if key not in self._parameters.columns:
+                hint = suggest(str(key), self._parameters.columns)
+                raise ConfigError(f"{self.label('hidden_parameters')} has no '{key}'. {hint}")
+        sees, agents = self.user.sees, len(self.action_sizes)
+        if (sees is not None or hidden) and self._defines("observe"):
+            raise ConfigError(
+                f"{self.label('observe')} decides what is seen: drop sees and hidden_parameters"
+            )
+        if sees is not None:
+            self._views = names.views(sees, agents, self.label("sees"))
+        elif hidden:
+            unseen = names.columns(hidden, self.label("hidden_parameters"))
+            self._views = [[at for at in range(len(names.names)) if at not in unseen]] * agents
+
+    def _try_terms(self, physics: np.ndarray) -> None:
+        """Each raises now, with its name, if it fails or returns the wrong shape."""
+        data, x = self._data(physics[None]), as_input(self.state(physics))
+        self.constraints = self.constraints_of(PROBES, data).shape[-1]
+        self.constraint_names = self.names("constraint_names", self.constraints)
+        if isinstance(named := self.run("c", data), dict) and not self.constraint_names:
+            own = StateNames()
+            for key, values in named.items():
+                own.add(str(key), self._columns("c", PROBES, [values]).shape[1])
+            self.constraint_names = tuple(own.names)
+        self.scalar("l", PROBES, data, torch.zeros(PROBES, sum(self.action_sizes)))
+        for method in ("terminated", "succeeded", "final_cost"):
+            self.scalar(method, PROBES, data)
+        self.require_differentiable_observations(x)
+        known = differentiable(self.constraint, x)
+        ends = self.finite_horizon and differentiable(self._final_cost, x)
+        self._known = KnownTerms(
+            self.observe,
+            self.own_constraint if known else None,
+            constraint=self.constraint if known else None,
+            final_cost=self._final_cost if ends else None,
+        )
+
+    @torch.no_grad()
+    def _makes_contacts(self) -> bool:
+        """Whether random actions make any while the episode is safe, and so as part of the task."""
+        rng, clock = np.random.default_rng(0), self.config.clock
+        physics, ended = self.start(_TRIAL_EPISODES, rng), np.zeros(_TRIAL_EPISODES, dtype=bool)
+        step, instruments = self.mujoco.model.opt.timestep, Instruments(self.mujoco)
+        steps = np.clip(round(clock.duration / _TRIAL_DECISIONS / step), 1, _TRIAL_PHYSICS_STEPS)
+        shape = _TRIAL_EPISODES, len(self.action_sizes), max(self.action_sizes)
+        for _ in range(_TRIAL_DECISIONS):
+            action, dt = rng.uniform(-1, 1, shape), np.full(_TRIAL_EPISODES, steps * step)
+            outcome = self.advance(physics, action, dt, rng)
+            physics = outcome.physics
+            ended |= outcome.terminated | outcome.unstable | (outcome.constraint > 0).any(-1)
+            if (self._data(physics[None], instruments).touching().numpy() & ~ended).any():
+                return True
+        return False
+
+    def _named(self, drawn: Tensor) -> dict[str, Tensor]:
+        return {
+            key: drawn[:, columns.start if key in self._scalars else columns]
+            for key, columns in self._parameters.columns.items()
+        }
+
+    def _data(self, physics: np.ndarray, instruments: Instruments | None = None) -> Data:
+        """Of physics [points, n, size], as one batch."""
+        flat = physics.reshape(-1, physics.shape[-1])
+        moving, drawn = flat[:, 1 : self.mujoco.moving], flat[:, self.mujoco.width :]
+        named = self._named(as_input(drawn))
+        return Data(instruments or self._for_terms, as_input(moving), named, lambda: physics)
+
+    def _data_of_state(self, x: Tensor) -> Data:
+        moving, drawn = x[:, : self.mujoco.moving - 1], x[:, x.shape[1] - self._parameters.size :]
+
+        def rows() -> np.ndarray:
+            # Raises on a tensor that is being differentiated: so c is found to need learning.
+            physics = self._with_parameters(np.tile(self._rests[0], (len(x), 1)), drawn.numpy())
+            physics[:, 1 : self.mujoco.moving] = moving.numpy()
+            return physics[None]
+
+        return Data(self._for_terms, moving, self._named(drawn), rows)
+
+    def _with_parameters(self, rows: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        for component, index, values in self._parameters.mocap_poses(drawn):
+            first = self.mujoco.columns(component).start + index * values.shape[1]
+            rows[:, first : first + values.shape[1]] = values
+        return np.hstack([rows, drawn])
+
+    def _columns(self, method: str, count: int, result: Any) -> Tensor:
+        joined = self.components(method, count, result)
+        shaped = self.shaped(method, joined, (count,), (count, "size"))
+        return shaped if shaped.ndim == 2 else shaped[:, None]
 
     def known_terms(self) -> KnownTerms:
         return self._known
 
     def state(self, physics: np.ndarray) -> np.ndarray:
-        return physics[..., self.mujoco.qpos.start : self.mujoco.qvel.stop + self.mujoco.model.na]
+        parts = [physics[..., 1 : self.mujoco.moving], physics[..., self.mujoco.width :]]
+        if self._senses:
+            data = self._data(physics.reshape(1, -1, physics.shape[-1]), self._for_state)
+            readings = self._columns("sense", len(data.qpos), self.run("sense", data)).detach()
+            parts.insert(1, readings.numpy().reshape(*physics.shape[:-1], readings.shape[1]))
+        return np.concatenate(parts, -1)
+
+    def observe(self, state: Tensor) -> Tensor:
+        if (views := self._views) is None:
+            return super().observe(state)
+        return self.on_cpu(lambda x: self.padded(len(x), [x[:, view] for view in views]), state)
 
     def noisy_columns(self) -> slice:
         return self.mujoco.qvel
 
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
-        rows = np.tile(self.mujoco.rest, (episodes, 1))
+        keys = len(self._rests)
+        rows = self._rests[rng.integers(keys, size=episodes) if keys > 1 else [0] * episodes]
         rest = [as_input(rows[:, part]) for part in (self.mujoco.qpos, self.mujoco.qvel)]
-        drawn = self.run("start", *rest, torch_generator(rng))
-        if not isinstance(drawn, (tuple, list)) or len(drawn) != 2:
+        given = self.run("start", *rest, torch_generator(rng))
+        if not isinstance(given, (tuple, list)) or len(given) != 2:
             raise ConfigError(f"{self.label('start')} must return the pair qpos, qvel")
-        for part, given, own in zip((self.mujoco.qpos, self.mujoco.qvel), drawn, rest, strict=True):
-            rows[:, part] = self.shaped("start", given, tuple(own.shape)).numpy()
-        return rows
+        for part, own, like in zip((self.mujoco.qpos, self.mujoco.qvel), given, rest, strict=True):
+            rows[:, part] = self.shaped("start", own, tuple(like.shape)).numpy()
+        drawn = self._draw(episodes, rng)
+        columns = [drawn[key].reshape(episodes, -1) for key in self._parameters.columns]
+        return self._with_parameters(rows, np.hstack([rows[:, :0], *columns]))
 
     def constraint(self, state: Tensor) -> Tensor:
-        return self.on_cpu(lambda x: self.constraints_of(len(x), _Data(self, x)), state)
+        return self.on_cpu(lambda x: self.constraints_of(len(x), self._data_of_state(x)), state)
+
+    @torch.no_grad()
+    def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
+        data = self._data(physics.reshape(1, -1, physics.shape[-1]))
+        values = self.constraints_of(len(data.qpos), data).double().numpy()
+        return values.reshape(*physics.shape[:-1], -1)
+
+    def _final_cost(self, state: Tensor) -> Tensor:
+        return self.on_cpu(
+            lambda x: self.scalar("final_cost", len(x), self._data_of_state(x)), state
+        )
+
+    @torch.no_grad()
+    def final_cost(self, physics: np.ndarray) -> np.ndarray:
+        return self.scalar("final_cost", len(physics), self._data(physics[None])).double().numpy()
 
     @torch.no_grad()
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
-        motion = self.mujoco.simulate(physics, action, dt)
-        path = self.state(motion.path)
-        data, count = _Data(self, as_input(path).flatten(0, 1)), path.shape[0] * path.shape[1]
-        u = self.unpadded(as_input(action).flatten(1)).repeat(len(path), 1)
+        motion = self.mujoco.simulate(physics, action, dt, whole_rows=True)
+        drawn, (points, episodes, _) = physics[:, self.mujoco.width :], motion.path.shape
+        data = self._data(np.concatenate([motion.path, np.tile(drawn, (points, 1, 1))], -1))
+        count, u = points * episodes, self.unpadded(as_input(action).flatten(1)).repeat(points, 1)
 
         def along(values: Tensor) -> np.ndarray:
-            return values.double().unflatten(0, path.shape[:2]).numpy()
+            return values.double().unflatten(0, (points, episodes)).numpy()
 
-        cost, constraint = (
-            along(self.scalar("l", count, data, u)),
-            along(self.constraints_of(count, data)),
+        cost = along(self.scalar("l", count, data, u))
+        constraint = along(self.constraints_of(count, data))
+        failed, succeeded = (
+            along(self.scalar(end, count, data)).max(0) > 0 for end in ("terminated", "succeeded")
         )
         return Outcome(
-            motion.end,
+            np.hstack([motion.end, drawn]),
             ((cost[1:] + cost[:-1]) / 2 * motion.lengths).sum(0) / dt,
             constraint.max(0),
             constraint[-1],
-            along(self.scalar("terminated", count, data)).max(0) > 0,
+            failed,
             motion.unstable,
+            succeeded=succeeded & ~failed,
         )
+
+    def drawn(self, physics: np.ndarray) -> dict[str, np.ndarray]:
+        """What a picture of one episode needs beyond qpos: mocap poses, and its own model."""
+        extra = {
+            field: physics[:, self.mujoco.columns(field.upper())]
+            for field in ("mocap_pos", "mocap_quat")
+        }
+        if self._parameters.change_the_model:
+            own = self.mujoco.batches.holding(physics[:1]).get_model(0)
+            for field in MODEL_FIELDS:
+                if "." not in field and not np.array_equal(
+                    values := getattr(own, field), getattr(self.mujoco.model, field)
+                ):
+                    extra[f"model.{field}"] = values.copy()
+        return extra

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import epi_lightning
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._plugins import describe, import_class
 from epi_lightning.config._tasks import (
@@ -16,6 +15,7 @@ from epi_lightning.config._tasks import (
 from epi_lightning.envs._ant import Ant
 from epi_lightning.envs._half_cheetah import HalfCheetah
 from epi_lightning.envs._mjcf import MJCF
+from epi_lightning.envs._mjcf_user import MJCFSystem
 from epi_lightning.envs._ode import ODE
 from epi_lightning.envs._oscillator import Oscillator
 from epi_lightning.envs._particles import Particles
@@ -25,7 +25,7 @@ from epi_lightning.envs._user import ODESystem
 
 def _user_system(config: UserTaskConfig, threads: int) -> System:
     kind = import_class(config.name)
-    if not issubclass(kind, (ODESystem, epi_lightning.MJCFSystem)):
+    if not issubclass(kind, (ODESystem, MJCFSystem)):
         raise ConfigError(f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem")
     try:
         user = kind(**config.arguments)
@@ -53,8 +53,8 @@ def own_settings(config: TaskConfig) -> dict[str, Any]:
     """The values of `task.*` that follow from the user's model."""
     if (
         isinstance(config, UserTaskConfig)
-        and getattr(config, "contacts", None) is None
-        and issubclass(import_class(config.name), epi_lightning.MJCFSystem)
+        and config.contacts is None
+        and issubclass(import_class(config.name), MJCFSystem)
     ):
         return {"contacts": build_system(config).contacts}
     return {}

@@ -1,0 +1,4 @@
+# Two MuJoCo arms that share a workspace without touching.
+version: 1
+task:
+  name: two_arms.py:TwoArms
