@@ -16,8 +16,8 @@ MAY_IMPORT = {
     "envs": {"config"},
     "networks": {"epigraph"},
     "algorithms": {"config", "epigraph", "networks"},
-    "training": {"config", "envs", "algorithms"},
-    "analysis": {"config", "envs", "algorithms", "training"},
+    "training": {"config", "envs", "networks", "algorithms"},
+    "analysis": {"config", "envs", "algorithms", "networks", "training"},
     "cli": {"config", "training", "analysis"},
 }
 

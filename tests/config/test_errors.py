@@ -52,7 +52,7 @@ LOOPS = "".join(f"    a{i}: '" + f"${{.a{i + 1}}}" * 5 + "'\n" for i in range(12
             r"z_min \(3.0\) must be below algorithm.z_max",
         ),
         (TASK + "algorithm: {safety: 2}\n", "algorithm.safety must be true or false"),
-        (TASK + "version: 2\nnovelty: 1\n", "newer"),
+        (TASK + "version: 99\nnovelty: 1\n", "newer"),
         (TASK + "seed: !!python/object/apply:os.getpid []\n", "tag"),
         ("seed:1\n", "a space after the colon"),
         ("", "is empty"),

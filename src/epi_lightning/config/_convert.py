@@ -50,7 +50,7 @@ def _untyped(node: Node, key: str) -> Any:
         return [_untyped(item, key) for item in node.items]
     if node.quoted or node.is_null:
         return node.text if node.quoted else None
-    if re.fullmatch(rf"{_NUMBER.pattern}|[-+]?\d+,\d+|\.?(?i:nan)", node.text):
+    if re.fullmatch(rf"{_NUMBER.pattern}|[-+]?\d+,\d+|\.?(?i:nan)|[-+]?\.(?i:inf)", node.text):
         return to_number(node, key, whole=not set(node.text) & set(".eE"))
     return _BOOLEANS.get(node.text.lower(), node.text)
 

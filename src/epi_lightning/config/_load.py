@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,6 +13,12 @@ from omegaconf.errors import OmegaConfBaseException
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.config._algorithms import AlgorithmConfig
 from epi_lightning.config._baselines import ALGORITHMS
+from epi_lightning.config._components import (
+    COMPONENT_KEYS,
+    anchor_classes,
+    components,
+    drop_replaced,
+)
 from epi_lightning.config._convert import (
     all_keys,
     canonical,
@@ -21,14 +28,17 @@ from epi_lightning.config._convert import (
     named_entries,
     unknown_key,
 )
+from epi_lightning.config._environment import NAMED_TASKS, anchor_files
+from epi_lightning.config._found import families, found_settings
 from epi_lightning.config._intervals import read_intervals
+from epi_lightning.config._migrate import earlier_defaults
 from epi_lightning.config._plugins import anchored, import_class, is_plugin, locate
 from epi_lightning.config._references import resolve_references
 from epi_lightning.config._run import CONFIG_VERSION, TRAINER_ALTERNATIVES, TRAINER_KEYS, RunConfig
 from epi_lightning.config._shipped import CONF, find_file, shipped_configs
-from epi_lightning.config._tasks import TASKS, TaskConfig, UserTaskConfig
+from epi_lightning.config._tasks import TaskConfig, UserTaskConfig
 from epi_lightning.config._validate import check_run
-from epi_lightning.config._yaml import Node, Table, Word, from_python, parse, read_table
+from epi_lightning.config._yaml import Node, Table, Word, dump, from_python, parse, read_table
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
 
@@ -100,25 +110,50 @@ def _resolve_name(layers: list[_Layer], section: str, known: Mapping[str, Any]) 
     return None
 
 
-def _defaults(task_name: str, algorithm_name: str) -> RunConfig:
-    task: TaskConfig = copy.deepcopy(TASKS.get(task_name)) or UserTaskConfig(name=task_name)
-    schema = ALGORITHMS.get(algorithm_name)
-    if schema is None:
-        schema = getattr(import_class(algorithm_name), "config_class", None)
-        if not (isinstance(schema, type) and issubclass(schema, AlgorithmConfig)):
-            raise ConfigError(f"{algorithm_name} must subclass epi_lightning.Algorithm")
-    return RunConfig(task=task, algorithm=schema(name=algorithm_name))
+def _schema(name: str) -> type[AlgorithmConfig]:
+    schema = ALGORITHMS.get(name) or getattr(import_class(name), "config_class", None)
+    if not (isinstance(schema, type) and issubclass(schema, AlgorithmConfig)):
+        raise ConfigError(f"{name} must subclass epi_lightning.Algorithm")
+    return schema
 
 
-def _tuned_layers(name: str, task: TaskConfig) -> list[_Layer]:
+def built_in_parent(schema: type) -> str | None:
+    """The built-in algorithm whose settings these are, or extend."""
+    names = {kind: name for name, kind in ALGORITHMS.items()}
+    return next((names[kind] for kind in schema.__mro__ if kind in names), None)
+
+
+def _tuned_layers(name: str | None, task: TaskConfig) -> list[_Layer]:
     path = CONF / "algorithms" / f"{name}.yaml"
-    if is_plugin(name) or not path.exists():
+    if not path.exists():
         return []
     sections = read_table(path).entries
     parent = sections.get("extends")
     inherited = _tuned_layers(parent.text, task) if isinstance(parent, Word) else []
-    keys = dict.fromkeys(("all", task.family, task.name))
-    return inherited + [_layer(sections[key], path.parent) for key in keys if key in sections]
+    own = [_layer(sections[key], path.parent) for key in families(task) if key in sections]
+    return inherited + own
+
+
+def _tuned(defaults: RunConfig, task: TaskConfig) -> list[dict[str, Any]]:
+    """A subclass gets its parent's, but for the defaults that it has declared itself."""
+    schema = type(defaults.algorithm)
+    parent = built_in_parent(schema)
+    own = schema.__mro__[: schema.__mro__.index(ALGORITHMS[parent])] if parent else ()
+    layers = [_typed(layer, defaults) for layer in _tuned_layers(parent, task)]
+    for layer, kind in product(layers, own):
+        for name in vars(kind).get("__annotations__", ()):
+            layer.get("algorithm", {}).pop(name, None)
+    return layers
+
+
+def _earlier(base: _Layer, defaults: RunConfig) -> list[_Layer]:
+    """What a resolved config of an older version leaves unsaid."""
+    version = base.entries.get("version")
+    values = earlier_defaults(convert(version, int, "version"), base.entries) if version else {}
+    keys = flatten(asdict(defaults))
+    if "algorithm" not in base.entries:  # another algorithm has taken its place
+        keys = {key: value for key, value in keys.items() if not key.startswith("algorithm.")}
+    return _override_layers({key: value for key, value in values.items() if key in keys})
 
 
 def _trainer_values(node: Node) -> dict[str, Any]:
@@ -149,6 +184,9 @@ def _typed(layer: _Layer, defaults: RunConfig) -> dict[str, Any]:
             keys = all_keys(RunConfig, "") + [f"trainer.{key}" for key in TRAINER_KEYS]
             keys += [key for part, kind in sections.items() for key in all_keys(kind, f"{part}.")]
             raise unknown_key(node, name, "", keys)
+    anchor_files(values.get("task", {}), layer.folder)
+    for key in values.get("trainer", {}).keys() & COMPONENT_KEYS:
+        values["trainer"][key] = anchor_classes(values["trainer"][key], layer.folder)
     clock = values.get("task", {}).get("clock", {})
     # The intervals are kept and the path is not, so a checkpoint needs no other file.
     if isinstance(clock, dict) and (file := clock.pop("file", None)):
@@ -161,6 +199,7 @@ def _typed(layer: _Layer, defaults: RunConfig) -> dict[str, Any]:
 
 
 def _merge(defaults: RunConfig, layers: list[dict[str, Any]]) -> RunConfig:
+    drop_replaced(layers)
     try:
         merged = OmegaConf.merge(OmegaConf.structured(defaults), *layers)
         written = OmegaConf.to_container(merged, resolve=False)
@@ -175,32 +214,81 @@ def _merge(defaults: RunConfig, layers: list[dict[str, Any]]) -> RunConfig:
     return config
 
 
-def _resolve(base: _Layer, overrides: Overrides) -> RunConfig:
+def _is_same_algorithm(own: str, named: str, schema: type, stored: bool) -> bool:
+    """Also when `named` is a subclass of `own`, or is the new place of its class."""
+    (source, _, name), new_name = own.rpartition(":"), named.rpartition(":")[2]
+    moved = is_plugin(own) and name == new_name and (stored or not Path(source).exists())
+    return moved or own in (named, built_in_parent(schema))
+
+
+def _resolve(
+    base: _Layer,
+    overrides: Overrides,
+    stored: bool = False,
+    schema: type[AlgorithmConfig] | None = None,
+) -> RunConfig:
     later = _override_layers(overrides)
-    task = _resolve_name([base, *later], "task", TASKS)
-    if task is None:
+    task_name = _resolve_name([base, *later], "task", NAMED_TASKS)
+    if task_name is None:
         for name, node in base.entries.items():
             if name not in field_types(RunConfig):
                 raise unknown_key(node, name, "", all_keys(RunConfig, ""))
-        raise ConfigError(f"the config sets no task.name. {suggest('', TASKS)}")
+        raise ConfigError(f"the config sets no task.name. {suggest('', NAMED_TASKS)}")
     own = _resolve_name([base], "algorithm", ALGORITHMS) or "epi"
     algorithm = _resolve_name(later, "algorithm", ALGORITHMS) or own
-    if algorithm != own:
+    schema = schema or _schema(algorithm)
+    if not _is_same_algorithm(own, algorithm, schema, stored):
         kept = {k: v for k, v in base.entries.items() if k not in _TIED_TO_THE_ALGORITHM}
         base = replace(base, entries=kept)
-    defaults = _defaults(task, algorithm)
-    layers = [*_tuned_layers(algorithm, defaults.task), base, *later]
-    config = _merge(defaults, [_typed(layer, defaults) for layer in layers])
+    task = copy.deepcopy(NAMED_TASKS.get(task_name)) or UserTaskConfig(name=task_name)
+    defaults = RunConfig(task=task, algorithm=schema(name=algorithm))
+    given = [_typed(layer, defaults) for layer in (*_earlier(base, defaults), base, *later)]
+
+    def merged(task: TaskConfig, found: dict[str, Any]) -> RunConfig:
+        layers = [*_tuned(defaults, task), {"task": found}, *given, {"version": CONFIG_VERSION}]
+        return _merge(defaults, layers)
+
+    config = merged(task, {})
+    found = {} if stored else found_settings(config.task)
+    if found or families(config.task) != families(task):
+        config = merged(merged(task, found).task, found)
     check_run(config)
+    for key in COMPONENT_KEYS:
+        components(config.trainer.get(key), f"trainer.{key}")
     return config
 
 
-def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> RunConfig:
-    """From a file, the name of a shipped config, or a mapping such as a checkpoint's."""
+def _base_layer(config: str | Path | Mapping[str, Any]) -> _Layer:
     if isinstance(config, Mapping):
-        return _resolve(_layer(from_python(dict(config), "config"), Path.cwd()), overrides)
+        return _layer(from_python(config, "config"), Path.cwd())
     path = find_file(config, shipped_configs(), "config")
-    return _resolve(_layer(read_table(path), path.parent), overrides)
+    return _layer(read_table(path), path.parent)
+
+
+def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> RunConfig:
+    """From a file, the name of a shipped config, or a mapping."""
+    return _resolve(_base_layer(config), overrides)
+
+
+def load_stored(
+    values: Mapping[str, Any],
+    overrides: Overrides = (),
+    schema: type[AlgorithmConfig] | None = None,
+) -> RunConfig:
+    """A checkpoint's config. Given its algorithm's `schema`, it imports nothing that it names."""
+    if schema:
+        known = {k: v for k, v in values["algorithm"].items() if k in field_types(schema)}
+        values = {**values, "algorithm": known}
+    return _resolve(_base_layer(values), overrides, stored=True, schema=schema)
+
+
+def written_keys(config: str | Path, overrides: Overrides, settings: RunConfig) -> set[str]:
+    """The dotted keys of `settings` that the user set."""
+    base = _base_layer(config)
+    if (_resolve_name([base], "algorithm", ALGORITHMS) or "epi") != settings.algorithm.name:
+        base.entries.pop("algorithm", None)
+    layers = [_typed(layer, settings) for layer in (base, *_override_layers(overrides))]
+    return {"task.name", "algorithm.name"}.union(*map(flatten, layers)) - {"version"}
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -213,4 +301,4 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def to_yaml(config: RunConfig) -> str:
-    return OmegaConf.to_yaml(asdict(config))
+    return dump(asdict(config))

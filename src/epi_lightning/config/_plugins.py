@@ -1,18 +1,38 @@
 """Classes that a config names as `module:Class` or `path/to/file.py:Class`."""
 
-import hashlib
 import importlib
-import importlib.util
 import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.config._siblings import run_file
+
+# Classes that were given as objects and that no import reaches, such as one inside a function.
+_given: dict[str, type] = {}
 
 
 def is_plugin(name: str) -> bool:
     return ":" in name or name.endswith(".py")
+
+
+def name_of(kind: type) -> str:
+    """The name under which `import_class` finds a class."""
+    module = sys.modules.get(kind.__module__)
+    if getattr(module, kind.__name__, None) is not kind:
+        _given[f"__main__:{kind.__name__}"] = kind
+        return f"__main__:{kind.__name__}"
+    _given.pop(f"{kind.__module__}:{kind.__name__}", None)
+    return f"{kind.__module__}:{kind.__name__}"
+
+
+def require_importable_elsewhere(name: str, key: str, purpose: str) -> None:
+    if name.startswith("__main__:"):
+        raise ConfigError(
+            f"{purpose} starts other processes, which cannot see a class of this script or "
+            f"notebook. Put it in a file, and set {key}=that_file.py:{name.partition(':')[2]}"
+        )
 
 
 def anchored(name: str, folder: Path) -> str:
@@ -49,33 +69,33 @@ def describe(error: BaseException) -> str:
 def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise ConfigError(f"there is no file {path}")
-    name = "_epi_plugin_" + hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:16]
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        sys.modules[name] = importlib.util.module_from_spec(spec)
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))
-        try:
-            spec.loader.exec_module(sys.modules[name])
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    return run_file(path.resolve())
 
 
-def import_class(name: str) -> type:
-    source, _, class_name = name.rpartition(":")
+def import_source(source: str) -> ModuleType:
+    """`a.module` or `a/file.py`."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
         is_file = source.endswith(".py")
-        module = _import_file(Path(source)) if is_file else importlib.import_module(source)
+        return _import_file(Path(source)) if is_file else importlib.import_module(source)
     except ConfigError:
         raise
     except Exception as error:
         raise ConfigError(f"cannot import {source}: {describe(error)}") from error
+
+
+def import_class(name: str) -> type:
+    if name in _given:
+        return _given[name]
+    source, _, class_name = name.rpartition(":")
+    module = import_source(source)
     classes = {key: value for key, value in vars(module).items() if isinstance(value, type)}
-    if class_name not in classes:
-        raise ConfigError(f"{source} has no class '{class_name}'. {suggest(class_name, classes)}")
-    return classes[class_name]
+    if class_name in classes:
+        return classes[class_name]
+    if source == "__main__":
+        raise ConfigError(
+            f"{class_name} is a class of a script or a notebook, and this process has not defined "
+            f"it. Put it in a file, and set task.name (or algorithm.name) to file.py:{class_name}"
+        )
+    raise ConfigError(f"{source} has no class '{class_name}'. {suggest(class_name, classes)}")

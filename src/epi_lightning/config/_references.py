@@ -25,4 +25,8 @@ def resolve_references(values: Any) -> Any:
         raise ConfigError(
             f"the config has {count} ${{...}} references; the limit is {MAX_REFERENCES}"
         )
-    return OmegaConf.to_container(OmegaConf.create(values), resolve=True) if count else values
+    resolved = OmegaConf.to_container(OmegaConf.create(values), resolve=True) if count else values
+    for text in _strings(resolved):
+        if "${" in text:
+            raise ConfigError(f"'{text}' could not be read back: '${{' always begins a reference")
+    return resolved

@@ -7,7 +7,7 @@ from epi_lightning.config._algorithms import AlgorithmConfig
 from epi_lightning.config._fields import NON_NEGATIVE, POSITIVE, Limit, setting
 from epi_lightning.config._tasks import TaskConfig
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 
 # Arguments of lightning.Trainer, listed so that a typo is caught without importing it.
 TRAINER_KEYS: dict[str, Any] = {
@@ -25,7 +25,8 @@ TRAINER_KEYS: dict[str, Any] = {
     "enable_progress_bar": bool,
     "enable_model_summary": bool,
     "enable_checkpointing": bool,
-    "logger": bool,
+    "logger": Any,
+    "callbacks": Any,
     "deterministic": bool | str | None,
     "benchmark": bool | None,
     "profiler": str | None,
@@ -58,8 +59,18 @@ class EvaluationConfig:
     every: int | None = setting(
         None, "Iterations between evaluations; by default 15 a run.", POSITIVE
     )
-    episodes: int = setting(32, "Episodes in each, which pick the best checkpoint.", POSITIVE)
-    final_episodes: int = setting(100, "Episodes behind `summary.json`.", POSITIVE)
+    episodes: int = setting(
+        0,
+        "Episodes in each, on each rank, which pick the best checkpoint. With 0 there are 32, and "
+        "late candidates for the best are compared on half of `final_episodes`.",
+        NON_NEGATIVE,
+    )
+    final_episodes: int = setting(
+        0,
+        "Episodes behind `summary.json`. With 0, a tenth of those trained on: at most 2,000, and "
+        "at least 1,000, or 100 where they are costly.",
+        NON_NEGATIVE,
+    )
 
 
 @dataclass

@@ -3,8 +3,9 @@
 The schema, not YAML's guess, then decides what `no`, `1e3` or `010` means.
 """
 
-import json
+import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any, TypeAlias
 import yaml
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.config._plugins import name_of
 from epi_lightning.config._text import read_text
 
 MAX_DEPTH = 16
@@ -21,6 +23,8 @@ MAX_VALUES = 100_000  # after aliases are expanded
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 _NULLS = {"", "~", "null", "none"}
+_PLAIN = re.compile(r"[A-Za-z_/][\w/.-]*", re.ASCII)
+_NOT_TEXT = _NULLS | {"true", "false", "yes", "no", "on", "off", "nan"}
 
 
 @dataclass
@@ -65,7 +69,7 @@ class _Builder:
         roots = [
             self._node(event, 0) for event in self._events if isinstance(event, yaml.NodeEvent)
         ]
-        roots = [root for root in roots if not (isinstance(root, Word) and not root.text)]
+        roots = [root for root in roots if not isinstance(root, Word) or root.text or root.quoted]
         if len(roots) > 1:
             raise ConfigError(f"{roots[1].where}: a second YAML document begins; keep one")
         return roots[0] if roots else None
@@ -129,7 +133,7 @@ def _table(children: list[Node], where: str) -> Table:
     for key, value in zip(children[::2], children[1::2], strict=True):
         if not isinstance(key, Word):
             raise ConfigError(f"{key.where}: a key must be a plain name")
-        if key.text == "<<":
+        if key.text == "<<" and not key.quoted:
             for parent in reversed(value.items if isinstance(value, Items) else [value]):
                 if not isinstance(parent, Table):
                     raise ConfigError(f"{key.where}: '<<' merges mappings only")
@@ -176,19 +180,59 @@ def read_table(path: Path) -> Table:
     return root
 
 
+def _is_plain(text: str) -> bool:
+    """Whether it is read back as this text without quotes."""
+    return bool(_PLAIN.fullmatch(text)) and text.lower() not in _NOT_TEXT
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def represent_text(self, text: str) -> yaml.ScalarNode:
+        style = None if _is_plain(text) else '"'
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _Dumper.represent_text)
+
+
+def dump(value: Any) -> str:
+    """Plain data as YAML that `parse` and the schema read back unchanged."""
+    options: dict[str, Any] = {"sort_keys": False, "width": 2**30}
+    text: str = yaml.dump(value, Dumper=_Dumper, allow_unicode=True, **options)
+    # Invisible characters are escaped, as reading tidies some of them away.
+    visible = text.replace("\n", "").isprintable()
+    return text if visible else yaml.dump(value, Dumper=_Dumper, **options)
+
+
+def _quoted(text: str) -> str:
+    return yaml.dump(text, default_style='"', allow_unicode=True, width=2**30).rstrip("\n")
+
+
 def written(node: Node) -> str:
     """As the value of a key=value override."""
     if isinstance(node, Items):
         return f"[{', '.join(map(written, node.items))}]"
     if isinstance(node, Table):
-        return f"{{{', '.join(f'{key}: {written(item)}' for key, item in node.entries.items())}}}"
-    return json.dumps(node.text, ensure_ascii=False) if node.quoted else node.text
+        pairs = (
+            f"{key if _is_plain(key) else _quoted(key)}: {written(item)}"
+            for key, item in node.entries.items()
+        )
+        return f"{{{', '.join(pairs)}}}"
+    return _quoted(node.text) if node.quoted else node.text
 
 
 def from_python(value: Any, where: str) -> Node:
     """The tree of a stored config, or of overrides given as Python values."""
-    if isinstance(value, dict):
+    if isinstance(value, type):
+        value = name_of(value)
+    elif hasattr(value, "tolist"):  # NumPy's and torch's
+        value = value.tolist()
+    if isinstance(value, Mapping):
         return Table({str(key): from_python(item, where) for key, item in value.items()}, where)
     if isinstance(value, (list, tuple)):
         return Items([from_python(item, where) for item in value], where)
+    if isinstance(value, float) and math.isinf(value):
+        return Word(str(value).replace("inf", ".inf"), where)
     return Word(str(value), where, quoted=isinstance(value, (str, Path)))

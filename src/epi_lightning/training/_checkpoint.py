@@ -17,7 +17,7 @@ from epi_lightning._files import replacing
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.algorithms._registry import build_algorithm
-from epi_lightning.config._load import Overrides, flatten, load_config
+from epi_lightning.config._load import Overrides, flatten, load_stored
 from epi_lightning.config._run import RunConfig
 from epi_lightning.training._state import RunState
 
@@ -108,7 +108,7 @@ class Checkpoint:
         return RunState(**self.contents["run"])
 
     def config(self, overrides: Overrides = ()) -> RunConfig:
-        return load_config(self.contents["config"], overrides)
+        return load_stored(self.contents["config"], overrides)
 
     def algorithm(self) -> Algorithm:
         """The trained networks, without their task."""

@@ -198,6 +198,8 @@ def _summarise(
         "seed": config.seed,
         "run_dir": config.run_dir,
         "checkpoint": str(Path(config.run_dir, "checkpoints", "last.ckpt")),
-        "metrics": measure(system, algorithm.policy.cpu(), config.evaluation.final_episodes, 0),
+        "metrics": measure(
+            system, algorithm.policy.cpu(), config.evaluation.final_episodes or 100, 0
+        ),
         **{key: value for key, value in counts.items() if key not in ("faults_in_a_row", "best")},
     }

@@ -122,7 +122,7 @@ class Validator(Callback):
         record = record_episodes(
             self._system,
             lambda seen, dt: module.policy(seen.to(module.device), dt.to(module.device)),
-            config.evaluation.episodes,
+            config.evaluation.episodes or 32,
             np.random.default_rng([VALIDATION, trainer.global_rank, config.seed]),
         )
         of_ranks = gather(summarise(self._system, record))

@@ -1,0 +1,22 @@
+"""What a stored run needs of the settings that were added after it."""
+
+from collections.abc import Collection
+from typing import Any
+
+# By the last config version that lacked them: dotted keys, and the values under which a run of
+# that version behaves as it did. A key that a run's algorithm or task does not have is skipped.
+ADDED_AFTER: dict[int, dict[str, Any]] = {
+    1: {},
+}
+
+# Only a resolved config has all of these. A user's own file gets today's defaults.
+_RESOLVED = {"seed", "run_dir", "init_from", "max_faults", "rank_timeout", "torch_threads"}
+
+
+def earlier_defaults(version: int, top_level_keys: Collection[str]) -> dict[str, Any]:
+    if not _RESOLVED.issubset(top_level_keys):
+        return {}
+    values: dict[str, Any] = {}
+    for last in sorted(ADDED_AFTER, reverse=True):
+        values |= ADDED_AFTER[last] if version <= last else {}
+    return values

@@ -1,0 +1,71 @@
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+
+from epi_lightning import EpiError
+from epi_lightning.config._load import load_config
+from epi_lightning.config._plugins import import_class
+
+PLANT = """
+import json
+import prices
+import tables.tax
+from tables.tax import RATE
+class Plant:
+    seen = prices.PRICE, tables.tax.RATE, RATE, json.dumps(0)
+    def late():
+        from late import PRICE
+        return PRICE
+"""
+
+
+def write_project(name, price, file="plant.py"):
+    folder = Path(name).resolve()
+    (folder / "tables").mkdir(parents=True, exist_ok=True)
+    (folder / "prices.py").write_text(f"PRICE = {price}\n")
+    (folder / "late.py").write_text("from prices import PRICE\n")
+    (folder / "tables" / "tax.py").write_text("import prices\nRATE = -prices.PRICE\n")
+    (folder / "json.py").write_text("raise SystemExit('a sibling must not hide a library')\n")
+    (folder / file).write_text(PLANT)
+    return f"{folder / file}:Plant"
+
+
+def test_systems_do_not_share_their_siblings_and_an_edit_is_seen():
+    plants = [import_class(write_project("a", 1)), import_class(write_project("b", 7, "a b.2.py"))]
+    assert [plant.seen for plant in plants] == [(1, -1, -1, "0"), (7, -7, -7, "0")]
+    assert [plant.late() for plant in plants] == [1, 7]
+    assert import_class(write_project("a", 1)) is plants[0]
+    assert import_class(write_project("a", 2)).seen[0] == 2
+    assert "prices" not in sys.modules
+
+
+def test_a_subclass_starts_from_its_parents_tuned_settings():
+    Path("mine.py").write_text(
+        "from dataclasses import dataclass\nfrom epi_lightning import EPI\n"
+        "class Same(EPI): pass\n"
+        "@dataclass\nclass Config(EPI.config_class):\n    constraint_trace: float = 0.125\n"
+        "class Own(EPI):\n    config_class = Config\n"
+    )
+    base = {"task": "mujoco_ant", "algorithm": {"minibatch": 17}}
+    parent, same, own = (
+        asdict(load_config(base, {"algorithm.name": name}).algorithm) | {"name": ""}
+        for name in ("epi", "mine.py:Same", "mine.py:Own")
+    )
+    assert parent != asdict(load_config(base, {"task.name": "mpe_line"}).algorithm) | {"name": ""}
+    assert same == parent and own == parent | {"constraint_trace": 0.125}
+
+
+def test_a_later_layer_replaces_classes_and_merges_arguments():
+    logger = {"class_path": "CSVLogger", "init_args": {"name": "a", "prefix": "p"}}
+    base = {"task": "oscillator", "trainer": {"logger": logger}}
+    for override, wanted in [
+        ("trainer.logger.init_args.name=b", logger | {"init_args": {"name": "b", "prefix": "p"}}),
+        ("trainer.logger.class_path=Other", {"class_path": "Other"}),
+        ("trainer.logger=[Other]", ["Other"]),
+        ("trainer.logger=false", False),
+    ]:
+        assert load_config(base, [override]).trainer["logger"] == wanted
+    with pytest.raises(EpiError, match="Did you mean 'init_args'"):
+        load_config(base, ["trainer.logger.init_arg.name=b"])
