@@ -16,9 +16,9 @@ def _entries(kind: str) -> dict[str, str]:
     from dataclasses import fields
 
     from epi_lightning.config._baselines import ALGORITHMS
+    from epi_lightning.config._environment import NAMED_TASKS
     from epi_lightning.config._shipped import shipped_configs, shipped_studies
     from epi_lightning.config._study import read_study
-    from epi_lightning.config._tasks import TASKS
     from epi_lightning.config._text import read_text
 
     if kind == "algorithms":
@@ -37,7 +37,7 @@ def _entries(kind: str) -> dict[str, str]:
             for name, path in shipped_configs().items()
         }
     entries = {}
-    for name, task in TASKS.items():
+    for name, task in NAMED_TASKS.items():
         partitions = [
             field.metadata["choices"] for field in fields(task) if field.name == "partition"
         ]

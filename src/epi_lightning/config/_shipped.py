@@ -16,7 +16,7 @@ def shipped(*folders: str) -> dict[str, Path]:
 
 
 def shipped_configs() -> dict[str, Path]:
-    return shipped(".", "examples", "paper")
+    return shipped(".", "examples", "paper", "plants", "speed_limit")
 
 
 def shipped_studies() -> dict[str, Path]:

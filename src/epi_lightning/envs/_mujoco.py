@@ -1,6 +1,8 @@
 """Batches of one MuJoCo model, advanced for a different time each."""
 
+import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -39,6 +41,12 @@ def quiet_mujoco() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*settotalmass")
         yield
+
+
+def gl_backends() -> list[str]:
+    """Values of MUJOCO_GL to try, each in a new process: a process chooses once, at import."""
+    headless = ["egl", "osmesa"] if sys.platform == "linux" else [""]
+    return [os.environ["MUJOCO_GL"]] if os.environ.get("MUJOCO_GL") else headless
 
 
 def compiled(robot: mujoco.MjSpec) -> mujoco.MjModel:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.config._environment import EnvironmentConfig
 from epi_lightning.config._plugins import describe, import_class
 from epi_lightning.config._tasks import (
     AntConfig,
@@ -13,6 +14,8 @@ from epi_lightning.config._tasks import (
     UserTaskConfig,
 )
 from epi_lightning.envs._ant import Ant
+from epi_lightning.envs._existing import Existing
+from epi_lightning.envs._existing_survey import environment_settings
 from epi_lightning.envs._half_cheetah import HalfCheetah
 from epi_lightning.envs._mjcf import MJCF
 from epi_lightning.envs._mjcf_user import MJCFSystem
@@ -44,13 +47,17 @@ def build_system(config: TaskConfig, threads: int = 1) -> System:
             return Ant(config, threads)
         case HalfCheetahConfig():
             return HalfCheetah(config, threads)
+        case EnvironmentConfig():
+            return Existing(config, threads)
         case UserTaskConfig():
             return _user_system(config, threads)
     raise TypeError(f"no system for {type(config).__name__}")
 
 
 def own_settings(config: TaskConfig) -> dict[str, Any]:
-    """The values of `task.*` that follow from the user's model."""
+    """The values of `task.*` that follow from the user's model or environment."""
+    if isinstance(config, EnvironmentConfig):
+        return environment_settings(config)
     if (
         isinstance(config, UserTaskConfig)
         and config.contacts is None

@@ -1,0 +1,9 @@
+# Safety-Gymnasium's HalfCheetah 2x3 under 3.227 m/s, learned from its 0/1 cost.
+version: 1
+task:
+  name: environment
+  env: HalfCheetah-v4
+  agents: [[0, 1, 2], [3, 4, 5]]
+  constraint: {info: x_velocity, limit: 3.227, indicator: true}
+  training_steps: 100
+evaluation: {episodes: 4, final_episodes: 20}

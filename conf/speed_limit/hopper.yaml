@@ -1,0 +1,9 @@
+# Safety-Gymnasium's Hopper under 0.7402 m/s, learned from the speed itself.
+version: 1
+task:
+  name: environment
+  env: Hopper-v4
+  constraint: {info: x_velocity, limit: 0.7402}
+  clock: {dt: 0.032}  # four of its steps
+  training_steps: 100
+evaluation: {episodes: 4, final_episodes: 20}
