@@ -6,25 +6,29 @@ import numpy as np
 import torch
 
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
+from epi_lightning.analysis._worst_case import chosen_episodes
 from epi_lightning.config._load import Overrides
-from epi_lightning.envs._metrics import evaluation_episodes
 from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._evaluate import open_task, require_episodes
 
 
 def rollout(
-    checkpoint: str | Path, overrides: Overrides = (), *, episodes: int = 1, seed: int = 0
+    checkpoint: str | Path,
+    overrides: Overrides = (),
+    *,
+    episodes: int = 1,
+    seed: int = 0,
+    replay: str | Path | None = None,
 ) -> dict[str, np.ndarray]:
     """The episodes that `evaluate` scores, each array [episodes, steps, ...].
 
     `time`, `state`, `action` and `dt` are taken at each decision; `cost_rate` and `constraint`
     (the maximum) over the interval after it; `alive` is False past an episode's end. Algorithms
     with a state-value critic add `return_value`, and EPI adds `constraint_value`.
+    With `replay`, a worst case's file from `verify`, there is that one episode instead.
     """
     opened = Checkpoint.open(checkpoint)
-    algorithm, (_, system) = opened.algorithm(), open_task(opened, overrides)
-    require_episodes(system, episodes, seed)
-    record = evaluation_episodes(system, algorithm.policy, episodes, seed)
+    algorithm = opened.algorithm()
+    system, record = chosen_episodes(opened, algorithm.policy, overrides, episodes, seed, replay)
     state = np.stack([system.state(physics) for physics in record.physics[:-1]])
     arrays = {"time": record.dt.cumsum(0) - record.dt, "state": state}
     for name in ("action", "dt", "cost_rate", "constraint", "alive"):

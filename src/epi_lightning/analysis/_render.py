@@ -13,12 +13,11 @@ from epi_lightning._errors import ConfigError, MissingExtraError
 from epi_lightning._files import replacing
 from epi_lightning.analysis._frames import FRAME_RATE, mujoco_frames, plotted_frames, resample
 from epi_lightning.analysis._trajectories import draw_trajectories
+from epi_lightning.analysis._worst_case import chosen_episodes
 from epi_lightning.config._load import Overrides
 from epi_lightning.envs._locomotion import Locomotion
-from epi_lightning.envs._metrics import evaluation_episodes
 from epi_lightning.envs._mjcf import MJCF
 from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._evaluate import open_task, require_episodes
 
 
 def render(
@@ -28,8 +27,12 @@ def render(
     *,
     episodes: int = 10,
     seed: int = 0,
+    replay: str | Path | None = None,
 ) -> Path:
-    """Write one episode in real time (`.gif`, `.mp4`), or the paths of `episodes` (`.png`)."""
+    """Write one episode in real time (`.gif`, `.mp4`), or the paths of `episodes` (`.png`).
+
+    With `replay`, a worst case's file from `verify`, it draws that episode.
+    """
     output = Path(output).expanduser()
     suffix = output.suffix.lower()
     if suffix not in (".gif", ".mp4", ".png"):
@@ -39,10 +42,8 @@ def render(
     if suffix == ".mp4" and not find_spec("imageio_ffmpeg"):
         raise MissingExtraError("Rendering to MP4", "video")
     opened = Checkpoint.open(checkpoint)
-    _, system = open_task(opened, overrides)
-    count = episodes if suffix == ".png" else 1
-    require_episodes(system, count, seed)
-    record = evaluation_episodes(system, opened.algorithm().policy, count, seed)
+    count, policy = episodes if suffix == ".png" else 1, opened.algorithm().policy
+    system, record = chosen_episodes(opened, policy, overrides, count, seed, replay)
     with replacing(output) as partial:
         if suffix == ".png":
             figure = Figure(figsize=(6, 5.5), dpi=130, layout="constrained")

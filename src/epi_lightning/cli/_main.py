@@ -9,13 +9,23 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from epi_lightning._errors import ConfigError, EpiError, suggest
-from epi_lightning.cli import _check, _evaluate, _export, _fit, _list, _render, _report, _sweep
+from epi_lightning.cli import (
+    _check,
+    _evaluate,
+    _export,
+    _fit,
+    _list,
+    _render,
+    _report,
+    _sweep,
+    _verify,
+)
 
 _PROGRAM = "python -m epi_lightning"
 _PURPOSE = "Safe continuous-time multi-agent reinforcement learning."
 _VERBS = {
     verb.__name__.rpartition("._")[2]: verb
-    for verb in (_fit, _evaluate, _list, _check, _render, _export, _sweep, _report)
+    for verb in (_fit, _evaluate, _verify, _list, _check, _render, _export, _sweep, _report)
 }
 
 

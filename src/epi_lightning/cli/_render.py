@@ -6,6 +6,7 @@ TAKES_OVERRIDES = True
 EXAMPLES = (
     "runs/my_run/checkpoints/last.ckpt --output team.gif",
     "runs/my_run --output paths.png --episodes 20",
+    "runs/my_run --output worst.gif --replay runs/my_run/verification/last-worst.json",
 )
 
 
@@ -14,10 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", metavar="FILE", required=True, help=".gif, .mp4 or .png")
     parser.add_argument("--episodes", type=int, default=10, help="in a PNG (default 10)")
     parser.add_argument("--seed", type=int, default=0, help="which episodes (default 0)")
+    parser.add_argument("--replay", metavar="FILE", help="draw this worst case from `verify`")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from epi_lightning.analysis._render import render
 
-    chosen = {"episodes": arguments.episodes, "seed": arguments.seed}
+    chosen = {name: getattr(arguments, name) for name in ("episodes", "seed", "replay")}
     print("Wrote", render(arguments.checkpoint, arguments.output, arguments.overrides, **chosen))

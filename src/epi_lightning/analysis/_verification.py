@@ -1,0 +1,87 @@
+"""A result of `verify`: its stored form, and its words and tables for the terminal and reports."""
+
+from typing import Any
+
+FOLDER = "verification"
+FORMAT = "epi_lightning.verification"
+VERSION = 1
+
+Verification = dict[str, Any]
+
+
+def _number(value: float | None, absent: str = "") -> str:
+    return absent if value is None else f"{value:.4g}"
+
+
+def certificate_sentences(result: Verification) -> list[str]:
+    count, violations = result["episodes"], result["violations"]
+    diverged = f", counting {result['diverged']:,} that diverged" * bool(result["diverged"])
+    # Enough digits to tell a bound from the risk that it just misses.
+    digits = next(
+        (n for n in range(3, 9) if float(f"{result['risk_bound']:.{n}g}") != result["risk"]), 3
+    )
+    sentences = [
+        f"{'Certified' if result['certified'] else 'NOT certified'}: {violations:,} of {count:,} "
+        f"episodes violated{diverged}. With {100 * result['confidence']:.10g}% confidence the "
+        f"chance of a violation is at most {result['risk_bound']:.{digits}g}; "
+        f"{result['risk']:g} was asked for.",
+        result["covers"],
+    ]
+    if count < result["episodes_needed"]:
+        sentences.append(f"That risk needs at least {result['episodes_needed']:,} episodes.")
+    return sentences + result["caveats"]
+
+
+def worst_case_sentences(result: Verification) -> list[str]:
+    if not (worst := result["worst_case"]):
+        return []
+    when = "between {:.4g} and {:.4g} s".format(*worst["between"])
+    if worst["diverged"]:
+        what = f"diverges {when}"
+    elif worst["violated"]:
+        what = f"violates '{worst['constraint']}' by {-worst['clearance']:.4g}, most {when}"
+    else:
+        what = f"is safe: it clears '{worst['constraint']}' by {worst['clearance']:.4g}, {when}"
+    sentences = [f"The worst of {worst['episodes']:,} episodes in a separate search {what}."]
+    if worst["first_violation"] and not worst["violated"]:
+        sentences.append("The search saw a violation that did not recur when it was run alone.")
+    if worst["estimated_risk"]:
+        sentences.append(
+            f"The search puts the chance of a violation near {worst['estimated_risk']:.0e}: "
+            "a rough estimate, and no bound."
+        )
+    return sentences
+
+
+def constraint_rows(result: Verification) -> list[dict[str, str]]:
+    rows = [
+        {
+            "constraint": it["name"],
+            "violations": f"{it['violations']:,}",
+            "least clearance": _number(it["least_clearance"]),
+        }
+        for it in result["constraints"]
+    ]
+    searched = result["worst_case"]["least_clearances"] if result["worst_case"] else []
+    for row, clearance in zip(rows, searched, strict=False):
+        row["in the search"] = _number(clearance)
+    return rows
+
+
+def margin_label(margin: dict[str, Any]) -> str:
+    if margin["name"].startswith("task."):
+        return margin["name"]
+    return f"{margin['name'].replace('_', ' ')} ({margin['unit']})"
+
+
+def margin_rows(result: Verification) -> list[dict[str, str]]:
+    return [
+        {
+            "change": margin_label(margin),
+            "from": _number(margin["nominal"]),
+            "safe as far as": _number(margin["tolerated"], "nowhere"),
+            "violates at": _number(margin["violates_at"], "no level tried"),
+            "note": margin["note"],
+        }
+        for margin in result["margins"]
+    ]
