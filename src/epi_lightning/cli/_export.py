@@ -1,21 +1,34 @@
-"""Save a policy as .pt2 or .onnx, to run without this package."""
+"""Save a policy as C, .pt2 or .onnx, to run without this package."""
 
 import argparse
 
 TAKES_OVERRIDES = False
 EXAMPLES = (
+    "runs/my_run --output policy.c --monitor",
     "runs/my_run/checkpoints/last.ckpt --output team.pt2",
-    "runs/my_run --output first.onnx --agent 0",
+    "runs/my_run --output first.onnx --agent 0 --physical",
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, or a run's folder")
-    parser.add_argument("--output", "-o", metavar="FILE", required=True, help=".pt2 or .onnx")
+    parser.add_argument("--output", "-o", metavar="FILE", required=True, help=".c, .pt2 or .onnx")
     parser.add_argument("--agent", type=int, help="only this agent, counted from 0")
+    parser.add_argument(
+        "--physical",
+        action="store_true",
+        help="controls in their own units, not in [-1, 1]; C always gives both",
+    )
+    parser.add_argument(
+        "--monitor",
+        action="store_true",
+        help="add the constraint values, and whether an observation is outside what training saw",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from epi_lightning.analysis._export import export
 
-    print("Wrote", export(arguments.checkpoint, arguments.output, agent=arguments.agent))
+    chosen = {name: getattr(arguments, name) for name in ("agent", "physical", "monitor")}
+    path = export(arguments.checkpoint, arguments.output, **chosen)
+    print("Wrote", path, *["and", path.with_suffix(".h")] * (path.suffix.lower() == ".c"))
