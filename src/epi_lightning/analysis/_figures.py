@@ -1,6 +1,7 @@
 """A report's figures, for one task at a time."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +10,10 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from epi_lightning._errors import EpiError
 from epi_lightning.analysis._results import Result, Row, grouped
-from epi_lightning.analysis._trajectories import colour, draw_trajectories
+from epi_lightning.analysis._trajectories import UNSAFE, colour, draw_trajectories
+from epi_lightning.analysis._verification import margin_label
+from epi_lightning.config._baselines import ALGORITHMS
+from epi_lightning.config._convert import canonical
 from epi_lightning.envs._metrics import evaluation_episodes
 from epi_lightning.training._checkpoint import Checkpoint
 from epi_lightning.training._evaluate import open_task
@@ -101,6 +105,35 @@ def cost_against_violations(table: list[Row]) -> Figure:
     return figure
 
 
+def margin_curves(margins: list[Row]) -> Figure | None:
+    """A panel for each change. Both directions of a setting share theirs."""
+    panels = grouped(margins, margin_label)
+    if not panels:
+        return None
+    columns = len(panels) if len(panels) < 5 else 3
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(3.3 * columns, 2.8 * rows), layout="constrained")
+    for index, (label, own) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        levels, rates = np.array(sorted(point for margin in own for point in margin["curve"])).T
+        axes.plot(levels, rates, ".-", color=colour(0), clip_on=False)
+        axes.axvline(own[0]["nominal"], color="0.3", linestyle=":")
+        for margin in own:
+            if margin["tolerated"] is not None:
+                axes.axvspan(
+                    margin["nominal"], margin["tolerated"], color=colour(2), alpha=0.2, lw=0
+                )
+            first = levels == margin["violates_at"]
+            axes.plot(levels[first], rates[first], "x", color=UNSAFE, clip_on=False)
+        # Linear below one episode, and logarithmic above: the first violations matter most.
+        axes.set_yscale("symlog", linthresh=1 / own[0]["episodes"], linscale=0.4)
+        axes.set(xlabel=label, ylim=(0, 1), ylabel="" if index % columns else "violating episodes")
+        axes.set_yticks([0, 0.01, 0.1, 1], ["0", "1%", "10%", "100%"])
+        axes.locator_params("x", nbins=4)
+        axes.xaxis.set_major_formatter("{x:.3g}")
+    return figure
+
+
 def z_through_training(run: Result) -> Figure | None:
     rows = [row for row in run.summary["history"] if "episode" in row]
     if not rows:
@@ -116,13 +149,30 @@ def z_through_training(run: Result) -> Figure | None:
     return figure
 
 
+def _with_built_in_algorithm(checkpoint: Checkpoint) -> Checkpoint:
+    """A report is made of other people's runs too, so it imports no algorithm that they name."""
+    stored = checkpoint.contents["config"]
+    algorithm = stored.get("algorithm")
+    settings = (
+        {canonical(k): v for k, v in algorithm.items()} if isinstance(algorithm, dict) else {}
+    )
+    if settings.get("name") not in list(ALGORITHMS):
+        raise EpiError(
+            "its algorithm is not built in, and a report does not run that. Use `render`."
+        )
+    config = {key: stored[key] for key in ("version", "task") if key in stored}
+    return replace(
+        checkpoint, contents=checkpoint.contents | {"config": config | {"algorithm": settings}}
+    )
+
+
 def trajectories(variants: dict[str, list[Result]]) -> Figure | None:
     columns = min(3, len(variants))
     rows = -(-len(variants) // columns)
     figure = Figure(figsize=(4.4 * columns, 4.2 * rows), layout="constrained")
     for name, runs in variants.items():
         try:
-            opened = Checkpoint.open(runs[0].folder)
+            opened = _with_built_in_algorithm(Checkpoint.open(runs[0].folder))
             _, system = open_task(opened)
             record = evaluation_episodes(system, opened.algorithm().policy, _EPISODES_DRAWN, 0)
         except EpiError as error:

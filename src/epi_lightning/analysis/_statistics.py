@@ -9,7 +9,8 @@ from epi_lightning.analysis._results import Row, grouped
 from epi_lightning.envs._metrics import rate_interval
 
 _AVERAGED = (
-    *("cost", "distance", "fall_rate", "score", "capture_rate", "lqr_cost"),
+    *("cost", "distance", "fall_rate", "success_rate", "failure_rate"),
+    *("score", "capture_rate", "lqr_cost"),
     *("value_error", "value_error_in_transient", "action_error", "cpu_seconds"),
 )
 
