@@ -198,7 +198,8 @@ def test_torchrl_groups_are_agents(name):
 
 
 def test_a_torchrl_loop_is_taken_apart_and_so_takes_any_clock():
-    looped = task("torchrl_walks", {"info": "observation"}, clock={"kind": "irregular"})
+    clock = {"kind": "irregular", "steps": 12}
+    looped = task("torchrl_walks", {"info": "observation"}, clock=clock)
     assert recorded(system_of(looped), 4).truncated.sum() == 4
 
 
