@@ -8,10 +8,12 @@ from pathlib import Path
 
 import pytest
 import scipy.stats
-from support import COMMAND, TINY, learned_state, tiny_fit, wait_until
+import torch
+from support import COMMAND, TESTS, TINY, learned_state, tiny_fit, wait_until
 
 import epi_lightning
 from epi_lightning.analysis._statistics import over_seeds
+from epi_lightning.analysis._verify import verify
 from epi_lightning.cli._main import main
 from epi_lightning.config._shipped import shipped_studies
 from epi_lightning.config._study import read_study
@@ -128,3 +130,39 @@ def test_intervals_over_seeds_match_scipy():
     assert row["violation_rate_high"] == pytest.approx(
         scipy.stats.binomtest(0, 300).proportion_ci().high
     )
+
+
+def test_a_report_says_that_a_stored_run_violates():
+    runs = TESTS / "fixtures" / "format-1"
+    text = Page(epi_lightning.report([runs / "epi", runs / "sweep"], "report")).text
+    assert "Unsafe: epi, seed 113" in text and "1 of 2 episodes violate" in text
+    assert text.count("Unsafe") == text.count("unsafe: 1 of 1") == 1
+
+
+def test_a_report_shows_a_verification_until_training_goes_on(trained, caplog):
+    shutil.copytree(trained("mpe_target")["run_dir"], "run")
+    changes, wishes = ["task.clock.steps=3", "task.clock.duration=0.3"], ["task.radius=9"]
+    verify("run", changes, risk=0.1, search=0, vary=wishes, jobs=1)
+    page = Page(epi_lightning.report("run", "report"))
+    assert "Certified: 0 of 29 episodes" in page.text and "actuation delay (s)" in page.text
+    assert "Margins: violations as each change grows" in page.text
+    assert [row["name"] for row in read_csv("report/margins.csv")][2:] == [
+        "sensor_noise",
+        "task.radius",
+    ]
+    shutil.copy(trained("mpe_target", "macpo")["checkpoint"], "run/checkpoints/last.ckpt")
+    assert "Certified" not in Page(epi_lightning.report("run", "again")).text
+    assert "trained further" in caplog.text
+
+
+@pytest.mark.parametrize("key", ["name", "Name"])
+def test_a_report_runs_no_algorithm_that_a_run_names(trained, key):
+    shutil.copytree(trained("mpe_target")["run_dir"], "run")
+    Path("trap.py").write_text("open('sprung', 'w').close()")
+    name, checkpoint = f"{Path('trap.py').resolve()}:Trap", Path("run/checkpoints/last.ckpt")
+    contents = torch.load(checkpoint)
+    contents["config"]["algorithm"][key] = name
+    torch.save(contents, checkpoint)
+    Path("run/config.yaml").write_text(f"task: mpe_target\nalgorithm: {name}\n")
+    assert "Learning curves" in Page(epi_lightning.report("run", "report")).text
+    assert not Path("sprung").exists()

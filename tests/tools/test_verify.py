@@ -8,7 +8,8 @@ import scipy.stats
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import system_of, tiny_fit
+from PIL import Image
+from support import TESTS, system_of, tiny_fit
 
 import epi_lightning
 from epi_lightning._spec import Scenarios
@@ -239,7 +240,27 @@ def test_the_worst_case_replays_exactly(trained, config, changes, caplog):
     assert "differs from the one saved" in caplog.text
 
 
-def test_a_replay_file_is_checked(planted, trained):
+@pytest.mark.parametrize("maker", ["walk", "walks"])
+def test_an_existing_environment_is_verified_by_its_seeds(maker, caplog):
+    task = {
+        "name": "environment",
+        "env": f"{TESTS / 'robots' / 'small_environments.py'}:{maker}",
+        "arguments": {"wrapped": True} if maker == "walks" else {},
+        "constraint": {"info": "x", "limit": 0.5},
+        "clock": {"intervals": [0.1] * 4},
+    }
+    config = {"task": task, "physics_threads": 1}
+    checkpoint = tiny_fit(config, "task.clock.kind=list")["checkpoint"]
+    result = verify(checkpoint, episodes=300, search=500, margins=maker == "walk", jobs=2)
+    # It drifts by about 0.4 from a start within 0.1 of 0, with a little noise.
+    assert 0 < result["violations"] < 90 and result["worst_case"]["violated"]
+    assert not any("cannot be run" in margin["note"] for margin in result["margins"])
+    epi_lightning.render(checkpoint, "worst.gif", replay=result["worst_case"]["file"])
+    assert (Image.open("worst.gif").size == (16, 16)) == (maker == "walk")
+    assert "differs" not in caplog.text
+
+
+def test_a_replay_file_is_checked(planted):
     shutil.copy(planted("Still"), "still.ckpt")
     result = verify("still.ckpt", episodes=1, **ALONE | {"search": 500})
     saved = json.loads(Path("verification/still-worst.json").read_text())
@@ -248,7 +269,7 @@ def test_a_replay_file_is_checked(planted, trained):
         ({"intervals": [-1] * 4}, "above 0"),
         ({"start": "abc"}, "damaged"),
         ({"start": [0.0]}, "another task"),
-        ({"overrides": {"task.name": "x.py:X"}}, "may not name a task"),
+        ({"overrides": {"task.name": "x.py:X"}}, "name no code"),
         ({"overrides": {"algorithm.name": "x.py:X"}}, "task.. only"),
     ]:
         Path("changed.json").write_text(json.dumps(saved | change))

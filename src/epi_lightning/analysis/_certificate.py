@@ -15,6 +15,7 @@ from epi_lightning.envs._episodes import draw_scenarios, record_episodes
 from epi_lightning.envs._system import System
 
 _BATCH = 500
+_ENVIRONMENTS = 100  # where each episode of a batch needs a copy of one
 _BATCH_NUMBERS = 4_000_000  # of recorded physics, which bounds a worker's memory
 
 
@@ -90,7 +91,9 @@ def certify(
     subject = workers.shared
     width = subject.system.start(1, np.random.default_rng(0)).size
     size = subject.system.config.clock.episode_steps * width
-    batch = max(1, min(_BATCH, _BATCH_NUMBERS // size))
+    batch = max(
+        1, min(_ENVIRONMENTS if subject.system.seeded_starts else _BATCH, _BATCH_NUMBERS // size)
+    )
     jobs = (
         (seed, index, min(batch, episodes - done), singly)
         for index, done in enumerate(range(0, episodes, batch))

@@ -63,13 +63,14 @@ class LatentSpace:
     """
 
     singly: bool
+    seeded: bool  # the start's latents choose a seed, so near ones give no near starts
     columns: dict[str, list[slice]] = field(default_factory=dict)  # a slice for each draw
     size: int = 0
 
     @classmethod
     def of(cls, system: System, controller: Controller, seed: int) -> tuple["LatentSpace", Run]:
         """Found by watching a first batch, which is returned too."""
-        space = cls(singly=not _follows_latents(system))
+        space = cls(not _follows_latents(system), system.seeded_starts)
         pilot = space.run(system, controller, np.empty((BATCHES[0], 0)), seed)
         widths = {stage: [it.shape[1] for it in blocks] for stage, blocks in pilot.served.items()}
         for stage, own in (widths | {"seed": [1] * space.singly}).items():
@@ -85,6 +86,10 @@ class LatentSpace:
             for columns in self.columns.get(stage, []):
                 chosen[columns] = True
         return chosen
+
+    @property
+    def smooth_stages(self) -> list[str]:
+        return [it for it in self.columns if it != "seed" and not (it == "start" and self.seeded)]
 
     def _blocks(self, latents: np.ndarray, stage: str) -> Blocks:
         return [latents[:, columns] for columns in self.columns.get(stage, [])]

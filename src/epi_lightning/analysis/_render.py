@@ -15,6 +15,7 @@ from epi_lightning.analysis._frames import FRAME_RATE, mujoco_frames, plotted_fr
 from epi_lightning.analysis._trajectories import draw_trajectories
 from epi_lightning.analysis._worst_case import chosen_episodes
 from epi_lightning.config._load import Overrides
+from epi_lightning.envs._existing import Existing
 from epi_lightning.envs._locomotion import Locomotion
 from epi_lightning.envs._mjcf import MJCF
 from epi_lightning.training._checkpoint import Checkpoint
@@ -56,7 +57,12 @@ def render(
                 if isinstance(system, (Locomotion, MJCF)):
                     frames = mujoco_frames(system, timeline)
                 else:
-                    frames = plotted_frames(system, record, timeline)
+                    own = (
+                        system.pictures(record, timeline.time)
+                        if isinstance(system, Existing)
+                        else None
+                    )
+                    frames = own or plotted_frames(system, record, timeline)
                 drawn = []
                 for frame in frames:
                     drawn.append(frame)

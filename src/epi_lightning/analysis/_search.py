@@ -83,7 +83,7 @@ class _Chains:
         count, kinds = len(self.latents), len(self._moves)
         self._kind = np.where(rng.random(count) < 0.5, 0, rng.integers(kinds, size=count))
         spread = np.maximum(self.latents.std(0), 1e-9)
-        step = np.minimum(self._steps[self._kind, None] * spread, 1.0) * self._moves[self._kind]
+        step = np.minimum(self._steps[self._kind, None] * spread * self._moves[self._kind], 1.0)
         fresh = rng.standard_normal(step.shape)
         self._proposed = np.sqrt(1 - step**2) * self.latents + step * fresh
         return self._proposed
@@ -94,23 +94,28 @@ class _Chains:
         self.latents[accepted], self.scores[accepted] = self._proposed[accepted], scores[accepted]
         for kind in np.unique(self._kind):
             surplus = accepted[self._kind == kind].mean() - _ACCEPTED
-            self._steps[kind] = min(self._steps[kind] * math.exp(1.5 * surplus), 10.0)
+            self._steps[kind] = np.clip(self._steps[kind] * math.exp(1.5 * surplus), 1e-6, 10.0)
         if self._level <= 0:
             self.risk = self._chance * float((self.scores > 0).mean())
 
 
 def _moves(space: LatentSpace) -> np.ndarray:
-    """Which latents move together [kinds, size]: all that act smoothly, or one stage's."""
-    masks = [space.mask("start", "clock", "noise"), *map(space.mask, space.columns)]
-    return np.stack([mask for mask in masks if mask.any()])
+    """Which latents move together [kinds, size]: all that act smoothly, or one stage's.
+
+    A seed has no neighbours, so its step is infinite.
+    """
+    smooth = space.smooth_stages
+    moves = [space.mask(*smooth)] * bool(smooth) + list(map(space.mask, smooth))
+    seeds = [np.where(space.mask(it), np.inf, 0.0) for it in space.columns if it not in smooth]
+    return np.array(moves + seeds, dtype=float)
 
 
 def _from_the_tails(space: LatentSpace, count: int, rng: np.random.Generator) -> np.ndarray:
     """Ordinary latents with a few made rare, for a cliff that no slope leads to."""
     latents = rng.standard_normal((count, space.size))
-    stages = [np.flatnonzero(space.mask(stage)) for stage in ("start", "start", "clock")]
-    stages = [columns for columns in stages if len(columns)] or [np.arange(space.size)]
-    for row in latents:
+    smooth = space.smooth_stages
+    stages = [np.flatnonzero(space.mask(it)) for it in smooth + ["start"] * ("start" in smooth)]
+    for row in latents if stages else ():
         columns = stages[rng.integers(len(stages))]
         chosen = rng.permutation(columns)[: round((len(columns) + 0.49) ** rng.random())]
         radius = np.sqrt(chdtri(len(chosen), _RAREST ** rng.uniform(0.2, 1.0)))
@@ -173,7 +178,7 @@ class Search:
 
     def _generations(self) -> Iterator[None]:
         affordable = [size for size in BATCHES if 2 * size * _GENERATIONS <= self._budget]
-        size = 2 * max(affordable, default=BATCHES[0])
+        size = 2 * (BATCHES[0] if self._space.seeded else max(affordable, default=BATCHES[0]))
         count = (self._budget - self._episodes) // size
         each_level, moved = max(2, round(2 * count / _GENERATIONS)), 0
         self._begin(size)

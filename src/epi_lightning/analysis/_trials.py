@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from epi_lightning._errors import ConfigError
 from epi_lightning.config._load import Overrides, flatten
 from epi_lightning.envs._episodes import Controller, task_spec
+from epi_lightning.envs._registry import build_system
 from epi_lightning.envs._system import Record, System
 from epi_lightning.training._checkpoint import Checkpoint
 from epi_lightning.training._evaluate import open_task
@@ -61,13 +63,17 @@ class Subject:
 
     def __init__(self, checkpoint: Checkpoint, overrides: Overrides) -> None:
         self.checkpoint, self.changes = checkpoint, task_changes(checkpoint, overrides)
-        open_task(checkpoint, overrides)  # refuses what cannot be overridden
-        self.system = self.changed({})
+        config, system = open_task(checkpoint, overrides)
+        system.close()
+        self.system = build_system(config.task, threads=1)
         self.task = task_spec(self.system)
         self.policy: nn.Module = checkpoint.algorithm().policy
 
     def changed(self, values: dict[str, Any]) -> System:
-        return open_task(self.checkpoint, self.changes | values | {"physics_threads": 1})[1]
+        system = build_system(self.checkpoint.config(self.changes | values).task, threads=1)
+        if differences := self.checkpoint.task_differences(task_spec(system)):
+            raise ConfigError("; ".join(differences))
+        return system
 
 
 @dataclass

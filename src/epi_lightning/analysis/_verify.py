@@ -5,6 +5,7 @@ import json
 import logging
 import numbers
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from epi_lightning.training._evaluate import require_episodes
 log = logging.getLogger("epi_lightning")
 
 _SEARCH = 40_000
-_SEARCH_WITH_CONTACTS = 5_000  # such episodes cost about fifty times as much
+_COSTLY_SEARCH = 5_000  # with contacts, or an environment that steps one episode at a time
 _MOST_EPISODES = 10**12
 
 
@@ -69,11 +70,14 @@ def verify(
     require_episodes(subject.system, FEWEST_EPISODES, seed)
     planned = planned_margins(subject, vary) if margins else []
     if search is None:
-        search = _SEARCH_WITH_CONTACTS if subject.task.contacts else _SEARCH
+        search = (
+            _COSTLY_SEARCH if subject.task.contacts or subject.system.seeded_starts else _SEARCH
+        )
     starts = Starts.of(subject.system)
     path = _result_path(subject, output)
     result: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    with Workers(subject, 1 if starts.unseeded else jobs) as workers:
+    subject.system.close()  # so that no worker shares an environment's pipes or processes
+    with closing(subject.system), Workers(subject, 1 if starts.unseeded else jobs) as workers:
         result |= certify(workers, episodes, risk, confidence, seed, starts.shared)
         result |= {
             "episodes_needed": needed,

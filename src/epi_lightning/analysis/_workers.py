@@ -93,6 +93,7 @@ class Workers(ExitStack, Generic[Shared]):
             context = multiprocessing.get_context("fork")
             self._pool = ProcessPoolExecutor(jobs, context, _begin_worker, (shared,))
             self.callback(self._pool.shutdown, cancel_futures=True)
+            self._pool.submit(int)  # forks now, before this process has opened anything more
 
     def map(
         self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]

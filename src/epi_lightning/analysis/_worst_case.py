@@ -22,6 +22,7 @@ from epi_lightning.analysis._trials import (
 )
 from epi_lightning.analysis._workers import one_thread
 from epi_lightning.config._load import Overrides
+from epi_lightning.config._plugins import is_plugin
 from epi_lightning.envs._metrics import evaluation_episodes
 from epi_lightning.envs._system import Record, System
 from epi_lightning.training._checkpoint import Checkpoint
@@ -36,6 +37,11 @@ VERSION = 1
 def _plain(values: np.ndarray) -> list[float | str]:
     """JSON keeps every bit of a finite float, and has no other kind."""
     return [value if np.isfinite(value) else str(value) for value in values.tolist()]
+
+
+def _names_code(value: Any) -> bool:
+    """A file that is passed around must not choose what is imported."""
+    return is_plugin(str(value))
 
 
 def _digest(system: System, record: Record) -> str:
@@ -98,8 +104,7 @@ def as_file(
         "format": FORMAT,
         "version": VERSION,
         "policy": policy,
-        # A file that is passed around must not name code to run.
-        "overrides": {key: value for key, value in changes.items() if key != "task.name"},
+        "overrides": {key: value for key, value in changes.items() if not _names_code(value)},
         "digest": _digest(system, record),
         "seed": episode.seed,
         "start": _plain(episode.start),
@@ -120,10 +125,9 @@ def _read(path: Path) -> tuple[Episode, dict[str, Any]]:
         clocks = np.stack([intervals, longest])
         if not (clocks.size and np.isfinite(clocks).all() and (clocks > 0).all()):
             raise ValueError("every interval must be a number above 0")
-        if not all(key.startswith("task.") for key in contents["overrides"].keys()):  # noqa: SIM118
-            raise ValueError("it may override task.* only")
-        if any(key.lower().split(".")[1].strip() == "name" for key in contents["overrides"]):
-            raise ValueError("it may not name a task")
+        for key, value in contents["overrides"].items():
+            if not key.startswith("task.") or _names_code(value):
+                raise ValueError(f"it may override task.* only, and name no code, unlike {key}")
         return Episode(start, intervals, longest, noise, abs(int(contents["seed"]))), contents
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ConfigError(f"{path} is damaged or incomplete: {error}") from None

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--search",
         type=number,
         metavar="EPISODES",
-        help="spent on the worst case; 0 for none (default 40000, or 5000 with contacts)",
+        help="spent on the worst case; 0 for none (default 40000, or 5000 for a slow simulator)",
     )
     add("--no_margins", action="store_true", help="leave out the margins of robustness")
     add(
