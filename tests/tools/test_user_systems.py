@@ -61,7 +61,7 @@ def test_sound_systems_pass_the_check(config):
         ("def c(self, x): return x[:, 0] - 500", "warning", "binding", "never binds"),
         ("def f(self, x, u): return u + torch.randn_like(x)", "error", "splitting", "no memory"),
         (
-            "def f(self, x, u): return u + 4 * (60 * x.flip(1)).sin()",
+            "def f(self, t, x, u): return u + 0 * x + 50 * (9 * t[:, None] % 1 < 0.03)",
             "error",
             "splitting",
             "max_step",

@@ -176,7 +176,9 @@ class UserTaskConfig(TaskConfig):
         "When the agents decide.",
     )
     arguments: dict[str, Any] = setting({}, "Keyword arguments of the class.")
-    max_step: float = setting(0.02, "An ODE's longest Runge-Kutta step, s.", POSITIVE)
+    max_step: float | None = setting(
+        None, "An ODE's longest step, s. By default only its error limits a step.", POSITIVE
+    )
     contacts: bool | None = setting(
         None, "Start from the settings for contacts; by default, if a MuJoCo model makes any."
     )

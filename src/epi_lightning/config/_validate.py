@@ -8,15 +8,16 @@ from epi_lightning.config._machine import memory_bytes
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._tasks import (
     AntConfig,
-    ClockConfig,
     HalfCheetahConfig,
     OscillatorConfig,
     ParticlesConfig,
     TaskConfig,
+    UserTaskConfig,
 )
 
 MAX_STEPS = 100_000  # in an episode
-MAX_INTERVAL = 100.0  # s; the physics samples an interval at a fixed spacing
+MAX_INTERVAL = 100.0  # s; a built-in task samples an interval at a fixed spacing
+MAX_SUBSTEPS = 1_000_000  # in an interval
 MAX_DISCS = 1000
 
 _CHOICES = {
@@ -32,7 +33,8 @@ def _require(holds: bool, problem: str) -> None:
         raise ConfigError(problem)
 
 
-def _check_clock(clock: ClockConfig) -> None:
+def _check_clock(task: TaskConfig) -> None:
+    clock = task.clock
     _require(clock.kind != "list" or bool(clock.intervals), "task.clock.intervals is empty")
     _require(
         clock.episode_steps <= MAX_STEPS,
@@ -52,10 +54,17 @@ def _check_clock(clock: ClockConfig) -> None:
     longest = {"fixed": min(clock.dt, clock.duration), "list": max(clock.intervals, default=0)}.get(
         clock.kind, clock.duration / clock.steps if dirichlet else clock.high
     )
-    _require(
-        longest <= MAX_INTERVAL,
-        f"task.clock has an interval of {longest:g} s; the limit is {MAX_INTERVAL:g} s",
-    )
+    if not isinstance(task, UserTaskConfig):
+        _require(
+            longest <= MAX_INTERVAL,
+            f"task.clock has an interval of {longest:g} s; the limit is {MAX_INTERVAL:g} s",
+        )
+    elif task.max_step is not None:
+        _require(
+            longest <= MAX_SUBSTEPS * task.max_step,
+            f"task.max_step ({task.max_step:g}) cuts an interval of {longest:g} s into more than "
+            f"{MAX_SUBSTEPS:,} steps. Raise it, or leave it out",
+        )
 
 
 def _check_layout(task: ParticlesConfig) -> None:
@@ -80,7 +89,7 @@ def _check_layout(task: ParticlesConfig) -> None:
 
 
 def check_task(task: TaskConfig) -> None:
-    _check_clock(task.clock)
+    _check_clock(task)
     if isinstance(task, ParticlesConfig):
         _check_layout(task)
     if isinstance(task, OscillatorConfig):

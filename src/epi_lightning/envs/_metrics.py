@@ -28,6 +28,8 @@ def summarise(system: System, record: Record) -> dict[str, float | list[float]]:
         "violation_rate_interval": rate_interval(int(violated.sum()), len(record.cost)),
         "violation_rate_at_decisions": float(at_decisions.any(0).mean()),
         "score": float(-(charged * record.alive).sum(0).mean()),
+        "success_rate": float(record.succeeded.any(0).mean()),
+        "failure_rate": float((record.terminated & ~record.succeeded).any(0).mean()),
         **system.metrics(record),
         "unstable_episodes": int(record.unstable.any(0).sum()),
         "episodes": len(record.cost),

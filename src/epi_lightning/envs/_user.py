@@ -1,86 +1,81 @@
-"""The classes that users subclass to bring a system of their own.
-
-Every method is batched over its first axis, and gets float32 tensors on the CPU.
-"""
+"""The class that users subclass to bring an ODE of their own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 
 class ODESystem(ABC):
-    """x' = f(x, u), to be steered at least cost l while c(x) <= 0."""
+    """x' = f(x, u), to be steered at least cost l while c(x) <= 0.
+
+    Every method is batched over its first axis, and gets tensors on the CPU. It may add arguments
+    named `t`, for the time [n], and `p`, for the episode's parameters, as in `l(self, t, x, u)`.
+    Only `action_sizes`, `f`, `l`, `c`, and `start_bounds` or `start` are required.
+    """
 
     action_sizes: Sequence[int]
-    """Controls of each agent. `u` holds them in this order, each in [-1, 1]."""
+    """Controls of each agent. `u` holds them in this order."""
 
-    @abstractmethod
+    control_bounds: Sequence[Any]
+    """Each control's (low, high) in its own unit, or one pair for all. By default, (-1, 1)."""
+
+    start_bounds: Sequence[Any]
+    """Each component's (low, high) at the start, or a number. It takes the place of `start`."""
+
+    state_names: Sequence[str]
+    control_names: Sequence[str]
+    constraint_names: Sequence[str]
+
+    sees: Sequence[Sequence[int | str]]
+    """For each agent, the components, parameters or "t" that it sees, in place of `observe`."""
+
+    parameter_bounds: Mapping[str, Any]
+    """Parameters drawn uniformly for each episode: {"mass": (1, 2)} is read as `p.mass`."""
+
+    draw_parameters: Callable[..., Mapping[str, Tensor]]
+    """`draw_parameters(self, n, generator)` gives parameters of any distribution, by name."""
+
+    hidden_parameters: Sequence[str]
+    """The parameters that agents do not see by default."""
+
+    disturbances: Mapping[int | str, float]
+    """White noise on chosen components' rates: the deviation that it builds up in unit time."""
+
+    sensor_noise: Mapping[int | str, float]
+    """The deviation of the error with which agents see chosen components."""
+
+    succeeded: Callable[..., Tensor]
+    """`succeeded(self, x)` is where the episode has reached its aim and ends, [n]."""
+
+    final_cost: Callable[..., Tensor]
+    """`final_cost(self, x)` is charged once, however the episode ends, [n]."""
+
     def start(self, n: int, generator: torch.Generator) -> Tensor:
         """Initial states [n, state]. Draw with `generator`, so that a seed repeats a run."""
+        raise NotImplementedError("define start, or give start_bounds")
 
     @abstractmethod
-    def f(self, x: Tensor, u: Tensor) -> Tensor:
-        """The state's rate [n, state], per second."""
+    def f(self, x: Tensor, u: Tensor) -> Any:
+        """The state's rate [n, state], or a list of its columns."""
 
     @abstractmethod
     def l(self, x: Tensor, u: Tensor) -> Tensor:
         """The team's cost rate [n], in any units."""
 
     @abstractmethod
-    def c(self, x: Tensor) -> Tensor:
-        """A signed distance, negative when safe: [n] for the team, or [n, agents]."""
+    def c(self, x: Tensor) -> Any:
+        """Signed distances, negative when safe: [n], [n, k], a list, or a dict that names them."""
 
-    def observe(self, x: Tensor) -> Tensor:
-        """What each agent sees, [n, agents, size], in torch operations. By default, all of x."""
+    def observe(self, x: Tensor) -> Any:
+        """What each agent sees, in torch operations: [n, agents, size], or a list of [n, size].
+
+        By default all of x, the parameters that are not hidden, and the time if it matters.
+        """
         return x[:, None].expand(-1, len(self.action_sizes), -1)
 
     def terminated(self, x: Tensor) -> Tensor:
         """Where the episode has failed and ends early, [n]. By default, nowhere."""
         return torch.zeros(len(x), dtype=torch.bool)
-
-
-class MJCFData(Protocol):
-    """A batch of MuJoCo states."""
-
-    qpos: Tensor
-    qvel: Tensor
-
-    def position(self, name: str) -> Tensor:
-        """Where a site, body or geom is, [n, 3]. A c that calls this is learned."""
-
-
-class MJCFSystem(ABC):
-    """A MuJoCo model whose actuated joints are shared out among agents."""
-
-    xml: str | Path
-    """The MJCF text, or its file's path from the folder of the subclass's own file."""
-
-    agents: Sequence[Sequence[str]]
-    """Each agent's joints by name. An action in [-1, 1] spans the actuator's `ctrlrange`."""
-
-    @abstractmethod
-    def l(self, data: MJCFData, u: Tensor) -> Tensor:
-        """The team's cost rate [n]. `u` is in the order of `agents`."""
-
-    @abstractmethod
-    def c(self, data: MJCFData) -> Tensor:
-        """A signed distance, negative when safe: [n] for the team, or [n, agents]."""
-
-    def start(
-        self, qpos: Tensor, qvel: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Initial qpos and qvel, given n copies of the model's own. By default, a little noise."""
-        noise = torch.rand(qpos.shape, generator=generator) - 0.5
-        return qpos + 0.1 * noise, qvel
-
-    def observe(self, x: Tensor) -> Tensor:
-        """What each agent sees of x = (qpos, qvel, act), [n, agents, size]. By default, all."""
-        return x[:, None].expand(-1, len(self.agents), -1)
-
-    def terminated(self, data: MJCFData) -> Tensor:
-        """Where the episode has failed and ends early, [n]. By default, nowhere."""
-        return torch.zeros(len(data.qpos), dtype=torch.bool)
