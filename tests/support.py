@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import re
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ from epi_lightning.config._baselines import ALGORITHMS
 from epi_lightning.config._load import load_config
 from epi_lightning.envs._episodes import task_spec
 from epi_lightning.envs._registry import build_system
+from epi_lightning.training._iterations import begin_iteration
 from epi_lightning.training._rollouts import Rollouts
 
 TESTS = Path(__file__).parent
@@ -47,6 +49,12 @@ def tiny_fit(config, *overrides, **options):
     return epi_lightning.fit(config, [*TINY, *overrides], **options)
 
 
+def manual_code(page):
+    """The Python examples of a page under docs/."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+
+
 def system_of(config, *overrides):
     return build_system(load_config(config, overrides).task)
 
@@ -58,7 +66,14 @@ def learner(config, *overrides, rank=0):
     algorithm = build_algorithm(
         settings.algorithm, task_spec(system), system.known_terms(), settings.seed
     )
-    return algorithm, iter(Rollouts(settings, system, algorithm, range(settings.iterations), rank))
+
+    def batches():
+        loader = iter(Rollouts(settings, system, algorithm, range(settings.iterations), rank))
+        for iteration in range(settings.iterations):
+            begin_iteration(settings, algorithm, iteration, rank)
+            yield next(loader)
+
+    return algorithm, batches()
 
 
 def advance(system, physics, action, dt):

@@ -5,7 +5,7 @@ import runpy
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import ROOT, TINY
+from support import ROOT
 
 import epi_lightning
 
@@ -40,7 +40,8 @@ def test_the_public_names_exist_are_documented_and_are_all_there_is():
     manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     for name in epi_lightning.__all__:
         assert getattr(epi_lightning, name).__doc__ and f"`{name}" in manual, name
-    assert [path for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")] == []
+    public = [path.stem for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")]
+    assert public == ["callbacks"]
 
 
 @pytest.mark.parametrize("script", ["config_reference", "result_tables"])
@@ -57,18 +58,6 @@ def test_the_docs_link_to_files_that_exist():
         for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
     ]
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
-
-
-def test_the_algorithm_in_the_docs_trains(tmp_path):
-    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
-    (tmp_path / "mine.py").write_text(
-        re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], encoding="utf-8"
-    )
-    summary = epi_lightning.fit(
-        "mpe_target", ["algorithm.name=mine.py:Reinforce", "algorithm.noise=0.2", *TINY]
-    )
-    assert (summary["algorithm"], summary["skipped_iterations"]) == ("Reinforce", 0)
-    assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Safe continuous-time multi-agent reinforcement learning.
 
-The names in `__all__` are the public Python API. Every submodule is private.
+The names in `__all__` are the public Python API. Every other submodule is private.
 """
 
 from importlib import import_module as _import_module
@@ -23,6 +23,8 @@ _HOMES = {
     "EpiError": "_errors",
     "MJCFSystem": "envs._mjcf_user",
     "ODESystem": "envs._user",
+    "build": "training._build",
+    "callbacks": "callbacks",
     "check": "analysis._check",
     "evaluate": "training._evaluate",
     "export": "analysis._export",
@@ -43,7 +45,8 @@ if not _TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'epi_lightning' has no attribute '{name}'")
-        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+        home = _import_module(f"{__name__}.{_HOMES[name]}")
+        return home if name == _HOMES[name] else getattr(home, name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -4,6 +4,7 @@ Every rank must make the same calls in the same order, so branch only on reduced
 reduction costs its latency, whatever its size: make few, with `together`.
 """
 
+import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -113,8 +114,29 @@ def together() -> Iterator[None]:
 
 
 def gather(item: T) -> list[T]:
-    """Every rank's item, in rank order."""
-    items = [item] * world_size()
-    if world_size() > 1:
-        dist.all_gather_object(items, item)
-    return items
+    """Every rank's tensors and plain data, in rank order. Nothing that arrives can run code."""
+    if world_size() == 1:
+        return [item]
+    device = torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
+    torch.save(item, written := io.BytesIO())
+    own = torch.frombuffer(written.getbuffer(), dtype=torch.uint8)
+    sent = own.new_zeros(8 + int(max_over_ranks(torch.tensor(len(own), device=device))))
+    sent[:8], sent[8 : 8 + len(own)] = torch.tensor([len(own)]).view(torch.uint8), own
+    received = [torch.empty_like(sent, device=device) for _ in range(world_size())]
+    dist.all_gather(received, sent.to(device))
+    messages = [each.cpu() for each in received]
+    parts = (each[8 : 8 + int(each[:8].view(torch.int64))].numpy() for each in messages)
+    return [torch.load(io.BytesIO(part), "cpu", weights_only=True) for part in parts]
+
+
+def own_share(rows_of_ranks: list[Tensor | None]) -> Tensor | None:
+    """This rank's rows, of those that `gather` once collected from any number of ranks."""
+    stored = [rows for rows in rows_of_ranks if rows is not None]
+    if len(stored) == world_size():
+        return stored[own_rank()]
+    if not stored:
+        return None
+    # Interleave by age, then deal the rows out.
+    shortest = min(map(len, stored))
+    merged = torch.stack([rows[len(rows) - shortest :] for rows in stored], 1).flatten(0, 1)
+    return merged[own_rank() :: world_size()]

@@ -1,4 +1,4 @@
-"""Writes that either happen whole or leave the old file as it was."""
+"""Writes that either happen whole or leave the old file as it was, by one process at a time."""
 
 import json
 import os
@@ -7,10 +7,30 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from epi_lightning._errors import EpiError
 
 # Formats of summary.json, sweep.json and result.json.
 SUMMARY_VERSION = SWEEP_VERSION = RESULT_VERSION = 1
+
+LOCK = ".lock"
+
+
+@contextmanager
+def sole_writer(folder: Path, name: str = LOCK, patience: float = 0.0) -> Iterator[None]:
+    """The system frees the lock when its process ends, however that happens."""
+    lock = FileLock(folder / name, timeout=patience)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise EpiError(f"another process is writing {folder}. Stop it, or let it end.") from None
+    except OSError as error:
+        raise EpiError(f"cannot write {folder}: {error.strerror or error}") from error
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @contextmanager

@@ -88,11 +88,28 @@ def test_a_new_run_never_overwrites_an_old_one_and_the_seed_decides_it():
 def test_the_best_checkpoint_is_the_safest_then_the_cheapest(monkeypatch):
     standings = iter([(0.5, 1.0), (0.0, 9.0), (0.0, 5.0), (0.1, 0.1), (0.0, 6.0)])
     monkeypatch.setattr(
-        "epi_lightning.training._supervision.summarise",
+        "epi_lightning.training._rollouts.summarise",
         lambda *_: dict(zip(("violation_rate", "cost"), next(standings), strict=True)),
     )
     tiny_fit("oscillator", "run_dir=run", "iterations=5", "evaluation.every=1")
     assert torch.load("run/checkpoints/best.ckpt", weights_only=True)["run"]["iteration"] == 3
+
+
+def test_late_candidates_for_the_best_are_compared_on_many_episodes(monkeypatch):
+    # By iteration. The second looks best on 32 episodes, and the last is best on many.
+    quick = [(0.5, 1.0), (0.0, 1.0), *[(0.0, 3.0)] * 6, (0.5, 1.0), (0.0, 2.0)]
+    confirmed, sizes = [(0.02, 1.0), (0.0, 2.0)], []
+
+    def scripted(system, record):
+        sizes.append(len(record.cost))
+        standing = (quick if sizes[-1] == 32 else confirmed).pop(0)
+        return dict(zip(("violation_rate", "cost"), standing, strict=True))
+
+    monkeypatch.setattr("epi_lightning.training._rollouts.summarise", scripted)
+    automatic = "evaluation.episodes=0", "evaluation.final_episodes=0"
+    summary = tiny_fit("oscillator", "run_dir=run", "iterations=10", *automatic)
+    assert torch.load("run/checkpoints/best.ckpt", weights_only=True)["run"]["iteration"] == 10
+    assert sizes == [32] * 10 + [500] * 2 and summary["metrics"]["episodes"] == 1000
 
 
 def test_the_listed_trainer_keys_are_lightnings():

@@ -11,7 +11,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import epi_lightning
 from epi_lightning import EpiError
-from epi_lightning.training._checkpoint import VERSION
+from epi_lightning.algorithms._stored import VERSION
+
+FORMATS = sorted(int(path.name[7:]) for path in (TESTS / "fixtures").glob("format-*"))
 
 
 @pytest.mark.parametrize("name", ALL_ALGORITHMS)
@@ -144,7 +146,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(monkeypatch, caplog):
     assert epi_lightning.fit(ckpt_path=stopped["checkpoint"])["status"] == "finished"
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize("version", FORMATS)
 @pytest.mark.parametrize("name", ALL_ALGORITHMS)
 def test_every_stored_format_opens_whole(version, name):
     """The fixtures are tiny runs, stopped halfway. They must never be regenerated."""

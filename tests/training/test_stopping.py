@@ -1,7 +1,9 @@
 import contextlib
+import ipaddress
 import os
 import shlex
 import signal
+import socket
 import subprocess
 from pathlib import Path
 
@@ -50,6 +52,18 @@ def test_a_signal_saves_and_prints_the_command_that_resumes(number, ranks, recei
     assert f"Stopped after {done} iterations" in output
     command = shlex.split(output.split("Resume:")[1])
     assert command == ["python", "-m", "epi_lightning", "fit", "--ckpt_path", str(LAST.resolve())]
+
+
+def test_local_ranks_listen_on_this_machine_alone_and_keep_their_folder(monkeypatch):
+    outside = [name for _, name in socket.if_nameindex() if not name.startswith("lo")]
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", (outside or ["lo"])[0])
+    with running("trainer.devices=2", "iterations=100000") as process:
+        ranks = [psutil.Process(process.pid), *psutil.Process(process.pid).children()]
+        sockets = [each for rank in ranks for each in rank.net_connections("inet")]
+        assert len(ranks) == 2 and any(each.status == "LISTEN" for each in sockets)
+        assert all(ipaddress.ip_address(each.laddr.ip).is_loopback for each in sockets)
+        with pytest.raises(epi_lightning.EpiError, match="another process is writing"):
+            epi_lightning.fit(ckpt_path=LAST)
 
 
 def test_a_killed_run_resumes_to_the_unbroken_result():

@@ -1,7 +1,8 @@
 """The LightningModule that every algorithm is."""
 
 from collections.abc import Iterable
-from typing import ClassVar
+from pathlib import Path
+from typing import IO, Any, ClassVar, Self, cast
 
 import torch
 from lightning import LightningModule
@@ -9,8 +10,11 @@ from torch import Tensor, nn
 
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Descent
+from epi_lightning.algorithms._late_terms import LateTerms
 from epi_lightning.algorithms._replay import Replay
+from epi_lightning.algorithms._stored import StoredRun
 from epi_lightning.config._algorithms import AlgorithmConfig
+from epi_lightning.config._baselines import ALGORITHMS
 from epi_lightning.networks._policy import Policy
 
 # Format 1 gave these to every algorithm.
@@ -53,6 +57,14 @@ class Algorithm(LightningModule):
     def normal(self, like: Tensor) -> Tensor:
         return torch.randn(like.shape, generator=self.generator).to(like)
 
+    def forward(self, observation: Tensor, dt: Tensor) -> Tensor:
+        return self.policy(observation, dt)
+
+    def validation_step(self, batch: dict[str, Tensor], batch_idx: int = 0) -> None:
+        """A batch is the metrics of this rank's episodes."""
+        metrics = {f"evaluation/{name}": value for name, value in batch.items()}
+        self.log_dict(metrics, batch_size=1, sync_dist=True)
+
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return list(self.descent.optimisers.values())
 
@@ -61,6 +73,49 @@ class Algorithm(LightningModule):
         self.progress = progress
         self.generator.manual_seed(seed)
         self.descent.begin_iteration(progress)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path | IO[bytes],
+        map_location: str | torch.device | None = None,
+        *,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **settings: Any,
+    ) -> Self:
+        """A checkpoint's networks, as this class. `settings` replace `algorithm.*` values.
+
+        It runs no code that the checkpoint names, whatever `weights_only` says.
+        """
+        stored = StoredRun.open(checkpoint_path)
+        parent = ALGORITHMS.get(stored.parent or "")
+        if cls is Algorithm or (parent and not issubclass(cls.config_class, parent)):
+            name = stored.contents["config"]["algorithm"]["name"]
+            stored.refuse([f"it holds the algorithm {name}, which {cls.__name__} does not build"])
+        return cls._from_stored(stored, settings, strict is not False).to(map_location or "cpu")
+
+    @classmethod
+    def _without_task(cls, stored: StoredRun, settings: dict[str, Any] | None = None) -> Self:
+        overrides = {f"algorithm.{key}": value for key, value in (settings or {}).items()}
+        config = stored.config(overrides, cls.config_class).algorithm
+        with torch.random.fork_rng(devices=[]):
+            return cls(config, stored.task, cast(KnownTerms, LateTerms()))
+
+    @classmethod
+    def _from_stored(
+        cls, stored: StoredRun, settings: dict[str, Any] | None = None, strict: bool = True
+    ) -> Self:
+        model = cls._without_task(stored, settings)
+        model.on_load_checkpoint(stored.contents)
+        model.load_state_dict(model._fitting_weights(stored, strict), strict)
+        return model
+
+    def _fitting_weights(self, stored: StoredRun, strict: bool = True) -> dict[str, Tensor]:
+        weights, own = self._upgrade_state(dict(stored.contents["state_dict"])), self.state_dict()
+        compared = own.keys() | weights.keys() if strict else own.keys() & weights.keys()
+        stored.require_shapes(*({k: it[k] for k in compared & it.keys()} for it in (weights, own)))
+        return weights
 
     def _upgrade_state(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
         """A state_dict of any release, as today's. It is called before shapes are compared."""

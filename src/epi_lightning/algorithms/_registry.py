@@ -2,6 +2,7 @@
 
 import torch
 
+from epi_lightning._errors import ConfigError
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.algorithms._cbf import CBF
@@ -14,7 +15,7 @@ from epi_lightning.algorithms._penalty import Penalty
 from epi_lightning.algorithms._sac_lag import SACLag
 from epi_lightning.config._algorithms import AlgorithmConfig
 from epi_lightning.config._baselines import ALGORITHMS
-from epi_lightning.config._plugins import import_class
+from epi_lightning.config._plugins import import_class, name_of
 
 _BUILT_IN: dict[type[AlgorithmConfig], type[Algorithm]] = {
     kind.config_class: kind
@@ -22,12 +23,23 @@ _BUILT_IN: dict[type[AlgorithmConfig], type[Algorithm]] = {
 }
 
 
+def algorithm_class(name: str) -> type[Algorithm]:
+    kind = _BUILT_IN[ALGORITHMS[name]] if name in ALGORITHMS else import_class(name)
+    if not issubclass(kind, Algorithm):
+        raise ConfigError(f"{name} must subclass epi_lightning.Algorithm")
+    return kind
+
+
+def algorithm_name(kind: type[Algorithm]) -> str:
+    built_in = (name for name, schema in ALGORITHMS.items() if _BUILT_IN[schema] is kind)
+    return next(built_in, None) or name_of(kind)
+
+
 def build_algorithm(
     config: AlgorithmConfig, task: TaskSpec, known: KnownTerms, seed: int = 0
 ) -> Algorithm:
     """The same seed gives the same weights on every rank."""
-    built_in = config.name in ALGORITHMS
-    kind = _BUILT_IN[type(config)] if built_in else import_class(config.name)
+    kind = algorithm_class(config.name)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         return kind(config, task, known)

@@ -26,13 +26,15 @@ def run(arguments: argparse.Namespace) -> int:
     from epi_lightning.config._load import load_config, to_yaml
     from epi_lightning.config._validate import check_memory
 
-    if arguments.config:
-        config = load_config(arguments.config, arguments.overrides)
-    elif arguments.ckpt_path:
+    resumed = None
+    if arguments.ckpt_path:
+        from epi_lightning.training._build import resolve
         from epi_lightning.training._checkpoint import Checkpoint
-        from epi_lightning.training._fit import resolve
 
-        config = resolve(None, arguments.overrides, Checkpoint.open(arguments.ckpt_path))
+        resumed = Checkpoint.open(arguments.ckpt_path)
+        config = resolve(arguments.config, arguments.overrides, resumed)
+    elif arguments.config:
+        config = load_config(arguments.config, arguments.overrides)
     else:
         raise ConfigError("give --config FILE to start a run, or --ckpt_path FILE to resume one")
     check_memory(config)
@@ -40,11 +42,9 @@ def run(arguments: argparse.Namespace) -> int:
         print(to_yaml(config), end="")
         return 0
 
-    from dataclasses import asdict
+    from epi_lightning.training._fit import train
 
-    from epi_lightning.training._fit import fit
-
-    summary = fit(asdict(config), ckpt_path=arguments.ckpt_path)
+    summary = train(config, resumed)
     if "run_dir" in summary:
         print(_closing_words(summary))
     return (
@@ -63,8 +63,10 @@ def _closing_words(summary: dict[str, Any]) -> str:
     for key in ("skipped_iterations", "unstable_episodes"):
         if summary[key]:
             lines.append(f"In training, {key.replace('_', ' ')}: {summary[key]}")
+    lines += summary.get("verdict", {}).get("sentences", [])
     lines.append(f"Files:    {summary['run_dir']} (config.yaml, summary.json, checkpoints/)")
-    lines.append(f"Curves:   tensorboard --logdir {folder}")
+    if any(Path(summary["run_dir"]).glob("events.out.*")):
+        lines.append(f"Curves:   tensorboard --logdir {folder}")
     if Path(summary["checkpoint"]).exists():
         lines.append(f"Evaluate: python -m epi_lightning evaluate {checkpoint}")
         if summary["status"] == "stopped":

@@ -9,6 +9,8 @@ from types import ModuleType
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.config._siblings import run_file
 
+_NEW_PLACE = "If it has moved, set its key (task.name or algorithm.name) to new/place.py:Class"
+
 # Classes that were given as objects and that no import reaches, such as one inside a function.
 _given: dict[str, type] = {}
 
@@ -68,7 +70,7 @@ def describe(error: BaseException) -> str:
 
 def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
-        raise ConfigError(f"there is no file {path}")
+        raise ConfigError(f"there is no file {path}. {_NEW_PLACE}")
     return run_file(path.resolve())
 
 
@@ -82,7 +84,9 @@ def import_source(source: str) -> ModuleType:
     except ConfigError:
         raise
     except Exception as error:
-        raise ConfigError(f"cannot import {source}: {describe(error)}") from error
+        absent = isinstance(error, ModuleNotFoundError) and error.name == source.partition(".")[0]
+        hint = f". {_NEW_PLACE}" if absent else ""
+        raise ConfigError(f"cannot import {source}: {describe(error)}{hint}") from error
 
 
 def import_class(name: str) -> type:

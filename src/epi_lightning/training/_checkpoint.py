@@ -1,28 +1,21 @@
-"""The checkpoint format: tensors and plain data only, so it loads with `weights_only`."""
+"""A checkpoint as the verbs use it: its networks, and whether it fits a run."""
 
-import io
-import pickle
-import warnings
-import zipfile
-from dataclasses import asdict, dataclass
-from pathlib import Path
+import logging
+from dataclasses import asdict
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from epi_lightning._distributed import gather
 from epi_lightning._errors import CheckpointError
-from epi_lightning._files import replacing
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._spec import TaskSpec
 from epi_lightning.algorithms._base import Algorithm
-from epi_lightning.algorithms._registry import build_algorithm
-from epi_lightning.config._load import Overrides, flatten, load_stored
+from epi_lightning.algorithms._registry import algorithm_class
+from epi_lightning.algorithms._stored import StoredRun
+from epi_lightning.config._baselines import ALGORITHMS
+from epi_lightning.config._load import flatten
 from epi_lightning.config._run import RunConfig
-from epi_lightning.training._state import RunState
+from epi_lightning.config._sources import changed_files
+from epi_lightning.training._stored_policy import stored_policy
 
-FORMAT = "epi_lightning"
-VERSION = 1
+log = logging.getLogger("epi_lightning")
 
 _TASK_WORDS = {
     "action_sizes": "the agents' action sizes are",
@@ -32,93 +25,46 @@ _TASK_WORDS = {
 }
 
 
-def snapshot(config: RunConfig, algorithm: Algorithm, state: RunState) -> dict[str, Any]:
-    """Every rank must call this. No generator is stored: each is seeded from the iteration."""
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        "config": asdict(config),
-        "task": asdict(algorithm.task),
-        "run": asdict(state),
-        "state_dict": algorithm.state_dict(),
-        "optimisers": {name: it.state_dict() for name, it in algorithm.descent.optimisers.items()},
-        "replay": gather(algorithm.replay.dump()) if algorithm.replay else [],
-    }
+class Checkpoint(StoredRun):
+    @property
+    def task_is_code(self) -> bool:
+        """Whether opening its task would import something that the checkpoint names."""
+        name = self.contents["config"]["task"]["name"]
+        return ":" in name or name == "environment"
 
+    def algorithm(self, trusted: str | None = None) -> Algorithm:
+        """The trained networks, without their task.
 
-def save(contents: dict[str, Any], path: Path) -> None:
-    for name, tensor in contents["state_dict"].items():
-        if not tensor.isfinite().all():
-            raise CheckpointError(f"{name} is not finite, so {path} was left as it was")
-    # Through memory: torch's own writer reports a full disk as an internal error.
-    data = io.BytesIO()
-    torch.save(contents, data)
-    with replacing(path) as partial:
-        partial.write_bytes(data.getbuffer())
-
-
-def _read(path: Path) -> Any:
-    damaged = f"{path} is truncated, damaged or not a checkpoint"
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:
-                raise CheckpointError(f"{path} is damaged: a checksum does not match")
-        with warnings.catch_warnings(action="ignore"):
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise CheckpointError(f"cannot read {path}: {error.strerror}") from None
-    except pickle.UnpicklingError:
-        raise CheckpointError(f"{path} is not an epi_lightning checkpoint") from None
-    except CheckpointError:
-        raise
-    except Exception as error:
-        raise CheckpointError(damaged) from error
-
-
-@dataclass
-class Checkpoint:
-    path: Path
-    contents: dict[str, Any]
-
-    @classmethod
-    def open(cls, path: str | Path) -> "Checkpoint":
-        """A run's folder stands for its last checkpoint."""
-        path = Path(path).expanduser()
-        if path.is_dir():
-            path = path / "checkpoints" / "last.ckpt"
-        contents = _read(path)
-        if not isinstance(contents, dict) or contents.get("format") != FORMAT:
-            raise CheckpointError(f"{path} is not an epi_lightning checkpoint")
-        if not isinstance(contents.get("version"), int) or contents["version"] > VERSION:
+        A user's algorithm is opened as the built-in one that it extends, or else as a bare policy.
+        Only a policy of the user's own class needs their code: that is then imported from
+        `trusted`, and never from a name that the checkpoint holds.
+        """
+        name = self.contents["config"]["algorithm"]["name"]
+        if name in ALGORITHMS:
+            algorithm = algorithm_class(name)._from_stored(self)
+        elif policy := stored_policy(self):
+            algorithm = self._parent_alone()
+            algorithm.policy = policy
+        elif trusted:
+            algorithm = algorithm_class(trusted)._from_stored(self)
+        else:
             raise CheckpointError(
-                f"{path} has format version {contents.get('version')}, newer than the {VERSION} "
-                "that this release reads. Upgrade epi-lightning."
+                f"the policy in {self.path} is of a class that {name} defines, and no code that a "
+                "checkpoint names is run here. If you trust it, call "
+                "load_policy(checkpoint, algorithm='file.py:Class')."
             )
-        for part in ("config", "task", "run", "state_dict", "optimisers", "replay"):
-            if part not in contents:
-                raise CheckpointError(f"{path} is incomplete: it has no '{part}'")
-        return cls(path.resolve(), contents)
-
-    @property
-    def task(self) -> TaskSpec:
-        return TaskSpec(**self.contents["task"])
-
-    @property
-    def run(self) -> RunState:
-        return RunState(**self.contents["run"])
-
-    def config(self, overrides: Overrides = ()) -> RunConfig:
-        return load_stored(self.contents["config"], overrides)
-
-    def algorithm(self) -> Algorithm:
-        """The trained networks, without their task."""
-        algorithm = build_algorithm(self.config().algorithm, self.task, KnownTerms())
-        self.load_weights(algorithm)
         return algorithm.eval().requires_grad_(False)
 
-    def _misfit(self, differences: list[str]) -> None:
-        if differences:
-            raise CheckpointError(f"{self.path} does not fit: {'; '.join(differences)}")
+    def _parent_alone(self) -> Algorithm:
+        if self.parent:
+            algorithm = algorithm_class(self.parent)._without_task(self)
+            own = algorithm.state_dict()
+            stored = algorithm._upgrade_state(dict(self.contents["state_dict"]))
+            shared = {key: stored.get(key) for key in own if not key.startswith("policy.")}
+            if all(it is not None and it.shape == own[key].shape for key, it in shared.items()):
+                algorithm.load_state_dict(shared, strict=False)
+                return algorithm
+        return Algorithm._without_task(self)
 
     def task_differences(self, task: TaskSpec) -> list[str]:
         return [
@@ -133,40 +79,26 @@ class Checkpoint:
         named = [
             f"{key} is {changed[key][0]} in the checkpoint and {changed[key][1]} here"
             for key in keys
-            if key in changed
+            if key in changed and not _may_have_moved(key, *changed[key])
         ]
-        self._misfit(named + self.task_differences(task))
+        self.refuse(named + self.task_differences(task))
 
     def changed_settings(self, config: RunConfig) -> dict[str, tuple[Any, Any]]:
-        before, after = flatten(asdict(self.config())), flatten(asdict(config))
+        stored = self.config()
+        own = self.contents["config"]["algorithm"] | asdict(stored.algorithm)
+        before, after = flatten(asdict(stored) | {"algorithm": own}), flatten(asdict(config))
         return {k: (v, after[k]) for k, v in before.items() if k in after and v != after[k]}
 
-    def load_weights(self, algorithm: Algorithm) -> None:
-        stored: dict[str, Tensor] = algorithm._upgrade_state(self.contents["state_dict"])
-        shapes = [
-            {name: tuple(tensor.shape) for name, tensor in weights.items()}
-            for weights in (stored, algorithm.state_dict())
-        ]
-        self._misfit(
-            [
-                f"{name} is {shapes[0].get(name, 'absent')} in the checkpoint "
-                f"and {shapes[1].get(name, 'absent')} here"
-                for name in sorted(shapes[0] | shapes[1])
-                if shapes[0].get(name) != shapes[1].get(name)
-            ][:3]
-        )
-        algorithm.load_state_dict(stored)
+    def warn_of_edits(self, config: RunConfig, section: str = "") -> None:
+        """Call it once the files of `section` have been imported."""
+        settings = flatten(asdict(config))
+        for key, source in self.contents["sources"].items():
+            if key.startswith(section):
+                for path in changed_files(source, settings.get(key) or ""):
+                    log.warning("%s has changed since %s was trained on it", path, self.path.name)
 
-    def load_training(self, algorithm: Algorithm, rank: int, ranks: int) -> None:
-        self.load_weights(algorithm)
-        for name, optimiser in algorithm.descent.optimisers.items():
-            if name in self.contents["optimisers"]:
-                optimiser.load_state_dict(self.contents["optimisers"][name])
-        stored = [rows for rows in self.contents["replay"] if rows is not None]
-        if algorithm.replay and len(stored) == ranks:
-            algorithm.replay.restore(stored[rank])
-        elif algorithm.replay and stored:
-            # Another number of ranks: interleave by age, then deal the rows out.
-            shortest = min(map(len, stored))
-            merged = torch.stack([rows[-shortest:] for rows in stored], 1).flatten(0, 1)
-            algorithm.replay.restore(merged[rank::ranks])
+
+def _may_have_moved(key: str, before: Any, after: Any) -> bool:
+    if not (key.endswith(".name") and ":" in before and ":" in after):
+        return False
+    return key == "task.name" or before.rpartition(":")[2] == after.rpartition(":")[2]

@@ -1,37 +1,74 @@
 """Trained policies, and their metrics."""
 
 import math
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._spec import TaskSpec
+from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
+from epi_lightning.config._plugins import name_of
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.envs._episodes import Controller, task_spec
 from epi_lightning.envs._metrics import evaluation_episodes, summarise
 from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._system import System
+from epi_lightning.envs._system import Record, System
 from epi_lightning.training._checkpoint import Checkpoint
 
 
-def load_policy(checkpoint: str | Path) -> nn.Module:
+def _cast_inputs(policy: nn.Module, arguments: tuple, named: dict[str, Any]) -> tuple[tuple, dict]:
+    dtype = next(policy.parameters()).dtype
+    return (
+        tuple(torch.as_tensor(value, dtype=dtype) for value in arguments),
+        {key: torch.as_tensor(value, dtype=dtype) for key, value in named.items()},
+    )
+
+
+def _to_physical(low: Tensor, high: Tensor, _policy: Any, _inputs: Any, action: Tensor) -> Tensor:
+    return torch.lerp(low.to(action), high.to(action), (action + 1) / 2)
+
+
+def _padded_bounds(task: TaskSpec) -> Iterator[Tensor]:
+    """The least and the greatest controls [agents, action_dim], with 0 where there is none."""
+    for bounds, default in ((task.control_low, -1.0), (task.control_high, 1.0)):
+        flat = torch.tensor(bounds or (default,) * sum(task.action_sizes), dtype=torch.float64)
+        yield nn.utils.rnn.pad_sequence(list(flat.split(task.action_sizes)), batch_first=True)
+
+
+def load_policy(
+    checkpoint: str | Path, *, physical: bool = False, algorithm: str | type | None = None
+) -> nn.Module:
     """The trained team: `policy(obs[batch, agents, obs_dim], dt[batch])`.
 
-    It takes raw float32 observations, and gives deterministic actions
-    `[batch, agents, action_dim]` in [-1, 1].
+    It takes raw observations of any float type, and gives deterministic float32 actions
+    `[batch, agents, action_dim]`: in [-1, 1], or with `physical` in the controls' own units.
+    It runs no code that the checkpoint names. A policy of your own class needs its `algorithm`.
     """
-    return Checkpoint.open(checkpoint).algorithm().policy
+    opened = Checkpoint.open(checkpoint)
+    policy = opened.algorithm(
+        name_of(algorithm) if isinstance(algorithm, type) else algorithm
+    ).policy
+    # Hooks, and no wrapper, so that the module keeps its attributes and its state_dict's keys.
+    policy.register_forward_pre_hook(_cast_inputs, with_kwargs=True)
+    if physical:
+        policy.register_forward_hook(partial(_to_physical, *_padded_bounds(opened.task)))
+    return policy
 
 
 def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunConfig, System]:
     """The checkpoint's task, changed by `overrides` as far as the policy still fits."""
     config = checkpoint.config(overrides)
     for key in checkpoint.changed_settings(config):
-        if not key.startswith(("task.", "physics_threads")):
+        if not key.startswith(("task.", "physics_threads", "algorithm.name")):
             hint = " Choose the episodes with --episodes and --seed." * (
                 key in ("seed", "episodes")
             )
@@ -39,8 +76,15 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
                 f"{key} has no effect on a trained policy: override task.* only.{hint}"
             )
     system = build_system(config.task, config.physics_threads or available_cores())
-    checkpoint.require_fit(config, task_spec(system), ("task.partition",))
+    checkpoint.require_fit(config, task_spec(system), ("task.partition", "algorithm.name"))
+    checkpoint.warn_of_edits(config, "task.")
     return config, system
+
+
+def open_run(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[Algorithm, System]:
+    """For verbs that run the checkpoint's system, and so may run its own class of policy too."""
+    config, system = open_task(checkpoint, overrides)
+    return checkpoint.algorithm(trusted=config.algorithm.name), system
 
 
 def require_episodes(system: System, episodes: int, seed: int) -> None:
@@ -52,9 +96,17 @@ def require_episodes(system: System, episodes: int, seed: int) -> None:
     require_memory(episodes * each, f"{episodes} episodes")
 
 
-def measure(system: System, controller: Controller, episodes: int, seed: int) -> dict[str, Any]:
+def run_episodes(system: System, controller: Controller, episodes: int, seed: int) -> Record:
     require_episodes(system, episodes, seed)
-    metrics = summarise(system, evaluation_episodes(system, controller, episodes, seed))
+    return evaluation_episodes(system, controller, episodes, seed)
+
+
+def measure(system: System, controller: Controller, episodes: int, seed: int) -> dict[str, Any]:
+    return finite_metrics(system, run_episodes(system, controller, episodes, seed))
+
+
+def finite_metrics(system: System, record: Record) -> dict[str, Any]:
+    metrics = summarise(system, record)
     for name, value in metrics.items():
         if isinstance(value, float) and not math.isfinite(value):
             raise EpiError(
@@ -67,5 +119,6 @@ def evaluate(
     checkpoint: str | Path, overrides: Overrides = (), *, episodes: int = 100, seed: int = 0
 ) -> dict[str, Any]:
     """The metrics of a checkpoint's deterministic policy. `overrides` may change `task.*`."""
-    opened = Checkpoint.open(checkpoint)
-    return measure(open_task(opened, overrides)[1], opened.algorithm().policy, episodes, seed)
+    algorithm, system = open_run(Checkpoint.open(checkpoint), overrides)
+    with closing(system):
+        return measure(system, algorithm.policy, episodes, seed)

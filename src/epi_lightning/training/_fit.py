@@ -1,9 +1,8 @@
 """One training run, from its settings to its summary."""
 
 import logging
-from collections.abc import Mapping
 from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,162 +14,113 @@ from epi_lightning._distributed import leave_ranks
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._files import SUMMARY_VERSION, write_json, write_text
 from epi_lightning.algorithms._base import Algorithm
-from epi_lightning.algorithms._registry import build_algorithm
-from epi_lightning.config._load import Overrides, load_config, to_yaml
-from epi_lightning.config._machine import available_cores
+from epi_lightning.config._load import Overrides, to_yaml
+from epi_lightning.config._plugins import require_importable_elsewhere
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._validate import check_memory
-from epi_lightning.envs._episodes import task_spec
-from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._system import System
+from epi_lightning.training._build import STOP_KEYS, Config, assemble, resolve
 from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._evaluate import measure
-from epi_lightning.training._folder import claim_folder, short_name
-from epi_lightning.training._monitoring import Progress, TensorBoard
+from epi_lightning.training._checkpoint_io import require_resumable
+from epi_lightning.training._data import RolloutData
+from epi_lightning.training._evaluate import finite_metrics, run_episodes
+from epi_lightning.training._folder import claimed_folder, short_name, task_label
+from epi_lightning.training._iterations import Counts
 from epi_lightning.training._quiet import quiet_libraries
-from epi_lightning.training._ranks import (
-    Ranks,
-    find_ranks,
-    other_ranks,
-    trainer_placement,
-)
-from epi_lightning.training._rollouts import RolloutData
-from epi_lightning.training._state import RunState
-from epi_lightning.training._supervision import Bookkeeper, GracefulStop, Saver, Validator
+from epi_lightning.training._ranks import Ranks, find_ranks, other_ranks
+from epi_lightning.training._saving import BestPolicy, RunCheckpoints
+from epi_lightning.training._schedule import final_episodes
+from epi_lightning.training._stopping import GracefulStop
+from epi_lightning.training._trainer import make_trainer, process_settings
 
 log = logging.getLogger("epi_lightning")
 
-# An iteration is this project's step and its epoch, so each of these counts iterations.
-_STOP_KEYS = ("max_steps", "max_epochs", "limit_train_batches", "fast_dev_run")
-_OUR_CALLBACKS = ("enable_progress_bar", "enable_checkpointing", "logger", "log_every_n_steps")
-_SAME_NETWORKS = ("algorithm.name", "algorithm.activation")
-_SAME_RUN = (*_SAME_NETWORKS, "algorithm.optimiser", "task.name", "task.partition")
-
-
-def resolve(
-    config: str | Path | Mapping[str, Any] | None, overrides: Overrides, resumed: Checkpoint | None
-) -> RunConfig:
-    if config is not None:
-        return load_config(config, overrides)
-    if resumed is None:
-        raise ConfigError("give a config to start a run, or a checkpoint to resume one")
-    stored = resumed.contents["config"]
-    trainer = {key: value for key, value in stored["trainer"].items() if key not in _STOP_KEYS}
-    return load_config(stored | {"trainer": trainer}, overrides)
-
 
 def fit(
-    config: str | Path | Mapping[str, Any] | None = None,
-    overrides: Overrides = (),
-    *,
-    ckpt_path: str | Path | None = None,
+    config: Config | None = None, overrides: Overrides = (), *, ckpt_path: str | Path | None = None
 ) -> dict[str, Any]:
     """Train, or resume from `ckpt_path`, and return what `summary.json` holds.
 
     `config` is a file, a shipped config's name or a mapping. `overrides` is a list of
-    "key=value" or a dict of dotted keys.
+    "key=value" or a dict of dotted keys. It warns if the policy is not safe.
     """
     resumed = Checkpoint.open(ckpt_path) if ckpt_path else None
     settings = resolve(config, overrides, resumed)
     check_memory(settings)
-    ranks = find_ranks(settings)
+    summary = train(settings, resumed)
+    if "verdict" in summary and not summary["verdict"]["safe"]:
+        log.warning("%s", " ".join(summary["verdict"]["sentences"]))
+    return summary
+
+
+def train(config: RunConfig, resumed: Checkpoint | None) -> dict[str, Any]:
+    ranks = find_ranks(config)
+    if ranks.count > 1 and not ranks.launched:
+        for key, name in (("task", config.task.name), ("algorithm", config.algorithm.name)):
+            require_importable_elsewhere(name, f"{key}.name", "trainer.devices above 1")
     with ExitStack() as stack:
         stack.enter_context(quiet_libraries(ranks.rank))
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(settings.torch_threads)
-        return _run(settings, resumed, ranks, stack)
-
-
-def _prepare(
-    config: RunConfig, system: System, resumed: Checkpoint | None, ranks: Ranks
-) -> Algorithm:
-    source = resumed or (Checkpoint.open(config.init_from) if config.init_from else None)
-    task = task_spec(system)
-    if source:
-        keys: tuple[str, ...] = _SAME_RUN if resumed else _SAME_NETWORKS
-        if ":" in config.task.name and ":" in source.contents["config"]["task"]["name"]:
-            keys = tuple(key for key in keys if key != "task.name")  # its file may have moved
-        source.require_fit(config, task, keys)
-        task = replace(task, mean_dt=source.task.mean_dt)  # the networks' unit of time
-    algorithm = build_algorithm(config.algorithm, task, system.known_terms(), config.seed)
-    if resumed:
-        resumed.load_training(algorithm, ranks.rank, ranks.count)
-        for key, (before, after) in resumed.changed_settings(config).items():
-            if key != "run_dir" and not key.startswith("trainer."):
-                log.warning("%s was %s in the checkpoint and is now %s", key, before, after)
-    elif source:
-        source.load_weights(algorithm)
-    return algorithm
-
-
-def _make_trainer(config: RunConfig, ranks: Ranks) -> Trainer:
-    passed = {k: v for k, v in config.trainer.items() if k not in _STOP_KEYS + _OUR_CALLBACKS}
-    ours = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    arguments = {
-        "enable_model_summary": False,
-        **passed,
-        **ours,
-        **trainer_placement(config, ranks),
-    }
-    try:
-        return Trainer(max_epochs=1, use_distributed_sampler=False, **arguments)
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise ConfigError(f"Lightning refused the trainer.* settings: {error}") from None
-
-
-def _iterations(config: RunConfig, done: int) -> range:
-    limits = [config.trainer.get(key) for key in _STOP_KEYS]
-    return range(done, min([config.iterations, *(int(n) for n in limits if n and n > 0)]))
+        stack.enter_context(process_settings(config.torch_threads))
+        return _run(config, resumed, ranks, stack)
 
 
 def _run(
     config: RunConfig, resumed: Checkpoint | None, ranks: Ranks, stack: ExitStack
 ) -> dict[str, Any]:
-    threads = config.physics_threads or max(1, available_cores() // ranks.per_node)
-    system = build_system(config.task, threads)
-    algorithm = _prepare(config, system, resumed, ranks)
-    state = resumed.run if resumed else RunState()
-    state.faults_in_a_row = 0
-    if state.iteration > config.iterations:
-        raise ConfigError(
-            f"iterations is {config.iterations}, but the checkpoint has run {state.iteration}"
-        )
-    trainer = _make_trainer(config, ranks)
+    model, data = assemble(config, resumed, ranks.per_node)
+    stack.callback(data.system.close)
+    limits = [config.trainer.get(key) for key in STOP_KEYS]
+    data.last_iteration = min([config.iterations, *(int(n) for n in limits if n and n > 0)])
+    counts, history = Counts(), []
+    if resumed:
+        require_resumable(resumed, config)
+        counts, history = Counts.stored_in(resumed.contents), resumed.contents["run"]["history"]
 
-    # All that can be refused has been: only now is a folder made.
-    folder = claim_folder(config, resumed) if ranks.rank == 0 else None
-    books, stop = Bookkeeper(config, state), GracefulStop()
-    saving_to = folder if config.trainer.get("enable_checkpointing", True) else None
-    callbacks: list[Callback] = [books, Validator(config, system, state, books)]
-    callbacks += [Saver(config, state, saving_to), stop]
-    stack.callback(stop.release)
-    if folder:
+    folder = Path(config.run_dir or ".")  # other ranks write nothing
+    if ranks.rank == 0:
+        folder = stack.enter_context(claimed_folder(config, resumed))
         config.run_dir = str(folder)
+    stop = stack.enter_context(closing(GracefulStop()))
+    callbacks: list[Callback] = [stop]
+    if config.trainer.get("enable_checkpointing", True):
+        best = BestPolicy(config, data.system)
+        callbacks.append(RunCheckpoints(folder / "checkpoints", config.checkpoint_seconds, best))
+    trainer = make_trainer(config, ranks, folder, counts.frames, callbacks)
+    if ranks.rank == 0:
         write_text(folder / "config.yaml", to_yaml(config))
         log.info("Run folder: %s", folder)
-        if config.trainer.get("logger", True):
-            every = config.trainer.get("log_every_n_steps", 1)
-            board = TensorBoard(folder, state, books, config.iterations, every)
-            callbacks.append(stack.enter_context(closing(board)))
-        if config.trainer.get("enable_progress_bar", True):
-            callbacks.append(stack.enter_context(closing(Progress(state, config.iterations))))
-    trainer.callbacks += callbacks  # type: ignore[attr-defined]
 
-    if iterations := _iterations(config, state.iteration):
-        arguments = [f"--config={config.run_dir}/config.yaml"]
+    if counts.iteration < data.last_iteration:
+        arguments = [f"--config={folder}/config.yaml"]
         arguments += [f"--ckpt_path={resumed.path}"] if resumed else []
         with other_ranks(ranks, arguments):
-            _train(trainer, algorithm, RolloutData(config, system, algorithm, iterations))
-    if folder is None:
-        return {"status": "finished" if state.iteration == config.iterations else "stopped"}
-    summary = _summarise(config, system, algorithm, state, stop.signal)
+            _fit(trainer, model, data, resumed)
+        counts, history = data.iterations.counts, data.history.rows
+    status = "finished" if counts.iteration == config.iterations else "stopped"
+    if ranks.rank:
+        return {"status": status}
+    record = run_episodes(data.system, model.policy.cpu().eval(), final_episodes(config), 0)
+    summary = {
+        "version": SUMMARY_VERSION,
+        "status": status,
+        "signal": stop.signal or None,
+        "task": task_label(config.task),
+        "algorithm": short_name(config.algorithm.name),
+        "seed": config.seed,
+        "run_dir": config.run_dir,
+        "checkpoint": str(folder / "checkpoints" / "last.ckpt"),
+        "metrics": finite_metrics(data.system, record),
+        **asdict(counts),
+        "history": history,
+    }
     write_json(folder / "summary.json", summary)
     return summary
 
 
-def _train(trainer: Trainer, algorithm: Algorithm, data: RolloutData) -> None:
+def _fit(trainer: Trainer, model: Algorithm, data: RolloutData, resumed: Checkpoint | None) -> None:
     try:
-        trainer.fit(algorithm, datamodule=data)
+        trainer.fit(model, datamodule=data, ckpt_path=resumed.path if resumed else None)
+    except MisconfigurationException as error:
+        raise ConfigError(f"Lightning refused the trainer.* settings: {error}") from error
     except RuntimeError as error:
         lost = isinstance(error, torch.distributed.DistError) or "gloo" in str(error).lower()
         if not lost:
@@ -182,24 +132,3 @@ def _train(trainer: Trainer, algorithm: Algorithm, data: RolloutData) -> None:
     finally:
         if trainer.world_size > 1:
             leave_ranks()
-
-
-def _summarise(
-    config: RunConfig, system: System, algorithm: Algorithm, state: RunState, signal: int
-) -> dict[str, Any]:
-    assert config.run_dir is not None
-    counts = asdict(state)
-    return {
-        "version": SUMMARY_VERSION,
-        "status": "finished" if state.iteration == config.iterations else "stopped",
-        "signal": signal or None,
-        "task": short_name(config.task.name),
-        "algorithm": short_name(config.algorithm.name),
-        "seed": config.seed,
-        "run_dir": config.run_dir,
-        "checkpoint": str(Path(config.run_dir, "checkpoints", "last.ckpt")),
-        "metrics": measure(
-            system, algorithm.policy.cpu(), config.evaluation.final_episodes or 100, 0
-        ),
-        **{key: value for key, value in counts.items() if key not in ("faults_in_a_row", "best")},
-    }

@@ -2,17 +2,25 @@
 
 import itertools
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 
-from epi_lightning._errors import ConfigError
+from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._files import LOCK, sole_writer
 from epi_lightning.config._run import RunConfig
+from epi_lightning.config._tasks import TaskConfig
 from epi_lightning.training._checkpoint import Checkpoint
 
 
 def short_name(name: str) -> str:
     """A task's or algorithm's name, without a plugin's path."""
     return name.rpartition(":")[2]
+
+
+def task_label(task: TaskConfig) -> str:
+    return short_name(getattr(task, "env", "") or task.name).rpartition("/")[2]
 
 
 def _claim(folder: Path) -> bool:
@@ -29,17 +37,19 @@ def _claim(folder: Path) -> bool:
     return True
 
 
-def claim_folder(config: RunConfig, resumed: Checkpoint | None) -> Path:
+def _choose(config: RunConfig, resumed: Checkpoint | None) -> Path:
     """A folder that holds no other run. Only a run's own `last.ckpt` continues in place."""
     wanted = Path(config.run_dir).expanduser().resolve() if config.run_dir else None
-    if resumed and resumed.path.parent.name == "checkpoints":
+    # A checkpoint of a user's own Trainer belongs to no run's folder.
+    trained_in = resumed and resumed.contents["config"]["run_dir"]
+    if resumed and trained_in and resumed.path.parent.name == "checkpoints":
         home = resumed.path.parents[1]
-        if wanted in (None, home) or config.run_dir == resumed.contents["config"]["run_dir"]:
+        if wanted in (None, home) or config.run_dir == trained_in:
             if resumed.path.name == "last.ckpt":
                 return home
             wanted = home
     if wanted is None:
-        parts = short_name(config.task.name), short_name(config.algorithm.name)
+        parts = task_label(config.task), short_name(config.algorithm.name)
         name = re.sub(r"\W", "_", "_".join(parts)) + datetime.now().strftime("-%Y%m%d-%H%M%S")
         wanted = Path("runs", name).resolve()
     twins = (wanted.with_name(f"{wanted.name}-{number}") for number in itertools.count(2))
@@ -47,3 +57,27 @@ def claim_folder(config: RunConfig, resumed: Checkpoint | None) -> Path:
         return next(filter(_claim, itertools.chain([wanted], twins)))
     except OSError as error:
         raise ConfigError(f"cannot make the run folder {wanted}: {error.strerror}") from None
+
+
+@contextmanager
+def claimed_folder(config: RunConfig, resumed: Checkpoint | None) -> Iterator[Path]:
+    """The run's folder, which no other process may write meanwhile.
+
+    If the run is refused before it has written its config, a new folder is given up again.
+    """
+    folder = _choose(config, resumed)
+    try:
+        with sole_writer(folder):
+            if resumed and folder == resumed.path.parent.parent:
+                done = Checkpoint.open(resumed.path).contents["run"]["iteration"]
+                if done != resumed.contents["run"]["iteration"]:
+                    raise EpiError(f"another process has just written {resumed.path}. Try again.")
+            yield folder
+    except ConfigError:
+        claim = folder / "config.yaml"
+        if claim.exists() and not claim.stat().st_size:
+            for path in (claim, folder / LOCK):
+                path.unlink(missing_ok=True)
+            with suppress(OSError):
+                folder.rmdir()
+        raise

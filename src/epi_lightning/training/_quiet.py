@@ -10,6 +10,7 @@ _IRRELEVANT = (
     r".*GPU available but not used",
     r".*The `srun` command is available",
     r".*smaller than the logging interval",
+    r".*Checkpoint directory .* exists and is not empty",
 )
 
 
@@ -18,6 +19,9 @@ def quiet_libraries(rank: int) -> Iterator[None]:
     levels = dict.fromkeys(("lightning.pytorch", "lightning.fabric", "torchrl"), logging.WARNING)
     if rank:
         levels["epi_lightning"] = logging.ERROR
+    else:  # these speak only when the user has asked them to
+        speakers = "profilers", "callbacks.model_summary", "callbacks.early_stopping"
+        levels |= {f"lightning.pytorch.{name}": logging.INFO for name in speakers}
     before = {name: logging.getLogger(name).level for name in levels}
     with warnings.catch_warnings():
         for message in _IRRELEVANT:

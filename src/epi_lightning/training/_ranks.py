@@ -2,8 +2,10 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,14 +14,17 @@ from datetime import timedelta
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
+from epi_lightning._distributed import gather
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._run import RunConfig
 
 _ORDERLY_EXITS = (None, 0, 128 + signal.SIGINT, 128 + signal.SIGTERM)
 _GRACE = 10.0  # s for this rank to notice a dead one by itself
+_STORE_FILE = "EPI_LIGHTNING_STORE"  # where the ranks that rank 0 has started meet
 
 
 @dataclass(frozen=True)
@@ -34,11 +39,18 @@ class Ranks:
         return self.per_node * self.nodes
 
 
+def _accelerator(trainer: dict[str, Any]) -> str:
+    """Never Apple's MPS, which Lightning would choose: it has no float64."""
+    wanted = trainer.get("accelerator", "cpu")
+    if wanted == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    return "cuda" if wanted == "gpu" else wanted
+
+
 def _requested_devices(trainer: dict[str, Any]) -> int | None:
     devices = trainer.get("devices")
     if devices in ("auto", -1):
-        on_cpu = trainer.get("accelerator", "cpu") == "cpu"
-        return None if on_cpu else max(1, torch.cuda.device_count())
+        return None if _accelerator(trainer) == "cpu" else max(1, torch.cuda.device_count())
     return len(devices) if isinstance(devices, list) else devices
 
 
@@ -86,32 +98,70 @@ class _Environment(LightningEnvironment):
         return self._ranks.rank // self._ranks.per_node
 
 
-class _AllReduceDDP(DDPStrategy):
-    """DDP's process group without its wrapper: `Algorithm.descend` averages the gradients."""
+def _loopback() -> str:
+    return next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), "lo")
 
-    def __init__(self, seconds: float) -> None:
+
+class _AllReduceDDP(DDPStrategy):
+    """DDP's process group without its wrapper: `Descent` averages the gradients.
+
+    The group has no authentication, so ranks that share a machine listen on it alone.
+    """
+
+    def __init__(self, ranks: Ranks, seconds: float) -> None:
         super().__init__(timeout=timedelta(seconds=seconds))
+        self._ranks, self._patience = ranks, timedelta(seconds=seconds)
+
+    def _local_store(self) -> dist.Store | None:
+        """None where torchrun hosts the store."""
+        rank, count, env = self._ranks.rank, self._ranks.count, os.environ
+        if _STORE_FILE in env:
+            store = dist.FileStore(env[_STORE_FILE], count)
+            store.set_timeout(self._patience)
+            return store
+        if env.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+            return None
+        address = "127.0.0.1", int(env["MASTER_PORT"])
+        # Left to itself, a TCPStore listens on every interface.
+        listener = None if rank else socket.create_server(address).detach()
+        return dist.TCPStore(*address, count, not rank, self._patience, master_listen_fd=listener)
+
+    def setup_distributed(self) -> None:
+        if self._ranks.nodes == 1 and not dist.is_initialized():
+            os.environ.update(GLOO_SOCKET_IFNAME=_loopback(), NCCL_SOCKET_IFNAME=_loopback())
+            dist.init_process_group(
+                self._get_process_group_backend(),
+                timeout=self._patience,
+                world_size=self._ranks.count,
+                rank=self._ranks.rank,
+                store=self._local_store(),
+            )
+        super().setup_distributed()
 
     def configure_ddp(self) -> None:
         pass
+
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        return gather(obj)[src]  # Lightning's own unpickles whatever arrives
 
 
 def trainer_placement(config: RunConfig, ranks: Ranks) -> dict[str, Any]:
     """The Trainer's arguments that say where it runs."""
     devices = config.trainer.get("devices")
     placement = {
-        "accelerator": config.trainer.get("accelerator", "cpu"),
+        "accelerator": _accelerator(config.trainer),
         "devices": devices if isinstance(devices, list) else ranks.per_node,
         "num_nodes": ranks.nodes,
         "plugins": [_Environment(ranks)],
         "strategy": "auto",
     }
     if ranks.count > 1:
-        if ranks.launched and not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
+        agreed = _STORE_FILE in os.environ or {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys()
+        if ranks.launched and not agreed:
             raise ConfigError(
                 "export MASTER_ADDR and MASTER_PORT, where the ranks meet, before srun"
             )
-        placement["strategy"] = _AllReduceDDP(config.rank_timeout)
+        placement["strategy"] = _AllReduceDDP(ranks, config.rank_timeout)
     return placement
 
 
@@ -132,8 +182,8 @@ def other_ranks(ranks: Ranks, arguments: list[str]) -> Iterator[None]:
     if ranks.launched or ranks.count == 1:
         yield
         return
-    before = dict(os.environ)
-    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(LightningEnvironment().main_port))
+    meeting_place = tempfile.TemporaryDirectory()  # which only this user may enter
+    os.environ[_STORE_FILE] = f"{meeting_place.name}/store"
     sizes = dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(ranks.count))
     search_path = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     children = [
@@ -154,5 +204,5 @@ def other_ranks(ranks: Ranks, arguments: list[str]) -> Iterator[None]:
         for child in children:
             child.kill()
             child.wait()
-        os.environ.clear()
-        os.environ.update(before)
+        del os.environ[_STORE_FILE]
+        meeting_place.cleanup()

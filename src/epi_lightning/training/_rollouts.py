@@ -1,19 +1,25 @@
-"""Batches of fresh episodes from a TorchRL collector."""
+"""The data loaders: fresh episodes to learn from, and the same ones to evaluate on."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
-from lightning import LightningDataModule
+import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.config._run import RunConfig
-from epi_lightning.envs._metrics import TRAINING
+from epi_lightning.envs._episodes import record_episodes
+from epi_lightning.envs._metrics import TRAINING, VALIDATION, summarise
 from epi_lightning.envs._system import System
 from epi_lightning.envs._torchrl import ContinuousTimeEnv
 from epi_lightning.training._collector import EpisodeCollector
+
+
+def iteration_seeds(seed: int, iteration: int, rank: int) -> list[int]:
+    """For the environment and for the algorithm. With these, a checkpoint needs no generator."""
+    entropy = np.random.SeedSequence([TRAINING, iteration, rank, seed])
+    return entropy.generate_state(2, np.uint64).tolist()
 
 
 class Rollouts:
@@ -26,10 +32,9 @@ class Rollouts:
     def __init__(
         self, config: RunConfig, system: System, algorithm: Algorithm, iterations: range, rank: int
     ) -> None:
-        self._config, self._algorithm = config, algorithm
+        self._seed, self._algorithm = config.seed, algorithm
         self._iterations, self._rank = iterations, rank
         self._env = ContinuousTimeEnv(system, config.episodes)
-        self.seconds = 0.0  # that the latest batch took
 
     def __len__(self) -> int:
         return len(self._iterations)
@@ -44,28 +49,34 @@ class Rollouts:
     def __iter__(self) -> Iterator[TensorDictBase]:
         batches = iter(EpisodeCollector(self._env, self._explore))
         for iteration in self._iterations:
-            started = time.perf_counter()
-            entropy = np.random.SeedSequence([TRAINING, iteration, self._rank, self._config.seed])
-            for_env, for_algorithm = entropy.generate_state(2, np.uint64).tolist()
-            self._env.episodes.rng = np.random.default_rng(for_env)
-            self._algorithm.begin_iteration(iteration / self._config.iterations, for_algorithm)
-            batch = next(batches)
-            self.seconds = time.perf_counter() - started
-            yield batch
+            seed, _ = iteration_seeds(self._seed, iteration, self._rank)
+            self._env.episodes.rng = np.random.default_rng(seed)
+            yield next(batches)
 
 
-class RolloutData(LightningDataModule):
-    """Builds the rollouts once Lightning knows this process's rank."""
+def validation_metrics(
+    system: System, policy: torch.nn.Module, episodes: int, *entropy: int
+) -> dict[str, float]:
+    """Of the deterministic policy, on episodes that training and the summary never see."""
+    device, rng = next(policy.parameters()).device, np.random.default_rng([VALIDATION, *entropy])
+    # Whatever a system caches here, training may differentiate later.
+    with torch.inference_mode(False), torch.no_grad():
+        record = record_episodes(
+            system, lambda seen, dt: policy(seen.to(device), dt.to(device)), episodes, rng
+        )
+    metrics = summarise(system, record)
+    return {name: float(value) for name, value in metrics.items() if isinstance(value, float)}
 
-    rollouts: Rollouts
 
-    def __init__(
-        self, config: RunConfig, system: System, algorithm: Algorithm, iterations: range
-    ) -> None:
-        super().__init__()
-        self._arguments = config, system, algorithm, iterations
+class Evaluation:
+    """One batch: the metrics of this rank's episodes, under the policy as it is when asked."""
 
-    def train_dataloader(self) -> Rollouts:
-        assert self.trainer is not None
-        self.rollouts = Rollouts(*self._arguments, self.trainer.global_rank)
-        return self.rollouts
+    def __init__(self, system: System, algorithm: Algorithm, episodes: int, *entropy: int) -> None:
+        self._system, self._algorithm, self._arguments = system, algorithm, (episodes, *entropy)
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        metrics = validation_metrics(self._system, self._algorithm.policy, *self._arguments)
+        yield {name: torch.tensor(value, dtype=torch.float64) for name, value in metrics.items()}

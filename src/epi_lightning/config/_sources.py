@@ -1,0 +1,94 @@
+"""The user's files behind a run: what they held, and where they are now. Nothing here runs one."""
+
+import ast
+import hashlib
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+Source = dict[str, Any]  # its "file", and "digests" by path from that file's folder
+
+_NAME = re.compile(r"(.+):(\w+)", re.DOTALL)
+_XML_FILE = re.compile(r"""["']([^"'<>\n]+\.xml)["']""")
+_ITSELF = ""
+
+
+def _digest(path: Path) -> str | None:
+    try:
+        return hashlib.sha256(b"\n".join(path.read_bytes().splitlines())).hexdigest()
+    except OSError:
+        return None
+
+
+def _mentioned(path: Path) -> Iterator[Path]:
+    """The modules that a file may import from beside it, and the MJCF files that it names."""
+    text = path.read_bytes()
+    yield from (path.parent / name for name in _XML_FILE.findall(text.decode(errors="replace")))
+    for node in ast.walk(ast.parse(text)) if path.suffix == ".py" else ():
+        if isinstance(node, (ast.Import, ast.ImportFrom)):
+            home = (getattr(node, "module", None) or "").split(".")
+            for parts in (home, *([*home, *alias.name.split(".")] for alias in node.names)):
+                stem = path.parent.joinpath(*parts)
+                yield from (Path(f"{stem}.py"), stem / "__init__.py")
+
+
+def _file_of(name: str) -> Path | None:
+    source = name.rpartition(":")[0]
+    if source.endswith(".py"):
+        return Path(source)
+    file = source != "__main__" and getattr(sys.modules.get(source), "__file__", None)
+    return Path(file).resolve() if file else None
+
+
+def record_sources(settings: Mapping[str, Any]) -> dict[str, Source]:
+    """By dotted key, for each of the flat `settings` that names code which has been imported."""
+    sources = {}
+    for key in ("task.name", "task.env", "task.constraint.function", "algorithm.name"):
+        file = _file_of(settings.get(key) or "")
+        if file and file.is_file():
+            found = [file]
+            for path in found:
+                try:
+                    named = {other.resolve() for other in _mentioned(path) if other.is_file()}
+                except (OSError, SyntaxError, ValueError):
+                    continue
+                found += sorted(named.difference(found))
+            digests = {os.path.relpath(path, file.parent): _digest(path) for path in found[1:]}
+            sources[key] = {"file": str(file), "digests": {_ITSELF: _digest(file), **digests}}
+    return sources
+
+
+def changed_files(source: Source, name: str) -> list[Path]:
+    """Those behind `name` that no longer hold what `source` recorded."""
+    if (file := _file_of(name)) is None:
+        return []
+    paths = {part: file.parent / part if part else file for part in source["digests"]}
+    return [p for part, p in paths.items() if _digest(p) not in (None, source["digests"][part])]
+
+
+def _is_importable(module: str) -> bool:
+    top = module.partition(".")[0]  # finding a submodule would run its package
+    return top in sys.modules or Path(f"{top}.py").exists() or find_spec(top) is not None
+
+
+def relocated(name: str, source: Source | None, saved_at: Path, found_at: Path) -> str:
+    """`file.py:Class` where its file is now, given how its checkpoint has moved."""
+    if not (match := _NAME.fullmatch(name)):
+        return name
+    if match[1].endswith(".py"):
+        file = Path(match[1])
+    elif source and match[1].isidentifier() and not _is_importable(match[1]):
+        file = Path(source["file"])
+    else:
+        return name
+    moved = Path(os.path.normpath(found_at.parent / os.path.relpath(file, saved_at.parent)))
+    # Elsewhere, only the very file that was trained on will do.
+    nearby = [folder / file.name for folder in (Path.cwd(), *found_at.parents)]
+    digest = source["digests"][_ITSELF] if source else None
+    same = [path for path in (moved, file, *nearby) if digest and _digest(path) == digest]
+    place = next((path for path in (*same, file, moved) if path.is_file()), None)
+    return f"{place}:{match[2]}" if place else name

@@ -1,0 +1,99 @@
+"""The LightningDataModule, which also fits any Trainer out for a run."""
+
+import logging
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from lightning import LightningDataModule, Trainer
+from lightning.pytorch.accelerators import CPUAccelerator
+from torch import Tensor
+
+from epi_lightning._distributed import gather, own_share
+from epi_lightning._errors import ConfigError
+from epi_lightning.algorithms._base import Algorithm
+from epi_lightning.algorithms._late_terms import LateTerms
+from epi_lightning.algorithms._registry import algorithm_class, algorithm_name
+from epi_lightning.config._run import RunConfig
+from epi_lightning.envs._episodes import task_spec
+from epi_lightning.envs._system import System
+from epi_lightning.training._checkpoint_io import RunCheckpointIO
+from epi_lightning.training._history import History
+from epi_lightning.training._iterations import Iterations
+from epi_lightning.training._rollouts import Evaluation, Rollouts
+from epi_lightning.training._schedule import EvaluationSchedule, quick_episodes
+
+log = logging.getLogger("epi_lightning")
+
+_SIZES = ("state_dim", "observation_dim", "action_sizes", "constraints")
+
+
+def _require_doubles(trainer: Trainer) -> None:
+    if trainer.precision != "32-true":
+        raise ConfigError(f"the Trainer's precision must be 32-true, not {trainer.precision}")
+    if trainer.strategy.root_device.type == "mps":
+        log.warning("training on the CPU: running statistics are float64, which MPS lacks")
+        trainer.strategy.accelerator = CPUAccelerator()
+        trainer.strategy._root_device = torch.device("cpu")  # type: ignore[attr-defined]
+
+
+class RolloutData(LightningDataModule):
+    """Episodes of a task, under the policy of whichever model the Trainer holds."""
+
+    trainer: Trainer
+
+    def __init__(self, config: RunConfig, system: System) -> None:
+        super().__init__()
+        self.save_hyperparameters(asdict(config))
+        self.config, self.system, self.task = config, system, task_spec(system)
+        self._built_class = algorithm_class(config.algorithm.name)
+        self.last_iteration = config.iterations
+        self.iterations, self.history = Iterations(config), History()
+        # This rank's rows of equal length, oldest first, that checkpoints keep and deal out again.
+        self.kept: dict[str, Tensor] = {}
+
+    @property
+    def _model(self) -> Algorithm:
+        model = self.trainer.lightning_module
+        if not isinstance(model, Algorithm):
+            raise ConfigError("this data module needs a subclass of epi_lightning.Algorithm")
+        return model
+
+    def setup(self, stage: str) -> None:
+        trainer, model = self.trainer, self._model
+        _require_doubles(trainer)
+        for size in _SIZES:
+            if (built := getattr(model.task, size)) != (given := getattr(self.task, size)):
+                raise ConfigError(f"the model's {size} is {built}, and this task's is {given}")
+        if isinstance(model.known, LateTerms):
+            model.known.bind(self.system.known_terms())
+        inner = trainer.strategy.checkpoint_io
+        inner = inner.inner if isinstance(inner, RunCheckpointIO) else inner
+        trainer.strategy.checkpoint_io = RunCheckpointIO(self._config_of(model), model, inner)
+        own = [self.iterations, EvaluationSchedule(self.config), self.history]
+        others = [it for it in trainer.callbacks if type(it) not in map(type, own)]  # type: ignore[attr-defined]
+        trainer.callbacks = own + others  # type: ignore[attr-defined]
+
+    def _config_of(self, model: Algorithm) -> RunConfig:
+        """The model need not be the one that was built with this data."""
+        name = self.config.algorithm.name
+        if type(model) is not self._built_class:
+            name = algorithm_name(type(model))
+        return replace(self.config, algorithm=replace(model.config, name=name))
+
+    def train_dataloader(self) -> Rollouts:
+        left = range(self.trainer.global_step, self.last_iteration)
+        return Rollouts(self.config, self.system, self._model, left, self.trainer.global_rank)
+
+    def val_dataloader(self) -> Evaluation:
+        entropy = self.trainer.global_rank, self.config.seed
+        return Evaluation(self.system, self._model, quick_episodes(self.config), *entropy)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"kept": gather(self.kept)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        of_ranks = state_dict["kept"]
+        for name in dict.fromkeys(name for kept in of_ranks for name in kept):
+            if (rows := own_share([kept.get(name) for kept in of_ranks])) is not None:
+                self.kept[name] = rows
