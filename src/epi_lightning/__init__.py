@@ -37,6 +37,7 @@ _HOMES = {
     "report": "analysis._report",
     "rollout": "analysis._episode",
     "sweep": "analysis._sweep",
+    "verify": "analysis._verify",
 }
 __all__ = sorted(_HOMES)
 

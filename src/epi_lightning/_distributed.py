@@ -126,7 +126,7 @@ def gather(item: T) -> list[T]:
     dist.all_gather(received, sent.to(device))
     messages = [each.cpu() for each in received]
     parts = (each[8 : 8 + int(each[:8].view(torch.int64))].numpy() for each in messages)
-    return [torch.load(io.BytesIO(part), "cpu", weights_only=True) for part in parts]
+    return [torch.load(io.BytesIO(part.data), "cpu", weights_only=True) for part in parts]
 
 
 def own_share(rows_of_ranks: list[Tensor | None]) -> Tensor | None:

@@ -63,7 +63,7 @@ class RunCheckpointIO(CheckpointIO):
         for name, tensor in checkpoint["state_dict"].items():
             if not tensor.isfinite().all():
                 raise CheckpointError(f"{name} is not finite, so {path} was left as it was")
-        contents = checkpoint | {
+        contents: dict[str, Any] = checkpoint | {
             "format": FORMAT,
             "version": VERSION,
             "config": asdict(self._config),

@@ -148,7 +148,7 @@ class _AllReduceDDP(DDPStrategy):
 def trainer_placement(config: RunConfig, ranks: Ranks) -> dict[str, Any]:
     """The Trainer's arguments that say where it runs."""
     devices = config.trainer.get("devices")
-    placement = {
+    placement: dict[str, Any] = {
         "accelerator": _accelerator(config.trainer),
         "devices": devices if isinstance(devices, list) else ranks.per_node,
         "num_nodes": ranks.nodes,

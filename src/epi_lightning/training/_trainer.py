@@ -28,7 +28,11 @@ from epi_lightning.training._ranks import Ranks, trainer_placement
 
 log = logging.getLogger("epi_lightning")
 
-_DEFAULTS = {"enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
+_DEFAULTS: dict[str, Any] = {
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 1,
+}
 _IDLE_KEYS = {
     "sync_batchnorm": "no built-in network has a batch norm, and normalisers are always shared",
     "inference_mode": "Lightning never uses it while fitting",
@@ -83,7 +87,7 @@ def make_trainer(
     callbacks += [it for it in shown if not any(isinstance(own, type(it)) for own in callbacks)]
     callbacks += ours
     passed = {k: v for k, v in settings.items() if k not in (*STOP_KEYS, *COMPONENT_KEYS)}
-    arguments = _DEFAULTS | passed | trainer_placement(config, ranks)
+    arguments: dict[str, Any] = _DEFAULTS | passed | trainer_placement(config, ranks)
     arguments["enable_progress_bar"] = has_bar
     arguments["enable_checkpointing"] = any(isinstance(it, Checkpoint) for it in callbacks)
     try:
