@@ -1,4 +1,4 @@
-"""Runs a sweep's job files here or on SLURM, yielding each with its problem, or "" for none."""
+"""Runs a sweep's job files on this machine, yielding each with its problem, or "" for none."""
 
 import os
 import signal
@@ -6,12 +6,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Generator, Mapping
+from collections.abc import Generator
 from pathlib import Path
-from typing import Any
-
-from epi_lightning._errors import EpiError, MissingExtraError
-from epi_lightning.analysis._job import run_job
 
 
 def _start(job: Path) -> subprocess.Popen[bytes]:
@@ -45,32 +41,3 @@ def run_locally(waiting: list[Path], jobs: int) -> Generator[tuple[Path, str]]:
             process.wait()
         if previous is not None:
             signal.signal(signal.SIGTERM, previous)
-
-
-def slurm_executor() -> Any:
-    try:
-        import submitit
-    except ModuleNotFoundError as error:
-        raise MissingExtraError("A sweep on SLURM", "slurm") from error
-    return submitit.AutoExecutor
-
-
-def run_on_slurm(
-    executor_class: Any, waiting: list[Path], folder: Path, parameters: Mapping[str, Any]
-) -> Generator[tuple[Path, str]]:
-    import submitit
-
-    options = {"timeout_min": 60, "cpus_per_task": 2, **parameters}
-    try:
-        executor = executor_class(folder / "slurm", cluster=options.pop("cluster", "slurm"))
-        executor.update_parameters(**options)
-    except (RuntimeError, NameError, AssertionError, KeyError) as error:
-        raise EpiError(f"submitit cannot submit from here: {error}") from error
-    submitted = executor.map_array(run_job, list(map(str, waiting))) if waiting else []
-    job_files = {job.job_id: file for job, file in zip(submitted, waiting, strict=True)}
-    for job in submitit.helpers.as_completed(submitted, poll_frequency=1):
-        if (problem := job.exception()) is not None:
-            yield job_files[job.job_id], f"{str(problem).splitlines()[0]} (see {job.paths.stderr})"
-        else:
-            stopped = "it was stopped; sweep again to resume"
-            yield job_files[job.job_id], "" if job.result() else stopped

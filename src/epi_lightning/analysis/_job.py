@@ -1,31 +1,47 @@
 """One run of a sweep, in a process of its own: train or resume, evaluate, write result.json."""
 
 import json
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import EpiError
-from epi_lightning._files import RESULT_VERSION, write_json
+from epi_lightning._files import RESULT_VERSION, sole_writer, write_json
+from epi_lightning.analysis._results import read_json
+
+_PATIENCE = 5.0  # s for a requeued job's earlier self to go
 
 
 def run_job(job_file: str) -> bool:
     """Whether the run finished."""
-    from epi_lightning.training._fit import fit
-
     job = json.loads(Path(job_file).read_text(encoding="utf-8"))
     folder = Path(job["settings"]["run_dir"])
+    with sole_writer(folder, ".job.lock", _PATIENCE):
+        return is_finished(folder, [job["episodes"], job["evaluations"]]) or _run(job, folder)
+
+
+def is_finished(folder: Path, asked: list[Any]) -> bool:
+    result = folder / "result.json"
+    return result.exists() and read_json(result, RESULT_VERSION)["asked"] == asked
+
+
+def _clear_false_start(folder: Path) -> None:
+    """A run that stopped before its first checkpoint has nothing to keep."""
+    with sole_writer(folder):
+        if (folder / "checkpoints" / "last.ckpt").exists():
+            return
+        for pattern in ("config.yaml", "summary.json", "events.out.*"):
+            for stale in folder.glob(pattern):
+                stale.unlink()
+        shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+
+
+def _run(job: dict[str, Any], folder: Path) -> bool:
+    from epi_lightning.training._fit import fit
+
+    _clear_false_start(folder)
     last = folder / "checkpoints" / "last.ckpt"
-    if not last.exists():
-        # Stopped before its first checkpoint: there is nothing to keep.
-        for stale in (
-            folder / "config.yaml",
-            *folder.glob("events.out.*"),
-            *folder.glob("checkpoints/*"),
-        ):
-            stale.unlink(missing_ok=True)
-        if last.parent.exists():
-            last.parent.rmdir()
     summary = fit(job["settings"], ckpt_path=last if last.exists() else None)
     if summary["status"] != "finished":
         return False

@@ -11,11 +11,15 @@ from typing import Any
 from tqdm import tqdm
 
 from epi_lightning._errors import ConfigError
-from epi_lightning._files import RESULT_VERSION, SWEEP_VERSION, write_json
-from epi_lightning.analysis._executors import run_locally, run_on_slurm, slurm_executor
+from epi_lightning._files import SWEEP_VERSION, sole_writer, write_json
+from epi_lightning.analysis._executors import run_locally
+from epi_lightning.analysis._job import is_finished
 from epi_lightning.analysis._results import read_json, read_sweep, rows_of, write_csv
-from epi_lightning.config._load import Overrides
+from epi_lightning.analysis._slurm import require_submitit, run_on_slurm
+from epi_lightning.config._load import Overrides, flatten, load_config, written_keys
 from epi_lightning.config._machine import available_cores
+from epi_lightning.config._plugins import require_importable_elsewhere
+from epi_lightning.config._run import CONFIG_VERSION, RunConfig
 from epi_lightning.config._study import PlannedRun, Study, read_study
 
 log = logging.getLogger("epi_lightning")
@@ -43,20 +47,25 @@ def sweep(
     if jobs is not None and jobs < 1:
         raise ConfigError(f"jobs must be 1 or more, not {jobs}")
     runs = plan.runs()
-    executor = None if slurm is None else slurm_executor()
+    for run in runs:
+        for key in ("task", "algorithm"):
+            require_importable_elsewhere(getattr(run.settings, key).name, f"{key}.name", "a sweep")
+    if slurm is not None:
+        require_submitit()
     folder = Path(output or Path("runs", plan.name)).expanduser().resolve()
-    jobs = jobs or available_cores()
-    waiting = _write_jobs(
-        plan, runs, folder, threads=0 if executor else max(1, available_cores() // jobs)
-    )
+    with sole_writer(folder):
+        return _carry_out(plan, runs, folder, jobs or available_cores(), slurm)
+
+
+def _carry_out(
+    plan: Study, runs: list[PlannedRun], folder: Path, jobs: int, slurm: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    threads = max(1, available_cores() // jobs) if slurm is None else 0
+    waiting = _write_jobs(plan, runs, folder, threads)
     distinct = len({run.folder_name for run in runs})
     log.info("%s: %d runs, %d already finished", folder, distinct, distinct - len(waiting))
     failed = []
-    outcomes = (
-        run_on_slurm(executor, waiting, folder, slurm or {})
-        if executor
-        else run_locally(waiting, jobs)
-    )
+    outcomes = run_locally(waiting, jobs) if slurm is None else run_on_slurm(waiting, folder, slurm)
     with closing(outcomes), tqdm(total=len(waiting), unit="run", disable=not waiting) as bar:
         for job, problem in outcomes:
             if problem:
@@ -77,6 +86,17 @@ def _plan(study: str | Path | None, config: str | Path | None, quick: bool) -> S
     return Study(f"{Path(config).stem}-sweep", Path(config).stem, [str(config)])
 
 
+def _earlier_settings(run: PlannedRun, own: Path) -> RunConfig | None:
+    """Those of the same run as an earlier release began it, under the defaults of its day."""
+    stored = own / "config.yaml"
+    if not (stored.exists() and stored.stat().st_size):
+        return None
+    settings = load_config(stored)
+    before, now = flatten(asdict(settings)), flatten(asdict(run.settings))
+    keys = written_keys(run.overrides[0].removeprefix("--config="), run.overrides[1:], run.settings)
+    return settings if all(before.get(key) == now.get(key) for key in keys - {"run_dir"}) else None
+
+
 def _write_jobs(plan: Study, runs: list[PlannedRun], folder: Path, threads: int) -> list[Path]:
     """Record the sweep, and return the job files of the runs that are not finished."""
     evaluations = plan.evaluations or {"": []}
@@ -89,18 +109,23 @@ def _write_jobs(plan: Study, runs: list[PlannedRun], folder: Path, threads: int)
     entries = {(entry["config"], entry["variant"], entry["seed"]): entry for entry in listed}
     waiting = {}
     for run in runs:
-        own = folder / run.folder_name
-        entries[run.config, run.variant, run.settings.seed] = {
+        key, own = (run.config, run.variant, run.settings.seed), folder / run.folder_name
+        command = shlex.join(["python", "-m", "epi_lightning", "fit", *run.overrides])
+        earlier, entry = None, entries.get(key)
+        if entry and entry["command"] == command and entry.get("defaults", 1) < CONFIG_VERSION:
+            earlier = _earlier_settings(run, folder / entry["folder"])
+            own = folder / entry["folder"] if earlier else own
+        entries[key] = {
             "config": run.config,
             "variant": run.variant,
             "seed": run.settings.seed,
-            "folder": run.folder_name,
-            "command": shlex.join(["python", "-m", "epi_lightning", "fit", *run.overrides]),
+            "folder": own.name,
+            "command": command,
+            "defaults": entry.get("defaults", 1) if entry and earlier else CONFIG_VERSION,
         }
-        result, asked = own / "result.json", [plan.episodes, evaluations]
-        if result.exists() and read_json(result, RESULT_VERSION)["asked"] == asked:
+        if is_finished(own, [plan.episodes, evaluations]):
             continue
-        settings = asdict(run.settings) | {"run_dir": str(own)}
+        settings = asdict(earlier or run.settings) | {"run_dir": str(own)}
         settings["physics_threads"] = settings["physics_threads"] or threads
         waiting[own] = own / "job.json"
         write_json(
