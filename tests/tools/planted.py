@@ -71,6 +71,16 @@ class Gaussian(Still):
         return x.sum(-1) / 3**0.5 + ndtri(self.risk or 1e-9)
 
 
+class Load(Still):
+    """Two hidden parameters of the episode, which must not both be near their greatest."""
+
+    parameter_bounds = {"mass": (1, 2), "wind": (0, 1)}
+    hidden_parameters = ("mass", "wind")
+
+    def c(self, x, p):
+        return p.mass + p.wind - 3 + (2 * self.risk) ** 0.5
+
+
 class Timer(Still):
     """The first state is the time, and the episode must not last beyond `limit`."""
 

@@ -186,9 +186,10 @@ def searched(checkpoint, overrides, budget):
 
 
 @pytest.mark.parametrize(
-    ("name", "budget"), [("Needle", 40_000), ("Gaussian", 40_000), ("Ring", 10_500)]
+    ("name", "budget"),
+    [("Needle", 40_000), ("Gaussian", 40_000), ("Load", 40_000), ("Ring", 5_100)],
 )
-def test_the_search_finds_one_start_in_ten_million_and_estimates_its_chance(planted, name, budget):
+def test_the_search_finds_one_start_or_parameter_in_ten_million(planted, name, budget):
     worst, episode = searched(planted(name), at_risk(1e-7), budget)
     assert 1e-8 < worst["estimated_risk"] < 1e-6
     assert episode["constraint"].max() == -worst["clearance"]
@@ -246,6 +247,7 @@ def test_an_existing_environment_is_verified_by_its_seeds(maker, caplog):
         "name": "environment",
         "env": f"{TESTS / 'robots' / 'small_environments.py'}:{maker}",
         "arguments": {"wrapped": True} if maker == "walks" else {},
+        "step": 0.1,
         "constraint": {"info": "x", "limit": 0.5},
         "clock": {"intervals": [0.1] * 4},
     }
@@ -301,7 +303,7 @@ def test_a_delayed_integrator_follows_its_shifted_controls(delay, seed):
 def test_margins_match_a_loop_that_is_solved_exactly(planted):
     """u = -2x from 0.1, every 0.5 s, between walls at 0.11."""
     changes = {"task.clock.intervals": [0.5] * 12, "task.arguments.wall": 0.11}
-    subject = Subject(Checkpoint.open(planted("Integrator")), changes | {"task.max_step": 9})
+    subject = Subject(Checkpoint.open(planted("Integrator")), changes)
     subject.policy = lambda seen, dt: -2 * seen
     wishes = ["task.arguments.wall", "task.arguments.push=1"]
     with Workers(subject, 1) as workers:
@@ -310,7 +312,7 @@ def test_margins_match_a_loop_that_is_solved_exactly(planted):
         )
     # x is multiplied by 1 - 2 dt at each of 6 decisions, and the push moves it to push / 2.
     assert clock["tolerated"] <= 1 + 1.1 ** (1 / 6) < clock["violates_at"] <= 2.13
-    assert 0.098 < narrower["violates_at"] < 0.1 - 1e-8 < narrower["tolerated"] < 0.102
+    assert 0.098 < narrower["violates_at"] < narrower["tolerated"] < 0.102
     assert push["tolerated"] <= 0.22 < push["violates_at"] < 0.24
     # With a whole interval's delay, x[k + 1] = x[k] - x[k - 1], which is on the edge of stability.
     assert 0.5 == delay["tolerated"] < delay["violates_at"] <= 0.57

@@ -4,6 +4,8 @@ import json
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from epi_lightning.analysis._interface import Interface
 from epi_lightning.analysis._monitor import Monitor
 
@@ -14,6 +16,11 @@ def c_prefix(stem: str) -> str:
     """A file's name as the start of C identifiers."""
     word = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     return word if word[:1].isalpha() else f"policy_{word}".rstrip("_")
+
+
+def literal(value: float) -> str:
+    """The shortest digits that give the same float32."""
+    return np.format_float_scientific(np.float32(value), trim="0", exp_digits=1) + "f"
 
 
 def quoted(text: str) -> str:
@@ -52,7 +59,7 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
         for agent in interface.agents
         for it in agent.controls
     ]
-    sizes = {"OBSERVATIONS": len(observations), "CONTROLS": len(controls)}
+    macros: dict[str, object] = {"OBSERVATIONS": len(observations), "CONTROLS": len(controls)}
     lines = [
         f"{MARK} C99: no allocation, no state, and only <math.h>.",
         " *",
@@ -78,15 +85,17 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
             functions += [" * This algorithm has no constraint critic. */"]
         else:
             functions += [
-                " * A constraint value above 0 predicts a violation of that constraint. */"
+                " * A constraint value above 0 predicts a violation. Above its warning level it",
+                " * is unusual for this policy, which is the earlier sign. */",
             ]
             if monitor.unobserved:
-                sizes["UNOBSERVED"] = len(monitor.unobserved)
+                macros["UNOBSERVED"] = len(monitor.unobserved)
                 lines += [" *", " * The monitor also needs these states, which are not observed:"]
                 lines += _rows(
                     "unobserved", [quoted(interface.states[i]) for i in monitor.unobserved]
                 )
-            sizes["CONSTRAINTS"] = len(interface.constraints)
+            macros["CONSTRAINTS"] = len(interface.constraints)
+            macros["WARNING_LEVELS"] = f"{{{', '.join(map(literal, monitor.warning_levels))}}}"
             lines += _rows("constraint_value", list(map(quoted, interface.constraints)))
         functions += [monitor_signature(prefix, monitor) + ";"]
     upper = prefix.upper()
@@ -95,7 +104,7 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
             *lines,
             " */",
             f"#ifndef EPI_{upper}_H\n#define EPI_{upper}_H\n",
-            *(f"#define {upper}_{name} {size}" for name, size in sizes.items()),
+            *(f"#define {upper}_{name} {value}" for name, value in macros.items()),
             '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
             *functions,
             "\n#ifdef __cplusplus\n}\n#endif\n\n#endif\n",

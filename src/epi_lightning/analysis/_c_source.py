@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.analysis._c_header import MARK, act_signature, monitor_signature
+from epi_lightning.analysis._c_header import MARK, act_signature, literal, monitor_signature
 from epi_lightning.analysis._interface import Agent, Interface
 from epi_lightning.analysis._monitor import ConstraintValue, Monitor
 from epi_lightning.networks._budget_policy import BudgetPolicy
@@ -59,11 +59,6 @@ for (int i = 0; i < $iterations; ++i) {
 x[$at] = 4.0f * high - 2.0f;""")
 
 
-def _literal(value: float) -> str:
-    """The shortest digits that give the same float32."""
-    return np.format_float_scientific(np.float32(value), trim="0", exp_digits=1) + "f"
-
-
 def _each(count: int, statement: str) -> str:
     return f"for (int i = 0; i < {count}; ++i) {statement}"
 
@@ -77,7 +72,7 @@ class _Source:
 
     def array(self, name: str, values: ArrayLike) -> str:
         flat = np.asarray(values, dtype=np.float32).ravel()
-        rows = (", ".join(map(_literal, flat[at : at + 6])) for at in range(0, len(flat), 6))
+        rows = (", ".join(map(literal, flat[at : at + 6])) for at in range(0, len(flat), 6))
         body = ",\n    ".join(rows)
         self.parts.append(f"static const float {name}[{len(flat)}] = {{\n    {body}\n}};\n")
         return name
@@ -120,7 +115,7 @@ def _agent(source: _Source, policy: Policy, agent: Agent) -> str:
     name, seen, controls = f"agent{agent.index}", len(agent.observations), len(agent.controls)
     mean = source.array(f"{name}_mean", policy.normaliser.mean[agent.index])
     std = source.array(f"{name}_std", policy.normaliser.std[agent.index])
-    width, limit = policy.normaliser.mean.shape[-1], _literal(_FEATURE_LIMIT)
+    width, limit = policy.normaliser.mean.shape[-1], literal(_FEATURE_LIMIT)
     statements = [
         f"float x[{width + 1 + isinstance(policy, BudgetPolicy)}] = {{0.0f}};",
         _each(seen, "x[i] = observation[i];"),
@@ -131,7 +126,7 @@ def _agent(source: _Source, policy: Policy, agent: Agent) -> str:
         statements.append(f"x[{width + 1}] = -2.0f;")
     elif isinstance(policy, BudgetPolicy) and policy.margin is not None:
         danger = source.network(f"{name}_danger", policy.danger, agent.index, 1)
-        settings = {"margin": _literal(policy.margin), "iterations": policy.iterations}
+        settings = {"margin": literal(policy.margin), "iterations": policy.iterations}
         statements.append(_BUDGET.substitute(settings, at=width + 1, danger=danger))
     actor = source.network(f"{name}_actor", policy.network, agent.index, controls)
     bounded = "tanhf(y[i])" if isinstance(policy, SquashedPolicy) else "clamp(y[i], -1.0f, 1.0f)"
@@ -157,7 +152,7 @@ def _constraint_values(source: _Source, value: ConstraintValue, seen: int) -> li
     for head, (scale, shift) in enumerate(scales):
         statements += [
             f"{source.network(f'critic{head}', critics.network, head, 1)}(state, value);",
-            f"constraint_value[{head}] = value[0] * {_literal(scale)} + {_literal(shift)};",
+            f"constraint_value[{head}] = value[0] * {literal(scale)} + {literal(shift)};",
         ]
     return statements
 
@@ -211,4 +206,4 @@ def c_source(
     if monitor is not None:
         _monitor(source, prefix, monitor)
     top = f'{MARK} The header describes it. */\n#include "{header}"\n\n#include <math.h>\n'
-    return "\n".join([top, _COMMON.substitute(mean_dt=_literal(policy.mean_dt)), *source.parts])
+    return "\n".join([top, _COMMON.substitute(mean_dt=literal(policy.mean_dt)), *source.parts])

@@ -177,7 +177,10 @@ def _write_graph(
     if monitor:
         outputs += ["constraint_value"] * (monitor.value is not None) + ["outside"]
     names = {"version": _METADATA_VERSION, "inputs": list(inputs), "outputs": outputs}
-    metadata = json.dumps(names | asdict(interface) | {"unobserved": unobserved})
+    watched = (
+        {"unobserved": unobserved, "warning_levels": monitor.warning_levels} if monitor else {}
+    )
+    metadata = json.dumps(names | asdict(interface) | watched)
     module = _Deployed(actor, columns, bounds if physical else None, monitor).eval()
     batch = ({0: torch.export.Dim("batch")},) * len(inputs)
     with warnings.catch_warnings(action="ignore"), replacing(output) as partial:

@@ -17,8 +17,9 @@ from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._policy import interval_feature
 
 _EPISODES = 500  # without exploration noise, and as many with
-_EXPLORATION = 0.1
-_PADDING = 1.25  # times the half-width of what was visited
+_EXPLORATION = 0.03
+_FALSE_ALARMS = 0.01  # the share of ordinary episodes that may pass a warning level
+_PADDING = 1.1  # times the half-width of what was visited
 _LEAST_WIDTH = 0.05  # deviations, along a direction in which nothing varied
 
 
@@ -78,19 +79,22 @@ class Monitor(nn.Module):
     def __init__(self, system: System, algorithm: Algorithm, agents: list[int]) -> None:
         super().__init__()
         self.mean_dt, columns = algorithm.task.mean_dt, observed_columns(algorithm.task, agents)
-        state, observation, dt = _visited(system, algorithm.policy)
+        records = _episodes(system, algorithm.policy)
+        state, observation, dt = _visited(system, records)
         samples = self._features(observation[:, columns], dt)
         spread, size = samples.double().std(0), samples.double().abs().mean(0)
         units = torch.where(spread > 1e-6 * size, spread, torch.where(size > 0, size, 1.0))
         units[-1] = 1.0
         self.region = Region(samples, units)
         self.unobserved: list[int] = []
+        self.warning_levels: list[float] = []
         self.value: ConstraintValue | None = None
         if isinstance(algorithm, EPI):
             weights, offsets, exact = state_from_observation(system, state.numpy(), columns)
             self.unobserved = np.flatnonzero(~exact).tolist()
             weights = np.vstack([weights * exact, np.eye(len(exact))[~exact]])
             self.value = ConstraintValue(algorithm.critics, weights, offsets * exact)
+            self.warning_levels = _warning_levels(system, self.value.critics, records[0])
 
     def _features(self, observation: Tensor, dt: Tensor) -> Tensor:
         return torch.cat([observation, interval_feature(dt, self.mean_dt)[:, None]], -1)
@@ -106,14 +110,25 @@ class Monitor(nn.Module):
         return self.value(known), outside
 
 
-def _visited(system: System, policy: nn.Module) -> list[Tensor]:
+def _episodes(system: System, policy: nn.Module) -> list[Record]:
     rng = np.random.default_rng([MONITOR])
 
     def exploring(observation: Tensor, dt: Tensor) -> Tensor:
         action = policy(observation, dt)
         return action + _EXPLORATION * torch.from_numpy(rng.standard_normal(action.shape))
 
-    records = (record_episodes(system, it, _EPISODES, rng) for it in (policy, exploring))
+    return [record_episodes(system, it, _EPISODES, rng) for it in (policy, exploring)]
+
+
+def _warning_levels(system: System, critics: Critics, record: Record) -> list[float]:
+    """A policy keeps its values short of 0, so they turn unusual well before they turn positive."""
+    values = np.full(record.constraint.shape, -np.inf)
+    values[record.alive] = critics(at_decisions(system, record)[0]).nan_to_num(0.0).numpy()
+    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / values.shape[-1], axis=0)
+    return np.minimum(levels, 0.0).tolist()
+
+
+def _visited(system: System, records: list[Record]) -> list[Tensor]:
     parts = zip(*(at_decisions(system, record) for record in records), strict=True)
     state, observation, dt = map(torch.cat, parts)
     finite = state.isfinite().all(-1) & observation.isfinite().all(-1)
