@@ -318,8 +318,11 @@ def test_resuming_is_exact_whatever_was_validated_and_by_how_many_processes():
     assert not children() - before
     part = tiny_fit(SPLIT, "trainer.max_steps=1", "evaluation.every=1", "evaluation.episodes=7")
     rest = epi_lightning.fit(ckpt_path=part["checkpoint"])
-    changed = differences(*(learned_state(run["checkpoint"]) for run in (whole, rest)))
-    assert [name for name in changed if not name.startswith("/run")] == []
+    learned = [
+        {name: it for name, it in learned_state(run["checkpoint"]).items() if name[:4] != "/run"}
+        for run in (whole, rest)
+    ]
+    assert not differences(*learned)
     assert (
         whole["metrics"] == rest["metrics"] == epi_lightning.evaluate(rest["run_dir"], episodes=2)
     )

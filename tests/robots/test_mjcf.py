@@ -113,6 +113,14 @@ def test_a_motor_with_no_ctrlrange_is_reported_and_can_be_given_one():
     assert servo.control_high == (2, 1)
 
 
+def test_a_class_that_applies_its_own_control_bounds_keeps_its_meaning():
+    def l(self, data, u):
+        return self.control_bounds[1] * u[:, 0]
+
+    system = robot(xml=slider('<motor joint="rail"/>'), control_bounds=(-50, 50), l=l)
+    assert acceleration(system, [[1]]).item() == pytest.approx(1)
+
+
 def bounded(key, low=1, high=2):
     return {"parameter_bounds": {key: (low, high)}}
 
@@ -127,7 +135,7 @@ def bounded(key, low=1, high=2):
         ({"xml": slider(PASSIVE)}, "take no control"),
         ({"xml": "absent.xml"}, "cannot read .*absent.xml"),
         ({"control_bounds": {"rail": (-5, 5)}}, "exceed its ctrlrange"),
-        ({"control_bounds": {"rail": 5}}, r"must be \(low, high\)"),
+        ({"control_bounds": {"rail": 5}}, r"\(low, high\)"),
         ({"keyframe": "home"}, "keyframe: the model has no 'home'"),
         (bounded("body.kart.mass"), "kart"),
         (bounded("body.cart.weight"), "weight is not a field"),
@@ -255,7 +263,7 @@ def test_a_goal_is_drawn_seen_and_pictured(mocap):
     goal = f'<worldbody><body name="goal" mocap="{mocap}"><site/></body></worldbody>'
     system = robot(
         xml=slider(extra=goal),
-        **bounded("body.goal.pos", [1, 2, 3], [2, 3, 4]),
+        parameter_bounds={"body.goal.pos": [(1, 2), (2, 3), (3, 4)]},
         draw_parameters=lambda self, n, generator: {"limit": torch.rand(n, generator=generator)},
         sense=lambda self, data: {"there": data.position("goal")},
         c=lambda self, data: data.qpos[:, 0] - data.parameters["limit"],

@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.envs._declarations import ranges
 
 Agents = Sequence[Sequence[str | int]]
 
@@ -95,22 +96,24 @@ class Controls:
             return [self.indices[self.names.index(str(entry))]]
         return [control for actuator in self._find(entry) for control in self._controls(actuator)]
 
+    def _given(self, bounds: Any) -> list[tuple[str | int, list[int], np.ndarray]]:
+        """Each pair of the user's, with its name and its controls."""
+        if bounds is None:
+            return []
+        if isinstance(bounds, Mapping):
+            return [
+                (entry, self._bounded_by(entry), ranges(f"control_bounds of {entry!r}", pair, 1)[0])
+                for entry, pair in bounds.items()
+            ]
+        pairs = ranges("control_bounds", bounds, len(self.indices))
+        return list(zip(self.names, ([index] for index in self.indices), pairs, strict=True))
+
     def _set_ranges(self, bounds: Any) -> None:
         model = self._model
         limited = model.actuator_ctrllimited.astype(bool)
-        ranges = np.where(limited[:, None], model.actuator_ctrlrange, [-1.0, 1.0])
+        spans = np.where(limited[:, None], model.actuator_ctrlrange, [-1.0, 1.0])
         known = limited.copy()
-        if bounds is not None and not isinstance(bounds, Mapping):
-            bounds = {None: bounds}
-        for entry, pair in (bounds or {}).items():
-            controls = self.indices if entry is None else self._bounded_by(entry)
-            entry = "every control" if entry is None else entry
-            try:
-                low, high = map(float, pair)
-            except (TypeError, ValueError):
-                low = high = np.nan
-            if not -np.inf < low < high < np.inf:
-                raise ConfigError(f"control_bounds of '{entry}' must be (low, high), not {pair!r}")
+        for entry, controls, (low, high) in self._given(bounds):
             for control in controls:
                 least, most = model.actuator_ctrlrange[control]
                 if limited[control] and (low < least or high > most):
@@ -118,8 +121,8 @@ class Controls:
                         f"control_bounds of '{entry}' exceed its ctrlrange, {least:g} to {most:g}, "
                         "to which MuJoCo would clamp them"
                     )
-            ranges[controls], known[controls] = (low, high), True
-        self.low, self.high = ranges[self.indices].T
+            spans[controls], known[controls] = (low, high), True
+        self.low, self.high = spans[self.indices].T
         self._centre, self._half_range = (self.high + self.low) / 2, (self.high - self.low) / 2
         self.unbounded = [
             name for name, index in zip(self.names, self.indices, strict=True) if not known[index]

@@ -4,7 +4,7 @@ Physics is a MuJoCo row followed by the episode's parameters. The state is qpos,
 actuators' activations, the user's readings and those parameters.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import mujoco
@@ -19,9 +19,10 @@ from epi_lightning.config._tasks import UserTaskConfig
 from epi_lightning.envs._mjcf_data import Data, Instruments
 from epi_lightning.envs._mjcf_files import load_robot
 from epi_lightning.envs._mjcf_names import StateNames
-from epi_lightning.envs._mjcf_parameters import Parameters, uniform_bounds
+from epi_lightning.envs._mjcf_parameters import ModelParameters
 from epi_lightning.envs._mjcf_user import MJCFSystem
 from epi_lightning.envs._mujoco import MujocoPhysics
+from epi_lightning.envs._parameters import Parameters
 from epi_lightning.envs._system import Outcome
 from epi_lightning.envs._user_adapter import (
     PROBES,
@@ -50,7 +51,9 @@ class MJCF(UserSystem):
         self._prepare_parameters()
         # Apart, so that a reading which only c needs is not computed for every observation.
         self._for_state, self._for_terms = Instruments(self.mujoco), Instruments(self.mujoco)
-        self._senses, self.finite_horizon = self._defines("sense"), self._defines("final_cost")
+        self._senses, self._succeeds, self.finite_horizon = (
+            callable(self.declared(method)) for method in ("sense", "succeeded", "final_cost")
+        )
         physics = self.start(PROBES, np.random.default_rng(0))
         self._describe_state(physics)
         self._try_terms(physics)
@@ -59,9 +62,6 @@ class MJCF(UserSystem):
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[UserTaskConfig, int]]:
         # By name: another process has not imported the user's file.
         return _rebuild, (self.config, self.mujoco.batches.threads)
-
-    def _defines(self, method: str) -> bool:
-        return getattr(getattr(self.user, method), "__func__", None) is not vars(MJCFSystem)[method]
 
     def robot(self) -> mujoco.MjSpec:
         return load_robot(self.user, self.label("xml"))
@@ -76,7 +76,8 @@ class MJCF(UserSystem):
                 f"[['hip'], ['knee', 'ankle']], not {agents!r}"
             )
         try:
-            self.mujoco = MujocoPhysics(self.robot(), agents, threads, self.user.control_bounds)
+            bounds = self.declared("control_bounds")
+            self.mujoco = MujocoPhysics(self.robot(), agents, threads, bounds)
         except (ValueError, mujoco.FatalError) as error:
             raise ConfigError(f"{self.label('xml')} is not a model: {error}".strip()) from None
         self.action_sizes, self.tick = self.mujoco.action_sizes, self.mujoco.model.opt.timestep
@@ -87,14 +88,14 @@ class MJCF(UserSystem):
         self.control_low = tuple(controls.low.tolist())
         self.control_high = tuple(controls.high.tolist())
         if controls.unbounded:
-            self.warnings = (
+            self.warnings += (
                 f"no ctrlrange is set for {', '.join(controls.unbounded)}, so each control is held "
                 "to -1 to 1, whatever its forcerange. Set ctrlrange in the model, or "
                 f"{self.label('control_bounds')} = {{'{controls.unbounded[0]}': (low, high)}}.",
             )
 
     def _keyframe_rows(self) -> np.ndarray:
-        keys, model = self.user.keyframe, self.mujoco.model
+        keys, model = self.declared("keyframe"), self.mujoco.model
         if keys is None:
             return self.mujoco.rest[None]
         names = [model.key(index).name for index in range(model.nkey)]
@@ -109,71 +110,48 @@ class MJCF(UserSystem):
         return np.array(rows)
 
     def _prepare_parameters(self) -> None:
-        self._bounds = uniform_bounds(self.user.parameter_bounds, self.label("parameter_bounds"))
-        sample = self._draw(PROBES, np.random.default_rng(0))
-        self._scalars = {key for key, values in sample.items() if values.ndim == 1}
-        sizes = {key: values[0].size for key, values in sample.items()}
-        self._parameters, batches = Parameters(self.mujoco.model, sizes), self.mujoco.batches
+        self._drawing = Parameters(self)
+        sample = self._drawing.named(torch.zeros(1, len(self._drawing.names)))
+        sizes = {key: values.numel() for key, values in sample.items()}
+        self._parameters, batches = ModelParameters(self.mujoco.model, sizes), self.mujoco.batches
         if self._parameters.change_the_model:
             batches.vary = self._parameters.vary
             if self._parameters.move_bodies:  # its bounding boxes would stay where they were
                 batches.robot.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)
             batches.recompile()
 
-    def _draw(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        drawn = {
-            key: rng.uniform(low, high, (count, *low.shape))
-            for key, (low, high) in self._bounds.items()
-        }
-        if self._defines("draw_parameters"):
-            own = self.run("draw_parameters", count, torch_generator(rng))
-            if not isinstance(own, Mapping):
-                raise ConfigError(f"{self.label('draw_parameters')} must return a dict of tensors")
-            for key, values in own.items():
-                shaped = self.shaped("draw_parameters", values, (count,), (count, "size"))
-                drawn[str(key)] = shaped.double().numpy()
-        return drawn
-
     def _describe_state(self, physics: np.ndarray) -> None:
         names = StateNames(self.mujoco.model)
-        readings = self.run("sense", self._data(physics[None], self._for_state))
-        for key, values in (
-            readings.items() if isinstance(readings, dict) else [("sense", readings)]
-        ):
-            names.add(str(key), self._columns("sense", PROBES, values).shape[1])
+        if self._senses:
+            readings = self.run("sense", self._data(physics[None], self._for_state))
+            for key, part in (
+                readings if isinstance(readings, dict) else {"sense": readings}
+            ).items():
+                names.add(str(key), self._readings(PROBES, part).shape[1])
+        hidden = {len(names.names) + column for column in self._drawing.hidden}
         for key, columns in self._parameters.columns.items():
             names.add(key, columns.stop - columns.start)
         self.state_names, self._views = tuple(names.names), None
-        hidden = self.user.hidden_parameters
-        hidden = [hidden] if isinstance(hidden, str) else hidden
-        for key in hidden:
-            if key not in self._parameters.columns:
-                hint = suggest(str(key), self._parameters.columns)
-                raise ConfigError(f"{self.label('hidden_parameters')} has no '{key}'. {hint}")
-        sees, agents = self.user.sees, len(self.action_sizes)
-        if (sees is not None or hidden) and self._defines("observe"):
+        sees, agents = self.declared("sees"), len(self.action_sizes)
+        if (sees is not None or hidden) and type(self.user).observe is not MJCFSystem.observe:
             raise ConfigError(
                 f"{self.label('observe')} decides what is seen: drop sees and hidden_parameters"
             )
         if sees is not None:
             self._views = names.views(sees, agents, self.label("sees"))
         elif hidden:
-            unseen = names.columns(hidden, self.label("hidden_parameters"))
-            self._views = [[at for at in range(len(names.names)) if at not in unseen]] * agents
+            self._views = [[at for at in range(len(names.names)) if at not in hidden]] * agents
 
     def _try_terms(self, physics: np.ndarray) -> None:
         """Each raises now, with its name, if it fails or returns the wrong shape."""
         data, x = self._data(physics[None]), as_input(self.state(physics))
         self.constraints = self.constraints_of(PROBES, data).shape[-1]
-        self.constraint_names = self.names("constraint_names", self.constraints)
-        if isinstance(named := self.run("c", data), dict) and not self.constraint_names:
-            own = StateNames()
-            for key, values in named.items():
-                own.add(str(key), self._columns("c", PROBES, [values]).shape[1])
-            self.constraint_names = tuple(own.names)
+        given = self.names("constraint_names", self.constraints)
+        self.constraint_names = given or self.constraint_names
         self.scalar("l", PROBES, data, torch.zeros(PROBES, sum(self.action_sizes)))
         for method in ("terminated", "succeeded", "final_cost"):
-            self.scalar(method, PROBES, data)
+            if callable(self.declared(method)):
+                self.scalar(method, PROBES, data)
         self.require_differentiable_observations(x)
         known = differentiable(self.constraint, x)
         ends = self.finite_horizon and differentiable(self._final_cost, x)
@@ -201,17 +179,11 @@ class MJCF(UserSystem):
                 return True
         return False
 
-    def _named(self, drawn: Tensor) -> dict[str, Tensor]:
-        return {
-            key: drawn[:, columns.start if key in self._scalars else columns]
-            for key, columns in self._parameters.columns.items()
-        }
-
     def _data(self, physics: np.ndarray, instruments: Instruments | None = None) -> Data:
         """Of physics [points, n, size], as one batch."""
         flat = physics.reshape(-1, physics.shape[-1])
         moving, drawn = flat[:, 1 : self.mujoco.moving], flat[:, self.mujoco.width :]
-        named = self._named(as_input(drawn))
+        named = self._drawing.named(as_input(drawn))
         return Data(instruments or self._for_terms, as_input(moving), named, lambda: physics)
 
     def _data_of_state(self, x: Tensor) -> Data:
@@ -223,7 +195,7 @@ class MJCF(UserSystem):
             physics[:, 1 : self.mujoco.moving] = moving.numpy()
             return physics[None]
 
-        return Data(self._for_terms, moving, self._named(drawn), rows)
+        return Data(self._for_terms, moving, self._drawing.named(drawn), rows)
 
     def _with_parameters(self, rows: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         for component, index, values in self._parameters.mocap_poses(drawn):
@@ -231,10 +203,9 @@ class MJCF(UserSystem):
             rows[:, first : first + values.shape[1]] = values
         return np.hstack([rows, drawn])
 
-    def _columns(self, method: str, count: int, result: Any) -> Tensor:
-        joined = self.components(method, count, result)
-        shaped = self.shaped(method, joined, (count,), (count, "size"))
-        return shaped if shaped.ndim == 2 else shaped[:, None]
+    def _readings(self, count: int, result: Any) -> Tensor:
+        joined = self.components("sense", count, result)
+        return self.shaped("sense", joined, (count,), (count, "size")).reshape(count, -1)
 
     def known_terms(self) -> KnownTerms:
         return self._known
@@ -243,7 +214,7 @@ class MJCF(UserSystem):
         parts = [physics[..., 1 : self.mujoco.moving], physics[..., self.mujoco.width :]]
         if self._senses:
             data = self._data(physics.reshape(1, -1, physics.shape[-1]), self._for_state)
-            readings = self._columns("sense", len(data.qpos), self.run("sense", data)).detach()
+            readings = self._readings(len(data.qpos), self.run("sense", data)).detach()
             parts.insert(1, readings.numpy().reshape(*physics.shape[:-1], readings.shape[1]))
         return np.concatenate(parts, -1)
 
@@ -259,14 +230,13 @@ class MJCF(UserSystem):
         keys = len(self._rests)
         rows = self._rests[rng.integers(keys, size=episodes) if keys > 1 else [0] * episodes]
         rest = [as_input(rows[:, part]) for part in (self.mujoco.qpos, self.mujoco.qvel)]
-        given = self.run("start", *rest, torch_generator(rng))
+        generator = torch_generator(rng)
+        given = self.run("start", *rest, generator)
         if not isinstance(given, (tuple, list)) or len(given) != 2:
             raise ConfigError(f"{self.label('start')} must return the pair qpos, qvel")
         for part, own, like in zip((self.mujoco.qpos, self.mujoco.qvel), given, rest, strict=True):
             rows[:, part] = self.shaped("start", own, tuple(like.shape)).numpy()
-        drawn = self._draw(episodes, rng)
-        columns = [drawn[key].reshape(episodes, -1) for key in self._parameters.columns]
-        return self._with_parameters(rows, np.hstack([rows[:, :0], *columns]))
+        return self._with_parameters(rows, self._drawing.draw(episodes, generator).numpy())
 
     def constraint(self, state: Tensor) -> Tensor:
         return self.on_cpu(lambda x: self.constraints_of(len(x), self._data_of_state(x)), state)
@@ -300,9 +270,8 @@ class MJCF(UserSystem):
 
         cost = along(self.scalar("l", count, data, u))
         constraint = along(self.constraints_of(count, data))
-        failed, succeeded = (
-            along(self.scalar(end, count, data)).max(0) > 0 for end in ("terminated", "succeeded")
-        )
+        failed = along(self.scalar("terminated", count, data)).max(0) > 0
+        succeeded = self._succeeds and along(self.scalar("succeeded", count, data)).max(0) > 0
         return Outcome(
             np.hstack([motion.end, drawn]),
             ((cost[1:] + cost[:-1]) / 2 * motion.lengths).sum(0) / dt,

@@ -6,6 +6,7 @@ from typing import Any
 import mujoco
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.envs._declarations import picks
 
 _TURN, _SPIN = ("qw", "qx", "qy", "qz"), ("wx", "wy", "wz")
 # The suffixes of a joint's positions, and of its velocities.
@@ -19,11 +20,9 @@ _ONE_AXIS = ("pos",), ("vel",)
 class StateNames:
     """Each column has a name of its own, and belongs to a group: a joint, or a vector."""
 
-    def __init__(self, model: mujoco.MjModel | None = None) -> None:
+    def __init__(self, model: mujoco.MjModel) -> None:
         self.names: list[str] = []
         self._groups: dict[str, list[int]] = {}
-        if model is None:
-            return
         for half in range(2):
             for index in range(model.njnt):
                 body = model.body(model.jnt_bodyid[index])
@@ -40,20 +39,18 @@ class StateNames:
         for index in range(size):
             self._append(group, group if size == 1 else f"{group}[{index}]")
 
-    def columns(self, entries: Sequence[Any], label: str) -> list[int]:
+    def _columns(self, entries: Sequence[Any], label: str) -> list[int]:
         columns = []
         for entry in entries:
-            if not isinstance(entry, str) and entry in range(len(self.names)):
-                columns.append(int(entry))
-            elif isinstance(entry, str) and (entry in self._groups or entry in self.names):
-                columns += self._groups.get(entry) or [self.names.index(entry)]
-            else:
-                hint = suggest(str(entry), {*self._groups, *self.names})
-                raise ConfigError(f"{label}: the state has no {entry!r}. {hint}")
+            if isinstance(entry, str) and entry not in self.names and entry not in self._groups:
+                hint = suggest(entry, {*self._groups, *self.names})
+                raise ConfigError(f"{label}: nothing is named '{entry}'. {hint}")
+            group = self._groups.get(entry) if isinstance(entry, str) else None
+            columns += group or picks(label, [entry], self.names)
         return columns
 
     def views(self, sees: Any, agents: int, label: str) -> list[list[int]]:
         listed = isinstance(sees, (list, tuple)) and len(sees) == agents
         if not listed or not all(isinstance(it, (list, tuple, range)) and it for it in sees):
             raise ConfigError(f"{label} must hold a list for each of {agents} agents, not {sees!r}")
-        return [self.columns(entries, label) for entries in sees]
+        return [self._columns(entries, label) for entries in sees]

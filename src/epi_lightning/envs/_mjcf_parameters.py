@@ -1,9 +1,8 @@
-"""What each episode of a MuJoCo model draws: fields of the model, and the user's own numbers."""
+"""How the parameters that an episode draws enter its MuJoCo model."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import mujoco
 import numpy as np
@@ -14,25 +13,6 @@ from epi_lightning._errors import ConfigError, suggest
 _KINDS = ("body", "geom", "joint", "site", "tendon", "actuator", "equality", "pair")
 _NEVER_NEGATIVE = ("mass", "inertia", "size", "friction", "frictionloss", "armature", "damping")
 _KEY = re.compile(r"(?P<kind>\w+)\.((?P<name>.+)\.)?(?P<field>\w+)(\[(?P<index>\d+)\])?")
-
-
-def uniform_bounds(given: Any, label: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The user's (low, high) by name, each a number or a vector."""
-    if given is not None and not isinstance(given, Mapping):
-        raise ConfigError(f"{label} must be a dict, such as {{'body.load.mass': (1, 2)}}")
-    bounds = {}
-    for key, pair in (given or {}).items():
-        try:
-            low, high = np.broadcast_arrays(*(np.asarray(end, dtype=float) for end in pair))
-            sound = low.ndim <= 1 and np.isfinite(high - low).all() and (low <= high).all()
-        except (TypeError, ValueError):
-            sound = False
-        if not sound:
-            raise ConfigError(
-                f"{label}['{key}'] must be (low, high), each a number or a vector, not {pair!r}"
-            )
-        bounds[str(key)] = low, high
-    return bounds
 
 
 @dataclass
@@ -53,8 +33,8 @@ class _Field:
         return values.reshape(len(drawn), *self.nominal.shape)
 
 
-class Parameters:
-    """The layout of an episode's parameters, and how they enter its model."""
+class ModelParameters:
+    """`sizes` has every parameter, in the order of their columns. A key with a dot is a field."""
 
     def __init__(self, model: mujoco.MjModel, sizes: Mapping[str, int]) -> None:
         self._model = model

@@ -1,7 +1,7 @@
 """The class that users subclass to bring a MuJoCo model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn, Protocol
@@ -56,7 +56,10 @@ class MJCFData(Protocol):
 
 
 class MJCFSystem(ABC):
-    """A MuJoCo model whose actuators are shared out among agents."""
+    """A MuJoCo model whose actuators are shared out among agents.
+
+    Only `xml`, `agents`, `l` and `c` are required.
+    """
 
     xml: str | Path
     """The MJCF text, or its file's path from the folder of the subclass's own file."""
@@ -65,23 +68,36 @@ class MJCFSystem(ABC):
     """What each agent drives: an actuator by name or index, or all the actuators of a joint,
     tendon, site or body. An action in [-1, 1] spans a control's `ctrlrange`."""
 
-    control_bounds: Mapping[str | int, Sequence[float]] | Sequence[float] | None = None
-    """(low, high) in place of `ctrlrange`, by the names that `agents` takes, or one for all."""
+    control_bounds: Mapping[str | int, Sequence[float]] | Sequence[Any]
+    """(low, high) in place of `ctrlrange`, by the names that `agents` takes. Or a list with
+    a pair for each control, or one pair for all."""
 
-    keyframe: str | int | Sequence[str | int] | None = None
+    keyframe: str | int | Sequence[str | int]
     """The keyframe that episodes start from, or several to draw from."""
 
-    parameter_bounds: Mapping[str, Any] | None = None
+    parameter_bounds: Mapping[str, Any]
     """(low, high) of what each episode draws: a field of the model, such as "body.load.mass",
     "geom.floor.friction[0]" or "opt.wind", or a number of your own under a name with no dot."""
 
-    hidden_parameters: Sequence[str] = ()
+    hidden_parameters: Sequence[str]
     """Those that the agents do not see by default."""
 
-    sees: Sequence[Sequence[str | int]] | None = None
+    sees: Sequence[Sequence[str | int]]
     """For each agent, in place of `observe`: joints, keys of `sense`, parameters or indices."""
 
-    constraint_names: Sequence[str] = ()
+    constraint_names: Sequence[str]
+
+    draw_parameters: Callable[[int, torch.Generator], Mapping[str, Tensor]]
+    """`draw_parameters(self, n, generator)` gives parameters of any distribution, by name."""
+
+    sense: Callable[[MJCFData], Any]
+    """`sense(self, data)` gives readings to add to the state, and so to what agents can see."""
+
+    succeeded: Callable[[MJCFData], Tensor]
+    """`succeeded(self, data)` is where the episode has reached its aim and ends, [n]."""
+
+    final_cost: Callable[[MJCFData], Tensor]
+    """`final_cost(self, data)` is charged once, however the episode ends, [n]."""
 
     @abstractmethod
     def l(self, data: MJCFData, u: Tensor) -> Tensor:
@@ -98,14 +114,6 @@ class MJCFSystem(ABC):
         noise = torch.rand(qpos.shape, generator=generator) - 0.5
         return qpos + 0.1 * noise, qvel
 
-    def draw_parameters(self, n: int, generator: torch.Generator) -> Mapping[str, Tensor]:
-        """Parameters [n] or [n, size] that are not uniform, named as in `parameter_bounds`."""
-        return {}
-
-    def sense(self, data: MJCFData) -> Tensor | Sequence[Tensor] | Mapping[str, Tensor]:
-        """Readings to add to the state, and so to what the agents can see. By default, none."""
-        return data.qpos[:, :0]
-
     def observe(self, x: Tensor) -> Tensor | Sequence[Tensor]:
         """What the agents see of x = (qpos, qvel, act, readings, parameters): [n, agents, size],
         or a list with a tensor for each. By default, all but `hidden_parameters`."""
@@ -114,14 +122,6 @@ class MJCFSystem(ABC):
     def terminated(self, data: MJCFData) -> Tensor:
         """Where the episode has failed and ends early, [n]. By default, nowhere."""
         return torch.zeros(len(data.qpos), dtype=torch.bool)
-
-    def succeeded(self, data: MJCFData) -> Tensor:
-        """Where the episode has succeeded and ends early, [n]. By default, nowhere."""
-        return torch.zeros(len(data.qpos), dtype=torch.bool)
-
-    def final_cost(self, data: MJCFData) -> Tensor:
-        """A cost [n] on the state in which an episode ends. By default, none."""
-        return torch.zeros(len(data.qpos))
 
     @cached_property  # unlike a property, it lets a subclass use the name
     def model(self) -> NoReturn:
