@@ -5,14 +5,12 @@ Each part writes results/speed/PART.csv. Compare figures only within one part.
 
 import cProfile
 import json
-import os
 import pstats
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -21,14 +19,12 @@ import numpy as np
 import psutil
 import torch
 from mujoco.batch import Batch
+from ranks import two_ranks
 
 import epi_lightning
-from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.analysis._results import Row, write_csv
 from epi_lightning.config._load import load_config
 from epi_lightning.config._tasks import TASKS
-from epi_lightning.envs._episodes import task_spec
-from epi_lightning.envs._registry import build_system
 from epi_lightning.training._rollouts import Rollouts
 
 COMMAND = [sys.executable, "-m", "epi_lightning"]
@@ -36,10 +32,8 @@ ROBOTS = ("mujoco_ant", "mujoco_half_cheetah")
 MEAN_PHYSICS_STEPS = 5  # in an interval of their clock
 PHASES = {
     "collect": ("_collector.py", "rollout"),
-    "models": ("_models.py", "fit"),
     "costates": ("_value_gradient.py", "propagate"),
-    "critics": ("_value_gradient.py", "fit_critics"),
-    "actors": ("_value_gradient.py", "improve_actors"),
+    "gradient_steps": ("_descent.py", "together"),
 }
 
 
@@ -83,7 +77,7 @@ def phases() -> Iterator[Row]:
             (Path(file).name, name): row[3]
             for (file, _, name), row in pstats.Stats(profile).stats.items()
         }
-        total = spent[PHASES["collect"]] + spent["_epi.py", "training_step"]
+        total = spent[PHASES["collect"]] + spent["_learner.py", "training_step"]
         shares = {name: spent[key] / total for name, key in PHASES.items()}
         yield {"task": config, **shares, "rest": 1 - sum(shares.values())}
 
@@ -93,9 +87,8 @@ def collection_rates(name: str, episodes: int, threads: int) -> tuple[float, flo
 
     The two take turns a batch at a time, so that both meet the same load on the machine.
     """
-    config = load_config(name, {"episodes": episodes})
-    system = build_system(config.task, threads)
-    algorithm = build_algorithm(config.algorithm, task_spec(system), system.known_terms())
+    algorithm, data = epi_lightning.build(name, {"episodes": episodes, "physics_threads": threads})
+    config, system = data.config, data.system
     physics, calls = system.mujoco, []
     simulate = physics.simulate
 
@@ -106,8 +99,9 @@ def collection_rates(name: str, episodes: int, threads: int) -> tuple[float, flo
     physics.simulate = recorded
     rollouts = Rollouts(config, system, algorithm, range(max(4, 1024 // episodes) + 1), 0)
     batch, rates = Batch(physics.model, episodes, threads), []
+    asked = time.perf_counter()
     for _ in rollouts:
-        bare = 0.0
+        collecting, bare = time.perf_counter() - asked, 0.0
         for rows, motion in calls:
             batch.state[:] = motion.end
             controls = batch.ctrl.copy()
@@ -116,8 +110,9 @@ def collection_rates(name: str, episodes: int, threads: int) -> tuple[float, flo
             batch.step(nstep=MEAN_PHYSICS_STEPS)
             bare += time.perf_counter() - started
         steps = sum(np.count_nonzero(motion.lengths) for _, motion in calls)
-        rates.append((steps / rollouts.seconds, MEAN_PHYSICS_STEPS * episodes * len(calls) / bare))
+        rates.append((steps / collecting, MEAN_PHYSICS_STEPS * episodes * len(calls) / bare))
         calls.clear()
+        asked = time.perf_counter()
     return tuple(np.median(rates[1:], 0))
 
 
@@ -135,30 +130,9 @@ def collection() -> Iterator[Row]:
         }
 
 
-def throughput(config: str, *overrides: str) -> float:
-    summary, _ = fit_in_a_process(config, "physics_threads=1", "evaluation.every=20", *overrides)
-    return summary["frames"] / summary["wall_seconds"]
-
-
 def ranks() -> Iterator[Row]:
-    """Medians of five turns. Two unconnected runs at once show what the second core can give."""
-    os.environ["OMP_NUM_THREADS"] = "1"
-    for run in (("mpe_formation", "iterations=60"), ("mujoco_ant", "iterations=12")):
-        turns = []
-        for _ in range(5):
-            one, two = throughput(*run), throughput(*run, "trainer.devices=2")
-            with ThreadPoolExecutor() as pool:
-                apart = [pool.submit(throughput, *run) for _ in range(2)]
-            turns.append((one, two / one, sum(each.result() for each in apart) / one))
-        one, ratio, unconnected = np.median(turns, 0)
-        ratios = [turn[1] for turn in turns]
-        yield {
-            "task": run[0],
-            "one_rank_steps_per_second": one,
-            "two_ranks_over_one": ratio,
-            "its_range": f"{min(ratios):.2f} to {max(ratios):.2f}",
-            "unconnected_runs_over_one": unconnected,
-        }
+    yield two_ranks("mpe_formation", iterations=12, seconds=100)
+    yield two_ranks("mujoco_ant", iterations=4, seconds=130)
 
 
 def defaults() -> Iterator[Row]:

@@ -3,13 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 import torch
 from support import ALL_ALGORITHMS, TINY, differences, learned_state, tiny_fit
 
 import epi_lightning
 from epi_lightning.config._load import load_config
-from epi_lightning.training._ranks import Ranks, find_ranks
+from epi_lightning.training._ranks import Ranks, _AllReduceDDP, find_ranks
 
 TWO = ["algorithm.replay_iterations=2", "iterations=6", "trainer.devices=2"]
 
@@ -85,6 +86,18 @@ def test_a_run_resumes_on_another_number_of_ranks():
         )
         replay = torch.load(checkpoint, weights_only=True)["replay"]
         assert (summary["frames"], len(replay), sum(map(len, replay))) == (frames, devices, frames)
+
+
+def test_srun_on_one_node_meets_on_loopback(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    monkeypatch.setenv("MASTER_PORT", str(port))
+    store = _AllReduceDDP(Ranks(0, 1, 1, True), 10)._local_store()
+    store.set("a", "b")
+    own = psutil.Process().net_connections("inet")
+    assert [it.laddr.ip for it in own if it.status == "LISTEN" and it.laddr.port == port] == [
+        "127.0.0.1"
+    ]
 
 
 def test_srun_is_recognised_and_a_contradiction_is_refused(monkeypatch):

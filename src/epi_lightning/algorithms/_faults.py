@@ -1,12 +1,12 @@
 """Catches non-finite values before they reach a weight."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from epi_lightning._distributed import max_over_ranks
+from epi_lightning._distributed import max_then
 from epi_lightning.algorithms._rollout import Rollout
-
-_ALL_DIVERGED = "simulation of every episode"
 
 
 class NumericalFault(Exception):
@@ -18,11 +18,21 @@ def _broken(values: Tensor) -> Tensor:
     return ~values.square().sum().isfinite()
 
 
+def _if_broken(tensors: list[Tensor], refuse: Callable[[int], None]) -> None:
+    def receive(flags: Tensor) -> None:
+        if flags.any():
+            refuse(int(flags.argmax()))
+
+    max_then(torch.stack(list(map(_broken, tensors))).int(), receive)
+
+
 def require_finite(named: dict[str, Tensor]) -> None:
-    broken = torch.stack([_broken(values) for values in named.values()])
-    for name, flag in zip(named, max_over_ranks(broken.int()).tolist(), strict=True):
-        if flag:
-            raise NumericalFault(name)
+    """Within `together` it raises at the block's end, before any later update takes effect."""
+
+    def refuse(first: int) -> None:
+        raise NumericalFault(list(named)[first])
+
+    _if_broken(list(named.values()), refuse)
 
 
 def require_finite_rollout(rollout: Rollout) -> None:
@@ -37,13 +47,13 @@ def require_finite_rollout(rollout: Rollout) -> None:
         ("constraint", rollout.constraint),
         ("constraint", rollout.constraint_at_start),
     ]
-    named = {str(index): values for index, (_, values) in enumerate(in_order)}
-    try:
-        require_finite(named | {_ALL_DIVERGED: 1 / rollout.valid.sum()})
-    except NumericalFault as fault:
-        if str(fault) == _ALL_DIVERGED:
-            raise
+
+    def refuse(first: int) -> None:
+        if first == len(in_order):
+            raise NumericalFault("simulation of every episode")
         for step in range(len(rollout.dt)):
             for name, values in in_order:
                 require_finite({name: values[step]})
-        raise NumericalFault(in_order[int(str(fault))][0]) from None
+        raise NumericalFault(in_order[first][0])
+
+    _if_broken([*(values for _, values in in_order), 1 / rollout.valid.sum()], refuse)

@@ -79,8 +79,7 @@ def _run(
     if ranks.rank == 0:
         folder = stack.enter_context(claimed_folder(config, resumed))
         config.run_dir = str(folder)
-    stop = stack.enter_context(closing(GracefulStop()))
-    callbacks: list[Callback] = [stop]
+    callbacks: list[Callback] = [stack.enter_context(closing(GracefulStop(data.iterations)))]
     if config.trainer.get("enable_checkpointing", True):
         best = BestPolicy(config, data.system)
         callbacks.append(RunCheckpoints(folder / "checkpoints", config.checkpoint_seconds, best))
@@ -102,7 +101,7 @@ def _run(
     summary = {
         "version": SUMMARY_VERSION,
         "status": status,
-        "signal": stop.signal or None,
+        "signal": data.iterations.signal or None,
         "task": task_label(config.task),
         "algorithm": short_name(config.algorithm.name),
         "seed": config.seed,

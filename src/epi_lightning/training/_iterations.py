@@ -1,6 +1,7 @@
 """Makes Lightning's step an iteration: begins it, counts it, and logs what it returns."""
 
 import logging
+import signal
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
@@ -19,6 +20,8 @@ from epi_lightning.config._run import RunConfig
 from epi_lightning.training._rollouts import iteration_seeds
 
 log = logging.getLogger("epi_lightning")
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 @dataclass
@@ -58,6 +61,8 @@ class Iterations(Callback):
     def __init__(self, config: RunConfig) -> None:
         self._config = config
         self.counts = Counts()
+        self.own_signal = 0  # set it, on any rank, to end all ranks after the iteration
+        self.signal = 0  # that ended them
         self._faults_in_a_row = 0
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
@@ -103,7 +108,7 @@ class Iterations(Callback):
             dict(zip(scalars, values, strict=True)), on_step=True, on_epoch=False, batch_size=1
         )
         self._note(fault)
-        if self.counts.iteration >= self._config.iterations:
+        if self.signal or self.counts.iteration >= self._config.iterations:
             trainer.should_stop = True
         # Lightning fetches the next batch before any hook of the next step.
         begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
@@ -116,12 +121,14 @@ class Iterations(Callback):
         counts, ranks = self.counts, trainer.world_size
         wall, cpu = time.perf_counter(), time.process_time()
         own = [batch.numel(), batch["next", "unstable"].sum(), cpu - self._cpu, wall - self._wall]
-        own += [self._collecting, *scalars.values()]
+        own += [self._collecting, *(self.own_signal == number for number in STOP_SIGNALS)]
+        own += scalars.values()
         self._wall, self._cpu = wall, cpu
         with torch.no_grad():
             totals = torch.tensor(list(map(float, own)), dtype=torch.float64)
         reduced = sum_over_ranks(totals.to(trainer.strategy.root_device)).tolist()
-        frames, unstable, cpu_seconds, seconds, collecting, *sums = reduced
+        frames, unstable, cpu_seconds, seconds, collecting, interrupted, terminated, *sums = reduced
+        self.signal = int(signal.SIGTERM if terminated else signal.SIGINT if interrupted else 0)
         counts.iteration += 1
         counts.frames += int(frames)
         counts.skipped_iterations += skipped
