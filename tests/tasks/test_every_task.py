@@ -112,6 +112,16 @@ def test_actions_are_clipped():
     np.testing.assert_array_equal(full.physics, beyond.physics)
 
 
+@pytest.mark.parametrize("name", ["mpe_target", "mujoco_half_cheetah", "examples/pendulums"])
+def test_an_action_that_is_nan_ends_its_episode_alone(name):
+    env = epi_lightning.make_env(name, episodes=2)
+    step = env.rand_action(env.reset())
+    step["action"][0, 0, 0] = torch.nan
+    after = env.step(step)["next"]
+    assert after["unstable"].flatten().tolist() == after["done"].flatten().tolist() == [True, False]
+    assert torch.equal(after["state"][0], step["state"][0]) and after["reward"].isfinite().all()
+
+
 def test_termination_and_truncation_are_told_apart_on_the_same_step():
     env = epi_lightning.make_env("mujoco_ant", ["task.clock.intervals=[0.02]"], episodes=2)
     step = env.reset()

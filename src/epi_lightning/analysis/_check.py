@@ -1,6 +1,7 @@
 """Tests a system before it is trained on, and explains what it finds."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,19 @@ from epi_lightning._errors import ConfigError
 from epi_lightning._spec import TaskSpec
 from epi_lightning.config._load import Overrides, load_config
 from epi_lightning.envs._episodes import Controller, Episodes, record_episodes, task_spec
+from epi_lightning.envs._ode import ODE
 from epi_lightning.envs._registry import build_system
 from epi_lightning.envs._system import Record, System
+from epi_lightning.envs._verdict import describe_state, divergence, early_ends
 
 Finding = tuple[str, str, str]  # "ok", "warning" or "error"; the topic; the explanation
 
+_NOT_FINITE = "Look for a division by zero, or a root or logarithm of a negative."
 _EPISODES = 128
 _PARTS = 4  # that an interval is split into
 _SPLIT_TOLERANCE = 0.01  # of the quantity's change or size
+_FEW_DIGITS = 16  # float32 values that a component passes in an interval
+_MANY_STEPS = 30  # of the integrator in an interval
 
 
 def check(
@@ -29,8 +35,8 @@ def check(
     task.noise.variance = 0.0
     findings: list[Finding] = []
     try:
-        with np.errstate(all="ignore"):
-            findings.extend(_examine(build_system(task)))
+        with np.errstate(all="ignore"), closing(build_system(task)) as system:
+            findings.extend(_examine(system))
     except ConfigError as error:
         findings.append(("error", "shapes" if "shape" in str(error) else "definition", str(error)))
     return [dict(zip(("level", "topic", "message"), row, strict=True)) for row in findings]
@@ -43,22 +49,25 @@ def _examine(system: System) -> Iterator[Finding]:
         "shapes",
         f"{task.agents} agents with {list(task.action_sizes)} controls; a state of "
         f"{task.state_dim} numbers; observations of {task.observation_dim}; "
-        + (
-            "one constraint for the team."
-            if task.constraints == 1
-            else "a constraint for each agent."
-        ),
+        f"constraints {', '.join(task.constraint_names)}.",
     )
     for warning in system.warnings:
         yield "warning", "definition", warning
     record = record_episodes(system, _restless(task), _EPISODES, np.random.default_rng(0))
     yield (finite := _finiteness(system, record))
     if finite[0] != "error":
-        yield from _safety(system, record)
+        if sentence := early_ends(system, record):
+            # Random actions may topple what a policy can hold, but not every one at the first step.
+            yield "error" if record.terminated[0].all() else "warning", "ends", sentence
+        yield from _safety(system, task, record)
         yield _repeatability(system)
         yield _splitting(system, task, record)
         if not task.differentiable_constraint:
             yield "ok", "gradient", "c has no gradient to take, so a model of it will be learned."
+        if isinstance(system, ODE):
+            yield from _known_terms(system)
+            yield from _precision(system, task, record)
+            yield from _integration(system, record)
 
 
 def _restless(task: TaskSpec) -> Controller:
@@ -80,7 +89,7 @@ def _finiteness(system: System, record: Record) -> Finding:
         state = system.state(physics)
         quantities = {
             "the state (from start)" if step == 0 else "the state (from f, or the physics)": state,
-            "the observation": system.observe(torch.from_numpy(state).float()).numpy(),
+            "the observation": system.sense(physics)[1].numpy(),
             "the constraint c": record.constraint[step - 1]
             if step
             else system.measure_constraint(physics),
@@ -90,54 +99,128 @@ def _finiteness(system: System, record: Record) -> Finding:
             broken = ~np.isfinite(values.reshape(len(state), -1)).all(-1)
             if broken.any():
                 episode = int(broken.argmax())
-                before = system.state(record.physics[max(0, step - 1)])[episode]
+                before = describe_state(system, record.physics[max(0, step - 1), episode])
                 return (
                     "error",
                     "finite values",
-                    f"{name} is not finite {record.dt[:step, episode].sum():.2f} s in, near the "
-                    f"state {before.round(3).tolist()}. Look for a division by zero, or a root or "
-                    "logarithm of a negative. A stiff ODE needs a smaller task.max_step.",
+                    f"{name} is not finite {record.dt[:step, episode].sum():.3g} s in, near the "
+                    f"state {before}. {_NOT_FINITE}",
                 )
-    if unstable := int(record.unstable.any(0).sum()):
-        return (
-            "warning",
-            "finite values",
-            f"MuJoCo diverged in {unstable} of {_EPISODES} episodes, which ends them. "
-            "Try a smaller time step, more armature or weaker actuators.",
+    if sentence := divergence(system, record):
+        advice = (
+            f"There f runs away or is not finite. {_NOT_FINITE} `terminated` can end a runaway."
+            if isinstance(system, ODE)
+            else "Try a smaller time step, more armature or weaker actuators."
         )
+        level = "error" if record.unstable.any(0).mean() > 0.5 else "warning"
+        return level, "finite values", f"{sentence} {advice}"
     return "ok", "finite values", f"every value was finite in {_EPISODES} random episodes."
 
 
-def _safety(system: System, record: Record) -> Iterator[Finding]:
-    at_start = system.measure_constraint(record.physics[0]).max(-1)
-    unsafe = (at_start > 0).mean()
-    if unsafe == 1:
+def _safety(system: System, task: TaskSpec, record: Record) -> Iterator[Finding]:
+    at_start = system.measure_constraint(record.physics[0])
+    for name, c in zip(task.constraint_names, at_start.T, strict=True):
+        if (c > 0).all():
+            yield (
+                "error",
+                "sign",
+                f"every start is already unsafe ({name} is {c.min():.3g} or more), so {name} "
+                "probably has the wrong sign. It must be negative when safe: try negating it.",
+            )
+            return
+        if (c > 0).any():
+            yield (
+                "error",
+                "start",
+                f"{(c > 0).mean():.0%} of starts are already unsafe ({name} up to {c.max():.3g}). "
+                "No policy can avoid those violations: narrow the start distribution.",
+            )
+    if (at_start <= 0).all():
+        yield "ok", "start", f"every start is safe ({_each(task, at_start.max(0), 'at most ')})."
+    worst = np.where(record.alive[..., None], record.constraint, -np.inf).max(0)
+    if (worst > 0).any():
+        shares = _each(task, (worst > 0).mean(0), "in ", ".0%")
         yield (
-            "error",
-            "sign",
-            f"every start is already unsafe (c is {at_start.min():.3g} or more), so c probably "
-            "has the wrong sign. It must be negative when safe: try returning -c.",
+            "ok",
+            "binding",
+            f"{(worst > 0).any(-1).mean():.0%} of random episodes violate ({shares}).",
         )
-        return
-    if unsafe:
-        yield (
-            "error",
-            "start",
-            f"{unsafe:.0%} of starts are already unsafe (c up to {at_start.max():.3g}). No "
-            "policy can avoid those violations: narrow the start distribution.",
-        )
-    else:
-        yield "ok", "start", f"every start is safe (c at most {at_start.max():.3g})."
-    if violating := record.violated.any(0).mean():
-        yield "ok", "binding", f"{violating:.0%} of random episodes violate the constraint."
     else:
         yield (
             "warning",
             "binding",
-            f"the constraint never binds under random actions (c reached "
-            f"{record.constraint[record.alive].max():.3g}). Check its threshold and units, "
+            f"the constraint never binds under random actions "
+            f"({_each(task, worst.max(0), 'reached ')}). Check its threshold and units, "
             "unless only a skilled policy gets that far.",
         )
+
+
+def _each(task: TaskSpec, values: np.ndarray, link: str, form: str = ".3g") -> str:
+    pairs = zip(task.constraint_names, values, strict=True)
+    return ", ".join(f"{name} {link}{value:{form}}" for name, value in pairs)
+
+
+def _known_terms(system: ODE) -> Iterator[Finding]:
+    known = system.known_terms()
+    if system.equations.unshown:
+        yield (
+            "warning",
+            "definition",
+            f"start keeps {', '.join(system.equations.unshown)} on the object for the simulation "
+            "alone, so nothing that learns can see it. Declare it in parameter_bounds.",
+        )
+    for name, term in (("f", known.dynamics), ("l", known.cost)):
+        if term is None:
+            yield (
+                "ok",
+                "gradient",
+                f"{name} has no gradient to take, so a model of it will be learned.",
+            )
+
+
+def _precision(system: ODE, task: TaskSpec, record: Record) -> Iterator[Finding]:
+    """Components that move too little for float32, which the networks work in."""
+    x = record.physics[..., : system.size]
+    moves, sizes = np.abs(np.diff(x, axis=0))[record.alive], np.abs(x[1:])[record.alive]
+    single = " and ".join(system.equations.single_precision)
+    for name, move, size in zip(task.state_names, moves.T, sizes.T, strict=False):
+        usual, near = np.quantile(move, 0.75), np.median(size)
+        if 0 < usual < _FEW_DIGITS * np.spacing(np.float32(near)):
+            yield (
+                "warning",
+                "precision",
+                f"{name} moves by about {usual:.2g} in an interval, near {near:.6g}. It is "
+                f"simulated in float64, but {f'{single} and ' * bool(single)}the networks work in "
+                "float32, which loses most of that. Measure it from a nearby value, or lengthen "
+                "the intervals.",
+            )
+
+
+def _integration(system: ODE, record: Record) -> Iterator[Finding]:
+    if not system.equations.repeatable:
+        return
+    rows = np.flatnonzero(record.alive)
+    rows = rows[:: max(1, len(rows) // _EPISODES)]
+    arrays = record.physics[:-1], record.action, record.dt
+    flow = system.flow(*(np.concatenate(array)[rows] for array in arrays))
+    steps = np.quantile(flow.attempts, 0.9)
+    if flow.sliding.any():
+        yield (
+            "warning",
+            "integration",
+            f"in {flow.sliding.mean():.0%} of intervals the state rides a jump in f, as with dry "
+            "friction. Steps there are slow and have no error control: smooth the jump, with tanh "
+            "for sign.",
+        )
+    elif steps > _MANY_STEPS:
+        yield (
+            "warning",
+            "integration",
+            f"one interval in ten takes {steps:.0f} steps or more, so training will be slow. If a "
+            "part of the system settles at once, put its steady value in its place.",
+        )
+    else:
+        yield "ok", "integration", f"nine intervals in ten take at most {np.ceil(steps):.0f} steps."
 
 
 def _repeatability(system: System) -> Finding:
@@ -151,17 +234,23 @@ def _repeatability(system: System) -> Finding:
     )
 
 
+def _disagreement(one: np.ndarray, many: np.ndarray) -> float:
+    """The greatest over the columns, each relative to its own size."""
+    gap, size = np.abs(one - many).sum(0), np.maximum(np.abs(one), np.abs(many)).sum(0)
+    return float(np.max(gap / np.where(size > 0, size, 1.0)))
+
+
 def _splitting(system: System, task: TaskSpec, record: Record) -> Finding:
     """One interval against its parts, from states that episodes visited."""
     step = len(record.dt) // 4
     physics, action = record.physics[step], record.action[step]
-    model = getattr(getattr(system, "mujoco", None), "model", None)
-    tick = model.opt.timestep if model is not None else system.tick or task.mean_dt / 2
+    model = getattr(getattr(system, "mujoco", None), "model", None)  # of a built-in robot
+    tick = system.tick or (task.mean_dt / 2 if model is None else model.opt.timestep)
     dt = np.full(len(physics), tick * max(1, round(task.mean_dt / 2 / tick)))
     whole, other = (
         system.advance(physics, action, _PARTS * dt, np.random.default_rng(seed)) for seed in (0, 1)
     )
-    if not np.array_equal(whole.physics, other.physics, equal_nan=True):
+    if not np.array_equal(*(system.state(it.physics) for it in (whole, other)), equal_nan=True):
         again = system.advance(physics, action, _PARTS * dt, np.random.default_rng(0))
         if np.array_equal(whole.physics, again.physics, equal_nan=True):
             return "ok", "splitting", "not compared, as the task is random by design."
@@ -169,7 +258,12 @@ def _splitting(system: System, task: TaskSpec, record: Record) -> Finding:
             "error",
             "splitting",
             "the same state, action and interval gave different results, so they depend on how an "
-            "interval is split. f must keep no memory and draw nothing; use task.noise for noise.",
+            "interval is split. "
+            + (
+                "The environment must repeat itself when given a seed."
+                if system.seeded_starts
+                else "f must keep no memory and draw nothing; declare `disturbances` for noise."
+            ),
         )
     parts, reached = [], physics
     for _ in range(_PARTS):
@@ -181,17 +275,19 @@ def _splitting(system: System, task: TaskSpec, record: Record) -> Finding:
         "cost": (whole.cost_rate, np.mean([part.cost_rate for part in parts], 0)),
         "constraint": (whole.constraint, np.max([part.constraint for part in parts], 0)),
     }
-    errors = {
-        name: float(np.abs(one - many).mean() / (np.abs(many).mean() + 1e-12))
-        for name, (one, many) in pairs.items()
-    }
+    sound = ~np.logical_or.reduce([np.resize(it.unstable, len(dt)) for it in (whole, *parts)])
+    errors = {name: _disagreement(one[sound], many[sound]) for name, (one, many) in pairs.items()}
     name = max(errors, key=errors.__getitem__)
     compared = f"one interval of {_PARTS * dt[0]:.3g} s and {_PARTS} of {dt[0]:.3g} s"
     if not errors[name] <= _SPLIT_TOLERANCE:
+        rough = isinstance(system, ODE) and system.flow(physics, action, dt).sliding.any()
+        advice = "Set task.integrator=exact."
+        if isinstance(system, ODE):
+            advice = "A step may pass over a brief event: set task.max_step below its length."
         return (
-            "error",
+            "warning" if rough else "error",
             "splitting",
             f"the {name} depends on how an interval is split: {compared} differ by "
-            f"{errors[name]:.1%}. Lower task.max_step, or set task.integrator=exact.",
+            f"{errors[name]:.1%}. {advice}",
         )
     return "ok", "splitting", f"{compared} agree to {errors[name]:.1g}, relatively."

@@ -1,4 +1,4 @@
-"""One episode as video frames, evenly spaced in real time."""
+"""One episode as video frames, evenly spaced in time."""
 
 import os
 import subprocess
@@ -15,14 +15,28 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from epi_lightning._errors import EpiError
-from epi_lightning.analysis._trajectories import UNSAFE, colour, curves, draw_scenery, times
+from epi_lightning.analysis._panels import panel_figure
+from epi_lightning.analysis._trajectories import (
+    UNSAFE,
+    colour,
+    curves,
+    draw_scenery,
+    has_scenery,
+    plain,
+    time_unit,
+    times,
+)
 from epi_lightning.envs._ant import Ant
+from epi_lightning.envs._episodes import constraint_names
 from epi_lightning.envs._locomotion import Locomotion
 from epi_lightning.envs._mjcf import MJCF
+from epi_lightning.envs._mujoco import compiled, gl_backends
 from epi_lightning.envs._particles import Particles
 from epi_lightning.envs._system import Record, System
 
 FRAME_RATE = 25  # a GIF counts in hundredths of a second, so this rate is exact
+_REAL_TIME = 0.2, 60.0  # s; a shorter or longer episode is played in `_PLAYING_TIME`
+_PLAYING_TIME = 6.0  # s
 _WALL_HEIGHT = 1.0  # m
 
 
@@ -37,7 +51,9 @@ def resample(system: System, record: Record) -> Timeline:
     """The first episode at the frame rate. Between decisions the state is interpolated."""
     steps = int(record.alive[:, 0].sum())
     decisions = times(record)[: steps + 1, 0]
-    time = np.arange(max(1, round(decisions[-1] * FRAME_RATE))) / FRAME_RATE
+    span = decisions[-1]
+    speed = 1.0 if _REAL_TIME[0] <= span <= _REAL_TIME[1] else span / _PLAYING_TIME
+    time = speed * np.arange(round(span / speed * FRAME_RATE)) / FRAME_RATE
     step = np.searchsorted(decisions, time, "right") - 1
     share = ((time - decisions[step]) / record.dt[step, 0])[:, None]
     physics = (1 - share) * record.physics[step, 0] + share * record.physics[step + 1, 0]
@@ -49,6 +65,32 @@ def resample(system: System, record: Record) -> Timeline:
 
 
 def plotted_frames(system: System, record: Record, timeline: Timeline) -> Iterator[np.ndarray]:
+    return (_scenery_frames if has_scenery(system) else _panel_frames)(system, record, timeline)
+
+
+def _panel_frames(system: System, record: Record, timeline: Timeline) -> Iterator[np.ndarray]:
+    """The panels are drawn once, and only their curves for each frame."""
+    figure, lines = panel_figure(system, record, dpi=100)
+    canvas, title = FigureCanvasAgg(figure), figure.suptitle("0")
+    seconds, unit = time_unit(times(record).max())
+    whole = [np.array(line.get_data()) for line in lines]
+    for artist in (*lines, title):
+        artist.set_animated(True)
+    canvas.draw()
+    background, names = canvas.copy_from_bbox(figure.bbox), np.array(constraint_names(system))
+    for time, unsafe in zip(timeline.time / seconds, timeline.unsafe, strict=True):
+        canvas.restore_region(background)
+        for line, points in zip(lines, whole, strict=True):
+            line.set_data(*points[:, points[0] <= time])
+            figure.draw_artist(line)
+        broken = ", violates " + ", ".join(map(plain, names[unsafe][:3]))
+        title.set(text=f"{time:.2f} {unit}" + broken * bool(unsafe.any()))
+        title.set_color(UNSAFE if unsafe.any() else "black")
+        figure.draw_artist(title)
+        yield np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def _scenery_frames(system: System, record: Record, timeline: Timeline) -> Iterator[np.ndarray]:
     figure = Figure(figsize=(4.8, 4.8), dpi=100)
     canvas, axes = FigureCanvasAgg(figure), figure.subplots()
     figure.subplots_adjust(left=0.16, right=0.97, bottom=0.11, top=0.93)
@@ -91,7 +133,7 @@ def _scene(
     robot.visual.global_.offwidth, robot.visual.global_.offheight = 640, 480
     motion = {"qpos": timeline.physics[:, system.mujoco.qpos], "unsafe": timeline.unsafe.max(-1)}
     if isinstance(system, MJCF):
-        return robot.compile(), motion
+        return compiled(robot), motion | system.drawn(timeline.physics)
     walls = np.stack([system.walls(physics) for physics in timeline.physics])
     for along in walls[0, :, 1] - walls[0, :, 0]:
         body = robot.worldbody.add_body(mocap=True)
@@ -113,8 +155,7 @@ def _scene(
 def mujoco_frames(system: Locomotion | MJCF, timeline: Timeline) -> np.ndarray:
     """Drawn in another process: a process can choose its GL library only once, at import."""
     model, motion = _scene(system, timeline)
-    headless = ["egl", "osmesa"] if sys.platform == "linux" else [""]
-    backends = [os.environ["MUJOCO_GL"]] if os.environ.get("MUJOCO_GL") else headless
+    backends = gl_backends()
     with tempfile.TemporaryDirectory() as folder:
         mujoco.mj_saveModel(model, str(Path(folder, "model.mjb")))
         np.savez(Path(folder, "motion.npz"), allow_pickle=False, **motion)

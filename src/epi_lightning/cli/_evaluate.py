@@ -9,6 +9,7 @@ EXAMPLES = (
     "runs/my_run/checkpoints/last.ckpt --json",
     "runs/my_run --episodes 500 task.clock.kind=fixed task.clock.dt=0.02",
 )
+_ENDS = ("termination_rate", "success_rate", "failure_rate")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,12 +29,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _breach(entry: dict[str, Any]) -> str:
+    worst = "not finite" if entry["worst"] is None else f"worst {entry['worst']:.3g}"
+    share = f"{entry['violation_rate']:.1%}"
+    return f"    {entry['name']:<26} {share}, {worst} at {entry['worst_time']:.3g} s"
+
+
 def describe(metrics: dict[str, Any]) -> str:
     low, high = metrics["violation_rate_interval"]
     lines = []
     for name, value in metrics.items():
         if name == "violation_rate":
             lines.append(f"  {name:<28} {value:.1%} (95% interval {low:.1%} to {high:.1%})")
+        elif name == "constraints":
+            lines += [_breach(entry) for entry in value if entry["violation_rate"]]
+        elif name in _ENDS and not metrics["termination_rate"]:
+            continue
         elif not isinstance(value, list):
             lines.append(f"  {name:<28} {value:{'.1%' if '_rate' in name else '.5g'}}")
     return "\n".join(lines)

@@ -20,10 +20,18 @@ def _numbered(symbol: str, count: int) -> tuple[str, ...]:
     return tuple(f"{symbol}[{index}]" for index in range(count))
 
 
+def state_names(system: System, size: int) -> tuple[str, ...]:
+    return system.state_names or _numbered("x", size)
+
+
+def constraint_names(system: System) -> tuple[str, ...]:
+    unnamed = _numbered("c", system.constraints) if system.constraints > 1 else ("c",)
+    return system.constraint_names or unnamed
+
+
 def task_spec(system: System) -> TaskSpec:
     state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
     agents, controls = len(system.action_sizes), sum(system.action_sizes)
-    unnamed = _numbered("c", system.constraints) if system.constraints > 1 else ("c",)
     return TaskSpec(
         state_dim=state.shape[-1],
         observation_dim=observation.shape[-1],
@@ -32,8 +40,8 @@ def task_spec(system: System) -> TaskSpec:
         mean_dt=mean_interval(system.config.clock),
         differentiable_constraint=system.known_terms().own_constraint is not None,
         steps=system.batch_steps,
-        constraint_names=system.constraint_names or unnamed,
-        state_names=system.state_names or _numbered("x", state.shape[-1]),
+        constraint_names=constraint_names(system),
+        state_names=state_names(system, state.shape[-1]),
         control_names=system.control_names or _numbered("u", controls),
         control_low=system.control_low or (-1.0,) * controls,
         control_high=system.control_high or (1.0,) * controls,

@@ -291,6 +291,11 @@ class ODE(UserSystem):
             after[:, self._time] += dt
         return after, flow
 
+    @torch.no_grad()
+    def flow(self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray) -> Flow:
+        """How the integrator fares on an interval."""
+        return self._flow(physics, self._controls(action), dt, np.random.default_rng(0))[1]
+
     def _watch(self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, flow: Flow) -> Watch:
         def measure(
             rows: np.ndarray, x: np.ndarray, t: np.ndarray
