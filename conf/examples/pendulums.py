@@ -6,7 +6,10 @@ from epi_lightning import ODESystem
 
 
 class Pendulums(ODESystem):
-    action_sizes = (1, 1)  # a torque each; the state is (angle 1, angle 2, rate 1, rate 2)
+    action_sizes = (1, 1)
+    state_names = ("angle 1", "angle 2", "rate 1", "rate 2")
+    control_names = ("torque 1", "torque 2")
+    constraint_names = ("bobs touch",)
 
     def __init__(self, spacing=0.3, bob_radius=0.1, cost_scale=500.0):
         self.spacing, self.bob_radius, self.cost_scale = spacing, bob_radius, cost_scale

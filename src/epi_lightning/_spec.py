@@ -30,6 +30,7 @@ class TaskSpec:
     observation_sizes: tuple[int, ...] = ()  # before they are padded with zeros
     contacts: bool = False
     finite_horizon: bool = False  # a final cost makes the clock's end a real end
+    observation_names: tuple[str, ...] = ()  # flat and padded; only checkpoints have them
 
     @property
     def agents(self) -> int:

@@ -250,7 +250,7 @@ def _splitting(system: System, task: TaskSpec, record: Record) -> Finding:
     whole, other = (
         system.advance(physics, action, _PARTS * dt, np.random.default_rng(seed)) for seed in (0, 1)
     )
-    if not np.array_equal(*(system.state(it.physics) for it in (whole, other)), equal_nan=True):
+    if not np.array_equal(system.state(whole.physics), system.state(other.physics), equal_nan=True):
         again = system.advance(physics, action, _PARTS * dt, np.random.default_rng(0))
         if np.array_equal(whole.physics, again.physics, equal_nan=True):
             return "ok", "splitting", "not compared, as the task is random by design."

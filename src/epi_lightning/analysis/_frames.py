@@ -35,7 +35,7 @@ from epi_lightning.envs._particles import Particles
 from epi_lightning.envs._system import Record, System
 
 FRAME_RATE = 25  # a GIF counts in hundredths of a second, so this rate is exact
-_REAL_TIME = 0.2, 60.0  # s; a shorter or longer episode is played in `_PLAYING_TIME`
+_REAL_TIME = 0.1, 60.0  # s; a shorter or longer episode is played in `_PLAYING_TIME`
 _PLAYING_TIME = 6.0  # s
 _WALL_HEIGHT = 1.0  # m
 

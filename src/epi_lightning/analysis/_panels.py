@@ -72,8 +72,7 @@ def _draw(axes: Axes, panel: _Panel, record: Record, time: np.ndarray) -> list[L
             middles, broken = (at[1:] + at[:-1]) / 2, True
             lines += axes.plot(middles[unsafe], values[1:][unsafe], "x", color=UNSAFE, markersize=4)
     for limit in panel.limits:
-        edge = UNSAFE if panel.kind == "constraint" else "0.6"
-        axes.axhline(limit, color=edge, linewidth=0.8, linestyle="--")
+        axes.axhline(limit, color="0.4", linewidth=0.8, linestyle="--")
     title = f"{panel.kind}: {plain(panel.name)}" + ", violated" * broken
     axes.set_title(title, fontsize="small", color=UNSAFE if broken else "black", loc="right")
     axes.tick_params(labelsize="x-small")
@@ -91,7 +90,7 @@ def panel_figure(system: System, record: Record, dpi: int = 130) -> tuple[Figure
     seconds, unit = time_unit(time.max())
     lines = []
     for index, panel in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, index + 1, sharex=(figure.axes or [None])[0])
+        axes = figure.add_subplot(rows, columns, index + 1, sharex=next(iter(figure.axes), None))
         lines += _draw(axes, panel, record, time / seconds)
         if index + columns >= len(panels):
             axes.set_xlabel(f"time ({unit})", fontsize="small")

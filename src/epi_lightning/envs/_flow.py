@@ -91,5 +91,6 @@ def smooth_slopes(
     field: Field, rows: np.ndarray, x: np.ndarray, t: np.ndarray, step: np.ndarray, scales: Scales
 ) -> np.ndarray:
     """[m, d, d + 1] in the state and then time, without jumps in f, which show on one side only."""
-    ahead, behind = _differences(field, rows, x, t, 10 * step, scales).swapaxes(0, 1)
+    slopes = _differences(field, rows, x, t, 10 * step, scales)
+    ahead, behind = slopes[:, 0], slopes[:, 1]
     return np.where(np.abs(ahead) < np.abs(behind), ahead, behind)

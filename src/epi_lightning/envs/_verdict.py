@@ -78,7 +78,7 @@ def _of_the_starts(system: System, record: Record, violating: np.ndarray) -> Ite
         example = describe_state(system, record.physics[0, unsafe.argmax()])
         yield (
             "unsafe_starts",
-            f"{unsafe.sum()} of {len(unsafe)} episodes are unsafe at their start, such as "
+            f"{unsafe.sum()} of {unsafe.size} episodes are unsafe at their start, such as "
             f"{example}, and no policy can mend that. "
             + ("Check the sign of c: it must be negative when safe." if unsafe.all() else "")
             + ("" if unsafe.all() else "Narrow the starts."),
