@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import epi_lightning
 from epi_lightning.algorithms._epi import EPI
+from epi_lightning.cli._main import main
 from epi_lightning.config._load import load_config
 from epi_lightning.config._run import TRAINER_ALTERNATIVES, TRAINER_KEYS
 
@@ -110,6 +111,17 @@ def test_late_candidates_for_the_best_are_compared_on_many_episodes(monkeypatch)
     summary = tiny_fit("oscillator", "run_dir=run", "iterations=10", *automatic)
     assert torch.load("run/checkpoints/best.ckpt", weights_only=True)["run"]["iteration"] == 10
     assert sizes == [32] * 10 + [500] * 2 and summary["metrics"]["episodes"] == 1000
+
+
+@pytest.mark.parametrize("gap", [100, -100], ids=["safe", "unsafe"])
+def test_an_unsafe_run_never_ends_quietly(gap, caplog, capsys):
+    summary = tiny_fit("oscillator", f"task.gap={gap}", "iterations=1", "run_dir=run")
+    verdict = json.loads(Path("run/summary.json").read_text())["verdict"]
+    assert verdict == summary["verdict"] and verdict["safe"] == (gap > 0)
+    assert (verdict["sentences"][0] in caplog.text) == (gap < 0)
+    assert main(["fit", "--ckpt_path", "run"]) == 0
+    words = capsys.readouterr().out
+    assert verdict["sentences"][0] in words and ("NOT SAFE" in words.split("\n")[0]) == (gap < 0)
 
 
 def test_the_listed_trainer_keys_are_lightnings():

@@ -54,16 +54,18 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _closing_words(summary: dict[str, Any]) -> str:
     folder, checkpoint = shlex.quote(summary["run_dir"]), shlex.quote(summary["checkpoint"])
+    verdict = summary["verdict"]
+    ending = "." if verdict["safe"] else ", with a policy that is NOT SAFE."
     lines = [
         f"{summary['status'].capitalize()} after {summary['iteration']} iterations, "
         f"{summary['frames']:,} steps, {summary['wall_seconds']:.0f} s "
-        f"({summary['cpu_seconds']:.0f} CPU s).",
+        f"({summary['cpu_seconds']:.0f} CPU s){ending}",
         describe(summary["metrics"]),
     ]
     for key in ("skipped_iterations", "unstable_episodes"):
         if summary[key]:
             lines.append(f"In training, {key.replace('_', ' ')}: {summary[key]}")
-    lines += summary.get("verdict", {}).get("sentences", [])
+    lines += ["", *verdict["sentences"], ""]
     lines.append(f"Files:    {summary['run_dir']} (config.yaml, summary.json, checkpoints/)")
     if any(Path(summary["run_dir"]).glob("events.out.*")):
         lines.append(f"Curves:   tensorboard --logdir {folder}")

@@ -14,6 +14,7 @@ from epi_lightning.config._machine import available_cores
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._validate import check_memory
 from epi_lightning.envs._registry import build_system
+from epi_lightning.envs._sensing import observation_names
 from epi_lightning.training._checkpoint import Checkpoint
 from epi_lightning.training._checkpoint_io import SAME_NETWORKS, SAME_RUN
 from epi_lightning.training._data import RolloutData
@@ -38,7 +39,7 @@ def resolve(config: Config | None, overrides: Overrides, resumed: Checkpoint | N
 
 def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> Algorithm:
     source = resumed or (Checkpoint.open(config.init_from) if config.init_from else None)
-    task = data.task
+    task = replace(data.task, observation_names=observation_names(data.system, data.task))
     if source:
         # Any algorithm of the same family may start from the weights, if they fit.
         related = source.parent == built_in_parent(type(config.algorithm))

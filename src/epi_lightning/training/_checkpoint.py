@@ -50,8 +50,8 @@ class Checkpoint(StoredRun):
         else:
             raise CheckpointError(
                 f"the policy in {self.path} is of a class that {name} defines, and no code that a "
-                "checkpoint names is run here. If you trust it, call "
-                "load_policy(checkpoint, algorithm='file.py:Class')."
+                "checkpoint names is run here. If you trust it, name it: "
+                "algorithm='file.py:Class' in Python, or export --algorithm file.py:Class."
             )
         return algorithm.eval().requires_grad_(False)
 

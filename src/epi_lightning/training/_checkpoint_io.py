@@ -88,6 +88,8 @@ class RunCheckpointIO(CheckpointIO):
         """One object of a user's class would keep the whole file from loading."""
         plain = {key: value for key, value in entries.items() if _is_plain(_serialised(value))}
         for key in entries.keys() - plain.keys() - self._left_out:
+            if key in ("config", "task", "state_dict", "run"):
+                raise CheckpointError(f"a checkpoint's '{key}' must be tensors and plain data")
             self._left_out.add(key)
             log.warning("checkpoints leave out '%s': it is not tensors and plain data", key)
         return plain

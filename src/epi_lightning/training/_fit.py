@@ -18,6 +18,7 @@ from epi_lightning.config._load import Overrides, to_yaml
 from epi_lightning.config._plugins import require_importable_elsewhere
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._validate import check_memory
+from epi_lightning.envs._verdict import verdict
 from epi_lightning.training._build import STOP_KEYS, Config, assemble, resolve
 from epi_lightning.training._checkpoint import Checkpoint
 from epi_lightning.training._checkpoint_io import require_resumable
@@ -108,6 +109,7 @@ def _run(
         "run_dir": config.run_dir,
         "checkpoint": str(folder / "checkpoints" / "last.ckpt"),
         "metrics": finite_metrics(data.system, record),
+        "verdict": verdict(data.system, record, history, status == "finished"),
         **asdict(counts),
         "history": history,
     }

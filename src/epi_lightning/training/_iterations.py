@@ -10,7 +10,9 @@ from numbers import Number
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.profilers import PassThroughProfiler
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.nn.parallel import DistributedDataParallel
 
 from epi_lightning._distributed import gather, own_share, sum_over_ranks
@@ -22,6 +24,7 @@ from epi_lightning.training._rollouts import iteration_seeds
 log = logging.getLogger("epi_lightning")
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_STEP_HOOKS = ("backward", "on_before_backward", "on_after_backward", "on_before_optimizer_step")
 
 
 @dataclass
@@ -51,6 +54,17 @@ def _set_global_step(trainer: Trainer, iteration: int) -> None:
     steps.ready = steps.completed = iteration
 
 
+def _watches_steps(trainer: Trainer) -> bool:
+    """Whether anyone would see the hooks around a gradient step, which cost 3% of an iteration."""
+    watchers = [(it, Callback) for it in trainer.callbacks]  # type: ignore[attr-defined]
+    return not isinstance(trainer.profiler, PassThroughProfiler) or any(  # type: ignore[attr-defined]
+        is_overridden(hook, watcher, parent)
+        for watcher, parent in (*watchers, (trainer.lightning_module, LightningModule))
+        for hook in _STEP_HOOKS
+        if hasattr(parent, hook)
+    )
+
+
 def _is_scalar(value: Any) -> bool:
     return isinstance(value, Number) or (torch.is_tensor(value) and value.numel() == 1)
 
@@ -73,9 +87,10 @@ class Iterations(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         descent = pl_module.descent
         self._plain_descent = descent.backward, descent.apply
-        descent.apply = partial(trainer.strategy.optimizer_step, closure=lambda: None)
-        if not isinstance(trainer.model, DistributedDataParallel):  # whose reducer would wake
-            descent.backward = pl_module.manual_backward
+        if _watches_steps(trainer):
+            descent.apply = partial(trainer.strategy.optimizer_step, closure=lambda: None)
+            if not isinstance(trainer.model, DistributedDataParallel):  # whose reducer would wake
+                descent.backward = pl_module.manual_backward
         begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
         self._wall = self._idle_since = time.perf_counter()
         self._cpu = time.process_time()
