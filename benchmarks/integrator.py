@@ -4,11 +4,13 @@ SciPy is given the batch as one system, with its Jacobian's pattern where it tak
 """
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from scipy import sparse
 from scipy.integrate import solve_ivp
+from torch import Tensor
 
 from epi_lightning import ODESystem
 from epi_lightning.config._tasks import ClockConfig, UserTaskConfig
@@ -20,24 +22,24 @@ EPISODES = 64
 class Plant(ODESystem):
     action_sizes = (1,)
 
-    def l(self, x, u):
+    def l(self, x: Tensor, u: Tensor) -> Tensor:
         return x[:, 0]
 
-    def c(self, x):
+    def c(self, x: Tensor) -> Tensor:
         return x[:, 0]
 
 
 class Pendulum(Plant):
     start_bounds, dt, repeats, methods = ((-3, 3), (-2, 2)), 0.05, 100, ("RK45",)
 
-    def f(self, x, u):
+    def f(self, x: Tensor, u: Tensor) -> list[Tensor]:
         return [x[:, 1], 5 * u[:, 0] - 9.81 * x[:, 0].sin()]
 
 
 class Robertson(Plant):
     start_bounds, dt, repeats, methods = ((0.9, 1), 0, 0), 1e4, 1, ("LSODA", "BDF")
 
-    def f(self, x, u):
+    def f(self, x: Tensor, u: Tensor) -> list[Tensor]:
         slow = (0.04 + 0.01 * u[:, 0]) * x[:, 0] - 1e4 * x[:, 1] * x[:, 2]
         fast = 3e7 * x[:, 1].square()
         return [-slow, slow - fast, fast]
@@ -46,18 +48,18 @@ class Robertson(Plant):
 class VanDerPol(Plant):
     start_bounds, dt, repeats, methods = ((1.1, 2), 0), 100.0, 1, ("LSODA", "BDF")
 
-    def f(self, x, u):
+    def f(self, x: Tensor, u: Tensor) -> list[Tensor]:
         return [x[:, 1], 1000 * (1 - x[:, 0].square()) * x[:, 1] - x[:, 0] + 0.1 * u[:, 0]]
 
 
-def milliseconds(repeats, function, *arguments):
+def milliseconds(repeats: int, function: Callable, *arguments: object) -> float:
     started = time.process_time()
     for _ in range(repeats):
         function(*arguments)
     return 1e3 * (time.process_time() - started) / repeats
 
 
-def with_scipy(plant, method, start, action, floor):
+def with_scipy(plant: Plant, method: str, start: np.ndarray, action: np.ndarray, floor: np.ndarray) -> None:
     u, size = torch.from_numpy(action[:, 0]), start.shape[1]
     options = {
         "RK45": {"first_step": plant.dt},
@@ -67,14 +69,14 @@ def with_scipy(plant, method, start, action, floor):
         else {},
     }[method]
 
-    def rate(_, y):
+    def rate(_: float, y: np.ndarray) -> np.ndarray:
         return torch.stack(plant.f(torch.tensor(y).view(start.shape), u), -1).numpy().ravel()
 
     atol = 5e-5 * np.tile(floor, len(start))
     solve_ivp(rate, (0, plant.dt), start.ravel(), method, rtol=5e-5, atol=atol, **options)
 
 
-def main():
+def main() -> None:
     rng = np.random.default_rng(0)
     for plant in (Pendulum(), Robertson(), VanDerPol()):
         clock = ClockConfig(kind="fixed", dt=plant.dt, duration=8 * plant.dt)

@@ -193,3 +193,23 @@ def test_a_policy_loads_after_its_systems_file_is_gone():
     assert epi_lightning.load_policy(checkpoint).used.shape == (1, 1)
     with pytest.raises(epi_lightning.EpiError, match=r"no file .*cart\.py"):
         epi_lightning.evaluate(checkpoint)
+
+
+def test_the_system_in_the_docs_is_sound_and_trains():
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
+    for language, name in (("python", "room.py"), ("yaml", "room.yaml")):
+        text = page.split(f"```{language}\n")[1].partition("```")[0]
+        Path(name).write_text(text, encoding="utf-8")
+    assert not problems("room.yaml")
+    summary = tiny_fit("room.yaml")
+    assert summary["skipped_iterations"] == 0
+    assert [entry["name"] for entry in summary["metrics"]["constraints"]] == ["cold", "hot"]
+
+
+def test_episodes_that_end_at_once_are_counted_as_they_ran():
+    """Each end restarts its episode, so every frame of a batch is a real first step."""
+    config = cart("def terminated(self, x): return x[:, 0] < 9")
+    batch = next(learner(config)[1])
+    assert not batch["step"].any() and len(batch["state"][..., 0].unique()) == batch.numel()
+    summary = tiny_fit(config)
+    assert summary["frames"] == 3 * batch.numel() and summary["metrics"]["termination_rate"] == 1
