@@ -59,7 +59,9 @@ def milliseconds(repeats: int, function: Callable, *arguments: object) -> float:
     return 1e3 * (time.process_time() - started) / repeats
 
 
-def with_scipy(plant: Plant, method: str, start: np.ndarray, action: np.ndarray, floor: np.ndarray) -> None:
+def with_scipy(
+    plant: Plant, method: str, start: np.ndarray, action: np.ndarray, floor: np.ndarray
+) -> None:
     u, size = torch.from_numpy(action[:, 0]), start.shape[1]
     options = {
         "RK45": {"first_step": plant.dt},
