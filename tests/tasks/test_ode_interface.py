@@ -237,10 +237,10 @@ def test_success_failure_and_the_final_cost():
 def test_classes_of_the_first_release_in_any_dtype(f):
     system = cart(start_bounds=[0], f=f)
     assert run(system, 1.0, 3).physics[-1, 0, 0] == pytest.approx(1 - np.exp(-0.5), rel=1e-6)
-    if dynamics := system.known_terms().dynamics:
-        for dtype in (torch.float32, torch.float64):
-            rate = dynamics(torch.ones(2, 1, dtype=dtype), torch.zeros(2, 1, dtype=dtype))
-            assert rate.dtype == dtype and rate.tolist() == [[-1], [-1]]
+    dynamics = system.known_terms().dynamics
+    for dtype in (torch.float32, torch.float64):
+        rate = dynamics(torch.ones(2, 1, dtype=dtype), torch.zeros(2, 1, dtype=dtype))
+        assert rate.dtype == dtype and rate.tolist() == [[-1], [-1]]
 
 
 def test_a_class_may_use_the_new_names_for_its_own_purposes():

@@ -161,7 +161,8 @@ class ODE(UserSystem):
         return KnownTerms(
             self.observe,
             self.own_constraint if constraint else None,
-            None if self.equations.unshown else offered(self._dynamics, state, action),
+            # Differentiated by finite differences, so it need not be written in torch.
+            self._dynamics if self.equations.repeatable and not self.equations.unshown else None,
             offered(partial(self._term, "l"), state, action, constant=True),
             constraint,
             offered(final_cost, state, constant=True) if self.finite_horizon else None,
