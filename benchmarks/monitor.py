@@ -17,9 +17,9 @@ from torch import Tensor
 from epi_lightning.analysis._delay import delayed
 from epi_lightning.analysis._monitor import Monitor, at_decisions
 from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.analysis._sensing import observed_columns
 from epi_lightning.analysis._trials import Subject
 from epi_lightning.envs._episodes import record_episodes
+from epi_lightning.envs._sensing import observed_columns
 from epi_lightning.envs._system import Record
 from epi_lightning.training._checkpoint import Checkpoint
 

@@ -116,10 +116,11 @@ def test_c_gives_the_actions_of_every_policy_class(algorithm, change):
     assert '"0.3 - x[0]"' in Path("team.h").read_text()
 
 
-def test_c_has_physical_units_names_and_a_status(plant):
+def test_c_has_physical_units_names_and_a_status_without_running_the_system(plant, monkeypatch):
     checkpoint = lively(plant)
     _, observation, dt = decisions(checkpoint)
     action = epi_lightning.load_policy(checkpoint)(observation.view(-1, 2, 3), dt).flatten(1)
+    monkeypatch.delattr("epi_lightning.envs._registry.import_class")
     call = compiled(epi_lightning.export(checkpoint, "plant.c"))
     seen = observation[:, [0, 3, 4, 5]].numpy()
     control, _ = call("control", 3, seen, dt.numpy())

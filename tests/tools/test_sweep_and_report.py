@@ -155,14 +155,28 @@ def test_a_report_shows_a_verification_until_training_goes_on(trained, caplog):
     assert "trained further" in caplog.text
 
 
-@pytest.mark.parametrize("key", ["name", "Name"])
-def test_a_report_runs_no_algorithm_that_a_run_names(trained, key):
+@pytest.mark.parametrize("part", ["algorithm", "task"])
+def test_a_report_runs_no_code_that_a_run_names(trained, part):
     shutil.copytree(trained("mpe_target")["run_dir"], "run")
     Path("trap.py").write_text("open('sprung', 'w').close()")
     name, checkpoint = f"{Path('trap.py').resolve()}:Trap", Path("run/checkpoints/last.ckpt")
     contents = torch.load(checkpoint)
-    contents["config"]["algorithm"][key] = name
+    contents["config"][part]["name"] = name
     torch.save(contents, checkpoint)
-    Path("run/config.yaml").write_text(f"task: mpe_target\nalgorithm: {name}\n")
-    assert "Learning curves" in Page(epi_lightning.report("run", "report")).text
+    Path("run/config.yaml").write_text(f"{part}: {name}\n")
+    text = Page(epi_lightning.report("run", "report")).text
+    assert ("does not run a system of your own" in text) == (part == "task")
+    assert ("Trajectories of each" in text) == (part == "algorithm")
     assert not Path("sprung").exists()
+
+
+def test_a_report_gives_the_verdict_and_each_constraint():
+    summary = tiny_fit("mpe_corridor", "task.radius=0.3", "run_dir=run")
+    text = Page(epi_lightning.report("run", "report")).text
+    assert all(sentence in text for sentence in summary["verdict"]["sentences"])
+    assert "NOT SAFE" in text and "success rate" not in text
+    for row, entry in zip(
+        read_csv("report/constraints.csv"), summary["metrics"]["constraints"], strict=True
+    ):
+        assert row["constraint"] == entry["name"] and float(row["violation_rate"]) == 1
+        assert float(row["least_clearance"]) == pytest.approx(-entry["worst"], rel=1e-5)

@@ -27,8 +27,8 @@ def rollout(
     With `replay`, a worst case's file from `verify`, there is that one episode instead.
     """
     opened = Checkpoint.open(checkpoint)
-    algorithm = opened.algorithm()
-    system, record = chosen_episodes(opened, algorithm.policy, overrides, episodes, seed, replay)
+    algorithm, system, record = chosen_episodes(opened, overrides, episodes, seed, replay)
+    system.close()
     state = np.stack([system.state(physics) for physics in record.physics[:-1]])
     arrays = {"time": record.dt.cumsum(0) - record.dt, "state": state}
     for name in ("action", "dt", "cost_rate", "constraint", "alive"):

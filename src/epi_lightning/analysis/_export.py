@@ -14,14 +14,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from epi_lightning._errors import ConfigError, EpiError, MissingExtraError
+from epi_lightning._errors import ConfigError, MissingExtraError
 from epi_lightning._files import replacing, write_text
 from epi_lightning._spec import TaskSpec
 from epi_lightning.analysis._c_header import MARK, c_header, c_prefix
 from epi_lightning.analysis._c_source import c_source, require_c_form
 from epi_lightning.analysis._interface import Interface, describe
 from epi_lightning.analysis._monitor import Monitor
-from epi_lightning.analysis._sensing import observed_columns
+from epi_lightning.config._plugins import anchored
+from epi_lightning.envs._sensing import observed_columns
 from epi_lightning.networks._policy import Policy
 from epi_lightning.training._checkpoint import Checkpoint
 from epi_lightning.training._evaluate import open_task
@@ -80,11 +81,13 @@ def export(
     agent: int | None = None,
     physical: bool = False,
     monitor: bool = False,
+    algorithm: str | None = None,
 ) -> Path:
     """Write the team's policy, or one agent's, as `.c` with its header, `.pt2` or `.onnx`.
 
     `physical` gives controls in their own units, not in [-1, 1]; C always gives both. `monitor`
-    adds the constraint critics' values, and whether the observation is outside what training saw.
+    adds the constraint critics' values, and whether the observation is outside what training saw:
+    for that alone the task is run. A policy of your own class needs its `algorithm`, file.py:Class.
     """
     output = Path(output).expanduser()
     suffix = output.suffix.lower()
@@ -95,23 +98,18 @@ def export(
     if suffix == ".onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
         raise MissingExtraError("Export to ONNX", "onnx")
     opened = Checkpoint.open(checkpoint)
-    task, algorithm = opened.task, opened.algorithm()
+    # Only a monitor is worth running a user's system for. A built-in task may lend its names.
+    wanted = monitor or not (opened.task.observation_names or opened.task_is_code)
+    system = open_task(opened)[1] if wanted else None
+    task, trained = opened.task, opened.algorithm(algorithm and anchored(algorithm, Path.cwd()))
     if agent is not None and not 0 <= agent < task.agents:
         raise ConfigError(f"there is no agent {agent}: this team has 0 to {task.agents - 1}")
     if suffix == ".c":
-        require_c_form(algorithm.policy)
+        require_c_form(trained.policy)
         _require_c_names(output)
     agents = list(range(task.agents)) if agent is None else [agent]
-    try:
-        system = open_task(opened)[1]
-    except EpiError as error:
-        if monitor:
-            raise
-        system = None
-        lost = "" if task.control_names else ", and its controls stay in [-1, 1]"
-        log.warning("the task cannot be opened, so its observations are unnamed%s: %s", lost, error)
-    interface = describe(task, system, algorithm.policy, agents)
-    watch = Monitor(system, algorithm, agents) if monitor and system else None
+    interface = describe(task, system, agents)
+    watch = Monitor(system, trained, agents) if monitor and system else None
     if watch and watch.value is None:
         log.warning("only EPI has constraint critics: this monitor gives `outside` alone")
     elif watch and watch.unobserved:
@@ -121,9 +119,9 @@ def export(
             ", ".join(interface.states[index] for index in watch.unobserved),
         )
     if suffix == ".c":
-        _write_c(output, algorithm.policy, interface, watch)
+        _write_c(output, trained.policy, interface, watch)
     else:
-        _write_graph(output, algorithm.policy, task, agent, interface, physical, watch)
+        _write_graph(output, trained.policy, task, agent, interface, physical, watch)
     return output
 
 

@@ -1,29 +1,28 @@
 """A report's figures, for one task at a time."""
 
-import logging
-from dataclasses import replace
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from epi_lightning._errors import EpiError
-from epi_lightning.analysis._results import Result, Row, grouped
+from epi_lightning.analysis._results import ENDS, Result, Row, grouped
 from epi_lightning.analysis._trajectories import UNSAFE, colour, draw_trajectories
 from epi_lightning.analysis._verification import margin_label
-from epi_lightning.config._baselines import ALGORITHMS
 from epi_lightning.config._convert import canonical
+from epi_lightning.config._load import load_stored
+from epi_lightning.config._tasks import TASKS
 from epi_lightning.envs._metrics import evaluation_episodes
+from epi_lightning.envs._registry import build_system
+from epi_lightning.envs._system import System
 from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._evaluate import open_task
 from epi_lightning.training._monitoring import draw_episode
-
-log = logging.getLogger("epi_lightning")
 
 _CURVES = {
     "cost": "evaluation cost",
     "violation_rate": "violating episodes",
+    "success_rate": "successful episodes",
+    "failure_rate": "episodes that end in failure",
     "z/mean": "mean z*",
     "branch/constraint": "states on the constraint branch",
 }
@@ -60,14 +59,15 @@ def _draw_curve(axes: Axes, runs: list[Result], name: str, index: int) -> None:
 
 def learning_curves(variants: dict[str, list[Result]]) -> Figure:
     rows = [row for runs in variants.values() for run in runs for row in run.summary["history"]]
-    names = [name for name in _CURVES if any(name in row for row in rows)] or ["cost"]
+    shown = [name for name in _CURVES if any(name in row for row in rows)] or ["cost"]
+    names = [name for name in shown if name not in ENDS or any(row.get(name) for row in rows)]
     figure = Figure(figsize=(3.3 * max(2, len(names)), 3.4), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         for index, runs in enumerate(variants.values()):
             _draw_curve(axes, runs, name, index)
         axes.set(title=_CURVES[name], xlabel="environment steps")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-        if name in ("violation_rate", "branch/constraint"):
+        if name.endswith("_rate") or name == "branch/constraint":
             axes.yaxis.set_major_formatter(PercentFormatter(1))
     _legend(
         figure,
@@ -149,36 +149,38 @@ def z_through_training(run: Result) -> Figure | None:
     return figure
 
 
-def _with_built_in_algorithm(checkpoint: Checkpoint) -> Checkpoint:
-    """A report is made of other people's runs too, so it imports no algorithm that they name."""
+def _built_in_task(checkpoint: Checkpoint) -> System:
+    """A report is made of other people's runs too, so it imports nothing that they name."""
     stored = checkpoint.contents["config"]
-    algorithm = stored.get("algorithm")
-    settings = (
-        {canonical(k): v for k, v in algorithm.items()} if isinstance(algorithm, dict) else {}
-    )
-    if settings.get("name") not in list(ALGORITHMS):
+    task = {canonical(key): value for key, value in stored["task"].items()}
+    if task["name"] not in list(TASKS):
         raise EpiError(
-            "its algorithm is not built in, and a report does not run that. Use `render`."
+            "a report does not run a system of your own. Use `render RUN --output paths.png`."
         )
-    config = {key: stored[key] for key in ("version", "task") if key in stored}
-    return replace(
-        checkpoint, contents=checkpoint.contents | {"config": config | {"algorithm": settings}}
-    )
+    return build_system(load_stored({"version": stored["version"], "task": task}).task)
 
 
-def trajectories(variants: dict[str, list[Result]]) -> Figure | None:
-    columns = min(3, len(variants))
-    rows = -(-len(variants) // columns)
-    figure = Figure(figsize=(4.4 * columns, 4.2 * rows), layout="constrained")
+def trajectories(variants: dict[str, list[Result]]) -> tuple[Figure | None, list[str]]:
+    """The figure, and why any variants are missing from it."""
+    drawn, missing = [], []
     for name, runs in variants.items():
         try:
-            opened = _with_built_in_algorithm(Checkpoint.open(runs[0].folder))
-            _, system = open_task(opened)
-            record = evaluation_episodes(system, opened.algorithm().policy, _EPISODES_DRAWN, 0)
+            opened = Checkpoint.open(runs[0].folder)
+            system, policy = _built_in_task(opened), opened.algorithm().policy
+            drawn.append((name, system, evaluation_episodes(system, policy, _EPISODES_DRAWN, 0)))
         except EpiError as error:
-            log.warning("no trajectories for %s: %s", runs[0].folder.name, error)
-            continue
-        axes = figure.add_subplot(rows, columns, len(figure.axes) + 1)
+            missing.append((name, str(error)))
+    reasons = [
+        f"No trajectories of {', '.join(name for name, _ in own)}: {reason}"
+        for reason, own in grouped(missing, lambda pair: pair[1]).items()
+    ]
+    if not drawn:
+        return None, reasons
+    columns = min(3, len(drawn))
+    rows = -(-len(drawn) // columns)
+    figure = Figure(figsize=(4.4 * columns, 4.2 * rows), layout="constrained")
+    for index, (name, system, record) in enumerate(drawn):
+        axes = figure.add_subplot(rows, columns, index + 1)
         draw_trajectories(axes, system, record)
         axes.set_title(f"{name}\n{axes.get_title()}", fontsize="medium")
-    return figure if figure.axes else None
+    return figure, reasons

@@ -1,18 +1,13 @@
 """The order, names and units of an export's inputs and outputs."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
 
-from epi_lightning._errors import EpiError
 from epi_lightning._spec import TaskSpec
-from epi_lightning.analysis._sensing import observation_formulas, observation_sizes
-from epi_lightning.envs._episodes import record_episodes, task_spec
+from epi_lightning.envs._episodes import task_spec
+from epi_lightning.envs._sensing import observation_names, observation_sizes
 from epi_lightning.envs._system import System
-from epi_lightning.networks._policy import Policy
-
-log = logging.getLogger("epi_lightning")
 
 
 @dataclass
@@ -37,23 +32,15 @@ class Interface:
     constraints: list[str]
 
 
-def describe(
-    stored: TaskSpec, system: System | None, policy: Policy, agents: list[int]
-) -> Interface:
+def describe(stored: TaskSpec, system: System | None, agents: list[int]) -> Interface:
     """A checkpoint's own names and bounds come first. One of format 1 has them from its task."""
     task = stored if stored.control_names or system is None else task_spec(system)
     count = sum(task.action_sizes)
     names = task.control_names or [f"u[{index}]" for index in range(count)]
     low, high = task.control_low or (-1.0,) * count, task.control_high or (1.0,) * count
     controls = [Control(*parts) for parts in zip(names, low, high, strict=True)]
-    formulas = [""] * task.agents * task.observation_dim
-    if system is not None:
-        record = record_episodes(system, policy, 8, np.random.default_rng(0))
-        states = np.nan_to_num(system.state(record.physics[:-1][record.alive]))
-        try:
-            formulas = observation_formulas(system, states, task.state_names)
-        except EpiError as error:
-            log.warning("the observations are left unnamed: %s", error)
+    seen = task.observation_names or (observation_names(system, task) if system else ())
+    formulas = list(seen) or [""] * task.agents * task.observation_dim
     sizes, ends = observation_sizes(task), np.cumsum(task.action_sizes)
     return Interface(
         [

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.algorithms._epi import EPI
-from epi_lightning.analysis._sensing import observed_columns, state_from_observation
 from epi_lightning.analysis._trials import MONITOR
 from epi_lightning.envs._episodes import record_episodes
+from epi_lightning.envs._sensing import observed_columns, state_from_observation
 from epi_lightning.envs._system import Record, System
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._policy import interval_feature
@@ -124,7 +124,7 @@ def _warning_levels(system: System, critics: Critics, record: Record) -> list[fl
     """A policy keeps its values short of 0, so they turn unusual well before they turn positive."""
     values = np.full(record.constraint.shape, -np.inf)
     values[record.alive] = critics(at_decisions(system, record)[0]).nan_to_num(0.0).numpy()
-    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / values.shape[-1], axis=0)
+    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / system.constraints, axis=0)
     return np.minimum(levels, 0.0).tolist()
 
 

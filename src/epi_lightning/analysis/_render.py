@@ -1,6 +1,7 @@
 """A trained team as an animation, or its trajectories as a picture."""
 
 from collections.abc import Iterable
+from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from tqdm import tqdm
 from epi_lightning._errors import ConfigError, MissingExtraError
 from epi_lightning._files import replacing
 from epi_lightning.analysis._frames import FRAME_RATE, mujoco_frames, plotted_frames, resample
-from epi_lightning.analysis._trajectories import draw_trajectories
+from epi_lightning.analysis._panels import panel_figure
+from epi_lightning.analysis._trajectories import draw_trajectories, has_scenery
 from epi_lightning.analysis._worst_case import chosen_episodes
 from epi_lightning.config._load import Overrides
 from epi_lightning.envs._existing import Existing
@@ -32,6 +34,7 @@ def render(
 ) -> Path:
     """Write one episode in real time (`.gif`, `.mp4`), or the paths of `episodes` (`.png`).
 
+    An episode shorter than 0.1 s or longer than a minute plays in 6 s.
     With `replay`, a worst case's file from `verify`, it draws that episode.
     """
     output = Path(output).expanduser()
@@ -43,12 +46,15 @@ def render(
     if suffix == ".mp4" and not find_spec("imageio_ffmpeg"):
         raise MissingExtraError("Rendering to MP4", "video")
     opened = Checkpoint.open(checkpoint)
-    count, policy = episodes if suffix == ".png" else 1, opened.algorithm().policy
-    system, record = chosen_episodes(opened, policy, overrides, count, seed, replay)
-    with replacing(output) as partial:
+    count = episodes if suffix == ".png" else 1
+    _, system, record = chosen_episodes(opened, overrides, count, seed, replay)
+    with closing(system), replacing(output) as partial:
         if suffix == ".png":
-            figure = Figure(figsize=(6, 5.5), dpi=130, layout="constrained")
-            draw_trajectories(figure.subplots(), system, record)
+            if has_scenery(system):
+                figure = Figure(figsize=(6, 5.5), dpi=130, layout="constrained")
+                draw_trajectories(figure.subplots(), system, record)
+            else:
+                figure, _ = panel_figure(system, record)
             figure.savefig(partial, format="png")
         else:
             timeline = resample(system, record)

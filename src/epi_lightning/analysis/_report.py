@@ -15,7 +15,15 @@ from epi_lightning._files import write_text
 from epi_lightning.analysis import _figures as figures
 from epi_lightning.analysis import _html as html
 from epi_lightning.analysis import _report_safety as safety
-from epi_lightning.analysis._results import Result, Row, grouped, read_results, rows_of, write_csv
+from epi_lightning.analysis._results import (
+    ENDS,
+    Result,
+    Row,
+    grouped,
+    read_results,
+    rows_of,
+    write_csv,
+)
 from epi_lightning.analysis._statistics import over_seeds
 from epi_lightning.config._text import read_text
 
@@ -28,6 +36,7 @@ _METHOD = (
 def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Path:
     """Write `index.html`, `runs.csv`, `summary.csv` and `curves.csv` into `output`.
 
+    `constraints.csv` has a row for each constraint, where the runs record them.
     Runs that `verify` has been run on add its findings, and `margins.csv`.
     """
     results = _gather([sources] if isinstance(sources, (str, Path)) else sources)
@@ -45,7 +54,9 @@ def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Pa
             summary = over_seeds(rows)
             for name, own in (("runs", rows), ("summary", summary), ("curves", _curve_rows(runs))):
                 tables[name] += [{"study": study} | row for row in own]
-            verified, unsafe = [], 0
+            for row in safety.by_constraint(runs):
+                tables["constraints"].append({"study": study, "task": task} | row)
+            verified, unsafe = list[str](), 0
             for run in runs:
                 found = safety.verifications(run)
                 unsafe += bool(safety.problems(run)) or any(map(safety.violates, found.values()))
@@ -120,7 +131,9 @@ def _section(
 ) -> Iterator[str]:
     variants = grouped(runs, lambda run: run.variant)
     yield from safety.verdicts(runs)
-    yield html.table([_with_intervals(row) for row in summary])
+    unused = [name for name in ENDS if not any(row.get(name) for row in summary)]
+    yield html.table([_with_intervals(row, unused) for row in summary])
+    yield from safety.constraints_section(runs)
     yield from verified
     yield html.figure(
         figures.learning_curves(variants), "Learning curves: the mean and range over seeds."
@@ -128,7 +141,9 @@ def _section(
     yield html.figure(
         figures.cost_against_violations(summary), "Cost against violations. Lower left is better."
     )
-    yield html.figure(figures.trajectories(variants), "Trajectories of each variant's first run.")
+    paths, missing = figures.trajectories(variants)
+    yield html.figure(paths, "Trajectories of each variant's first run.")
+    yield from (f'<p class="note">{escape(sentence)}</p>' for sentence in missing)
     unfolded = True
     for name, own in variants.items():
         if picture := html.figure(
@@ -150,13 +165,13 @@ def _section(
     yield html.folded("Each run", html.table([{key: row[key] for key in columns} for row in rows]))
 
 
-def _with_intervals(row: Row) -> Row:
+def _with_intervals(row: Row, unused: list[str]) -> Row:
     shown = {key: row[key] for key in ("variant", "evaluation", "seeds", "cost")}
     rate, low, high = (
         html.number("_rate", row[f"violation_rate{end}"]) for end in ("", "_low", "_high")
     )
     shown["violating episodes"] = f"{rate} ({low} to {high})"
-    for name in (key for key in row if f"{key}_half_width" in row):
+    for name in (key for key in row if f"{key}_half_width" in row and key not in unused):
         half_width = row[f"{name}_half_width"]
         spread = "" if half_width is None else f" ± {html.number(name, float(f'{half_width:.2g}'))}"
         shown[name] = html.number(name, row[name]) + spread

@@ -1,6 +1,8 @@
 """What a report says of safety: each run's verdict, and what `verify` found."""
 
 import logging
+import math
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from epi_lightning.training._checkpoint import Checkpoint
 
 log = logging.getLogger("epi_lightning")
 
+_CLEARANCE = "A clearance is in the unit of its constraint, and negative where that is broken."
 _MARGINS = (
     "Margins: violations as each change grows. The dotted line is the task as verified, and the "
     "shade is how far no further episode violates."
@@ -55,6 +58,38 @@ def verdicts(runs: list[Result]) -> Iterator[str]:
         if boxes[1:]:
             title = f"{len(boxes)} of the {len(own)} runs of {variant} are unsafe: the others"
             yield html.folded(title, "".join(boxes[1:]))
+
+
+def by_constraint(runs: list[Result]) -> list[Row]:
+    """Each variant's constraints, over all its seeds. Summaries of format 1 do not record them."""
+    entries = [
+        entry | {"key": (run.variant, label, entry["name"]), "episodes": metrics["episodes"]}
+        for run in runs
+        for label, metrics in run.evaluations.items()
+        for entry in metrics.get("constraints", [])
+    ]
+    rows = []
+    for key, own in grouped(entries, lambda entry: entry["key"]).items():
+        episodes = sum(entry["episodes"] for entry in own)
+        broken = sum(entry["violation_rate"] * entry["episodes"] for entry in own)
+        worst = max(own, key=lambda entry: math.inf if entry["worst"] is None else entry["worst"])
+        firsts = [entry["first_time"] for entry in own if entry["first_time"] is not None]
+        rows.append(
+            dict(zip(("variant", "evaluation", "constraint"), key, strict=True))
+            | {
+                "violation_rate": broken / episodes,
+                "least_clearance": "not finite" if worst["worst"] is None else -worst["worst"],
+                "least_at_seconds": worst["worst_time"],
+                "first_broken_at_seconds": statistics.median(firsts) if firsts else "",
+            }
+        )
+    return rows
+
+
+def constraints_section(runs: list[Result]) -> Iterator[str]:
+    if rows := by_constraint(runs):
+        note = f'<p class="note">{_CLEARANCE}</p>'
+        yield html.folded("Each constraint", html.table(rows) + note, unfolded=len(rows) <= 12)
 
 
 def verifications(run: Result) -> dict[str, Verification]:

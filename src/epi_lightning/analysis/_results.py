@@ -17,6 +17,7 @@ log = logging.getLogger("epi_lightning")
 
 Row = dict[str, Any]
 T = TypeVar("T")
+ENDS = "success_rate", "failure_rate"  # worth showing only where episodes do end so
 
 
 @dataclass

@@ -67,7 +67,7 @@ class Subject:
         system.close()
         self.system = build_system(config.task, threads=1)
         self.task = task_spec(self.system)
-        self.policy: nn.Module = checkpoint.algorithm().policy
+        self.policy: nn.Module = checkpoint.algorithm(trusted=config.algorithm.name).policy
 
     def changed(self, values: dict[str, Any]) -> System:
         system = build_system(self.checkpoint.config(self.changes | values).task, threads=1)

@@ -11,6 +11,7 @@ from torch import nn
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import Scenarios
+from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.analysis._latent_space import BATCHES, Run, run_with_noise
 from epi_lightning.analysis._results import read_json
 from epi_lightning.analysis._trials import (
@@ -23,15 +24,18 @@ from epi_lightning.analysis._trials import (
 from epi_lightning.analysis._workers import one_thread
 from epi_lightning.config._load import Overrides
 from epi_lightning.config._plugins import is_plugin
-from epi_lightning.envs._metrics import evaluation_episodes
+from epi_lightning.envs._episodes import task_spec
+from epi_lightning.envs._registry import build_system
 from epi_lightning.envs._system import Record, System
 from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._evaluate import open_task, require_episodes
+from epi_lightning.training._evaluate import open_run, run_episodes
 
 log = logging.getLogger("epi_lightning")
 
 FORMAT = "epi_lightning.worst_case"
 VERSION = 1
+
+Chosen = tuple[Algorithm, System, Record]
 
 
 def _plain(values: np.ndarray) -> list[float | str]:
@@ -133,18 +137,20 @@ def _read(path: Path) -> tuple[Episode, dict[str, Any]]:
         raise ConfigError(f"{path} is damaged or incomplete: {error}") from None
 
 
-def _replay(
-    checkpoint: Checkpoint, policy: nn.Module, overrides: Overrides, path: Path
-) -> tuple[System, Record]:
+def _replay(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
     episode, contents = _read(path)
-    open_task(checkpoint, overrides)  # refuses what cannot be overridden
-    _, system = open_task(checkpoint, contents["overrides"] | task_changes(checkpoint, overrides))
+    algorithm, system = open_run(checkpoint, overrides)
+    if contents["overrides"]:
+        system.close()
+        changes = contents["overrides"] | task_changes(checkpoint, overrides)
+        system = build_system(checkpoint.config(changes).task)
+        checkpoint.refuse(checkpoint.task_differences(task_spec(system)))
     width = system.start(1, np.random.default_rng(0)).shape[1]
     if len(episode.start) != width:
         raise ConfigError(
             f"{path} is of another task: its start has {len(episode.start)} numbers, not {width}"
         )
-    record = episode.run(system, policy)
+    record = episode.run(system, algorithm.policy)
     if contents.get("policy") != fingerprint(checkpoint):
         log.warning("%s was found for another policy: this one gets the same start and clock", path)
     elif contents.get("digest") != _digest(system, record):
@@ -153,20 +159,18 @@ def _replay(
             "machine's arithmetic has changed",
             path,
         )
-    return system, record
+    return algorithm, system, record
 
 
 def chosen_episodes(
     checkpoint: Checkpoint,
-    policy: nn.Module,
     overrides: Overrides,
     episodes: int,
     seed: int,
     replay: str | Path | None,
-) -> tuple[System, Record]:
+) -> Chosen:
     """The episodes that `evaluate` scores, or else the one in the file `replay`."""
     if replay is not None:
-        return _replay(checkpoint, policy, overrides, Path(replay).expanduser())
-    _, system = open_task(checkpoint, overrides)
-    require_episodes(system, episodes, seed)
-    return system, evaluation_episodes(system, policy, episodes, seed)
+        return _replay(checkpoint, overrides, Path(replay).expanduser())
+    algorithm, system = open_run(checkpoint, overrides)
+    return algorithm, system, run_episodes(system, algorithm.policy, episodes, seed)

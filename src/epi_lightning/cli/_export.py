@@ -24,11 +24,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the constraint values, and whether an observation is outside what training saw",
     )
+    parser.add_argument(
+        "--algorithm", metavar="FILE:CLASS", help="to import, if the policy's class is your own"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from epi_lightning.analysis._export import export
 
-    chosen = {name: getattr(arguments, name) for name in ("agent", "physical", "monitor")}
+    chosen = {
+        name: getattr(arguments, name) for name in ("agent", "physical", "monitor", "algorithm")
+    }
     path = export(arguments.checkpoint, arguments.output, **chosen)
     print("Wrote", path, *["and", path.with_suffix(".h")] * (path.suffix.lower() == ".c"))
