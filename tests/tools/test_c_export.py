@@ -11,7 +11,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import TESTS, tiny_fit
+from support import ROOT, TESTS, tiny_fit
 
 import epi_lightning
 from epi_lightning.analysis._c_header import quoted
@@ -215,3 +215,17 @@ def test_a_stored_policy_exports_and_no_file_of_the_users_is_lost():
     _, observation, dt = decisions(stored)
     wanted = epi_lightning.load_policy(stored)(observation.view(len(dt), 2, -1), dt)[..., 0]
     assert abs(call("action", 2, observation.numpy(), dt.numpy())[0] - wanted.numpy()).max() < 1e-5
+
+
+def test_the_page_from_equations_to_c_runs():
+    page = (ROOT / "docs" / "device.md").read_text(encoding="utf-8")
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
+    for name, kind in [("reactor.py", "python"), ("reactor.yaml", "yaml"), ("main.c", "c")]:
+        Path(name).write_text(blocks[kind], encoding="utf-8")
+    checkpoint = tiny_fit("reactor.yaml", "task.clock.steps=2")["checkpoint"]
+    epi_lightning.export(checkpoint, "reactor.c", monitor=True)
+    printed = subprocess.check_output(blocks["sh"], shell=True, text=True)
+    policy = epi_lightning.load_policy(checkpoint, physical=True)
+    assert float(printed.split()[0]) == pytest.approx(
+        policy([[[0.85, 324]]], [2.5]).item(), abs=1e-3
+    )
