@@ -123,14 +123,14 @@ def margin_curves(margins: list[Row]) -> Figure | None:
                 axes.axvspan(
                     margin["nominal"], margin["tolerated"], color=colour(2), alpha=0.2, lw=0
                 )
-            first = levels == margin["violates_at"]
-            axes.plot(levels[first], rates[first], "x", color=UNSAFE, clip_on=False)
+            if (first := levels == margin["violates_at"]).any():
+                axes.plot(levels[first], rates[first], "x", color=UNSAFE, clip_on=False)
         # Linear below one episode, and logarithmic above: the first violations matter most.
         axes.set_yscale("symlog", linthresh=1 / own[0]["episodes"], linscale=0.4)
         axes.set(xlabel=label, ylim=(0, 1), ylabel="" if index % columns else "violating episodes")
         axes.set_yticks([0, 0.01, 0.1, 1], ["0", "1%", "10%", "100%"])
         axes.locator_params("x", nbins=4)
-        axes.xaxis.set_major_formatter("{x:.3g}")
+        axes.xaxis.set_major_formatter("{x:.5g}")
     return figure
 
 

@@ -135,7 +135,7 @@ def _worst_case(workers: Workers[Subject], budget: int, seed: int, path: Path) -
 
 
 def _clock_in_words(clock: ClockConfig, mean: float) -> str:
-    return f"{clock.kind}, {clock.episode_steps} intervals of {mean:.3g} s on average"
+    return f"{clock.kind}, {clock.episode_steps} intervals of {mean:.5g} s on average"
 
 
 def _covers(subject: Subject) -> str:
