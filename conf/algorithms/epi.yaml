@@ -1,9 +1,12 @@
+# One recipe for every smooth system, and a second for robots with contacts.
 extends: value_gradient
-oscillator:
-  # Rest lies 0.02 from the constraint, so the margin must be narrower than that.
-  algorithm: {margin: 0.03}
+all:
+  algorithm: {horizon: 1}
 locomotion:
-  algorithm: {constraint_trace: 0.6, margin: 1.0, max_margin: 1.5}
-mujoco_half_cheetah:
-  # The wall binds all the time, and every metre of margin is a metre of distance lost.
-  algorithm: {margin: 0.18, constraint_weight: 6}
+  algorithm:
+    horizon: 0.2
+    constraint_trace: 0.6
+    margin: 0.2
+    max_margin: 1.5
+    violation_target: 0.03
+    margin_rate: 0.02

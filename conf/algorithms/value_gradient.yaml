@@ -1,7 +1,4 @@
 # What epi, cbf and penalty share, by family of tasks, over the defaults in docs/config.md.
-oscillator:
-  iterations: 200
-  algorithm: {noise_end: 0.01}
 user:
   # An agent's own observation need not explain the team's cost, and f may be far from linear.
   algorithm: {cost_heads: team, dynamics_steps: 8}
@@ -25,6 +22,7 @@ locomotion:
     replay_iterations: 10
     noise_end: 0.25
     action_step: 0.5
+    final_step: 1
     vgi_weight: 10
     terminal_cost: 15
     # Contacts make a long product of Jacobians unreliable.

@@ -98,6 +98,13 @@ def max_then(values: Tensor, receive: Callable[[Tensor], Any]) -> None:
     _ask(_Request(values.detach(), True, receive))
 
 
+def join_then(rows: Tensor, receive: Callable[[Tensor], Any]) -> None:
+    """As `sum_then`, for every rank's equally many rows, in rank order."""
+    places = rows.new_zeros(world_size(), *rows.shape)
+    places[own_rank()] = rows
+    sum_then(places.flatten(0, 1), receive)
+
+
 @contextmanager
 def together() -> Iterator[None]:
     """Every `sum_then` and `max_then` within shares one reduction, at the block's end.

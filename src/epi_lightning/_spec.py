@@ -31,6 +31,8 @@ class TaskSpec:
     contacts: bool = False
     finite_horizon: bool = False  # a final cost makes the clock's end a real end
     observation_names: tuple[str, ...] = ()  # flat and padded; only checkpoints have them
+    offers_dynamics: bool = False  # whether `KnownTerms` has f
+    offers_cost: bool = False
 
     @property
     def agents(self) -> int:

@@ -32,6 +32,7 @@ class Algorithm(LightningModule):
         self.automatic_optimization = False
         self.config, self.task, self.known = config, task, known
         self.progress = 0.0  # share of the run that is done
+        self.stride = 1.0  # one iteration's share of it
         self.generator = torch.Generator()
         self.descent = Descent(config)
         self.replay: Replay | None = None
@@ -68,9 +69,9 @@ class Algorithm(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return list(self.descent.optimisers.values())
 
-    def begin_iteration(self, progress: float, seed: int) -> None:
+    def begin_iteration(self, progress: float, seed: int, stride: float = 1.0) -> None:
         """Schedules and randomness follow from the iteration alone, so resuming is exact."""
-        self.progress = progress
+        self.progress, self.stride = progress, stride
         self.generator.manual_seed(seed)
         self.descent.begin_iteration(progress)
 

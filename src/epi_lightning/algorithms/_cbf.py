@@ -54,8 +54,7 @@ class CBF(ValueGradientAlgorithm):
         self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
 
     def h(self, state: Tensor) -> Tensor:
-        copies = state[..., None, :].expand(*state.shape[:-1], self.task.constraints, -1)
-        return self.barrier(state) - self.models.own_constraint(copies) / self.constraint_values.std
+        return self.barrier(state) - self.models.constraints(state) / self.constraint_values.std
 
     def shortfall(self, now: Tensor, later: Tensor, dt: Tensor) -> Tensor:
         """The hinge on (h(x') - h(x)) / Δt + α h(x) >= 0."""

@@ -8,17 +8,24 @@ from torch import Tensor
 
 from epi_lightning._distributed import max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._descent import Diagnostics
+from epi_lightning.algorithms import _scouting
+from epi_lightning.algorithms._caution import Caution
+from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm, Values
 from epi_lightning.config._algorithms import EPIConfig
-from epi_lightning.epigraph._costates import Stage, constraint_stage, worst_on_chord
+from epi_lightning.epigraph._costates import Stage, constraint_stage
 from epi_lightning.epigraph._hamiltonian import constraint_residual
 from epi_lightning.epigraph._outer import branch_gap, optimal_z
-from epi_lightning.epigraph._targets import constraint_targets, time_until
-from epi_lightning.networks._normaliser import Normaliser
+from epi_lightning.epigraph._path import worst_on_path
+from epi_lightning.epigraph._targets import constraint_targets, later_share
 
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
+_KEPT_OVER_AN_EPISODE = 0.8  # of a future violation, unless `constraint_discount` is set
+
+# A scouted manoeuvre is near its optimum and easily lost, so it is only polished.
+_POLISH_RATE, _POLISH_STEP, _POLISH_NOISE = 7e-4, 0.006, 0.03
+_POLISH_PRICE, _POLISH_MARGIN = 0.2, 0.3
 
 
 class EPI(ValueGradientAlgorithm):
@@ -27,77 +34,128 @@ class EPI(ValueGradientAlgorithm):
     config_class = EPIConfig
     config: EPIConfig
     return_range: Tensor
-    log_margin: Tensor
+    polishing: Tensor
 
     def __init__(self, config: EPIConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__(config, task, known, heads=1 + task.constraints)
-        self.log_constraint_discount = math.log(config.constraint_discount)
-        self.constraint_values = Normaliser()
+        self.log_constraint_discount = (
+            math.log(config.constraint_discount)
+            if config.constraint_discount
+            else math.log(_KEPT_OVER_AN_EPISODE) / self.horizon.episode
+        )
+        self.caution = Caution(config, task.constraints)
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
-        self.register_buffer("log_margin", torch.tensor(math.log(config.margin)))
+        self.register_buffer("polishing", torch.tensor(False))
 
     def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
+        if self.adopts_a_scouted_policy(rollout):
+            return {"policy/scouted": 1.0}
         values = self.evaluate_critics(rollout)
 
         # Dynamics and cost models.
         report = self.fit_models(rollout)
 
-        # Outer optimisation: z*, and with it each agent's branch.
+        # Outer optimisation: z*, and with it each constraint's branch.
         return_target, return_stage = self.return_head(rollout, values)
         constraint_target, constraint_stage = self.constraint_heads(rollout)
+        target = torch.cat([return_target[..., None], constraint_target], -1)
+        self.measure_targets(rollout, target)
         on_constraint, outer = self.outer_step(rollout, values, return_target, constraint_target)
 
         # Inner optimisation: the target, residual and VGI losses.
-        target = torch.cat([return_target[..., None], constraint_target], -1)
         stage = return_stage.beside(constraint_stage)
-        costate, by_action = self.propagate(rollout, target, stage, values, self.traces(rollout))
+        costate, by_action = self.propagate(rollout, stage, values, self.traces(rollout))
         critic = self.critic_lesson(rollout, target, costate)
 
         # Actors: descend the epigraph advantage.
-        of_constraints = (on_constraint[..., None] * by_action[:, :, 1:]).sum(2)
-        gradient = by_action[:, :, 0] + self.price() * of_constraints
+        weights = (self.price() * on_constraint * self.urgency(constraint_target))[..., None]
+        gradient = by_action[:, :, 0] + (weights * by_action[:, :, 1:]).sum(2)
         actor = self.actor_lesson(rollout, gradient)
         return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
-        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
+        self.caution.measure(rollout, self.progress, _POLISH_MARGIN * bool(self.polishing))
+
+    def adopts_a_scouted_policy(self, rollout: Rollout) -> bool:
+        wanted = self.config.scout and self.config.safety and not self.polishing
+        if not (wanted and _scouting.is_due(self.progress, self.stride)):
+            return False
+        weights = _scouting.better_policy(self, rollout, self.caution.unit.size)
+        if weights is not None:
+            self.policy.load_state_dict(weights)
+            self.descent.optimisers["actor"].state.clear()
+            self.caution.start_again()
+            self.polishing.fill_(True)
+        return weights is not None
+
+    def actor_lesson(self, rollout: Rollout, gradient: Tensor) -> Lesson:
+        if self.polishing:
+            schedule = self.descent.optimisers["actor"].param_groups[0]
+            schedule["lr"] = min(schedule["lr"], _POLISH_RATE)
+        return super().actor_lesson(rollout, gradient)
+
+    @property
+    def noise(self) -> float:
+        return min(super().noise, _POLISH_NOISE) if self.polishing else super().noise
+
+    @property
+    def action_step(self) -> float:
+        return min(super().action_step, _POLISH_STEP) if self.polishing else super().action_step
+
+    @property
+    def normalises_observations(self) -> bool:
+        return super().normalises_observations and not self.polishing
+
+    @property
+    def value_units(self) -> Tensor:
+        return torch.cat([self.return_spread.size, self.caution.unit.size])
 
     def traces(self, rollout: Rollout) -> Tensor:
-        of_return = self.trace(rollout, self.config.return_trace)
         of_constraint = self.trace(rollout, self.config.constraint_trace)
-        return torch.stack([of_return, *[of_constraint] * self.task.constraints], -1)
+        return torch.stack(
+            [self.return_trace(rollout), *[of_constraint] * self.task.constraints], -1
+        )
 
     def constraint_heads(self, rollout: Rollout) -> tuple[Tensor, Stage]:
         decay = (self.log_constraint_discount * rollout.dt).exp()
-        target, attained = constraint_targets(rollout.constraint, decay, rollout.last)
-        gradient, fraction = worst_on_chord(
-            self.models.own_constraint, rollout.state, rollout.next_state, self.task.constraints
-        )
-        actions = self.task.joint_action_dim
-        return target, constraint_stage(gradient, fraction, attained, decay, actions)
+        target = constraint_targets(rollout.constraint, decay, rollout.last)
+        softness = self.config.switch_width * self.caution.clearance
+        carry = decay[..., None] * later_share(rollout.constraint, softness, rollout.last)
+        path = self.models.path(rollout, self.state_spread.size)
+        gradient, fraction = worst_on_path(self.models.constraints, self.models.own_constraint, path)
+        return target, constraint_stage(gradient, fraction, carry, self.task.joint_action_dim)
+
+    def danger(self, values: Values, constraint_target: Tensor) -> Tensor:
+        """V_cons, as the branch sees it.
+
+        The critic alone misses rare collisions that the rollout has just seen. With the task's own
+        f, the margin can be finer than the critic's errors, and the rollout alone decides.
+        """
+        if self.learns_dynamics:
+            return torch.maximum(values.v_cons, constraint_target)
+        return constraint_target
 
     def outer_step(
         self, rollout: Rollout, values: Values, return_target: Tensor, constraint_target: Tensor
     ) -> tuple[Tensor, Diagnostics]:
         """How far each constraint's branch is active, in [0, 1]."""
-        config = self.config
-        unit = self.constraint_values.std
-        margin = self.adapt_margin(rollout)
+        config, caution = self.config, self.caution
         v_ret = self.in_z_range(values.v_ret, rollout.flat(return_target))
-        # The critic alone misses rare collisions that the rollout has just seen.
-        v_cons = torch.maximum(values.v_cons, constraint_target) / unit
+        v_cons = self.danger(values, constraint_target) / caution.unit.size
         z, clipped = optimal_z(v_ret, v_cons, config.z_min, config.z_max)
-        gap = branch_gap(v_ret, v_cons, z + margin + config.z_offset * config.z_max)
+        gap = branch_gap(v_ret, v_cons, z + caution.margin + config.z_offset * config.z_max)
         active = (gap > 0).float()
         on_constraint_share = rollout.flat(active).mean()
-        return torch.sigmoid(gap / (config.switch_width * margin)), {
+        return torch.sigmoid(gap / (config.switch_width * caution.margin)), {
             "branch/constraint": on_constraint_share,
             "branch/return": 1 - on_constraint_share,
             "z/mean": rollout.flat(z).mean(),
             "z/clipped": rollout.flat(clipped).float().mean(),
-            "z/margin": margin * unit,
+            "z/margin": caution.clearance.mean(),
+            "z/widest_margin": caution.margin.max(),
+            "z/price": caution.log_price.max().exp(),
             "episode/z": z.amax(-1),
             "episode/branch": active,
         }
@@ -106,26 +164,26 @@ class EPI(ValueGradientAlgorithm):
         """Scale returns so that those seen so far fill [z_min, z_max], in any units."""
         seen = torch.stack([-targets.min(), targets.max()])
         self.return_range.clamp_(min=max_over_ranks(seen))
-        share = (value + self.return_range[0]) / (self.return_range.sum() + 1e-12)
+        share = (value + self.return_range[0]) / self.return_range.sum().clamp(min=1e-30)
         padded = _RANGE_PADDING + (1 - 2 * _RANGE_PADDING) * share
         return self.config.z_min + (self.config.z_max - self.config.z_min) * padded
 
-    def adapt_margin(self, rollout: Rollout) -> Tensor:
-        """The offset δ on z*. It widens while violations persist, then returns to its setting."""
-        config = self.config
-        if self.progress >= config.safety_end:
-            wait = time_until(rollout.violations[..., None] > 0, rollout.dt, rollout.last)[..., 0]
-            share = rollout.per_episode(wait.isfinite() & rollout.first)
-            self.log_margin += config.margin_rate * (share / config.violation_target - 1).clamp(
-                max=1
-            )
-        widest = max(config.margin, config.max_margin)
-        return self.log_margin.clamp_(math.log(config.margin), math.log(widest)).exp()
-
     def price(self) -> Tensor:
-        """The constraint branch's weight, in cost for each unit of c."""
-        exchange = self.critics.values.std[0] / self.constraint_values.std
-        return self.safety_ramp() * self.config.constraint_weight * exchange
+        """Each constraint branch's weight, in cost for each unit of its c."""
+        exchange = self.return_spread.size / self.caution.unit.size
+        weight = _POLISH_PRICE if self.polishing else 1.0
+        weight *= self.safety_ramp() * self.config.constraint_weight
+        return weight * self.caution.log_price.exp() * exchange
+
+    def urgency(self, constraint_target: Tensor) -> Tensor:
+        """More weight for the rare paths that cross the margin, than for the many that touch it.
+
+        A path that violates by far has failed in another way, and is no near miss.
+        """
+        if self.progress < self.config.safety_end or self.polishing:
+            return torch.ones_like(constraint_target)
+        depth = constraint_target / self.caution.clearance + 1
+        return 1 + self.config.tail_weight * depth.clamp(0, 2) * (depth < 4)
 
     def residuals(
         self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor
@@ -135,3 +193,14 @@ class EPI(ValueGradientAlgorithm):
         )
         of_return = super().residuals(value, gradient, rate, cost_rate, constraint)
         return torch.cat([of_return, of_constraints], -1)
+
+    def _upgrade_state(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Format 1 had one margin and one unit for all constraints, and no price."""
+        stored, own = super()._upgrade_state(stored), self.state_dict()
+        if "log_margin" not in stored:
+            return stored
+        added = {k: v for k, v in own.items() if k.startswith(("caution.", "polishing"))}
+        for new, old in (("log_margin", "log_margin"), ("unit.size", "constraint_values.std")):
+            added[f"caution.{new}"] = stored[old].repeat(self.task.constraints)
+        gone = "log_margin", "constraint_values."
+        return {k: v for k, v in stored.items() if not k.startswith(gone)} | added

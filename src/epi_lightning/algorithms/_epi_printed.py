@@ -22,7 +22,6 @@ class PrintedEPI(Learner):
 
     config_class = PrintedConfig
     config: PrintedConfig
-    normalises_observations = False
     policy: SquashedPolicy
     steps_seen: Tensor
 
@@ -40,6 +39,10 @@ class PrintedEPI(Learner):
         self.add_optimiser("critic", self.critics, config.critic_rate)
         self.add_optimiser("dynamics", self.dynamics, config.model_rate)
         self.add_optimiser("cost", self.cost, config.model_rate)
+
+    @property
+    def normalises_observations(self) -> bool:
+        return False
 
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         mean = self.policy(step["observation"], step["dt"])
@@ -112,9 +115,10 @@ class PrintedEPI(Learner):
         """max(running maximum of c, discounted return - z*), to the episode's end."""
         ones = torch.ones_like(rollout.dt)
         cost = self.charged_rate(rollout) * rollout.dt
-        fallen = rollout.terminated * self.config.z_max  # l >= 0, so a free fall would pay
-        returns = return_targets(cost, self.horizon.decay(rollout.dt), fallen, ones, rollout.last)
-        worst, _ = constraint_targets(rollout.constraint.amax(-1, keepdim=True), ones, rollout.last)
+        failed = rollout.terminated & ~rollout.succeeded  # l >= 0, so a free fall would pay
+        at_end = failed * self.config.z_max + self.config.cost_scale * rollout.final_cost
+        returns = return_targets(cost, self.horizon.decay(rollout.dt), at_end, ones, rollout.last)
+        worst = constraint_targets(rollout.constraint.amax(-1, keepdim=True), ones, rollout.last)
         overspent = rollout.flat(returns) - z
         if not self.config.safety:
             return overspent

@@ -148,7 +148,7 @@ class EPPO(Learner):
         returns, constraints, totals = epigraph_returns(
             (rollout.cost_rate * self.horizon.duration(rollout.dt))[..., None],
             h,
-            self.horizon.unless_terminated(rollout, next_return[..., 0], self.progress)[..., None],
+            self.horizon.unless_over(rollout, next_return[..., 0], self.progress)[..., None],
             next_constraint,
             self.horizon.decay(rollout.dt),
             rollout.last,

@@ -111,9 +111,7 @@ class ConstrainedPolicyGradient(Learner):
         self.critics.inputs.update(rollout.flat(rollout.state))
         now, later = self.critics(rollout.state), self.critics(rollout.next_state)
         # The violation head is bootstrapped through a fall, so that falling escapes nothing.
-        later[..., RETURN] = self.horizon.unless_terminated(
-            rollout, later[..., RETURN], self.progress
-        )
+        later[..., RETURN] = self.horizon.unless_over(rollout, later[..., RETURN], self.progress)
         cost = self.rates(rollout) * self.horizon.duration(rollout.dt)[..., None]
 
         def per_head(values: Tensor) -> Tensor:

@@ -8,18 +8,22 @@ from torch import Tensor, nn
 from epi_lightning._distributed import max_then
 from epi_lightning._spec import TaskSpec
 from epi_lightning.algorithms._rollout import Rollout
-from epi_lightning.config._algorithms import AlgorithmConfig
+from epi_lightning.config._algorithms import LearnerConfig
 from epi_lightning.epigraph._targets import discounted_time
 from epi_lightning.networks._normaliser import Normaliser
+
+_UNDISCOUNTED = 50.0  # episodes: the half-life where the clock's end is a real end
 
 
 class Horizon(nn.Module):
     worst_cost_rate: Tensor
 
-    def __init__(self, config: AlgorithmConfig, task: TaskSpec) -> None:
+    def __init__(self, config: LearnerConfig, task: TaskSpec) -> None:
         super().__init__()
         self.config, self.task = config, task
-        self.log_discount = math.log(config.discount)
+        self.episode = task.steps * task.mean_dt
+        half_life = self.episode * (_UNDISCOUNTED if task.finite_horizon else config.horizon)
+        self.log_discount = math.log(config.discount or 0.5) / (1 if config.discount else half_life)
         self.cost_rates = Normaliser()
         self.register_buffer("worst_cost_rate", torch.tensor(torch.finfo().min))
 
@@ -41,8 +45,19 @@ class Horizon(nn.Module):
         full price their noise drowns the task.
         """
         surcharge = self.config.terminal_cost * (0.1 + 0.9 * progress) * self.cost_rates.std
-        return (self.worst_cost_rate + surcharge) / -self.log_discount
+        rate = self.worst_cost_rate + surcharge
+        if self.task.finite_horizon:
+            return rate.clamp(min=0) * self.episode
+        return rate / -self.log_discount
 
-    def unless_terminated(self, rollout: Rollout, next_value: Tensor, progress: float) -> Tensor:
-        """A truncation keeps the critic's value. A termination, on the same step too, does not."""
-        return torch.where(rollout.terminated, self.terminal_value(progress), next_value)
+    def is_over(self, rollout: Rollout) -> Tensor:
+        """Where nothing follows. Without a final cost, the system runs on past the clock's end."""
+        return rollout.ended if self.task.finite_horizon else rollout.terminated
+
+    def end_value(self, rollout: Rollout, progress: float) -> Tensor:
+        """The value after an episode that is over."""
+        failed = rollout.terminated & ~rollout.succeeded
+        return rollout.final_cost + torch.where(failed, self.terminal_value(progress), 0.0)
+
+    def unless_over(self, rollout: Rollout, next_value: Tensor, progress: float) -> Tensor:
+        return torch.where(self.is_over(rollout), self.end_value(rollout, progress), next_value)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
 
 import torch
 from tensordict import TensorDictBase
@@ -15,16 +14,16 @@ from epi_lightning.algorithms._descent import Diagnostics
 from epi_lightning.algorithms._faults import NumericalFault, require_finite_rollout
 from epi_lightning.algorithms._horizon import Horizon
 from epi_lightning.algorithms._rollout import Rollout
-from epi_lightning.config._algorithms import AlgorithmConfig
+from epi_lightning.config._algorithms import LearnerConfig
 from epi_lightning.epigraph import _losses
 
 _RESIDUAL_STRIDE = 4
 
 
 class Learner(Algorithm):
-    normalises_observations: ClassVar[bool] = True
+    config: LearnerConfig
 
-    def __init__(self, config: AlgorithmConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: LearnerConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.horizon = Horizon(config, task)
 
@@ -43,12 +42,16 @@ class Learner(Algorithm):
     def read(self, batch: TensorDictBase) -> Rollout:
         """Check a batch, and take it into the running statistics."""
         rollout = Rollout.of(batch, self.task.constraints)
-        require_finite_rollout(rollout)
         if self.config.discrete_time:
             rollout.dt = torch.full_like(rollout.dt, self.task.mean_dt)
         with together():
+            require_finite_rollout(rollout)
             self.measure(rollout)
         return rollout
+
+    @property
+    def normalises_observations(self) -> bool:
+        return True
 
     def measure(self, rollout: Rollout) -> None:
         """Update running statistics. They share one reduction, so none changes before the end."""

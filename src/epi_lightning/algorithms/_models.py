@@ -12,11 +12,14 @@ from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Lesson
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import ModelBasedConfig
+from epi_lightning.epigraph._path import Path
 from epi_lightning.networks._cost import LearnedCost
 from epi_lightning.networks._critics import Critics
-from epi_lightning.networks._dynamics import KnownDynamics, LearnedDynamics
+from epi_lightning.networks._dynamics import LearnedDynamics
+from epi_lightning.networks._known_dynamics import KnownDynamics
 
 _HUBER = 0.02  # deviations. Nearly an absolute error, which keeps a cost's kinks sharp.
+_MOST_BEND = 3.0  # deviations of the state
 
 
 def _offered(term: Callable | None, key: str, known: KnownTerms) -> Callable:
@@ -56,12 +59,12 @@ class Models(nn.Module):
         super().__init__()
         self.config = config
         self.dynamics: LearnedDynamics | KnownDynamics
-        if config.dynamics == "known":
+        if config.dynamics == "known" or (config.dynamics == "auto" and task.offers_dynamics):
             self.dynamics = KnownDynamics(_offered(known.dynamics, "dynamics", known))
         else:
             self.dynamics = LearnedDynamics(task, config.dynamics_hidden, config.activation)
         self.cost: LearnedCost | None = None
-        if config.cost == "known":
+        if config.cost == "known" or (config.cost == "auto" and task.offers_cost):
             self._known_cost = _offered(known.cost, "cost", known)
         else:
             per_agent = config.cost_heads == "per_agent"
@@ -69,7 +72,7 @@ class Models(nn.Module):
                 task, config.cost_hidden, config.activation, per_agent, known.observe
             )
         self.constraint: Critics | None = None
-        self._known_constraint = known.own_constraint
+        self._known_constraint, self._known_constraints = known.own_constraint, known.constraint
         if config.constraint == "learned" or not task.differentiable_constraint:
             self.constraint = Critics(
                 task.constraints, task.state_dim, config.cost_hidden, config.activation
@@ -77,6 +80,21 @@ class Models(nn.Module):
 
     def learned(self) -> dict[str, nn.Module]:
         return {name: model for name, model in self.named_children() if list(model.parameters())}
+
+    @torch.no_grad()
+    def path(self, rollout: Rollout, state_unit: Tensor) -> Path:
+        """Through each interval. A learned f knows only its ends."""
+        ends = rollout.state, rollout.next_state
+        if isinstance(self.dynamics, LearnedDynamics):
+            return Path.straight(*ends)
+        first, last = (self.dynamics.f(end, rollout.action) * rollout.dt[..., None] for end in ends)
+        return Path.with_tangents(*ends, first, last, _MOST_BEND * state_unit)
+
+    def constraints(self, state: Tensor) -> Tensor:
+        """[..., d] to [..., constraints]."""
+        every = self._known_constraints if self.constraint is None else self.constraint
+        assert every is not None
+        return every(state)
 
     def own_constraint(self, states: Tensor) -> Tensor:
         """Constraint i at state i: [..., constraints, d] to [..., constraints]."""

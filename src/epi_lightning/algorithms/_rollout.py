@@ -30,13 +30,22 @@ class Rollout:
     constraint_at_end: Tensor
     first: Tensor  # of its episode
     last: Tensor  # of its episode or of the batch
-    terminated: Tensor
+    terminated: Tensor  # in failure or success
+    succeeded: Tensor
+    ended: Tensor  # terminated, or out of time
+    final_cost: Tensor
     valid: Tensor  # False where the simulation diverged
+    replayed: Tensor  # [episodes], run before because it was hard
+    fresh: Tensor  # [episodes], drawn with no regard to how hard it is
 
     @classmethod
     def of(cls, batch: TensorDictBase, constraints: int) -> "Rollout":
         def read(*key: str) -> Tensor:
             return batch.get(key).transpose(0, 1).contiguous()
+
+        def mark(name: str, default: bool) -> Tensor:
+            unmarked = torch.full_like(batch.get(("next", "done")), default)
+            return batch.get(name, unmarked)[:, 0, 0]
 
         valid = ~read("next", "unstable")[..., 0]
         # A diverged step is cut off: the step before it ends the episode, as a truncation.
@@ -61,7 +70,12 @@ class Rollout:
             first=read("step")[..., 0] == 0,
             last=last,
             terminated=read("next", "terminated")[..., 0],
+            succeeded=read("next", "succeeded")[..., 0],
+            ended=read("next", "done")[..., 0] & valid,
+            final_cost=read("next", "final_cost")[..., 0],
             valid=valid,
+            replayed=mark("replayed", False),
+            fresh=mark("fresh", True),
         )
 
     @cached_property

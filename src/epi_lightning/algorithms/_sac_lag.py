@@ -22,6 +22,7 @@ from epi_lightning.networks._policy import SquashedPolicy, interval_feature
 
 _LOG_STD_RANGE = (-5.0, 1.0)
 _TWINS, _VIOLATION = slice(2), 2  # the critics' heads. All are costs: lower is better.
+_GOES_ON, _FAILED, _COMPLETE = range(3)  # what follows a transition
 
 
 class SACLag(Learner):
@@ -84,7 +85,12 @@ class SACLag(Learner):
                 report |= self.improve_actors(columns[0], columns[2])
         return report
 
+    def ending(self, rollout: Rollout) -> Tensor:
+        failed = rollout.terminated & ~rollout.succeeded
+        return torch.where(failed, _FAILED, self.horizon.is_over(rollout) * _COMPLETE)
+
     def remember(self, rollout: Rollout) -> None:
+        cost_rate = rollout.cost_rate + rollout.final_cost / rollout.dt
         columns = [
             rollout.flat(column)
             for column in (
@@ -92,10 +98,10 @@ class SACLag(Learner):
                 rollout.action,
                 rollout.decision_dt,
                 rollout.dt,
-                torch.stack([rollout.cost_rate, rollout.cost_rate, rollout.violations], -1),
+                torch.stack([cost_rate, cost_rate, rollout.violations], -1),
                 rollout.next_state,
                 rollout.next_dt,
-                rollout.terminated,
+                self.ending(rollout),
             )
         ]
         self.critics.inputs.update(self.joint(*columns[:3]))
@@ -118,7 +124,7 @@ class SACLag(Learner):
         rates: Tensor,
         next_state: Tensor,
         next_dt: Tensor,
-        terminated: Tensor,
+        ending: Tensor,
     ) -> Diagnostics:
         assert self.known.observe is not None
         # The return is learned in deviations of the cost rate, so α means the same on any task.
@@ -132,9 +138,8 @@ class SACLag(Learner):
             floor = self.least_cost_rate / unit / -self.horizon.log_discount
             soft = later[:, _TWINS].amax(-1).maximum(floor)
             soft += self.log_temperature.exp().sum() * log_density * dt
-            soft = torch.where(
-                terminated > 0, self.horizon.terminal_value(self.progress) / unit, soft
-            )
+            failure = (ending == _FAILED) * self.horizon.terminal_value(self.progress)
+            soft = torch.where(ending == _GOES_ON, soft, failure / unit)
             later = torch.stack([soft, soft, later[:, _VIOLATION].relu()], -1)
             target = rates * discounted_time(dt, self.horizon.log_discount)[:, None]
             target += (self.horizon.log_discount * dt).exp()[:, None] * later

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from epi_lightning._distributed import join_then, together
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._faults import require_finite
@@ -22,9 +23,18 @@ from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.epigraph._targets import return_targets
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._feedback import policy_jacobian
+from epi_lightning.networks._known_dynamics import KnownDynamics
+from epi_lightning.networks._spread import Spread
 
-_COSTATE_LIMIT = 30.0  # deviations of the value, for each deviation of the state
+_COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
+_EPISODE_LIMIT = 3.0  # times the median episode's gradient
+_MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
+_SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
+# Where a setting is null: with the task's own f, and with a learned one.
+_LAST_NOISE = 0.01, 0.05
+_TRACE = 1.0, 0.97
+_TRACE_WITH_ENDS = 0.9  # no slope along a path shows when it will end, so the critic must
 
 
 @dataclass
@@ -44,9 +54,18 @@ class Values:
         return self.now[..., 1:]
 
 
+def _unit_direction(gradient: Tensor, weight: Tensor) -> Tensor:
+    """The gradient [steps, episodes, actions] with an RMS of 1, and no episode far above it."""
+    sizes = (weight * gradient.double().square().mean(-1)).mean(0).sqrt()
+    of_ranks: list[Tensor] = []
+    join_then(sizes, of_ranks.append)
+    ceiling = _EPISODE_LIMIT * of_ranks[0].where(of_ranks[0] > 0, torch.nan).nanmedian()
+    rms = of_ranks[0].clamp(max=ceiling).square().mean().sqrt()
+    return (gradient * ((ceiling / sizes).clamp(max=1) / rms)[:, None]).nan_to_num().float()
+
+
 class ValueGradientAlgorithm(Learner):
     config: ValueGradientConfig
-    replay: Replay
 
     def __init__(
         self, config: ValueGradientConfig, task: TaskSpec, known: KnownTerms, heads: int = 1
@@ -55,16 +74,32 @@ class ValueGradientAlgorithm(Learner):
         self.policy = self.make_policy()
         self.critics = Critics(heads, task.state_dim, config.critic_hidden, config.activation)
         self.models = Models(config, task, known)
-        self.replay = Replay(config.replay_iterations)
+        self.replay = Replay(config.replay_iterations) if self.models.learned() else None
+        self.state_spread, self.return_spread = Spread(task.state_dim), Spread(1)
+        for normaliser in (self.policy.normaliser, self.critics.inputs, self.critics.values):
+            normaliser.memory = _MEMORY
         self.add_optimiser("actor", self.policy, config.actor_rate)
         self.add_optimiser("critic", self.critics, config.critic_rate)
         for name, model in self.models.learned().items():
             self.add_optimiser(name, model, config.model_rate)
 
     @property
+    def learns_dynamics(self) -> bool:
+        return not isinstance(self.models.dynamics, KnownDynamics)
+
+    @property
+    def normalises_observations(self) -> bool:
+        return self.progress < _SETTLED
+
+    @property
     def noise(self) -> float:
-        start, end = self.config.noise_start, self.config.noise_end
+        start = self.config.noise_start
+        end = self.config.noise_end or min(start, _LAST_NOISE[self.learns_dynamics])
         return start * (end / start) ** self.progress
+
+    @property
+    def action_step(self) -> float:
+        return self.config.action_step * self.config.final_step**self.progress
 
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
@@ -73,9 +108,12 @@ class ValueGradientAlgorithm(Learner):
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
         self.critics.inputs.update(rollout.flat(rollout.state))
+        self.state_spread.update(rollout.state)
         self.models.measure(Transitions.of(rollout, self.charged_rate(rollout)))
 
     def fit_models(self, rollout: Rollout) -> Diagnostics:
+        if self.replay is None:
+            return {}
         fresh = Transitions.of(rollout, self.charged_rate(rollout))
         self.replay.extend(rollout.dt.numel(), *fresh)
         drawn = Transitions(*self.replay.sample(self.models.rows_needed, self.generator))
@@ -85,13 +123,21 @@ class ValueGradientAlgorithm(Learner):
         """∂H/∂u, and the lesson of a critic that has V_ret alone."""
         values = self.evaluate_critics(rollout)
         target, stage = self.return_head(rollout, values)
-        trace = self.trace(rollout, self.config.return_trace)[..., None]
-        costate, by_action = self.propagate(rollout, target[..., None], stage, values, trace)
+        self.measure_targets(rollout, target[..., None])
+        trace = self.return_trace(rollout)[..., None]
+        costate, by_action = self.propagate(rollout, stage, values, trace)
         return by_action[:, :, 0], self.critic_lesson(rollout, target[..., None], costate)
 
-    def trace(self, rollout: Rollout, per_interval: float) -> Tensor:
+    def trace(self, rollout: Rollout, per_interval: float | None) -> Tensor:
         """A trace that fades with time and not with the count of decisions."""
+        per_interval = _TRACE[self.learns_dynamics] if per_interval is None else per_interval
         return per_interval ** (rollout.dt / self.task.mean_dt) * ~rollout.last
+
+    def return_trace(self, rollout: Rollout) -> Tensor:
+        hidden_end = self.task.finite_horizon and self.known.final_cost is None
+        if self.config.return_trace is None and (hidden_end or rollout.terminated.any()):
+            return self.trace(rollout, _TRACE_WITH_ENDS)
+        return self.trace(rollout, self.config.return_trace)
 
     def evaluate_critics(self, rollout: Rollout) -> Values:
         later, gradient = self.critics.with_gradient(rollout.next_state)
@@ -99,8 +145,28 @@ class ValueGradientAlgorithm(Learner):
         starts = rollout.last.roll(1, 0)
         with torch.no_grad():
             now[starts] = self.critics(rollout.state[starts])
-        later[..., 0] = self.horizon.unless_terminated(rollout, later[..., 0], self.progress)
+        later[..., 0] = self.horizon.unless_over(rollout, later[..., 0], self.progress)
+        gradient[:, :, 0] = self.slope_at_ends(rollout, gradient[:, :, 0])
         return Values(now, later, gradient)
+
+    def slope_at_ends(self, rollout: Rollout, gradient: Tensor) -> Tensor:
+        """∇V_ret after each interval, given the critic's.
+
+        A failure costs the same wherever it happens. A success keeps the critic's slope, which
+        tells how much sooner it could have come.
+        """
+        over = self.horizon.is_over(rollout) & ~rollout.succeeded
+        if self.known.final_cost is None:
+            failed = over & rollout.terminated
+            return gradient * ~failed[..., None]
+        with torch.enable_grad():
+            state = rollout.next_state[over].requires_grad_()
+            slope = (
+                torch.autograd.grad(self.known.final_cost(state).sum(), state)[0]
+                if len(state)
+                else state
+            )
+        return gradient.index_put((over,), slope.detach())
 
     def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
         """The return's value target [steps, episodes], and its stage of the costate recursion."""
@@ -111,16 +177,26 @@ class ValueGradientAlgorithm(Learner):
         )
         target = return_targets(cost, decay, values.later[..., 0], trace, rollout.last)
         by_middle, by_action = self.models.cost_gradients(rollout)
-        return target, return_stage(by_middle, by_action, duration, decay * ~rollout.terminated)
+        return target, return_stage(by_middle, by_action, duration, decay)
+
+    def measure_targets(self, rollout: Rollout, target: Tensor) -> None:
+        with together():
+            require_finite({"value target": target})
+            self.critics.values.update(rollout.flat(target))
+            self.return_spread.update(target[..., :1])
+
+    @property
+    def value_units(self) -> Tensor:
+        """Each head's size."""
+        return self.return_spread.size
 
     def propagate(
-        self, rollout: Rollout, target: Tensor, stage: Stage, values: Values, trace: Tensor
+        self, rollout: Rollout, stage: Stage, values: Values, trace: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Every head's costate and ∂H/∂u."""
-        require_finite({"value target": target})
-        self.critics.values.update(rollout.flat(target))
-        pull_back = self.models.dynamics.linearise(rollout.state, rollout.action, rollout.dt)
-        limit = _COSTATE_LIMIT * self.critics.gradient_unit
+        motion = rollout.state, rollout.next_state, rollout.action, rollout.dt
+        pull_back = self.models.dynamics.linearise(*motion, self.state_spread.size)
+        limit = _COSTATE_LIMIT * self.value_units[:, None] / self.state_spread.size
         costate, by_action = costates(
             stage,
             pull_back,
@@ -130,7 +206,9 @@ class ValueGradientAlgorithm(Learner):
             self.feedback(rollout),
             limit,
         )
-        require_finite({"costate": costate, "Hamiltonian's gradient": by_action})
+        # Values and rates of any size are fair, so it is their pure numbers that must be finite.
+        of_action = by_action * (self.task.mean_dt / self.value_units[:, None])
+        require_finite({"costate": costate / limit, "Hamiltonian's gradient": of_action})
         return costate, by_action
 
     def feedback(self, rollout: Rollout) -> Tensor:
@@ -196,12 +274,24 @@ class ValueGradientAlgorithm(Learner):
         A squashed output would pass no gradient on the bounds, where good controls often sit.
         """
         config, weight = self.config, rollout.dt / self.task.mean_dt
-        size = rollout.average(weight * gradient.square().mean(-1)).sqrt() + 1e-12
-        step = config.action_step / size * gradient.view_as(rollout.mean)
-        wanted = (rollout.mean - step).clamp(-_ACTION_LIMIT, _ACTION_LIMIT) * self.policy.used
+        direction = _unit_direction(gradient * rollout.valid[..., None], weight)
+        # An output far past its bound, as in a wild episode, comes back no faster than others move.
+        bound = (rollout.mean.abs() - self.action_step).clamp(min=_ACTION_LIMIT)
+        wanted = rollout.mean - self.action_step * direction.view_as(rollout.mean)
+        wanted = wanted.clamp(-bound, bound) * self.policy.used
         features = self.policy_features(rollout)
         columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
         for inputs, target, weights in self.minibatches(config.actor_steps, *columns):
             loss = (weights * (self.policy.mean(inputs) - target).square()).mean()
             yield loss
         return {"loss/actor": loss.detach(), "policy/noise": self.noise}
+
+    def _upgrade_state(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+        """A model may be learned in one run and be the task's own in the next."""
+        stored, own = super()._upgrade_state(stored), self.state_dict()
+        for part in ("models.dynamics.", "models.cost.", "state_spread.", "return_spread."):
+            here, there = ({k for k in keys if k.startswith(part)} for keys in (own, stored))
+            if not (here and there):
+                stored = {k: v for k, v in stored.items() if k not in there}
+                stored |= {key: own[key] for key in here}
+        return stored

@@ -1,5 +1,6 @@
 """The oscillator's policies and critics, against its constrained optimum."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.algorithms._learner import Learner
 from epi_lightning.analysis._episode import rollout
 from epi_lightning.config._load import Overrides, load_config
 from epi_lightning.envs._oscillator import Oscillator
@@ -52,11 +54,12 @@ def accuracy(checkpoint: str | Path, overrides: Overrides = (), seed: int = 0) -
     The truth at a state is the constrained optimum from it, under the checkpoint's discount.
     """
     opened = Checkpoint.open(checkpoint)
-    config, system = open_task(opened, overrides)
-    oscillator = _oscillator(system)
+    oscillator, algorithm = _oscillator(open_task(opened, overrides)[1]), opened.algorithm()
+    built_in = isinstance(algorithm, Learner)
+    discount = math.exp(algorithm.horizon.log_discount) if built_in else algorithm.config.discount
     episodes = rollout(checkpoint, overrides, episodes=_ACCURACY_EPISODES, seed=seed)
     plans = [
-        plan_ahead(oscillator, state, dt, config.algorithm.discount)
+        plan_ahead(oscillator, state, dt, discount or 1.0)
         for state, dt in zip(np.concatenate(episodes["state"]), episodes["dt"].ravel(), strict=True)
     ]
     action = np.concatenate(episodes["action"])[..., 0]

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-from epi_lightning.config._fields import DISCOUNT, NON_NEGATIVE, POSITIVE, SHARE, setting
+from epi_lightning.config._fields import DISCOUNT, NON_NEGATIVE, POSITIVE, SHARE, Limit, setting
 
 _LEARNED_OR_KNOWN = ("learned", "known")
+_UNDER_ALL = Limit(lambda value: 0 <= value <= 0.9, "between 0 and 0.9")
+_OR_AUTO = ("auto", *_LEARNED_OR_KNOWN)
 
 
 @dataclass
@@ -18,7 +20,7 @@ class AlgorithmConfig:
     discrete_time: bool = setting(
         False, "Count every step as the mean interval, and drop the HJB residual."
     )
-    discount: float = setting(0.5, "γ of the return, per second.", DISCOUNT)
+    discount: float | None = setting(0.5, "γ of the return, per second.", DISCOUNT)
     terminal_cost: float = setting(
         10.0,
         "A termination's last surcharge on the worst rollout's cost rate, in deviations of l.",
@@ -39,11 +41,25 @@ class AlgorithmConfig:
 
 
 @dataclass
-class ModelBasedConfig(AlgorithmConfig):
+class LearnerConfig(AlgorithmConfig):
+    """Settings that every built-in algorithm has."""
+
+    discount: float | None = setting(
+        None, "γ of the return, per second. By default it follows from `horizon`.", DISCOUNT
+    )
+    horizon: float = setting(0.2, "Episodes over which the return's weight halves.", POSITIVE)
+
+
+@dataclass
+class ModelBasedConfig(LearnerConfig):
     """Settings of the algorithms that differentiate models of f, l and c."""
 
-    dynamics: str = setting("learned", "`known` takes the task's f.", choices=_LEARNED_OR_KNOWN)
-    cost: str = setting("learned", "`known` takes the task's l.", choices=_LEARNED_OR_KNOWN)
+    dynamics: str = setting(
+        "auto", "`known` takes the task's f; `auto` does if it has one.", choices=_OR_AUTO
+    )
+    cost: str = setting(
+        "auto", "`known` takes the task's l; `auto` does if it has one.", choices=_OR_AUTO
+    )
     constraint: str = setting(
         "known",
         "`known` takes the task's c, unless it cannot be differentiated.",
@@ -61,7 +77,11 @@ class ModelBasedConfig(AlgorithmConfig):
     cost_steps: int = setting(12, "Steps on l's and c's models an iteration.", POSITIVE)
     replay_iterations: int = setting(30, "Batches that the models remember.", POSITIVE)
     noise_start: float = setting(0.6, "First deviation of the action noise.", POSITIVE)
-    noise_end: float = setting(0.05, "Its last; it falls geometrically.", POSITIVE)
+    noise_end: float | None = setting(
+        None,
+        "Its last; it falls geometrically. By default 0.01, or 0.05 if f is learned.",
+        POSITIVE,
+    )
 
 
 @dataclass
@@ -71,8 +91,14 @@ class ValueGradientConfig(ModelBasedConfig):
     target_weight: float = setting(1.0, "Weight of the target loss.", NON_NEGATIVE)
     vgi_weight: float = setting(1.0, "Weight of the value-gradient loss.", NON_NEGATIVE)
     target_trace: float = setting(0.9, "λ of the return's value target.", SHARE)
-    return_trace: float = setting(0.97, "λ of the return's costate; 0 is the paper's.", SHARE)
-    action_step: float = setting(0.3, "RMS move of the actors' regression target.", POSITIVE)
+    return_trace: float | None = setting(
+        None,
+        "λ of the return's costate; 0 is the paper's. By default 1, or 0.97 if f is learned,"
+        " or 0.9 while episodes end early.",
+        SHARE,
+    )
+    action_step: float = setting(0.3, "First RMS move of the actors' regression target.", POSITIVE)
+    final_step: float = setting(0.05, "It falls geometrically to this share.", POSITIVE)
     feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
 
 
@@ -80,23 +106,43 @@ class ValueGradientConfig(ModelBasedConfig):
 class EPIConfig(ValueGradientConfig):
     """`epi`: EPI, with the corrected mathematics. Margins are in deviations of c."""
 
-    constraint_discount: float = setting(0.95, "γ of the constraint, per second.", DISCOUNT)
-    constraint_trace: float = setting(0.97, "λ of the constraints' costates.", SHARE)
-    constraint_weight: float = setting(2.0, "Weight of the constraint branch.", NON_NEGATIVE)
+    constraint_discount: float | None = setting(
+        None, "γ of the constraint, per second. By default it keeps 0.8 over an episode.", DISCOUNT
+    )
+    constraint_trace: float | None = setting(
+        None, "λ of the constraints' costates. By default 1, or 0.97 if f is learned.", SHARE
+    )
+    constraint_weight: float = setting(2.0, "Least weight of the constraint branch.", NON_NEGATIVE)
+    price_rate: float = setting(
+        0.06, "Change of that weight's logarithm an iteration; 0 holds it.", NON_NEGATIVE
+    )
     z_min: float = setting(0.0, "Least z. Returns are scaled into the range.")
     z_max: float = setting(10.0, "Greatest z.")
     z_offset: float = setting(0.0, "Added to z* beyond the margin, as a share of `z_max`.")
-    margin: float = setting(0.13, "The least offset δ on z*.", POSITIVE)
+    margin: float = setting(
+        0.005, "The least offset δ on z*. An adapting δ starts at 0.13 or more.", POSITIVE
+    )
     max_margin: float = setting(1.0, "δ never grows past this.", POSITIVE)
-    margin_rate: float = setting(0.02, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
+    margin_rate: float = setting(0.06, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
     violation_target: float = setting(
-        0.03, "δ widens while more of the noisy training episodes than this violate.", DISCOUNT
+        0.005, "δ widens while more of the noisy training episodes than this violate.", DISCOUNT
     )
     switch_width: float = setting(0.2, "Softness of the branch switch, as a share of δ.", POSITIVE)
+    tail_weight: float = setting(
+        5.0,
+        "Added weight of the constraint branch, for each δ of intrusion into the margin.",
+        NON_NEGATIVE,
+    )
+    hard_share: float = setting(
+        0.25,
+        "Share of a batch for the episodes nearest to a violation, and their like.",
+        _UNDER_ALL,
+    )
+    scout: bool = setting(True, "Search the task's own f for a far better manoeuvre, and adopt it.")
 
 
 @dataclass
-class PrintedConfig(AlgorithmConfig):
+class PrintedConfig(LearnerConfig):
     """`epi_printed`: the paper's equations as printed. `conf/paper/` sets its tables."""
 
     model_hidden: list[int] = setting([128, 128], "Hidden widths of both models.", POSITIVE)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from epi_lightning.config._algorithms import (
     AlgorithmConfig,
     EPIConfig,
+    LearnerConfig,
     PrintedConfig,
     ValueGradientConfig,
 )
@@ -14,7 +15,7 @@ _COST_LIMIT = "Allowed seconds in violation an episode, summed over the constrai
 
 
 @dataclass
-class PolicyGradientConfig(AlgorithmConfig):
+class PolicyGradientConfig(LearnerConfig):
     """Settings of the algorithms with Gaussian actors."""
 
     trace: float = setting(0.95, "λ of the advantage estimate.", SHARE)
@@ -50,7 +51,7 @@ class MACPOConfig(ConstrainedPolicyGradientConfig):
 
 
 @dataclass
-class SACLagConfig(AlgorithmConfig):
+class SACLagConfig(LearnerConfig):
     """`sac_lag`: SAC-Lagrangian."""
 
     cost_limit: float = setting(0.0, _COST_LIMIT, NON_NEGATIVE)

@@ -6,7 +6,13 @@ from typing import Any
 # By the last config version that lacked them: dotted keys, and the values under which a run of
 # that version behaves as it did. A key that a run's algorithm or task does not have is skipped.
 ADDED_AFTER: dict[int, dict[str, Any]] = {
-    1: {},
+    1: {
+        "algorithm.final_step": 1.0,
+        "algorithm.price_rate": 0.0,
+        "algorithm.tail_weight": 0.0,
+        "algorithm.hard_share": 0.0,
+        "algorithm.scout": False,
+    },
 }
 
 # Only a resolved config has all of these. A user's own file gets today's defaults.

@@ -25,20 +25,20 @@ def state_names(system: System, size: int) -> tuple[str, ...]:
 
 
 def constraint_names(system: System) -> tuple[str, ...]:
-    unnamed = _numbered("c", system.constraints) if system.constraints > 1 else ("c",)
     return system.constraint_names or unnamed
 
 
 def task_spec(system: System) -> TaskSpec:
     state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
     agents, controls = len(system.action_sizes), sum(system.action_sizes)
+    known = system.known_terms()
     return TaskSpec(
         state_dim=state.shape[-1],
         observation_dim=observation.shape[-1],
         action_sizes=system.action_sizes,
         constraints=system.constraints,
         mean_dt=mean_interval(system.config.clock),
-        differentiable_constraint=system.known_terms().own_constraint is not None,
+        differentiable_constraint=known.own_constraint is not None,
         steps=system.batch_steps,
         constraint_names=constraint_names(system),
         state_names=state_names(system, state.shape[-1]),
@@ -48,6 +48,8 @@ def task_spec(system: System) -> TaskSpec:
         observation_sizes=system.observation_sizes or (observation.shape[-1],) * agents,
         contacts=system.contacts,
         finite_horizon=system.finite_horizon,
+        offers_dynamics=known.dynamics is not None,
+        offers_cost=known.cost is not None,
     )
 
 

@@ -14,6 +14,7 @@ from epi_lightning.envs._steps import explicit_step, stiff_step
 
 # Of `Scales.size`, for the estimate of the lower order. The step that is kept errs less.
 _TOLERANCE = 5e-5
+ROUGH_TOLERANCE = 2e-3  # for noisy episodes, which are learned from and never scored
 _LARGEST = float(np.finfo(np.float32).max)  # that a network can be given
 
 # Shares of an interval.
@@ -45,6 +46,7 @@ class Integrator:
     max_step: float = np.inf
     budget: float = 10_000.0  # attempts in an interval, beyond those that `max_step` asks for
     controlled: bool = True  # False for an f that draws noise, whose error no step would reduce
+    tolerance: float = _TOLERANCE
 
     def __call__(self, field: Field, x: np.ndarray, dt: np.ndarray) -> Flow:
         with np.errstate(all="ignore"):
@@ -113,7 +115,7 @@ class _Interval:
         size = np.maximum(settings.scales.size(x), np.abs(trial.end - x) + self.floor[rows])
         if not settings.scales.floor.all():
             size[(x == 0) & (settings.scales.floor == 0) & (step <= _BLIND * dt)[:, None]] = np.inf
-        errors = trial.error / (_TOLERANCE * size + 1e-300)
+        errors = trial.error / (settings.tolerance * size + 1e-300)
         error = np.ascontiguousarray(errors.T).max(0)  # NumPy is slow along a short last axis
         error[np.isnan(error)] = np.inf
         least = self.least_step[rows]

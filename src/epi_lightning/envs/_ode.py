@@ -4,6 +4,7 @@ A row of physics is the state (x, the episode's parameters, and the time if anyt
 it), then drawn values that are no part of the state, then the sensors' present errors.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +22,7 @@ from epi_lightning.envs._declarations import deviations, listed, picks, ranges
 from epi_lightning.envs._equations import Equations
 from epi_lightning.envs._flow import Field, Rate, Scales, smooth_slopes
 from epi_lightning.envs._gradients import differentiable, finite
-from epi_lightning.envs._integrator import Flow, Integrator
+from epi_lightning.envs._integrator import ROUGH_TOLERANCE, Flow, Integrator
 from epi_lightning.envs._system import Outcome
 from epi_lightning.envs._user import ODESystem
 from epi_lightning.envs._user_adapter import UserSystem, torch_generator
@@ -167,6 +168,11 @@ class ODE(UserSystem):
             constraint,
             offered(final_cost, state, constant=True) if self.finite_horizon else None,
         )
+
+    def for_training(self) -> "ODE":
+        rough = copy.copy(self)
+        rough.integrator = replace(self.integrator, tolerance=ROUGH_TOLERANCE)
+        return rough
 
     def known_terms(self) -> KnownTerms:
         return self._known

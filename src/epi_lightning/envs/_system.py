@@ -116,6 +116,10 @@ class System(ABC):
         """The part of `physics` that process noise disturbs."""
         return slice(None)
 
+    def for_training(self) -> "System":
+        """The same task, simulated no more exactly than learning needs."""
+        return self
+
     def known_terms(self) -> KnownTerms:
         return KnownTerms(self.observe, self.own_constraint, constraint=self.constraint)
 

@@ -13,8 +13,6 @@ from torch import Tensor
 # (step, p [episodes, heads, d]) to p times the Jacobian of the rate (x' - x) / Δt in (x, u).
 PullBack = Callable[[int, Tensor], Tensor]
 
-_CHORD = (0.25, 0.5, 0.75, 1.0)
-
 
 @dataclass
 class Stage:
@@ -37,33 +35,14 @@ def return_stage(by_middle: Tensor, by_action: Tensor, duration: Tensor, carry: 
     return Stage(half, half, duration * by_action[:, :, None], carry[..., None])
 
 
-def constraint_stage(
-    gradient: Tensor, fraction: Tensor, attained: Tensor, decay: Tensor, actions: int
-) -> Stage:
+def constraint_stage(gradient: Tensor, fraction: Tensor, carry: Tensor, actions: int) -> Stage:
     """For the running maximum, given ∇c at `fraction` of the way from x to x'.
 
-    Where the maximum is `attained` in this interval, nothing later matters.
+    `carry` is the share of the maximum that lies in later intervals.
     """
-    carry = decay[..., None] * ~attained
     weighted = (1 - carry)[..., None] * gradient
     later = fraction[..., None] * weighted
     return Stage(weighted - later, later, gradient.new_zeros(*carry.shape, actions), carry)
-
-
-def worst_on_chord(
-    own_constraint: Callable[[Tensor], Tensor], state: Tensor, next_state: Tensor, heads: int
-) -> tuple[Tensor, Tensor]:
-    """∇c [..., heads, d] at the worst of four points from x to x', and which [..., heads]."""
-    start, chord = state[..., None, :], (next_state - state)[..., None, :]
-    fractions = state.new_tensor(_CHORD)
-    with torch.no_grad():
-        shape = (*state.shape[:-1], heads, -1)
-        values = [own_constraint((start + part * chord).expand(shape)) for part in _CHORD]
-        fraction = fractions[torch.stack(values, -1).argmax(-1)]
-    with torch.enable_grad():
-        points = (start + fraction[..., None] * chord).requires_grad_()
-        (gradient,) = torch.autograd.grad(own_constraint(points).sum(), points)
-    return gradient, fraction
 
 
 def costates(
@@ -80,12 +59,13 @@ def costates(
     The gradient at x' is `trace` [steps, episodes, heads] parts the next step's costate and the
     rest the critic's `next_gradient`; `trace` must be 0 at an episode's end. A trace of 0 is the
     paper's single step. `feedback` [steps, episodes, actions, d] is the policy's Jacobian.
-    A long product of Jacobians can grow without bound, so costates are held within ± `limit`.
+    A long product of Jacobians can grow without bound, so a costate is shortened to fit the
+    ellipsoid whose half-axes are `limit` [heads, d].
     """
     states = next_gradient.shape[-1]
     carried = (stage.carry * trace)[..., None]
     arriving = stage.by_next_state + (stage.carry[..., None] - carried) * next_gradient
-    interval, floor = dt[..., None, None], -limit
+    interval = dt[..., None, None]
     costate = torch.zeros_like(arriving[0])
     by_state, by_action = [], []
     for step in reversed(range(len(dt))):
@@ -93,6 +73,7 @@ def costates(
         pulled = pull_back(step, later) * interval[step]
         by_action.append(stage.by_action[step] + pulled[..., states:])
         open_loop = stage.by_state[step] + later + pulled[..., :states]
-        costate = torch.baddbmm(open_loop, by_action[-1], feedback[step]).clamp_(floor, limit)
+        costate = torch.baddbmm(open_loop, by_action[-1], feedback[step])
+        costate /= (costate / limit).norm(dim=-1, keepdim=True).clamp_(min=1)
         by_state.append(costate)
     return torch.stack(by_state[::-1]), torch.stack(by_action[::-1]) / interval

@@ -26,8 +26,8 @@ def return_targets(
     return targets
 
 
-def constraint_targets(worst: Tensor, decay: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-    """The discounted running maximum G = (1 - decay) c + decay * max(c, G'), and where c wins.
+def constraint_targets(worst: Tensor, decay: Tensor, last: Tensor) -> Tensor:
+    """The discounted running maximum G = (1 - decay) c + decay * max(c, G').
 
     `worst` [steps, episodes, constraints] is each interval's maximum. No critic is bootstrapped:
     a maximum would keep its every overestimate.
@@ -37,7 +37,21 @@ def constraint_targets(worst: Tensor, decay: Tensor, last: Tensor) -> tuple[Tens
     rows, factors = targets.unbind(), carried.unbind()
     for step in reversed(range(len(rows) - 1)):
         rows[step].addcmul_(factors[step], (rows[step + 1] - rows[step]).clamp_(min=0))
-    return targets, targets <= worst
+    return targets
+
+
+def later_share(worst: Tensor, softness: Tensor, last: Tensor) -> Tensor:
+    """How much of the soft maximum of c, from each interval on, lies after that interval.
+
+    The soft maximum is softness * ln Σ exp(c / softness). A hard one would put a constraint's whole
+    gradient on one instant, though a path may run along it for most of an episode.
+    """
+    levels = worst / softness
+    later = torch.full_like(levels, -torch.inf)
+    cut = torch.where(last, -torch.inf, 0.0)[..., None]
+    for step in reversed(range(len(levels) - 1)):
+        later[step] = torch.logaddexp(levels[step + 1], later[step + 1]) + cut[step]
+    return (later - levels).sigmoid()
 
 
 def time_until(flags: Tensor, dt: Tensor, last: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
-"""Models of one interval's motion. The costates need only their transposed Jacobians."""
+"""A model of one interval's motion. The costates need only its transposed Jacobian."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +15,6 @@ from epi_lightning.networks._policy import interval_feature
 _POWERS = 3  # of the interval, in the linear part
 _RIDGE = 1e-6
 _MEMORY = 0.98  # share of the least-squares evidence that outlives an iteration
-_KNOWN_STEP = 0.1  # s, the longest Runge-Kutta step through a task's own f
 
 
 class LearnedDynamics(nn.Module):
@@ -69,7 +67,7 @@ class LearnedDynamics(nn.Module):
     def fit_linear(self, state: Tensor, action: Tensor, dt: Tensor, rate: Tensor) -> None:
         """Solve for the linear map, and see what it misses of the batch that was just measured."""
         terms, rate = self._terms(state, action, dt).double(), rate.double()
-        ridge = torch.diag(_RIDGE * self.gram.diagonal() + 1e-12)
+        ridge = torch.diag(_RIDGE * self.gram.diagonal() + (self.gram.diagonal() == 0))
         solution = torch.linalg.solve(self.gram + ridge, self.cross)
         self.linear.copy_(solution)
         missed = (rate - terms @ solution).square().sum(0)
@@ -85,8 +83,10 @@ class LearnedDynamics(nn.Module):
         return self._terms(state, action, dt) @ self.linear + self.leftover * learned
 
     @torch.no_grad()
-    def linearise(self, state: Tensor, action: Tensor, dt: Tensor) -> PullBack:
-        """Along rollouts [steps, episodes, ...]."""
+    def linearise(
+        self, state: Tensor, next_state: Tensor, action: Tensor, dt: Tensor, unit: Tensor
+    ) -> PullBack:
+        """Along rollouts [steps, episodes, ...]. `unit` is the size of each state component."""
         weights, slopes = self.network.jacobian_factors(self.features(state, action, dt))
         weights[0] = weights[0] * self.leftover[:, None]
         weights[-1] = weights[-1][:, :-1] / self.inputs.std
@@ -101,34 +101,3 @@ class LearnedDynamics(nn.Module):
             return through + (powers[step] * costate[:, :, None]).flatten(2) @ linear
 
         return pull_back
-
-
-class KnownDynamics(nn.Module):
-    """The same interface on a task's own f."""
-
-    def __init__(self, dynamics: Callable[[Tensor, Tensor], Tensor]) -> None:
-        super().__init__()
-        self._f = dynamics
-
-    def forward(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
-        count = math.ceil(float(dt.max()) / _KNOWN_STEP)
-        h, total = dt[..., None] / count, torch.zeros_like(state)
-        for _ in range(count):
-            x = state + h * total
-            k1 = self._f(x, action)
-            k2 = self._f(x + h / 2 * k1, action)
-            k3 = self._f(x + h / 2 * k2, action)
-            total = total + (k1 + 2 * k2 + 2 * k3 + self._f(x + h * k3, action)) / 6
-        return total / count
-
-    def linearise(self, state: Tensor, action: Tensor, dt: Tensor) -> PullBack:
-        states = state.shape[-1]
-        with torch.enable_grad():
-            joint = torch.cat([state, action], -1).requires_grad_()
-            rate = self(joint[..., :states], joint[..., states:], dt)
-            rows = [
-                torch.autograd.grad(rate[..., row].sum(), joint, retain_graph=True)[0]
-                for row in range(states)
-            ]
-        jacobian = torch.stack(rows, -2)
-        return lambda step, costate: costate @ jacobian[step]

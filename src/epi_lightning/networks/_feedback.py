@@ -12,7 +12,8 @@ def _constant_jacobian(
     observe: Callable[[Tensor], Tensor], state: Tensor, observation: Tensor
 ) -> Tensor | None:
     """∂o/∂x [d, agents, obs] if observations are affine across this batch, as most are."""
-    steps = state.std(0, correction=0) + 1e-3 * state[0].abs() + 1e-6
+    steps = state.std(0, correction=0) + 1e-3 * state[0].abs()
+    steps = steps.where(steps > 0, 1.0)
     jacobian = (observe(state[0] + steps.diag()) - observation[0]) / steps[:, None, None]
     moved = observation - observation[0]
     missed = ((state - state[0]) @ jacobian.flatten(1)).view_as(moved) - moved

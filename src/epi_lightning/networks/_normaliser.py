@@ -8,6 +8,12 @@ from epi_lightning._distributed import sum_then
 _CONSTANT = 1e-6  # a feature that varies less than this, relative to its size, is not stretched
 
 
+def _moments(samples: Tensor) -> Tensor:
+    samples = samples.detach().double()
+    total = samples.sum(0)
+    return torch.stack([torch.full_like(total, len(samples)), total, samples.square().sum(0)])
+
+
 class Normaliser(nn.Module):
     mean: Tensor
     std: Tensor
@@ -15,21 +21,23 @@ class Normaliser(nn.Module):
 
     def __init__(self, *shape: int) -> None:
         super().__init__()
+        self.memory = 1.0  # share of the evidence that outlives an update
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("std", torch.ones(shape))
         # Weight, sum and sum of squares. Doubles, as the variance is their small difference.
         self.register_buffer("moments", torch.zeros(*shape, 3, dtype=torch.float64))
 
-    @torch.no_grad()
     def update(self, samples: Tensor) -> None:
         """Take in [n, *shape]. Within `together`, nothing changes until the block ends."""
-        samples = samples.double()
-        total = samples.sum(0)
-        seen = torch.stack([torch.full_like(total, len(samples)), total, samples.square().sum(0)])
-        sum_then(seen, self._add)
+        sum_then(_moments(samples), self._add)
+
+    def start_from(self, samples: Tensor) -> None:
+        """Forget all but these samples, on this rank alone."""
+        self.moments.zero_()
+        self._add(_moments(samples))
 
     def _add(self, seen: Tensor) -> None:
-        self.moments += seen.movedim(0, -1)
+        self.moments.mul_(self.memory).add_(seen.movedim(0, -1))
         count, total, squares = self.moments.unbind(-1)
         mean = total / count.clamp(min=1)
         std = (squares / count.clamp(min=1) - mean.square()).clamp(min=0).sqrt()

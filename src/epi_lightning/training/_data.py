@@ -83,7 +83,8 @@ class RolloutData(LightningDataModule):
 
     def train_dataloader(self) -> Rollouts:
         left = range(self.trainer.global_step, self.last_iteration)
-        return Rollouts(self.config, self.system, self._model, left, self.trainer.global_rank)
+        rank = self.trainer.global_rank
+        return Rollouts(self.config, self.system, self._model, left, rank, self.kept)
 
     def val_dataloader(self) -> Evaluation:
         entropy = self.trainer.global_rank, self.config.seed

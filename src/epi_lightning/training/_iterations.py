@@ -45,7 +45,7 @@ class Counts:
 
 def begin_iteration(config: RunConfig, algorithm: Algorithm, iteration: int, rank: int) -> None:
     _, seed = iteration_seeds(config.seed, iteration, rank)
-    algorithm.begin_iteration(iteration / config.iterations, seed)
+    algorithm.begin_iteration(iteration / config.iterations, seed, 1 / config.iterations)
 
 
 def _set_global_step(trainer: Trainer, iteration: int) -> None:

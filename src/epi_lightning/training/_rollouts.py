@@ -14,6 +14,7 @@ from epi_lightning.envs._metrics import TRAINING, VALIDATION, summarise
 from epi_lightning.envs._system import System
 from epi_lightning.envs._torchrl import ContinuousTimeEnv
 from epi_lightning.training._collector import EpisodeCollector
+from epi_lightning.training._hard_episodes import HardEpisodes
 
 
 def iteration_seeds(seed: int, iteration: int, rank: int) -> list[int]:
@@ -30,11 +31,19 @@ class Rollouts:
     """
 
     def __init__(
-        self, config: RunConfig, system: System, algorithm: Algorithm, iterations: range, rank: int
+        self,
+        config: RunConfig,
+        system: System,
+        algorithm: Algorithm,
+        iterations: range,
+        rank: int,
+        kept: dict[str, Tensor] | None = None,
     ) -> None:
         self._seed, self._algorithm = config.seed, algorithm
         self._iterations, self._rank = iterations, rank
-        self._env = ContinuousTimeEnv(system, config.episodes)
+        self._env = ContinuousTimeEnv(system.for_training(), config.episodes)
+        share = getattr(algorithm.config, "hard_share", 0.0)
+        self._hard = HardEpisodes(share, {} if kept is None else kept) if share else None
 
     def __len__(self) -> int:
         return len(self._iterations)
@@ -47,11 +56,18 @@ class Rollouts:
         return {key: value.cpu() for key, value in chosen.items()}
 
     def __iter__(self) -> Iterator[TensorDictBase]:
-        batches = iter(EpisodeCollector(self._env, self._explore))
+        hard, episodes = self._hard, self._env.episodes
+        choose = (lambda fresh: hard.choose(fresh, episodes.rng)) if hard else None
+        batches = iter(EpisodeCollector(self._env, self._explore, choose))
         for iteration in self._iterations:
             seed, _ = iteration_seeds(self._seed, iteration, self._rank)
-            self._env.episodes.rng = np.random.default_rng(seed)
-            yield next(batches)
+            episodes.rng = np.random.default_rng(seed)
+            batch = next(batches)
+            if hard:
+                hard.mark(batch)
+                if self._algorithm.progress >= 0.8 * self._algorithm.config.safety_end:
+                    hard.remember(batch)
+            yield batch
 
 
 def validation_metrics(

@@ -1,0 +1,54 @@
+"""The state's path through an interval, and where on it each constraint is worst."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_PANELS = 4
+
+
+class Path(NamedTuple):
+    """A cubic from x to x'. Each bend is how far the rate at one end, times Δt, is off the chord."""
+
+    start: Tensor
+    chord: Tensor
+    first_bend: Tensor
+    last_bend: Tensor
+
+    @classmethod
+    def straight(cls, state: Tensor, next_state: Tensor) -> "Path":
+        none = torch.zeros_like(state)
+        return cls(state, next_state - state, none, none)
+
+    @classmethod
+    def with_tangents(
+        cls, state: Tensor, next_state: Tensor, first: Tensor, last: Tensor, limit: Tensor
+    ) -> "Path":
+        """A stiff component's rate says nothing of its path, so a bend is at most `limit` [d]."""
+        chord = next_state - state
+        bends = (bend.nan_to_num().clamp(-limit, limit) for bend in (first - chord, chord - last))
+        return cls(state, chord, *bends)
+
+    def at(self, share: Tensor | float) -> Tensor:
+        bend = self.first_bend.lerp(self.last_bend, share)
+        return self.start + share * (self.chord + (1 - share) * bend)
+
+
+def worst_on_path(
+    constraints: Callable[[Tensor], Tensor], own_constraint: Callable[[Tensor], Tensor], path: Path
+) -> tuple[Tensor, Tensor]:
+    """∇c [..., heads, d] where each c peaks, and how far through the interval that is."""
+    with torch.no_grad():
+        values = torch.stack([constraints(path.at(i / _PANELS)) for i in range(_PANELS + 1)], -1)
+        best = values.argmax(-1, keepdim=True)
+        middle = best.clamp(1, _PANELS - 1)
+        before, here, after = (values.gather(-1, middle + shift) for shift in (-1, 0, 1))
+        curvature = 2 * here - before - after
+        vertex = (middle + (after - before) / (2 * curvature)).clamp(best - 1, best + 1)
+        share = torch.where(curvature > 0, vertex.clamp(0, _PANELS), best) / _PANELS
+    with torch.enable_grad():
+        points = Path(*(part[..., None, :] for part in path)).at(share).requires_grad_()
+        (gradient,) = torch.autograd.grad(own_constraint(points).sum(), points)
+    return gradient, share[..., 0]

@@ -1,0 +1,46 @@
+"""What a plan is judged by. Time is the first axis of every trajectory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from epi_lightning.networks._known_dynamics import KnownDynamics
+
+Law = Callable[[int, Tensor], Tensor]  # a step's index and the states, to flat actions
+
+_CLEARANCE = 0.3  # deviations of c that plans keep, so that an imitation has room to err
+_PENALTY = 10.0
+
+
+@dataclass
+class Problem:
+    dynamics: KnownDynamics
+    cost: Callable[[Tensor, Tensor], Tensor]  # in deviations of l
+    constraint: Callable[[Tensor], Tensor]  # in deviations of each c
+    state_unit: Tensor
+    used: Tensor  # [actions], 0 for padding
+    substeps: int
+
+    def stage(self, state: Tensor, action: Tensor) -> Tensor:
+        intrusion = (self.constraint(state) + _CLEARANCE).relu()
+        return self.cost(state, action) + _PENALTY * intrusion.square().sum(-1)
+
+    def merit(self, states: Tensor, actions: Tensor, dt: Tensor) -> Tensor:
+        """The mean penalised cost rate. Lower is better, and a diverged trajectory is last."""
+        return mean_rate(self.stage(states[1:], actions), dt)
+
+    def roll(self, start: Tensor, law: Law, dt: Tensor) -> tuple[Tensor, Tensor]:
+        """States [steps + 1, ..., episodes, d] and actions, on the clocks `dt` [steps, episodes]."""
+        states, actions = [start], []
+        for step, interval in enumerate(dt):
+            actions.append(law(step, states[-1]).clamp(-1, 1))
+            states.append(self.dynamics.advance(states[-1], actions[-1], interval, self.substeps))
+        return torch.stack(states), torch.stack(actions)
+
+
+def mean_rate(rates: Tensor, dt: Tensor) -> Tensor:
+    """Over time, of [steps, ..., episodes] on clocks [steps, episodes]."""
+    mean = (rates.movedim(0, -1) * (dt / dt.sum(0)).T).sum(-1)
+    return mean.nan_to_num(torch.inf, torch.inf, torch.inf)

@@ -1,0 +1,92 @@
+"""Looks for a far better manoeuvre than a policy's, and teaches it to a new policy."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from epi_lightning.networks._policy import Policy
+from epi_lightning.networks._soap import SOAP
+from epi_lightning.planning._ilqr import Plans, refine, times, transfer
+from epi_lightning.planning._problem import Problem, mean_rate
+from epi_lightning.planning._sampling import sampled_plan
+
+_WORTHWHILE = 0.3  # deviations of l that a manoeuvre must save, on average over an episode
+_PLAN_ROUNDS, _FAMILY_ROUNDS = 6, 10
+_STRAGGLER = 0.1  # deviations of l behind the best tenth of the plans, which teach
+_TAUGHT = 0.75  # of each plan. Near its end a plan stops caring, which a policy never may.
+_TUBES = (0.1, 0.5)  # deviations of the state around the plans, over which a pupil learns
+_LESSONS, _MINIBATCH, _RATE = 400, 256, 1e-2
+
+Observe = Callable[[Tensor], Tensor]
+
+
+def _imitate(
+    pupil: Policy, plans: Plans, observe: Observe, tube: float, generator: torch.Generator
+) -> Policy:
+    taught = max(1, int(_TAUGHT * len(plans.dt)))
+    state, action, dt, gain = (column[:taught].flatten(0, 1) for column in vars(plans).values())
+    pupil.normaliser.start_from(observe(state))
+    optimiser, width = SOAP(pupil.parameters(), _RATE), tube * state.std(0, correction=0)
+    for lesson in range(_LESSONS):
+        optimiser.param_groups[0]["lr"] = _RATE * (1 - lesson / _LESSONS)
+        rows = torch.randint(len(state), (_MINIBATCH,), generator=generator)
+        off = width * torch.randn(_MINIBATCH, len(width), generator=generator)
+        off *= torch.rand(_MINIBATCH, 1, generator=generator)
+        wanted = action[rows] + times(gain[rows], off)
+        with torch.enable_grad():
+            given = pupil.mean(pupil.features(observe(state[rows] + off), dt[rows])).flatten(1)
+            # Any action well past its bound is as good as another.
+            saturated = wanted.sign() * (given.detach() * wanted.sign()).clamp(1.05, 2.0)
+            wanted = torch.where(wanted.abs() < 1, wanted, saturated)
+            optimiser.zero_grad()
+            functional.smooth_l1_loss(given, wanted, beta=0.1).backward()
+        optimiser.step()
+    return pupil
+
+
+@torch.no_grad()
+def scout(
+    problem: Problem,
+    policy: Policy,
+    new_policy: Callable[[], Policy],
+    observe: Observe,
+    starts: Tensor,
+    dt: Tensor,
+    generator: torch.Generator,
+) -> tuple[float, Policy] | None:
+    """A policy that beats `policy` from `starts` [n, d] on the clocks `dt`, and by how much."""
+
+    def judge(actors: Policy) -> tuple[Tensor, Tensor]:
+        def law(step: int, state: Tensor) -> Tensor:
+            return actors(observe(state), dt[step]).flatten(1)
+
+        states, actions = problem.roll(starts, law, dt)
+        return mean_rate(problem.cost(states[1:], actions), dt), problem.merit(states, actions, dt)
+
+    cost, merit = judge(policy)
+    typical = int(cost.argsort()[len(cost) // 2])
+    even = torch.full_like(dt[:, :1], float(dt.mean()))
+    states, actions = sampled_plan(problem, starts[typical], even, generator)
+    planned = mean_rate(problem.cost(states[1:], actions), even)
+    if not planned < cost[typical] - _WORTHWHILE:
+        return None
+
+    plan = refine(problem, states, actions, even, _PLAN_ROUNDS)
+    plans = refine(problem, *transfer(problem, plan, starts, dt), dt, _FAMILY_ROUNDS)
+    merits = problem.merit(plans.states, plans.actions, dt)
+    good = merits.isfinite() & (merits <= merits.sort().values[len(merits) // 10] + _STRAGGLER)
+    if not good.any():
+        return None
+    plans = Plans(*(column[:, good] for column in vars(plans).values()))
+
+    winners = []
+    for tube in _TUBES:
+        pupil = _imitate(new_policy(), plans, observe, tube, generator)
+        its_cost, its_merit = judge(pupil)
+        cheaper = (cost - its_cost).nan_to_num().quantile(0.4) > _WORTHWHILE
+        if cheaper and its_merit.median() < merit.median():
+            ceiling = cost.median()  # however badly an episode fails, it counts as one failure
+            winners.append((float((ceiling - its_merit).relu().mean()), pupil))
+    return max(winners, key=lambda winner: winner[0], default=None)
