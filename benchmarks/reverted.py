@@ -12,8 +12,9 @@ from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._epi import EPI
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import Values
-from epi_lightning.epigraph._costates import PullBack, Stage, constraint_stage, worst_on_chord
-from epi_lightning.epigraph._targets import constraint_targets
+from epi_lightning.epigraph._costates import PullBack, Stage, constraint_stage
+from epi_lightning.epigraph._path import Path, worst_on_path
+from epi_lightning.epigraph._targets import constraint_targets, later_share
 from epi_lightning.networks._policy import Policy
 
 ANT_COST_SHIFT = 5.0  # m/s, which keeps its l from going negative
@@ -66,8 +67,8 @@ class RateJacobian(EPI):
         super().__init__(*arguments)
         linearise = self.models.dynamics.linearise
 
-        def through_the_rate(state: Tensor, action: Tensor, dt: Tensor) -> PullBack:
-            pull_back, size = linearise(state, action, dt), state.shape[-1]
+        def through_the_rate(state: Tensor, *rest: Tensor) -> PullBack:
+            pull_back, size, dt = linearise(state, *rest), state.shape[-1], rest[2]
 
             def cancelling_the_step(step: int, costate: Tensor) -> Tensor:
                 pulled = pull_back(step, costate)
@@ -82,12 +83,13 @@ class RateJacobian(EPI):
 class _GradientAtTheEnd(EPI):
     def at_the_end(self, rollout: Rollout) -> tuple[Tensor, Stage, Tensor, Tensor]:
         decay = (self.log_constraint_discount * rollout.dt).exp()
-        target, attained = constraint_targets(rollout.constraint, decay, rollout.last)
-        gradient, _ = worst_on_chord(
-            self.models.own_constraint, rollout.next_state, rollout.next_state, target.shape[-1]
-        )
+        target = constraint_targets(rollout.constraint, decay, rollout.last)
+        ends = Path.straight(rollout.next_state, rollout.next_state)
+        gradient, _ = worst_on_path(self.models.constraints, self.models.own_constraint, ends)
+        softness = self.config.switch_width * self.caution.clearance
+        carry = decay[..., None] * later_share(rollout.constraint, softness, rollout.last)
         whole = torch.ones_like(target)
-        stage = constraint_stage(gradient, whole, attained, decay, self.task.joint_action_dim)
+        stage = constraint_stage(gradient, whole, carry, self.task.joint_action_dim)
         return target, stage, gradient, decay
 
 
@@ -118,10 +120,8 @@ class MaxAdvantage(EPI):
 
 
 class CriticAlone(EPI):
-    def outer_step(
-        self, rollout: Rollout, values: Values, return_target: Tensor, constraint_target: Tensor
-    ) -> tuple[Tensor, Diagnostics]:
-        return super().outer_step(rollout, values, return_target, values.v_cons)
+    def danger(self, values: Values, constraint_target: Tensor) -> Tensor:
+        return values.v_cons
 
 
 class _TanhPolicy(Policy):

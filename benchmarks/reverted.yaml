@@ -17,4 +17,5 @@ variants:
   ends of intervals: {algorithm.name: 'benchmarks/reverted.py:IntervalEnds'}
   tanh actors: {algorithm.name: 'benchmarks/reverted.py:TanhActors'}
   # With as many steps as the cost model, since the network now has all of f to learn.
-  no linear map: {algorithm.name: 'benchmarks/reverted.py:NetworkDynamics', algorithm.dynamics_steps: 12}
+  no linear map: {algorithm.name: 'benchmarks/reverted.py:NetworkDynamics', algorithm.dynamics: learned,
+    algorithm.dynamics_steps: 12}

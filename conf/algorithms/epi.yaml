@@ -1,8 +1,10 @@
 # One recipe for every smooth system, and a second for robots with contacts.
 extends: value_gradient
 all:
+  iterations: 200
   algorithm: {horizon: 1}
 locomotion:
+  iterations: 350
   algorithm:
     horizon: 0.2
     constraint_trace: 0.6

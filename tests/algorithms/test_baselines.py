@@ -127,7 +127,7 @@ def test_gae_takes_each_steps_own_discount():
     batch["next", "terminated"][1, 4] = batch["next", "done"][1, 4] = True
     rollout = algorithm.read(batch)
     _, found = algorithm.advantages(rollout)
-    later = algorithm.horizon.unless_terminated(
+    later = algorithm.horizon.unless_over(
         rollout, algorithm.critics(rollout.next_state)[..., 0], algorithm.progress
     ).detach()
     trace, cost = (

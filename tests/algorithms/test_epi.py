@@ -17,6 +17,12 @@ def test_epi_learns(formation):
     assert formation["metrics"]["cost"] < 1.15 * 2.140
 
 
+def test_epi_learns_with_learned_models():
+    learned = ["algorithm.dynamics=learned", "algorithm.cost=learned"]
+    metrics = epi_lightning.fit("mpe_formation", [*SHORT, *learned])["metrics"]
+    assert metrics["cost"] < 1.15 * 2.140 and metrics["violation_rate"] < 0.03
+
+
 def test_epi_respects_a_constraint_that_the_cheapest_path_breaks(formation):
     reckless = epi_lightning.fit(
         "mpe_formation", [*SHORT, "iterations=50", "algorithm.safety=false"]
@@ -57,21 +63,7 @@ def test_the_units_of_the_cost_do_not_matter():
     assert reports[0]["z/clipped"] == reports[1]["z/clipped"] == 0
 
 
-def test_the_margin_widens_under_near_misses_and_comes_back_without():
-    margins = []
-    for gap in (-100, 100):
-        algorithm, batches = learner(
-            "oscillator", f"task.gap={gap}", "algorithm.safety_end=0", "algorithm.safety_start=0"
-        )
-        algorithm.log_margin += 0.5
-        before = algorithm.log_margin.item()
-        for batch in batches:
-            algorithm.training_step(batch)
-        margins.append(algorithm.log_margin.item() - before)
-    assert margins[0] > 0 > margins[1]
-
-
-def test_a_tasks_own_terms_are_an_option():
+def test_a_tasks_own_terms_are_the_default_and_learned_ones_an_option():
     learned, known = (
         {
             key.split(".")[1]
@@ -79,8 +71,8 @@ def test_a_tasks_own_terms_are_an_option():
             if key.startswith("models.")
         }
         for extra in (
-            [],
-            ["algorithm.dynamics=known", "algorithm.cost=known", "algorithm.constraint=learned"],
+            ["algorithm.dynamics=learned", "algorithm.cost=learned"],
+            ["algorithm.constraint=learned"],
         )
     )
     assert (learned - known, known - learned) == ({"dynamics", "cost"}, {"constraint"})

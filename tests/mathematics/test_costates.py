@@ -1,17 +1,15 @@
 import pytest
 import torch
+from scipy.linalg import expm
 from support import learner, system_of
 
 from epi_lightning._spec import TaskSpec
-from epi_lightning.epigraph._costates import (
-    constraint_stage,
-    costates,
-    return_stage,
-    worst_on_chord,
-)
-from epi_lightning.epigraph._targets import constraint_targets
+from epi_lightning.epigraph._costates import constraint_stage, costates, return_stage
+from epi_lightning.epigraph._path import Path, worst_on_path
+from epi_lightning.epigraph._targets import later_share
 from epi_lightning.networks._critics import Critics
-from epi_lightning.networks._dynamics import KnownDynamics, LearnedDynamics
+from epi_lightning.networks._dynamics import LearnedDynamics
+from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.networks._feedback import policy_jacobian
 from epi_lightning.networks._policy import Policy
 
@@ -40,10 +38,19 @@ def simulate(gain):
     states, actions = [start], []
     for step in range(STEPS):
         actions.append(states[-1] @ gain.T + pushes[step])
-        states.append(states[-1] + dt[step, :, None] * model(states[-1], actions[-1], dt[step]))
+        states.append(model.advance(states[-1], actions[-1], dt[step], 2))
     states, actions = torch.stack(states), torch.stack(actions)
-    pull_back = model.linearise(states[:-1].detach(), actions.detach(), dt)
-    return start, pushes, states, actions, dt, pull_back
+    jacobian = exact_jacobian(model, states[:-1], actions, dt)
+    return start, pushes, states, actions, dt, lambda step, costate: costate @ jacobian[step]
+
+
+def exact_jacobian(model, state, action, dt):
+    """Of the rate (x' - x) / Δt, by autograd."""
+    joint = torch.cat([state, action], -1).detach().requires_grad_()
+    state, action = joint.split([2, 1], -1)
+    rate = (model.advance(state, action, dt, 2) - state) / dt[..., None]
+    rows = [torch.autograd.grad(row.sum(), joint, retain_graph=True)[0] for row in rate.unbind(-1)]
+    return torch.stack(rows, -2)
 
 
 def whole_trace():
@@ -73,21 +80,19 @@ def test_return_costates_match_autograd_through_the_true_dynamics(gain):
     torch.testing.assert_close(by_action[:, :, 0] * (reach[:-1] * dt)[..., None], by_push)
 
 
-def test_constraint_costates_match_autograd_through_the_running_maximum():
+@pytest.mark.parametrize("softness", [1e-6, 0.3], ids=["hard", "soft"])
+def test_constraint_costates_match_autograd_through_the_running_maximum(softness):
     start, pushes, states, _, dt, pull_back = simulate(torch.zeros(1, 2, **DOUBLE))
-    parts = torch.tensor([0.25, 0.5, 0.75, 1.0], **DOUBLE)[:, None, None, None]
-    worst, decay = constraint(states[:-1] + parts * (states[1:] - states[:-1])).amax(0), 0.6**dt
-    value = worst[-1]
-    for step in range(STEPS - 2, -1, -1):
-        value = (1 - decay[step]) * worst[step] + decay[step] * worst[step].maximum(value)
+    trace, path = whole_trace(), Path.straight(states[:-1].detach(), states[1:].detach())
+    gradient, share = worst_on_path(lambda x: constraint(x)[..., None], constraint, path)
+    worst = constraint(states[:-1].lerp(states[1:], share))
+    value = softness * (worst / softness).logsumexp(0)
     by_start, by_push = torch.autograd.grad(value.sum(), [start, pushes])
 
-    trace, states = whole_trace(), states.detach()
-    _, attained = constraint_targets(worst.detach()[..., None], decay, trace[..., 0] == 0)
-    assert attained[:-1].any() and not attained.all()
-    stage = constraint_stage(
-        *worst_on_chord(constraint, states[:-1], states[1:], 1), attained, decay, 1
-    )
+    states = states.detach()
+    carry = later_share(worst.detach()[..., None], torch.tensor(softness), trace[..., 0] == 0)
+    assert (carry[:-1] < 0.5).any() and (carry > 0.5).any()
+    stage = constraint_stage(gradient, share, carry, 1)
     costate, by_action = costates(
         stage,
         pull_back,
@@ -101,6 +106,52 @@ def test_constraint_costates_match_autograd_through_the_running_maximum():
     torch.testing.assert_close(by_action[0, :, 0] * dt[0, :, None], by_push[0])
 
 
+def test_a_peak_is_found_on_the_true_path_and_not_on_its_chord():
+    # A thrown ball is highest where its climb is spent, and its chord has no peak there.
+    climb, dt = torch.linspace(1, 9, 9, **DOUBLE), 1.0
+    state = torch.stack([0 * climb, climb], -1)
+    end = torch.stack([climb * dt - 5 * dt**2, climb - 10 * dt], -1)
+    tangents = (torch.stack([x[:, 1], 0 * climb - 10], -1) * dt for x in (state, end))
+    path = Path.with_tangents(state, end, *tangents, torch.full((2,), 100.0, **DOUBLE))
+    _, share = worst_on_path(lambda x: x[..., :1], lambda x: x[..., 0], path)
+    torch.testing.assert_close(share[:, 0], climb / 10)
+
+
+def test_a_costate_is_shortened_and_not_turned():
+    _, _, states, _, dt, pull_back = simulate(torch.zeros(1, 2, **DOUBLE))
+    slopes = torch.randn(STEPS, EPISODES, 3, **DOUBLE)
+    stage = return_stage(slopes[..., :2], slopes[..., 2:], dt, 0.5**dt)
+    rest = 9 * states[1:, :, None].detach(), whole_trace(), torch.zeros(STEPS, EPISODES, 1, 2)
+    limit = torch.tensor([[0.1, 0.5]], **DOUBLE)
+    free, held = (
+        costates(stage, pull_back, dt, rest[0], rest[1], rest[2].double(), it)[0][-1]
+        for it in (UNLIMITED, limit)
+    )
+    torch.testing.assert_close(held, free / (free / limit).norm(dim=-1, keepdim=True))
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1e3, 1e7])
+def test_a_known_linear_systems_jacobian_is_its_exponential_however_stiff(stiffness):
+    joint = torch.tensor([[-0.5, 1, 0], [-2 * stiffness, -stiffness, stiffness]], **DOUBLE)
+    model = KnownDynamics(lambda x, u: torch.cat([x, u], -1) @ joint.T)
+    state, action, dt = torch.randn(1, 6, 2), torch.randn(1, 6, 1), 0.1 + torch.rand(1, 6)
+    found = model.linearise(state, state, action, dt, torch.tensor([0.2, 3.0]))
+    square = torch.cat([joint, torch.zeros(1, 3)])
+    wanted = [(torch.tensor(expm(square * h)) - torch.eye(3))[:2] / h for h in dt[0]]
+    torch.testing.assert_close(
+        found(0, torch.eye(2).expand(6, 2, 2)), torch.stack(wanted).float(), atol=5e-3, rtol=5e-3
+    )
+
+
+def test_a_known_curved_systems_jacobian_is_near_autograds():
+    _, _, states, actions, dt, exact = simulate(torch.zeros(1, 2, **DOUBLE))
+    motion = states[:-1].detach(), states[1:].detach(), actions.detach(), dt
+    found = KnownDynamics(pendulum).linearise(*motion, torch.ones(2, **DOUBLE))
+    rows = torch.eye(2, **DOUBLE).expand(EPISODES, 2, 2)
+    for step in range(STEPS):
+        torch.testing.assert_close(found(step, rows), exact(step, rows), atol=0.04, rtol=0)
+
+
 @pytest.mark.parametrize("activation", ["silu", "relu"])
 def test_the_learned_models_pull_back_matches_autograd(activation):
     model = LearnedDynamics(TaskSpec(2, 2, (1,), 1, 0.1), [8, 8], activation)
@@ -109,18 +160,21 @@ def test_the_learned_models_pull_back_matches_autograd(activation):
         stage(state[0], action[0], dt[0], pendulum(state, action)[0])
     costate, inputs = torch.randn(200, 1, 2), [state.requires_grad_(), action.requires_grad_()]
     wanted = torch.autograd.grad((model(*inputs, dt)[0] * costate[:, 0]).sum(), inputs)
-    found = model.linearise(state, action, dt)(0, costate)[:, 0]
+    found = model.linearise(state, None, action, dt, None)(0, costate)[:, 0]
     torch.testing.assert_close(found, torch.cat(wanted, -1)[0], atol=1e-4, rtol=1e-4)
 
 
 def test_one_batch_teaches_the_model_a_linear_systems_jacobian():
-    algorithm, batches = learner("mpe_target", "episodes=32", "task.clock.steps=50")
+    algorithm, batches = learner(
+        "mpe_target", "episodes=32", "task.clock.steps=50", "algorithm.dynamics=learned"
+    )
     rollout = algorithm.read(next(batches))
     algorithm.fit_models(rollout)
     true = KnownDynamics(system_of("mpe_target").known_terms().dynamics)
     rows = torch.eye(8).expand(32, 8, 8)
+    motion = rollout.state, rollout.next_state, rollout.action, rollout.dt
     found, wanted = (
-        model.linearise(rollout.state, rollout.action, rollout.dt)(20, rows)
+        model.linearise(*motion, torch.ones(8))(20, rows)
         for model in (algorithm.models.dynamics, true)
     )
     assert (found - wanted).abs().max() < 0.05 < wanted.abs().max() / 20

@@ -8,6 +8,7 @@ from epi_lightning.epigraph._targets import (
     constraint_targets,
     discounted_time,
     epigraph_returns,
+    later_share,
     return_targets,
     time_until,
 )
@@ -61,7 +62,7 @@ def test_return_targets_match_a_slow_loop(last, trace):
 
 def test_constraint_targets_match_a_slow_loop(last):
     worst, decay = torch.randn(STEPS, EPISODES, 1), torch.rand(STEPS, EPISODES)
-    found, _ = constraint_targets(worst, decay, last)
+    found = constraint_targets(worst, decay, last)
     for step in range(STEPS):
         for e in range(EPISODES):
             end = horizons(last, step, e, 1.0)[-1][0]
@@ -69,12 +70,23 @@ def test_constraint_targets_match_a_slow_loop(last):
             assert found[step, e, 0] == pytest.approx(float(wanted), abs=1e-5)
 
 
+def test_the_later_share_is_the_slope_of_the_soft_maximum(last):
+    worst, softness = torch.randn(STEPS, EPISODES, 1, requires_grad=True), torch.tensor(0.7)
+    found = later_share(worst.detach(), softness, last)
+    for step in range(STEPS):
+        for e in range(EPISODES):
+            end = horizons(last, step, e, 1.0)[-1][0]
+            soft = softness * (worst[step : end + 1, e] / softness).logsumexp(0)
+            own = torch.autograd.grad(soft.sum(), worst)[0][step, e, 0]
+            assert found[step, e, 0] == pytest.approx(1 - float(own), abs=1e-5)
+
+
 def test_the_undiscounted_maximum_stops_at_an_episodes_end():
     worst = torch.tensor([-3.0, -1, -2, 5, -4])[:, None, None]
     last = torch.tensor([False, False, True, False, True])[:, None]
-    found, attained = constraint_targets(worst, torch.ones(5, 1), last)
+    found = constraint_targets(worst, torch.ones(5, 1), last)
     assert found.flatten().tolist() == [-1, -1, -2, 5, -4]
-    assert attained.flatten().tolist() == [False, True, True, True, True]
+    assert later_share(worst, torch.tensor(1e-3), last).flatten().tolist() == [1, 0, 0, 0, 0]
     assert time_until(worst == -1, torch.full((5, 1), 0.5), last).flatten().tolist() == [
         0.5,
         0,

@@ -7,15 +7,17 @@ from torch import Tensor, nn
 
 from epi_lightning._distributed import join_then
 from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms._temper import Temper
 from epi_lightning.config._algorithms import EPIConfig
 from epi_lightning.networks._spread import Spread
 
+EARLY = 0.8  # share of the ramp of safety, from which its shortcomings are worth answering
 _FIRST_MARGIN = 0.13
-_MOST_PRICE = 100.0  # times the least, so that a constraint which cannot be kept does no more harm
 _BULK = 0.8  # the quantile of the episodes' worst c that the price holds at the margin
 _TOO_NEAR, _TOO_FAR = -0.7, -1.3  # margins
 _WIDENING = 3.0  # times the rate of narrowing, at the most
 _LAST_NARROWING = 0.85  # share of the run
+_NEAR = 3.0  # margins
 _PRESSING = 0.25  # share of episodes near a margin, from which it narrows at the full rate
 
 
@@ -33,8 +35,8 @@ class Caution(nn.Module):
         self.register_buffer("log_price", torch.zeros(constraints))
         self.start_again()
 
-    def start_again(self) -> None:
-        first = max(self.config.margin, _FIRST_MARGIN if self.config.margin_rate else 0.0)
+    def start_again(self, margin: float = _FIRST_MARGIN) -> None:
+        first = max(self.config.margin, margin if self.config.margin_rate else 0.0)
         self.log_margin.fill_(math.log(min(first, self._widest)))
         self.log_price.zero_()
 
@@ -48,33 +50,36 @@ class Caution(nn.Module):
         """δ, in each c's own unit."""
         return self.margin * self.unit.size
 
-    def measure(self, rollout: Rollout, progress: float, least_margin: float = 0.0) -> None:
-        self.unit.update(rollout.constraint)
-        # An episode that starts unsafe says nothing of the policy.
-        counted = ~rollout.replayed[:, None] & (rollout.constraint_at_start[0] <= 0)
-        worst = rollout.constraint.amax(0).where(counted, torch.nan)
-        rows = torch.cat([worst, rollout.fresh[:, None]], -1)
-        join_then(
-            rows, lambda rows: self._adapt(rows[:, :-1], rows[:, -1] > 0, progress, least_margin)
-        )
-
-    def _adapt(self, worst: Tensor, fresh: Tensor, progress: float, least_margin: float) -> None:
-        config, worst = self.config, worst / self.clearance
-        if config.safety and progress >= 0.8 * config.safety_end:
+    def measure(self, rollout: Rollout, progress: float, temper: Temper) -> None:
+        def adapt(rows: Tensor) -> None:
+            worst, fresh = rows[:, :-1] / self.clearance, rows[:, -1] > 0
             bulk = worst[fresh].nanquantile(_BULK, 0)
-            self.log_price += config.price_rate * (
-                (bulk > _TOO_NEAR) * 1.0 - (bulk < _TOO_FAR) * 1.0
-            )
-            self.log_price.clamp_(0.0, math.log(_MOST_PRICE))
-            if progress >= config.safety_end:
-                excess = (worst > 0).float().mean(0) / config.violation_target - 1
-                # A wider margin is no use while the price cannot hold this one, and a narrower
-                # one gains nothing where no episode comes near it.
-                wider = excess.clamp(max=_WIDENING) * (
-                    (bulk <= _TOO_NEAR) | (not config.price_rate)
-                )
-                near = ((worst > -2).float().mean(0) / _PRESSING).clamp(max=1)
-                narrower = excess * near * (progress < _LAST_NARROWING)
-                self.log_margin += config.margin_rate * torch.where(excess > 0, wider, narrower)
-        least = min(max(config.margin, least_margin), self._widest)
-        self.log_margin.clamp_(math.log(least), math.log(self._widest))
+            if progress >= EARLY * self.config.safety_end or temper.margin:
+                self._adapt_price(bulk, bool((worst > temper.lost_beyond).any()), temper)
+            if progress >= self.config.safety_end and not temper.margin:
+                self._adapt_margin(worst, bulk, progress)
+
+        self.unit.update(rollout.constraint)
+        if self.config.safety:
+            # An episode that starts unsafe says nothing of the policy.
+            counted = ~rollout.replayed[:, None] & (rollout.constraint_at_start[0] <= 0)
+            worst = rollout.constraint.amax(0).where(counted, torch.nan)
+            join_then(torch.cat([worst, rollout.fresh[:, None]], -1), adapt)
+
+    def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
+        change = (bulk > _TOO_NEAR).float() - (bulk < _TOO_FAR).float()
+        if temper.margin:  # which is held, so the price alone must make room
+            change = (bulk > -1).float() - (bulk < _TOO_FAR).float() - 2.0 * lost
+        self.log_price += self.config.price_rate * change
+        self.log_price.clamp_(0.0, math.log(temper.most_price))
+
+    def _adapt_margin(self, worst: Tensor, bulk: Tensor, progress: float) -> None:
+        """A wider one is no use while the price cannot hold this one. A narrower one gains nothing
+        where no episode comes near it."""
+        config = self.config
+        excess = (worst > 0).float().mean(0) / config.violation_target - 1
+        wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
+        near = ((worst > -_NEAR).float().mean(0) / _PRESSING).clamp(max=1)
+        narrower = excess * near * (progress < _LAST_NARROWING)
+        self.log_margin += config.margin_rate * torch.where(excess > 0, wider, narrower)
+        self.log_margin.clamp_(math.log(config.margin), math.log(self._widest))

@@ -10,8 +10,9 @@ from epi_lightning._distributed import max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms import _scouting
 from epi_lightning.algorithms._caution import Caution
-from epi_lightning.algorithms._descent import Diagnostics, Lesson
+from epi_lightning.algorithms._descent import Diagnostics
 from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms._temper import FREE, GENTLE, Temper
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm, Values
 from epi_lightning.config._algorithms import EPIConfig
 from epi_lightning.epigraph._costates import Stage, constraint_stage
@@ -23,10 +24,6 @@ from epi_lightning.epigraph._targets import constraint_targets, later_share
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
 _KEPT_OVER_AN_EPISODE = 0.8  # of a future violation, unless `constraint_discount` is set
 
-# A scouted manoeuvre is near its optimum and easily lost, so it is only polished.
-_POLISH_RATE, _POLISH_STEP, _POLISH_NOISE = 7e-4, 0.006, 0.03
-_POLISH_PRICE, _POLISH_MARGIN = 0.2, 0.3
-
 
 class EPI(ValueGradientAlgorithm):
     """Minimises the return V_ret while every constraint's V_cons stays at or under 0."""
@@ -34,7 +31,7 @@ class EPI(ValueGradientAlgorithm):
     config_class = EPIConfig
     config: EPIConfig
     return_range: Tensor
-    polishing: Tensor
+    scouted: Tensor
 
     def __init__(self, config: EPIConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__(config, task, known, heads=1 + task.constraints)
@@ -45,7 +42,7 @@ class EPI(ValueGradientAlgorithm):
         )
         self.caution = Caution(config, task.constraints)
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
-        self.register_buffer("polishing", torch.tensor(False))
+        self.register_buffer("scouted", torch.tensor(False))
 
     def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
@@ -69,44 +66,39 @@ class EPI(ValueGradientAlgorithm):
         critic = self.critic_lesson(rollout, target, costate)
 
         # Actors: descend the epigraph advantage.
-        weights = (self.price() * on_constraint * self.urgency(constraint_target))[..., None]
+        weights = (self.price() * on_constraint * self.urgency(rollout, constraint_target))[
+            ..., None
+        ]
         gradient = by_action[:, :, 0] + (weights * by_action[:, :, 1:]).sum(2)
         actor = self.actor_lesson(rollout, gradient)
         return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
-        self.caution.measure(rollout, self.progress, _POLISH_MARGIN * bool(self.polishing))
+        self.caution.measure(rollout, self.progress, self.temper)
+
+    @property
+    def temper(self) -> Temper:
+        return GENTLE if self.scouted else FREE
+
+    def safety_ramp(self) -> float:
+        return float(self.config.safety) if self.scouted else super().safety_ramp()
 
     def adopts_a_scouted_policy(self, rollout: Rollout) -> bool:
-        wanted = self.config.scout and self.config.safety and not self.polishing
+        wanted = self.config.scout and self.config.safety
         if not (wanted and _scouting.is_due(self.progress, self.stride)):
             return False
         weights = _scouting.better_policy(self, rollout, self.caution.unit.size)
         if weights is not None:
             self.policy.load_state_dict(weights)
             self.descent.optimisers["actor"].state.clear()
-            self.caution.start_again()
-            self.polishing.fill_(True)
+            self.scouted.fill_(True)
+            self.caution.start_again(self.temper.margin or 0.0)
         return weights is not None
-
-    def actor_lesson(self, rollout: Rollout, gradient: Tensor) -> Lesson:
-        if self.polishing:
-            schedule = self.descent.optimisers["actor"].param_groups[0]
-            schedule["lr"] = min(schedule["lr"], _POLISH_RATE)
-        return super().actor_lesson(rollout, gradient)
-
-    @property
-    def noise(self) -> float:
-        return min(super().noise, _POLISH_NOISE) if self.polishing else super().noise
-
-    @property
-    def action_step(self) -> float:
-        return min(super().action_step, _POLISH_STEP) if self.polishing else super().action_step
 
     @property
     def normalises_observations(self) -> bool:
-        return super().normalises_observations and not self.polishing
+        return super().normalises_observations and not self.scouted
 
     @property
     def value_units(self) -> Tensor:
@@ -124,7 +116,9 @@ class EPI(ValueGradientAlgorithm):
         softness = self.config.switch_width * self.caution.clearance
         carry = decay[..., None] * later_share(rollout.constraint, softness, rollout.last)
         path = self.models.path(rollout, self.state_spread.size)
-        gradient, fraction = worst_on_path(self.models.constraints, self.models.own_constraint, path)
+        gradient, fraction = worst_on_path(
+            self.models.constraints, self.models.own_constraint, path
+        )
         return target, constraint_stage(gradient, fraction, carry, self.task.joint_action_dim)
 
     def danger(self, values: Values, constraint_target: Tensor) -> Tensor:
@@ -171,19 +165,15 @@ class EPI(ValueGradientAlgorithm):
     def price(self) -> Tensor:
         """Each constraint branch's weight, in cost for each unit of its c."""
         exchange = self.return_spread.size / self.caution.unit.size
-        weight = _POLISH_PRICE if self.polishing else 1.0
-        weight *= self.safety_ramp() * self.config.constraint_weight
+        weight = self.safety_ramp() * self.config.constraint_weight * self.temper.price_share
         return weight * self.caution.log_price.exp() * exchange
 
-    def urgency(self, constraint_target: Tensor) -> Tensor:
-        """More weight for the rare paths that cross the margin, than for the many that touch it.
-
-        A path that violates by far has failed in another way, and is no near miss.
-        """
-        if self.progress < self.config.safety_end or self.polishing:
-            return torch.ones_like(constraint_target)
-        depth = constraint_target / self.caution.clearance + 1
-        return 1 + self.config.tail_weight * depth.clamp(0, 2) * (depth < 4)
+    def urgency(self, rollout: Rollout, constraint_target: Tensor) -> Tensor:
+        """More weight for the rare paths that cross the margin than for the many that touch it."""
+        clearance, temper = self.caution.clearance, self.temper
+        tail = temper.tail_share * self.config.tail_weight * (self.safety_ramp() == 1)
+        lost = (rollout.constraint.amax(0) / clearance > temper.lost_beyond).any(-1, keepdim=True)
+        return (1 + tail * (constraint_target / clearance + 1).clamp(0, 2)) * ~lost
 
     def residuals(
         self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor
@@ -199,7 +189,7 @@ class EPI(ValueGradientAlgorithm):
         stored, own = super()._upgrade_state(stored), self.state_dict()
         if "log_margin" not in stored:
             return stored
-        added = {k: v for k, v in own.items() if k.startswith(("caution.", "polishing"))}
+        added = {k: v for k, v in own.items() if k.startswith(("caution.", "scouted"))}
         for new, old in (("log_margin", "log_margin"), ("unit.size", "constraint_values.std")):
             added[f"caution.{new}"] = stored[old].repeat(self.task.constraints)
         gone = "log_margin", "constraint_values."

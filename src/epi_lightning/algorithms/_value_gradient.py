@@ -16,6 +16,7 @@ from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._models import Models, Transitions
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms._temper import FREE, Temper
 from epi_lightning.config._algorithms import ValueGradientConfig
 from epi_lightning.epigraph import _losses
 from epi_lightning.epigraph._costates import Stage, costates, return_stage
@@ -28,7 +29,6 @@ from epi_lightning.networks._spread import Spread
 
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
-_EPISODE_LIMIT = 3.0  # times the median episode's gradient
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
 # Where a setting is null: with the task's own f, and with a learned one.
@@ -54,12 +54,15 @@ class Values:
         return self.now[..., 1:]
 
 
-def _unit_direction(gradient: Tensor, weight: Tensor) -> Tensor:
-    """The gradient [steps, episodes, actions] with an RMS of 1, and no episode far above it."""
+def _unit_direction(gradient: Tensor, weight: Tensor, limit: float) -> Tensor:
+    """The gradient [steps, episodes, actions] with an RMS of 1.
+
+    No episode counts for more than `limit` times the median one.
+    """
     sizes = (weight * gradient.double().square().mean(-1)).mean(0).sqrt()
     of_ranks: list[Tensor] = []
     join_then(sizes, of_ranks.append)
-    ceiling = _EPISODE_LIMIT * of_ranks[0].where(of_ranks[0] > 0, torch.nan).nanmedian()
+    ceiling = limit * of_ranks[0].where(of_ranks[0] > 0, torch.nan).nanmedian()
     rms = of_ranks[0].clamp(max=ceiling).square().mean().sqrt()
     return (gradient * ((ceiling / sizes).clamp(max=1) / rms)[:, None]).nan_to_num().float()
 
@@ -84,6 +87,10 @@ class ValueGradientAlgorithm(Learner):
             self.add_optimiser(name, model, config.model_rate)
 
     @property
+    def temper(self) -> Temper:
+        return FREE
+
+    @property
     def learns_dynamics(self) -> bool:
         return not isinstance(self.models.dynamics, KnownDynamics)
 
@@ -95,11 +102,12 @@ class ValueGradientAlgorithm(Learner):
     def noise(self) -> float:
         start = self.config.noise_start
         end = self.config.noise_end or min(start, _LAST_NOISE[self.learns_dynamics])
-        return start * (end / start) ** self.progress
+        return min(start * (end / start) ** self.progress, self.temper.most_noise)
 
     @property
     def action_step(self) -> float:
-        return self.config.action_step * self.config.final_step**self.progress
+        step = self.config.action_step * self.config.final_step**self.progress
+        return min(step, self.temper.most_step)
 
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
@@ -274,11 +282,15 @@ class ValueGradientAlgorithm(Learner):
         A squashed output would pass no gradient on the bounds, where good controls often sit.
         """
         config, weight = self.config, rollout.dt / self.task.mean_dt
-        direction = _unit_direction(gradient * rollout.valid[..., None], weight)
+        direction = _unit_direction(
+            gradient * rollout.valid[..., None], weight, self.temper.episode_limit
+        )
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
         bound = (rollout.mean.abs() - self.action_step).clamp(min=_ACTION_LIMIT)
         wanted = rollout.mean - self.action_step * direction.view_as(rollout.mean)
         wanted = wanted.clamp(-bound, bound) * self.policy.used
+        schedule = self.descent.optimisers["actor"].param_groups[0]
+        schedule["lr"] = min(schedule["lr"], self.temper.most_rate)
         features = self.policy_features(rollout)
         columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
         for inputs, target, weights in self.minibatches(config.actor_steps, *columns):

@@ -120,21 +120,21 @@ class EPIConfig(ValueGradientConfig):
     z_max: float = setting(10.0, "Greatest z.")
     z_offset: float = setting(0.0, "Added to z* beyond the margin, as a share of `z_max`.")
     margin: float = setting(
-        0.005, "The least offset δ on z*. An adapting δ starts at 0.13 or more.", POSITIVE
+        0.01, "The least offset δ on z*. An adapting δ starts at 0.13 or more.", POSITIVE
     )
     max_margin: float = setting(1.0, "δ never grows past this.", POSITIVE)
     margin_rate: float = setting(0.06, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
     violation_target: float = setting(
         0.005, "δ widens while more of the noisy training episodes than this violate.", DISCOUNT
     )
-    switch_width: float = setting(0.2, "Softness of the branch switch, as a share of δ.", POSITIVE)
+    switch_width: float = setting(0.4, "Softness of the branch switch, as a share of δ.", POSITIVE)
     tail_weight: float = setting(
         5.0,
         "Added weight of the constraint branch, for each δ of intrusion into the margin.",
         NON_NEGATIVE,
     )
     hard_share: float = setting(
-        0.25,
+        0.375,
         "Share of a batch for the episodes nearest to a violation, and their like.",
         _UNDER_ALL,
     )

@@ -25,6 +25,7 @@ def state_names(system: System, size: int) -> tuple[str, ...]:
 
 
 def constraint_names(system: System) -> tuple[str, ...]:
+    unnamed = _numbered("c", system.constraints) if system.constraints > 1 else ("c",)
     return system.constraint_names or unnamed
 
 

@@ -10,7 +10,7 @@ _PANELS = 4
 
 
 class Path(NamedTuple):
-    """A cubic from x to x'. Each bend is how far the rate at one end, times Δt, is off the chord."""
+    """A cubic from x to x'. A bend is how far one end's rate, times Δt, is off the chord."""
 
     start: Tensor
     chord: Tensor

@@ -32,7 +32,7 @@ class Problem:
         return mean_rate(self.stage(states[1:], actions), dt)
 
     def roll(self, start: Tensor, law: Law, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """States [steps + 1, ..., episodes, d] and actions, on the clocks `dt` [steps, episodes]."""
+        """States [steps + 1, ..., episodes, d] and actions, on clocks [steps, episodes]."""
         states, actions = [start], []
         for step, interval in enumerate(dt):
             actions.append(law(step, states[-1]).clamp(-1, 1))

@@ -6,20 +6,24 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._spec import Scenarios
+from epi_lightning.config._tasks import ClockConfig
+from epi_lightning.envs._clocks import draw_intervals
 
-_REPLAYED = 0.25  # of the hard episodes; the rest are their offspring
+# Of the hard episodes. The rest are the offspring of the replayed.
+_REPLAYED, _RARE_CLOCKS = 1 / 6, 1 / 3
+_RARITY = 100  # clocks drawn for each rare one
 _MOST_REPLAYS = 12  # so that episodes which no policy can save do not keep their places
 
 
 class HardEpisodes:
-    """A batch begins with the replayed, then their offspring, and the rest is fresh.
+    """A batch begins with the replayed, their offspring, and clocks with a rarely long interval.
 
     An offspring has its parent's start and a fresh clock, or the reverse, so the task could have
-    drawn it too. All that is remembered is in `kept`, which checkpoints store.
+    drawn each of them. All that is remembered is in `kept`, which checkpoints store.
     """
 
-    def __init__(self, share: float, kept: dict[str, Tensor]) -> None:
-        self._share, self._kept = share, kept
+    def __init__(self, share: float, clock: ClockConfig, kept: dict[str, Tensor]) -> None:
+        self._share, self._clock, self._kept = share, clock, kept
         self._replayed = self._hard = 0
 
     def choose(self, fresh: Scenarios, rng: np.random.Generator) -> Scenarios:
@@ -38,8 +42,10 @@ class HardEpisodes:
         hard = int(self._share * len(fresh))
         if same_task and (count := min(len(physics), hard)):
             self._replayed, self._hard = count, hard
-            parents = np.append(np.arange(count), rng.integers(count, size=hard - count))
-            rows = np.arange(hard)
+            rare = min(int(_RARE_CLOCKS * hard), hard - count)
+            chosen.intervals[hard - rare : hard] = self._rare_clocks(rare, intervals.shape[1], rng)
+            rows = np.arange(hard - rare)
+            parents = np.where(rows < count, rows, rng.integers(count, size=len(rows)))
             for mine, theirs, inherits in (
                 (chosen.physics, physics, rows % 2 == 0),
                 (chosen.intervals, intervals, rows % 2 == 1),
@@ -48,6 +54,10 @@ class HardEpisodes:
                 mine[rows[inherits]] = theirs[parents[inherits]]
             self._replays[:count] = replays[:count] + 1
         return chosen
+
+    def _rare_clocks(self, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
+        drawn = draw_intervals(self._clock, _RARITY * count, rng)[:, :steps]
+        return drawn[np.argsort(-drawn.max(1), kind="stable")[:count]]
 
     def mark(self, batch: TensorDictBase) -> None:
         """Say which of the batch's rows are `replayed`, and which `fresh`."""

@@ -8,6 +8,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning.algorithms._base import Algorithm
+from epi_lightning.algorithms._caution import EARLY
 from epi_lightning.config._run import RunConfig
 from epi_lightning.envs._episodes import record_episodes
 from epi_lightning.envs._metrics import TRAINING, VALIDATION, summarise
@@ -43,7 +44,8 @@ class Rollouts:
         self._iterations, self._rank = iterations, rank
         self._env = ContinuousTimeEnv(system.for_training(), config.episodes)
         share = getattr(algorithm.config, "hard_share", 0.0)
-        self._hard = HardEpisodes(share, {} if kept is None else kept) if share else None
+        kept = {} if kept is None else kept
+        self._hard = HardEpisodes(share, system.config.clock, kept) if share else None
 
     def __len__(self) -> int:
         return len(self._iterations)
@@ -65,7 +67,7 @@ class Rollouts:
             batch = next(batches)
             if hard:
                 hard.mark(batch)
-                if self._algorithm.progress >= 0.8 * self._algorithm.config.safety_end:
+                if self._algorithm.progress >= EARLY * self._algorithm.config.safety_end:
                     hard.remember(batch)
             yield batch
 

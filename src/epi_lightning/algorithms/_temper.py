@@ -1,0 +1,36 @@
+"""How boldly EPI learns: freely at first, and gently once it has adopted a scouted manoeuvre."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Temper:
+    """Bounds on the settings and on what adapts, and shares of the settings."""
+
+    most_rate: float = math.inf
+    most_step: float = math.inf
+    most_noise: float = math.inf
+    episode_limit: float = 10.0  # times the median episode's gradient
+    margin: float | None = None  # in place of one that adapts
+    price_share: float = 1.0
+    most_price: float = 100.0  # times the least: a constraint that cannot be kept does no more harm
+    tail_share: float = 1.0
+    # Margins past a constraint, beyond which an episode has lost the manoeuvre. Its constraint
+    # gradient then says "do not try", which would lose it in all the others too.
+    lost_beyond: float = math.inf
+
+
+FREE = Temper()
+# A scouted manoeuvre is near its optimum, and one bold step loses it.
+GENTLE = Temper(
+    most_rate=1e-3,
+    most_step=0.008,
+    most_noise=0.03,
+    episode_limit=3.0,
+    margin=0.3,
+    price_share=0.2,
+    most_price=6.0,
+    tail_share=0.4,
+    lost_beyond=2.0,
+)
