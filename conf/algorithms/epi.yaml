@@ -8,7 +8,15 @@ locomotion:
   algorithm:
     horizon: 0.2
     constraint_trace: 0.6
+    switch_width: 0.2
     margin: 0.2
     max_margin: 1.5
-    violation_target: 0.03
     margin_rate: 0.02
+    violation_target: 0.03
+    # Contacts scatter an episode that is run again, so it is no longer the hard one.
+    hard_share: 0
+mujoco_half_cheetah:
+  iterations: 200
+mujoco_ant:
+  # Its corridor is wide, so a wide margin costs no distance.
+  algorithm: {margin: 1.0}

@@ -14,7 +14,8 @@ STEPS = 15
 
 
 def problem_of(f, cost, constraint, states):
-    return Problem(KnownDynamics(f), cost, constraint, torch.ones(states), torch.ones(1), 1)
+    one = torch.ones(1)
+    return Problem(KnownDynamics(f), cost, constraint, one[0], one, torch.ones(states), one, 1)
 
 
 def test_ilqr_finds_the_bounded_optimum_that_scipy_does():
@@ -51,7 +52,9 @@ def test_the_scout_replaces_a_policy_only_if_it_is_stuck_in_the_wrong_well(depth
     problem = problem_of(lambda x, u: 2 * u, wells, lambda x: x - 3, 1)
     starts, dt = 0.02 * torch.randn(16, 1), torch.full((STEPS, 16), 0.2)
     generator = torch.Generator().manual_seed(0)
-    found = _scout.scout(problem, new_policy(), new_policy, lambda x: x[:, None], starts, dt, generator)
+    found = _scout.scout(
+        problem, new_policy(), new_policy, lambda x: x[:, None], starts, dt, generator
+    )
     assert (found is not None) == bool(depth)
     if found:
         path, _ = problem.roll(starts, lambda step, x: found[1](x[:, None], dt[step])[:, 0], dt)

@@ -93,6 +93,8 @@ class EPI(ValueGradientAlgorithm):
             self.policy.load_state_dict(weights)
             self.descent.optimisers["actor"].state.clear()
             self.scouted.fill_(True)
+            for spread in (self.state_spread, self.return_spread, self.caution.unit):
+                spread.forget()
             self.caution.start_again(self.temper.margin or 0.0)
         return weights is not None
 

@@ -32,13 +32,13 @@ def _own_find(
     substeps = dynamics.steps_needed(*sample)
     if substeps * len(rollout.dt) > _MOST_WORK:
         return None
-    cost, constraint = known.cost, known.constraint
-    assert cost is not None and constraint is not None
-    cost_unit = rollout.cost_rate.std(0).median() + 1e-30
+    assert known.cost is not None and known.constraint is not None
     problem = Problem(
         dynamics,
-        lambda state, action: cost(state, action) / cost_unit,
-        lambda state: constraint(state) / constraint_unit,
+        known.cost,
+        known.constraint,
+        rollout.cost_rate.std(0).median() + 1e-30,
+        constraint_unit,
         algorithm.state_spread.size,
         algorithm.policy.used.flatten(),
         substeps,

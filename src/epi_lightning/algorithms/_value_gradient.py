@@ -32,7 +32,7 @@ _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control sta
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
 # Where a setting is null: with the task's own f, and with a learned one.
-_LAST_NOISE = 0.01, 0.05
+_LAST_NOISE = 0.003, 0.05
 _TRACE = 1.0, 0.97
 _TRACE_WITH_ENDS = 0.9  # no slope along a path shows when it will end, so the critic must
 

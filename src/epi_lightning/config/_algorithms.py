@@ -79,7 +79,7 @@ class ModelBasedConfig(LearnerConfig):
     noise_start: float = setting(0.6, "First deviation of the action noise.", POSITIVE)
     noise_end: float | None = setting(
         None,
-        "Its last; it falls geometrically. By default 0.01, or 0.05 if f is learned.",
+        "Its last; it falls geometrically. By default 0.003, or 0.05 if f is learned.",
         POSITIVE,
     )
 
@@ -120,7 +120,7 @@ class EPIConfig(ValueGradientConfig):
     z_max: float = setting(10.0, "Greatest z.")
     z_offset: float = setting(0.0, "Added to z* beyond the margin, as a share of `z_max`.")
     margin: float = setting(
-        0.01, "The least offset δ on z*. An adapting δ starts at 0.13 or more.", POSITIVE
+        0.03, "The least offset δ on z*. An adapting δ starts at 0.13 or more.", POSITIVE
     )
     max_margin: float = setting(1.0, "δ never grows past this.", POSITIVE)
     margin_rate: float = setting(0.06, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)

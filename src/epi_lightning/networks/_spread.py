@@ -20,6 +20,9 @@ class Spread(nn.Module):
         self.register_buffer("size", torch.ones(count))
         self.register_buffer("measured", torch.tensor(False))
 
+    def forget(self) -> None:
+        self.measured.fill_(False)
+
     @torch.no_grad()
     def update(self, values: Tensor) -> None:
         """Take in [steps, episodes, count]."""

@@ -1,7 +1,7 @@
 """What a plan is judged by. Time is the first axis of every trajectory."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,21 +10,39 @@ from epi_lightning.networks._known_dynamics import KnownDynamics
 
 Law = Callable[[int, Tensor], Tensor]  # a step's index and the states, to flat actions
 
-_CLEARANCE = 0.3  # deviations of c that plans keep, so that an imitation has room to err
-_PENALTY = 10.0
+_CLEARANCE = 0.5  # deviations of c that plans keep, so that an imitation has room to err
+_PENALTY = 3.0
 
 
 @dataclass
 class Problem:
     dynamics: KnownDynamics
-    cost: Callable[[Tensor, Tensor], Tensor]  # in deviations of l
-    constraint: Callable[[Tensor], Tensor]  # in deviations of each c
+    l: Callable[[Tensor, Tensor], Tensor]
+    c: Callable[[Tensor], Tensor]
+    cost_unit: Tensor
+    constraint_unit: Tensor
     state_unit: Tensor
     used: Tensor  # [actions], 0 for padding
     substeps: int
 
+    def in_units_of(self, states: Tensor, actions: Tensor) -> "Problem":
+        """With the deviations along one trajectory, wherever it varies at all."""
+
+        def unit(values: Tensor, old: Tensor) -> Tensor:
+            return values.flatten(0, 1).std(0).maximum(1e-2 * old)
+
+        return replace(
+            self,
+            cost_unit=unit(self.l(states[1:], actions), self.cost_unit),
+            constraint_unit=unit(self.c(states), self.constraint_unit),
+            state_unit=unit(states, self.state_unit),
+        )
+
+    def cost(self, state: Tensor, action: Tensor) -> Tensor:
+        return self.l(state, action) / self.cost_unit
+
     def stage(self, state: Tensor, action: Tensor) -> Tensor:
-        intrusion = (self.constraint(state) + _CLEARANCE).relu()
+        intrusion = (self.c(state) / self.constraint_unit + _CLEARANCE).relu()
         return self.cost(state, action) + _PENALTY * intrusion.square().sum(-1)
 
     def merit(self, states: Tensor, actions: Tensor, dt: Tensor) -> Tensor:

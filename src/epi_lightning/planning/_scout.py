@@ -16,7 +16,7 @@ _WORTHWHILE = 0.3  # deviations of l that a manoeuvre must save, on average over
 _PLAN_ROUNDS, _FAMILY_ROUNDS = 6, 10
 _STRAGGLER = 0.1  # deviations of l behind the best tenth of the plans, which teach
 _TAUGHT = 0.75  # of each plan. Near its end a plan stops caring, which a policy never may.
-_TUBES = (0.1, 0.5)  # deviations of the state around the plans, over which a pupil learns
+_TUBES = (0.05, 0.15, 0.5)  # deviations of the state around the plans, over which a pupil learns
 _LESSONS, _MINIBATCH, _RATE = 400, 256, 1e-2
 
 Observe = Callable[[Tensor], Tensor]
@@ -46,6 +46,12 @@ def _imitate(
     return pupil
 
 
+def _leaders(problem: Problem, plans: Plans) -> Plans:
+    merits = problem.merit(plans.states, plans.actions, plans.dt)
+    good = merits.isfinite() & (merits <= merits.sort().values[len(merits) // 10] + _STRAGGLER)
+    return Plans(*(column[:, good] for column in vars(plans).values()))
+
+
 @torch.no_grad()
 def scout(
     problem: Problem,
@@ -58,35 +64,32 @@ def scout(
 ) -> tuple[float, Policy] | None:
     """A policy that beats `policy` from `starts` [n, d] on the clocks `dt`, and by how much."""
 
-    def judge(actors: Policy) -> tuple[Tensor, Tensor]:
-        def law(step: int, state: Tensor) -> Tensor:
-            return actors(observe(state), dt[step]).flatten(1)
+    def follow(actors: Policy) -> tuple[Tensor, Tensor]:
+        return problem.roll(starts, lambda step, x: actors(observe(x), dt[step]).flatten(1), dt)
 
-        states, actions = problem.roll(starts, law, dt)
-        return mean_rate(problem.cost(states[1:], actions), dt), problem.merit(states, actions, dt)
+    def cost(states: Tensor, actions: Tensor, clocks: Tensor = dt) -> Tensor:
+        return mean_rate(problem.cost(states[1:], actions), clocks)
 
-    cost, merit = judge(policy)
-    typical = int(cost.argsort()[len(cost) // 2])
+    own = follow(policy)
+    typical = int(cost(*own).argsort()[len(starts) // 2])
     even = torch.full_like(dt[:, :1], float(dt.mean()))
-    states, actions = sampled_plan(problem, starts[typical], even, generator)
-    planned = mean_rate(problem.cost(states[1:], actions), even)
-    if not planned < cost[typical] - _WORTHWHILE:
+    sampled = sampled_plan(problem, starts[typical], even, generator)
+    if not cost(*sampled, even) < cost(*own)[typical] - _WORTHWHILE:
         return None
 
-    plan = refine(problem, states, actions, even, _PLAN_ROUNDS)
+    problem = problem.in_units_of(*sampled)
+    plan = refine(problem, *sampled, even, _PLAN_ROUNDS)
     plans = refine(problem, *transfer(problem, plan, starts, dt), dt, _FAMILY_ROUNDS)
-    merits = problem.merit(plans.states, plans.actions, dt)
-    good = merits.isfinite() & (merits <= merits.sort().values[len(merits) // 10] + _STRAGGLER)
-    if not good.any():
+    if not (plans := _leaders(problem, plans)).dt.numel():
         return None
-    plans = Plans(*(column[:, good] for column in vars(plans).values()))
 
-    winners = []
-    for tube in _TUBES:
-        pupil = _imitate(new_policy(), plans, observe, tube, generator)
-        its_cost, its_merit = judge(pupil)
-        cheaper = (cost - its_cost).nan_to_num().quantile(0.4) > _WORTHWHILE
-        if cheaper and its_merit.median() < merit.median():
-            ceiling = cost.median()  # however badly an episode fails, it counts as one failure
-            winners.append((float((ceiling - its_merit).relu().mean()), pupil))
-    return max(winners, key=lambda winner: winner[0], default=None)
+    def gain(pupil: Policy) -> float:
+        """However badly an episode fails, it counts as one failure."""
+        return float((cost(*own).median() - problem.merit(*follow(pupil), dt)).relu().mean())
+
+    pupils = [_imitate(new_policy(), plans, observe, tube, generator) for tube in _TUBES]
+    best = max(pupils, key=gain)
+    theirs = follow(best)
+    cheaper = (cost(*own) - cost(*theirs)).nan_to_num().quantile(0.4) > _WORTHWHILE
+    better = problem.merit(*theirs, dt).median() < problem.merit(*own, dt).median()
+    return (gain(best), best) if cheaper and better else None
