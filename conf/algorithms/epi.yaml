@@ -2,9 +2,11 @@
 extends: value_gradient
 all:
   iterations: 200
+  episodes: 96
   algorithm: {horizon: 1}
 locomotion:
   iterations: 350
+  episodes: 32
   algorithm:
     horizon: 0.2
     constraint_trace: 0.6

@@ -92,7 +92,7 @@ def test_hard_episodes_come_back_with_offspring_and_rare_clocks_and_then_retire(
     for _ in range(14):
         hard.remember(batch)
         again = hard.choose(draw_scenarios(system, 32, rng), rng)
-        kept.append(np.array_equal(again.intervals[0], parents.intervals[0]))
+        kept.append(all(np.array_equal(vars(again)[k][0], v[0]) for k, v in vars(parents).items()))
     assert kept[:11] == [True] * 11 and not any(kept[11:])
 
 
@@ -143,7 +143,7 @@ def trained_batch(system, iterations):
 
 
 def test_a_final_cost_is_traded_against_the_running_one():
-    batch = trained_batch(Docking, 40)
+    batch = trained_batch(Docking, 70)
     spent = -batch["next", "reward"].sum(1).mean()
     assert spent == pytest.approx(10 / 21, rel=0.03)
 

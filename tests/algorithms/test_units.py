@@ -1,5 +1,7 @@
 """The same plant in other units of time, length, cost and constraint learns the same policy."""
 
+from functools import cache
+
 import pytest
 import torch
 from hypothesis import example, given, settings
@@ -37,15 +39,16 @@ class Swing(ODESystem):
         return [(-0.2 - angle) * self.radian, (-0.8 - rate) * self.limit]
 
 
-def outcome(name, extra, second=1.0, **units):
+@cache
+def outcome(extra, second=1.0, **units):
     task = {
         "name": f"{__name__}:Swing",
         "arguments": units | {"second": second},
         "clock": {"low": LOW * second, "high": HIGH * second},
     }
-    algorithm, batches = learner(
-        {"task": task}, f"algorithm.name={name}", "iterations=6", "episodes=16", *extra
-    )
+    # SOAP's first eigenbases are arbitrary where gradients are few, which magnifies rounding.
+    extra = [*extra, "algorithm.optimiser=adam", "algorithm.safety_end=0.3"]
+    algorithm, batches = learner({"task": task}, "iterations=6", "episodes=16", *extra)
     for batch in batches:
         assert "fault" not in algorithm.training_step(batch)
     return batch["mean"], batch["next", "constraint"] > 0
@@ -59,17 +62,17 @@ powers = st.integers(-6, 5).map(lambda power: 10.0**power)
 @example(second=1e6, radian=1e3, cost=1.0, limit=1e-3)  # microseconds and millimetres
 @example(second=1 / 86400, radian=1e-3, cost=1.0, limit=1e3)  # days and kilometres
 def test_epi_learns_the_same_in_any_units(second, radian, cost, limit):
-    plain, violated = outcome("epi", [])
+    plain, violated = outcome(())
     assert violated.any() and plain.abs().max() > 0.1
-    other, _ = outcome("epi", [], second, radian=radian, cost=cost, limit=limit)
-    torch.testing.assert_close(other, plain, atol=0.02, rtol=0)
+    other, _ = outcome((), second, radian=radian, cost=cost, limit=limit)
+    torch.testing.assert_close(other, plain, atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize("second", [2.0**-17, 2.0**20])
 def test_learned_models_do_too(second):
-    learned = [f"algorithm.{term}=learned" for term in ("dynamics", "cost", "constraint")]
-    other, _ = outcome("epi", learned, second, radian=2.0**10, cost=2.0**-12, limit=2.0**-9)
-    torch.testing.assert_close(other, outcome("epi", learned)[0], atol=0.02, rtol=0)
+    learned = tuple(f"algorithm.{term}=learned" for term in ("dynamics", "cost", "constraint"))
+    other, _ = outcome(learned, second, radian=2.0**10, cost=2.0**-12, limit=2.0**-9)
+    torch.testing.assert_close(other, outcome(learned)[0], atol=2e-3, rtol=0)
 
 
 def test_a_discount_that_is_set_is_per_second_and_the_default_follows_the_clock():

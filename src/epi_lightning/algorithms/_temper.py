@@ -11,7 +11,6 @@ class Temper:
     most_rate: float = math.inf
     most_step: float = math.inf
     most_noise: float = math.inf
-    episode_limit: float = 10.0  # times the median episode's gradient
     margin: float | None = None  # in place of one that adapts
     price_share: float = 1.0
     most_price: float = 100.0  # times the least: a constraint that cannot be kept does no more harm
@@ -27,7 +26,6 @@ GENTLE = Temper(
     most_rate=1e-3,
     most_step=0.008,
     most_noise=0.03,
-    episode_limit=3.0,
     margin=0.3,
     price_share=0.2,
     most_price=6.0,

@@ -29,6 +29,7 @@ from epi_lightning.networks._spread import Spread
 
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
+_EPISODE_LIMIT = 10.0  # times the median episode's gradient
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
 # Where a setting is null: with the task's own f, and with a learned one.
@@ -54,15 +55,12 @@ class Values:
         return self.now[..., 1:]
 
 
-def _unit_direction(gradient: Tensor, weight: Tensor, limit: float) -> Tensor:
-    """The gradient [steps, episodes, actions] with an RMS of 1.
-
-    No episode counts for more than `limit` times the median one.
-    """
+def _unit_direction(gradient: Tensor, weight: Tensor) -> Tensor:
+    """The gradient [steps, episodes, actions] with an RMS of 1, and no episode far above it."""
     sizes = (weight * gradient.double().square().mean(-1)).mean(0).sqrt()
     of_ranks: list[Tensor] = []
     join_then(sizes, of_ranks.append)
-    ceiling = limit * of_ranks[0].where(of_ranks[0] > 0, torch.nan).nanmedian()
+    ceiling = _EPISODE_LIMIT * of_ranks[0].where(of_ranks[0] > 0, torch.nan).nanmedian()
     rms = of_ranks[0].clamp(max=ceiling).square().mean().sqrt()
     return (gradient * ((ceiling / sizes).clamp(max=1) / rms)[:, None]).nan_to_num().float()
 
@@ -282,9 +280,7 @@ class ValueGradientAlgorithm(Learner):
         A squashed output would pass no gradient on the bounds, where good controls often sit.
         """
         config, weight = self.config, rollout.dt / self.task.mean_dt
-        direction = _unit_direction(
-            gradient * rollout.valid[..., None], weight, self.temper.episode_limit
-        )
+        direction = _unit_direction(gradient * rollout.valid[..., None], weight)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
         bound = (rollout.mean.abs() - self.action_step).clamp(min=_ACTION_LIMIT)
         wanted = rollout.mean - self.action_step * direction.view_as(rollout.mean)

@@ -125,7 +125,7 @@ class EPIConfig(ValueGradientConfig):
     max_margin: float = setting(1.0, "δ never grows past this.", POSITIVE)
     margin_rate: float = setting(0.06, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
     violation_target: float = setting(
-        0.005, "δ widens while more of the noisy training episodes than this violate.", DISCOUNT
+        0.008, "δ widens while more of the noisy training episodes than this violate.", DISCOUNT
     )
     switch_width: float = setting(0.4, "Softness of the branch switch, as a share of δ.", POSITIVE)
     tail_weight: float = setting(

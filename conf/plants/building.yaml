@@ -1,0 +1,5 @@
+# Two rooms stay warm through two days, and store heat in a slab while it is cheap.
+version: 2
+task:
+  name: building.py:Building
+  clock: {steps: 48, low: 1800, high: 5400}
