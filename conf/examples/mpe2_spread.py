@@ -23,5 +23,5 @@ class StartApart(BaseParallelWrapper):
         return started
 
 
-def make(**arguments):
+def spread(**arguments):
     return StartApart(simple_spread_v4.parallel_env(continuous_actions=True, **arguments))
