@@ -2,7 +2,7 @@
 extends: value_gradient
 all:
   iterations: 200
-  episodes: 96
+  episodes: 80
   algorithm: {horizon: 1}
 locomotion:
   iterations: 350

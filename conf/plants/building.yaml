@@ -2,4 +2,4 @@
 version: 2
 task:
   name: building.py:Building
-  clock: {steps: 48, low: 1800, high: 5400}
+  clock: {steps: 50, low: 1800, high: 5400}

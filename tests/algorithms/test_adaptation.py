@@ -143,8 +143,8 @@ def trained_batch(system, iterations):
 
 
 def test_a_final_cost_is_traded_against_the_running_one():
-    batch = trained_batch(Docking, 70)
-    spent = -batch["next", "reward"].sum(1).mean()
+    batch = trained_batch(Docking, 50)
+    spent = -(batch["next", "reward"].sum(1) / batch["state"][:, 0, :1] ** 2).mean()
     assert spent == pytest.approx(10 / 21, rel=0.03)
 
 

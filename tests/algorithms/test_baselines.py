@@ -122,7 +122,7 @@ def test_the_cost_critic_converges_to_the_violations_not_the_return(name):
 
 
 def test_gae_takes_each_steps_own_discount():
-    algorithm, batches = learner("mujoco_ant", "algorithm.name=mappo_lag")
+    algorithm, batches = learner("mujoco_ant", "algorithm.name=mappo_lag", "algorithm.discount=0.5")
     batch = next(batches)
     batch["next", "terminated"][1, 4] = batch["next", "done"][1, 4] = True
     rollout = algorithm.read(batch)

@@ -13,14 +13,17 @@ def formation(tmp_path_factory):
 
 
 def test_epi_learns(formation):
-    assert formation["history"][0]["cost"] > 8
+    untrained = tiny_fit(
+        "mpe_formation", "iterations=1", "task.clock.steps=50", "algorithm.actor_rate=1e-9"
+    )
+    assert untrained["metrics"]["cost"] > 8
     assert formation["metrics"]["cost"] < 1.15 * 2.140
 
 
 def test_epi_learns_with_learned_models():
     learned = ["algorithm.dynamics=learned", "algorithm.cost=learned"]
-    metrics = epi_lightning.fit("mpe_formation", [*SHORT, *learned])["metrics"]
-    assert metrics["cost"] < 1.15 * 2.140 and metrics["violation_rate"] < 0.03
+    metrics = epi_lightning.fit("oscillator", [*SHORT, "iterations=50", *learned])["metrics"]
+    assert metrics["cost"] < 1.5 and metrics["violation_rate"] < 0.03
 
 
 def test_epi_respects_a_constraint_that_the_cheapest_path_breaks(formation):

@@ -22,7 +22,11 @@ CLASSES = [
 
 def weights(*overrides):
     algorithm, batches = learner(
-        "mpe_corridor", "algorithm.safety_end=0", "algorithm.z_max=0.5", *overrides
+        "mpe_corridor",
+        "algorithm.safety_end=0",
+        "algorithm.z_max=0.5",
+        "algorithm.dynamics=learned",
+        *overrides,
     )
     for batch in batches:
         batch["next", "terminated"][0, -1] = True

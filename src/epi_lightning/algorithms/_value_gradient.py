@@ -73,6 +73,8 @@ class ValueGradientAlgorithm(Learner):
     ) -> None:
         super().__init__(config, task, known)
         self.policy = self.make_policy()
+        # Until a batch has given the observations a scale, actions must not depend on their units.
+        torch.nn.init.zeros_(self.policy.network.layers[-1].weight)  # type: ignore[arg-type]
         self.critics = Critics(heads, task.state_dim, config.critic_hidden, config.activation)
         self.models = Models(config, task, known)
         self.replay = Replay(config.replay_iterations) if self.models.learned() else None

@@ -1,0 +1,130 @@
+"""Trains the example plants with default settings, and scores them in a simulator of its own.
+
+    python benchmarks/plants.py [--seeds 113,114,115] [PLANT ...]
+
+Rows go to results/plants.csv as they arrive, and a second call carries on.
+"""
+
+import argparse
+import csv
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import epi_lightning as epi
+from epi_lightning.analysis._results import Row, write_csv
+from epi_lightning.config._load import load_config
+from epi_lightning.config._machine import available_cores
+from epi_lightning.config._plugins import import_class
+
+ROOT = Path(__file__).parents[1]
+ROWS = ROOT / "results" / "plants.csv"
+# The best safe open-loop cost from each of 8 starts. docs/results.md gives the method.
+OPTIMA = json.loads(Path(__file__).with_name("plant_optima.json").read_text())
+CLOCKS_A_START, EPISODES, SUBSTEPS = 32, 2000, 16
+
+
+def columns(result: Any) -> torch.Tensor:
+    result = list(result.values()) if isinstance(result, dict) else result
+    return torch.stack(result, -1) if isinstance(result, list) else result
+
+
+class Simulator:
+    """Fixed Runge-Kutta steps in float64, straight on the plant's class."""
+
+    def __init__(self, name: str) -> None:
+        task = load_config(f"plants/{name}").task
+        self.plant, self.clock = import_class(task.name)(), task.clock
+        self.timed = "t" in signature(self.plant.f).parameters
+        self.box = np.array([np.broadcast_to(it, 2) for it in self.plant.start_bounds], float).T
+        bounds = getattr(self.plant, "control_bounds", (-1, 1))
+        self.low, self.high = torch.tensor(bounds, dtype=torch.float64).reshape(-1, 2).T
+
+    def starts(self, count: int, rng: np.random.Generator) -> torch.Tensor:
+        """With the time as a last component, if the plant depends on it."""
+        box = np.pad(self.box, ((0, 0), (0, int(self.timed))))
+        return torch.from_numpy(rng.uniform(*box, (count, box.shape[1])))
+
+    def split(self, state: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return (state[:, -1], state[:, :-1]) if self.timed else (state,)
+
+    def rates(self, state: torch.Tensor, u: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        f, l = (term(*self.split(state), u) for term in (self.plant.f, self.plant.l))
+        return torch.nn.functional.pad(columns(f), (0, int(self.timed)), value=1.0), l
+
+    def run(
+        self, policy: torch.nn.Module, state: torch.Tensor, rng: np.random.Generator
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each episode's cost, and whether it was safe throughout."""
+        everything = [range(state.shape[1])] * len(self.plant.action_sizes)
+        views = torch.tensor(getattr(self.plant, "sees", everything))
+        cost, safe = torch.zeros(len(state)).double(), torch.ones(len(state), dtype=torch.bool)
+        for _ in range(self.clock.steps):
+            dt = torch.from_numpy(rng.uniform(self.clock.low, self.clock.high, len(state)))
+            action = policy(state[:, views].float(), dt.float()).flatten(1).double()
+            u, h = self.low.lerp(self.high, (action + 1) / 2), dt / SUBSTEPS
+            for _ in range(SUBSTEPS):
+                start, slope = state, 0 * state
+                for reach, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+                    slope, l = self.rates(start + reach * h[:, None] * slope, u)
+                    state, cost = state + weight * h[:, None] * slope, cost + weight * h * l
+                safe &= (columns(self.plant.c(self.split(state)[-1])) <= 0).all(-1)
+        return cost, safe
+
+
+def measure(name: str, seed: int) -> Row:
+    torch.set_num_threads(1)
+    folder = ROOT / "runs" / "plants" / f"{name}-{seed}"
+    words = ["fit", "--config", f"plants/{name}", f"seed={seed}"]
+    started, used = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    done = subprocess.run(
+        [sys.executable, "-m", "epi_lightning", *words, f"run_dir={folder}"],
+        capture_output=True,
+        check=True,
+        text=True,
+        env={"OMP_NUM_THREADS": "1", **os.environ},
+    )
+    wall = time.perf_counter() - started
+    cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
+    policy = epi.load_policy(done.stderr.split("Run folder: ")[1].splitlines()[0])
+    simulator, rng = Simulator(name), np.random.default_rng(2)
+    scored = simulator.starts(len(OPTIMA[name]), np.random.default_rng(1))
+    cost, _ = simulator.run(policy, scored.repeat_interleave(CLOCKS_A_START, 0), rng)
+    _, safe = simulator.run(policy, simulator.starts(EPISODES, rng), rng)
+    return {
+        "plant": name,
+        "seed": seed,
+        "cost_over_optimum": float(cost.mean() / np.mean(OPTIMA[name])),
+        "violating": int((~safe).sum()),
+        "episodes": EPISODES,
+        "cpu_seconds": cpu,
+        "wall_seconds": wall,
+        "command": " ".join(["python -m epi_lightning", *words]),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("plants", nargs="*", default=list(OPTIMA))
+    parser.add_argument("--seeds", default="113,114,115")
+    parser.add_argument("--jobs", type=int, default=available_cores())
+    asked = parser.parse_args()
+    rows: list[Row] = list(csv.DictReader(ROWS.read_text().splitlines())) if ROWS.exists() else []
+    finished = {(row["plant"], row["seed"]) for row in rows}
+    waiting = [(name, seed) for seed in asked.seeds.split(",") for name in asked.plants]
+    with ProcessPoolExecutor(asked.jobs) as pool:
+        jobs = [pool.submit(measure, it[0], int(it[1])) for it in waiting if it not in finished]
+        for job in as_completed(jobs):
+            rows.append(job.result())
+            write_csv(ROWS, rows)
+            print(*list(rows[-1].values())[:-1], flush=True)
