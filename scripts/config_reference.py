@@ -8,6 +8,7 @@ from typing import Any
 
 from epi_lightning.config import _tasks
 from epi_lightning.config._baselines import ALGORITHMS
+from epi_lightning.config._environment import ConstraintConfig, EnvironmentConfig
 from epi_lightning.config._run import TRAINER_KEYS, EvaluationConfig, RunConfig
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"
@@ -49,7 +50,7 @@ def pages() -> dict[Path, str]:
     def with_parents(schemas: list[type]) -> list[type]:
         return list(dict.fromkeys(kind for schema in schemas for kind in schema.__mro__[-2::-1]))
 
-    tasks = with_parents([*map(type, _tasks.TASKS.values()), _tasks.UserTaskConfig])
+    tasks = with_parents([*map(type, _tasks.TASKS.values()), _tasks.UserTaskConfig, EnvironmentConfig])
     sections = [
         (RunConfig, ""),
         (EvaluationConfig, "evaluation."),
@@ -57,6 +58,7 @@ def pages() -> dict[Path, str]:
         (_tasks.NoiseConfig, "task.noise."),
         *((schema, "task.") for schema in tasks),
         (_tasks.RandomLayoutConfig, "task.random_layout."),
+        (ConstraintConfig, "task.constraint."),
         *((schema, "algorithm.") for schema in with_parents(list(ALGORITHMS.values()))),
     ]
     lines = [line for section in sections for line in _section(*section)]

@@ -30,6 +30,7 @@ from epi_lightning.networks._spread import Spread
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
 _EPISODE_LIMIT = 10.0  # times the median episode's gradient
+_STILL = 0.3  # deviations of the state
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
 # Where a setting is null: with the task's own f, and with a learned one.
@@ -153,9 +154,23 @@ class ValueGradientAlgorithm(Learner):
         starts = rollout.last.roll(1, 0)
         with torch.no_grad():
             now[starts] = self.critics(rollout.state[starts])
+        if not self.learns_dynamics and not self.task.finite_horizon:
+            trust = self.settledness(rollout).where(~rollout.terminated[-1], 1.0)
+            steady = self.charged_rate(rollout)[-1] / -self.horizon.log_discount
+            later[-1, :, 0] = steady.lerp(later[-1, :, 0], trust)
+            gradient[-1, :, 0] *= trust[:, None]
         later[..., 0] = self.horizon.unless_over(rollout, later[..., 0], self.progress)
         gradient[:, :, 0] = self.slope_at_ends(rollout, gradient[:, :, 0])
         return Values(now, later, gradient)
+
+    def settledness(self, rollout: Rollout) -> Tensor:
+        """From 0 to 1: how still each episode stood in its last quarter.
+
+        Where a state is still on its way at the clock's end, as time itself always is, nothing was
+        ever seen beyond it. The critic would feed on its own extrapolation there, and diverge.
+        """
+        moved = (rollout.next_state[-1] - rollout.state[len(rollout.dt) * 3 // 4]).abs()
+        return (-((moved / self.state_spread.size).amax(-1) / _STILL).square()).exp()
 
     def slope_at_ends(self, rollout: Rollout, gradient: Tensor) -> Tensor:
         """∇V_ret after each interval, given the critic's.
