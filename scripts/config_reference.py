@@ -50,7 +50,9 @@ def pages() -> dict[Path, str]:
     def with_parents(schemas: list[type]) -> list[type]:
         return list(dict.fromkeys(kind for schema in schemas for kind in schema.__mro__[-2::-1]))
 
-    tasks = with_parents([*map(type, _tasks.TASKS.values()), _tasks.UserTaskConfig, EnvironmentConfig])
+    tasks = with_parents(
+        [*map(type, _tasks.TASKS.values()), _tasks.UserTaskConfig, EnvironmentConfig]
+    )
     sections = [
         (RunConfig, ""),
         (EvaluationConfig, "evaluation."),

@@ -1,4 +1,4 @@
-"""Two heated rooms around one concrete slab, under a daily swing of weather and price: °C, kW, s."""
+"""Two heated rooms around one slab, under a daily swing of weather and price: °C, kW, s."""
 
 from math import pi
 

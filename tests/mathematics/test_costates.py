@@ -9,8 +9,8 @@ from epi_lightning.epigraph._path import Path, worst_on_path
 from epi_lightning.epigraph._targets import later_share
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._dynamics import LearnedDynamics
-from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.networks._feedback import policy_jacobian
+from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.networks._policy import Policy
 
 STEPS, EPISODES = 7, 5

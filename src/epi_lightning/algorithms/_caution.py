@@ -67,7 +67,8 @@ class Caution(nn.Module):
             join_then(torch.cat([worst, rollout.fresh[:, None]], -1), adapt)
 
     def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
-        change = (bulk > _TOO_NEAR).float() - (bulk < _TOO_FAR).float()
+        # It falls faster than it rises: too high a price drowns the return's gradient.
+        change = (bulk > _TOO_NEAR).float() - (bulk < _TOO_FAR) * (-bulk).nan_to_num().clamp(max=3)
         if temper.margin:  # which is held, so the price alone must make room
             change = (bulk > -1).float() - (bulk < _TOO_FAR).float() - 2.0 * lost
         self.log_price += self.config.price_rate * change

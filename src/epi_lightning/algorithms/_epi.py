@@ -6,7 +6,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._distributed import max_over_ranks
+from epi_lightning._distributed import join_then, max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms import _scouting
 from epi_lightning.algorithms._caution import Caution
@@ -22,6 +22,7 @@ from epi_lightning.epigraph._path import worst_on_path
 from epi_lightning.epigraph._targets import constraint_targets, later_share
 
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
+_SMALL_MOVE = 0.2  # of an action, which spans 2
 _KEPT_OVER_AN_EPISODE = 0.8  # of a future violation, unless `constraint_discount` is set
 
 
@@ -66,10 +67,9 @@ class EPI(ValueGradientAlgorithm):
         critic = self.critic_lesson(rollout, target, costate)
 
         # Actors: descend the epigraph advantage.
-        weights = (self.price() * on_constraint * self.urgency(rollout, constraint_target))[
-            ..., None
-        ]
-        gradient = by_action[:, :, 0] + (weights * by_action[:, :, 1:]).sum(2)
+        of_return, of_constraints = by_action[:, :, 0], by_action[:, :, 1:]
+        weights = self.price(of_return) * on_constraint * self.urgency(rollout, constraint_target)
+        gradient = of_return + (weights[..., None] * of_constraints).sum(2)
         actor = self.actor_lesson(rollout, gradient)
         return report | outer | self.descent.together(critic=critic, actor=actor)
 
@@ -164,9 +164,16 @@ class EPI(ValueGradientAlgorithm):
         padded = _RANGE_PADDING + (1 - 2 * _RANGE_PADDING) * share
         return self.config.z_min + (self.config.z_max - self.config.z_min) * padded
 
-    def price(self) -> Tensor:
-        """Each constraint branch's weight, in cost for each unit of its c."""
-        exchange = self.return_spread.size / self.caution.unit.size
+    def price(self, by_action: Tensor) -> Tensor:
+        """Each constraint branch's weight, in cost for each unit of its c.
+
+        A policy that spends nothing has returns that do not vary, though safety will cost it. So
+        their unit is at least what a small move of every action would cost, given ∂H_ret/∂u.
+        """
+        slopes: list[Tensor] = []
+        join_then(by_action.mean(0).double().square().mean(-1).sqrt().float(), slopes.append)
+        of_a_move = _SMALL_MOVE * self.horizon.episode * slopes[0].median() * ~self.scouted
+        exchange = self.return_spread.size.maximum(of_a_move) / self.caution.unit.size
         weight = self.safety_ramp() * self.config.constraint_weight * self.temper.price_share
         return weight * self.caution.log_price.exp() * exchange
 
