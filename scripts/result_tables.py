@@ -74,6 +74,26 @@ def mean_cpu_seconds(runs: list[Row]) -> str:
     return f"{sum(float(run['cpu_seconds']) for run in runs) / len(runs):.0f}"
 
 
+def violating_episodes(run: Row) -> str:
+    return str(round(float(run["violation_rate"]) * int(run["episodes"])))
+
+
+def plants(*names: str) -> str:
+    groups = grouped(read("plants"), lambda run: run["plant"])
+    return markdown(
+        [
+            {
+                "plant": f"[{name}](../conf/plants/{name}.py)",
+                "cost / optimum": each(runs, lambda run: f"{float(run['cost_over_optimum']):.3f}"),
+                "violating, of 2,000": each(runs, lambda run: run["violating"]),
+                "CPU s": each(runs, lambda run: f"{float(run['cpu_seconds']):.0f}"),
+            }
+            for name in names
+            for runs in [groups[name]]
+        ]
+    )
+
+
 def ratios() -> str:
     pd_cost = {(row["task"], row["seed"]): row["cost"] for row in read("references")}
 
@@ -93,7 +113,7 @@ def ratios() -> str:
                 "cost": each(runs, lambda run: f"{float(run['cost']):.3f}"),
                 "reference": names.get(task, ""),
                 "cost / reference": each(runs, ratio) if task in names else "",
-                "violating": each(runs, lambda run: percent(run["violation_rate"])),
+                "violating, of 20,000": each(runs, violating_episodes),
                 "CPU s": mean_cpu_seconds(runs),
             }
             for task, runs in grouped(read("defaults"), lambda run: run["task"]).items()
@@ -206,7 +226,18 @@ def speed(name: str) -> str:
     )
 
 
-MAKERS = means, ratios, robots, pivot, distances, accuracy, searches, baseline_defaults, speed
+MAKERS = (
+    means,
+    plants,
+    ratios,
+    robots,
+    pivot,
+    distances,
+    accuracy,
+    searches,
+    baseline_defaults,
+    speed,
+)
 TABLES = {table.__name__: table for table in MAKERS}
 
 

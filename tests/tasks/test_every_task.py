@@ -136,9 +136,9 @@ def test_a_fall_costs_more_than_any_rollout_and_a_truncation_is_bootstrapped():
     batch = next(batches)
     batch["next", "terminated"][:, -1, 0] = torch.tensor([True, False, False, False])
     rollout = algorithm.read(batch)
-    later = algorithm.unless_terminated(rollout, torch.full_like(rollout.dt, -7.0))[-1]
+    later = algorithm.horizon.unless_over(rollout, torch.full_like(rollout.dt, -7.0), 0.0)[-1]
     worst = (rollout.cost_rate * rollout.dt).sum(0).div(rollout.dt.sum(0)).max()
-    assert later[0] > worst / -algorithm.log_discount
+    assert later[0] > worst / -algorithm.horizon.log_discount
     assert later[1:].tolist() == [-7, -7, -7]
 
 

@@ -180,7 +180,7 @@ class EPI(ValueGradientAlgorithm):
     def urgency(self, rollout: Rollout, constraint_target: Tensor) -> Tensor:
         """More weight for the rare paths that cross the margin than for the many that touch it."""
         clearance, temper = self.caution.clearance, self.temper
-        tail = temper.tail_share * self.config.tail_weight * (self.safety_ramp() == 1)
+        tail = self.config.tail_weight * (self.safety_ramp() == 1)
         lost = (rollout.constraint.amax(0) / clearance > temper.lost_beyond).any(-1, keepdim=True)
         return (1 + tail * (constraint_target / clearance + 1).clamp(0, 2)) * ~lost
 

@@ -306,7 +306,8 @@ class ValueGradientAlgorithm(Learner):
         schedule["lr"] = min(schedule["lr"], self.temper.most_rate)
         features = self.policy_features(rollout)
         columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
-        for inputs, target, weights in self.minibatches(config.actor_steps, *columns):
+        steps = config.actor_steps * self.temper.patience
+        for inputs, target, weights in self.minibatches(steps, *columns):
             loss = (weights * (self.policy.mean(inputs) - target).square()).mean()
             yield loss
         return {"loss/actor": loss.detach(), "policy/noise": self.noise}
