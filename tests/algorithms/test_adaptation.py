@@ -151,3 +151,24 @@ def test_a_final_cost_is_traded_against_the_running_one():
 def test_a_success_is_hurried():
     batch = trained_batch(Sprint, 40)
     assert batch["action"].clamp(max=1).mean() > 0.9
+
+
+def test_the_critic_is_believed_past_the_clocks_end_only_where_the_state_has_settled():
+    algorithm, batches = learner("oscillator")
+    algorithm.training_step(next(batches))
+    rollout = algorithm.read(next(batches))
+    rollout.next_state[-1] = rollout.state[9]
+    rollout.next_state[-1, 0] += 3 * algorithm.state_spread.size
+    own, slope = algorithm.critics.with_gradient(rollout.next_state[-1])
+    values = algorithm.evaluate_critics(rollout)
+    steady = rollout.cost_rate[-1, 0] / -algorithm.horizon.log_discount
+    torch.testing.assert_close(values.later[-1, :, 0], torch.cat([steady[None], own[1:, 0]]))
+    torch.testing.assert_close(values.later_gradient[-1, 1:, 0], slope[1:, 0])
+    assert slope[0, 0].norm() > 1e6 * values.later_gradient[-1, 0, 0].norm()
+
+
+def test_a_constraint_has_a_price_though_the_returns_do_not_vary():
+    algorithm, _ = learner("oscillator", *SAFE_AT_ONCE)
+    algorithm.return_spread.size.zero_()
+    free, costly = (algorithm.price(torch.full((12, 4, 2), slope)) for slope in (0.0, 3.0))
+    assert (free, costly) == (0, pytest.approx(2 * 0.2 * 2.5 * 3))

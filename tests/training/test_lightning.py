@@ -136,11 +136,11 @@ def test_a_ranks_kept_rows_and_a_callbacks_odd_state_in_a_checkpoint(caplog):
         def state_dict(self):
             return {"path": Path("a")}
 
-    model, data = tiny_build("oscillator")
+    model, data = tiny_build("oscillator", "algorithm.hard_share=0")
     data.kept["pool"] = torch.arange(6.0).view(3, 2)
     quiet_trainer(max_steps=1, callbacks=[Odd(), ModelCheckpoint(".", "a")]).fit(model, data)
     assert "leave out" in caplog.text
-    model, again = tiny_build("oscillator")
+    model, again = tiny_build("oscillator", "algorithm.hard_share=0")
     quiet_trainer(enable_checkpointing=False).fit(model, again, ckpt_path="a.ckpt")
     assert not differences(data.kept, again.kept)
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._descent import Lesson
+from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import ModelBasedConfig
 from epi_lightning.epigraph._path import Path
@@ -19,6 +19,7 @@ from epi_lightning.networks._dynamics import LearnedDynamics
 from epi_lightning.networks._known_dynamics import KnownDynamics
 
 _HUBER = 0.02  # deviations. Nearly an absolute error, which keeps a cost's kinks sharp.
+_ERROR_STRIDE = 7
 _MOST_BEND = 3.0  # deviations of the state
 
 
@@ -27,6 +28,11 @@ def _offered(term: Callable | None, key: str, known: KnownTerms) -> Callable:
     if term is None and known.observe is not None:
         raise ConfigError(f"algorithm.{key}=known: this task has no differentiable form of it")
     return term  # type: ignore[return-value]
+
+
+def _relative_error(found: Tensor, seen: Tensor) -> Tensor:
+    errors = (found - seen) / seen.std(0, correction=0)
+    return errors.nan_to_num(0.0, 0.0, 0.0).double().square().mean().sqrt()
 
 
 class Transitions(NamedTuple):
@@ -120,6 +126,17 @@ class Models(nn.Module):
             total = self.cost_rate(inputs[0], inputs[1], rollout.dt.flatten()).sum()
             by_middle, by_action = torch.autograd.grad(total, inputs, materialize_grads=True)
         return by_middle.view_as(rollout.state), by_action.view_as(rollout.action)
+
+    @torch.no_grad()
+    def known_errors(self, fresh: Transitions) -> Diagnostics:
+        """How far the task's own terms, taken at an interval's middle, are from its means."""
+        some = Transitions(*(column[::_ERROR_STRIDE] for column in fresh))
+        pairs = {}
+        if isinstance(self.dynamics, KnownDynamics):
+            pairs["dynamics"] = self.dynamics.f(some.middle, some.action), some.rate
+        if self.cost is None:
+            pairs["cost"] = self._known_cost(some.middle, some.action), some.cost_rate
+        return {f"model/{name}_error": _relative_error(*pair) for name, pair in pairs.items()}
 
     def measure(self, fresh: Transitions) -> None:
         """Take a batch into the running statistics."""

@@ -121,12 +121,13 @@ class ValueGradientAlgorithm(Learner):
         self.models.measure(Transitions.of(rollout, self.charged_rate(rollout)))
 
     def fit_models(self, rollout: Rollout) -> Diagnostics:
-        if self.replay is None:
-            return {}
         fresh = Transitions.of(rollout, self.charged_rate(rollout))
+        report = self.models.known_errors(fresh)
+        if self.replay is None:
+            return report
         self.replay.extend(rollout.dt.numel(), *fresh)
         drawn = Transitions(*self.replay.sample(self.models.rows_needed, self.generator))
-        return self.descent.together(**self.models.lessons(fresh, drawn))
+        return report | self.descent.together(**self.models.lessons(fresh, drawn))
 
     def return_alone(self, rollout: Rollout) -> tuple[Tensor, Lesson]:
         """∂H/∂u, and the lesson of a critic that has V_ret alone."""

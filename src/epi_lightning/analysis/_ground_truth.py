@@ -55,11 +55,12 @@ def accuracy(checkpoint: str | Path, overrides: Overrides = (), seed: int = 0) -
     """
     opened = Checkpoint.open(checkpoint)
     oscillator, algorithm = _oscillator(open_task(opened, overrides)[1]), opened.algorithm()
-    built_in = isinstance(algorithm, Learner)
-    discount = math.exp(algorithm.horizon.log_discount) if built_in else algorithm.config.discount
+    discount = algorithm.config.discount or 1.0
+    if isinstance(algorithm, Learner):
+        discount = math.exp(algorithm.horizon.log_discount)
     episodes = rollout(checkpoint, overrides, episodes=_ACCURACY_EPISODES, seed=seed)
     plans = [
-        plan_ahead(oscillator, state, dt, discount or 1.0)
+        plan_ahead(oscillator, state, dt, discount)
         for state, dt in zip(np.concatenate(episodes["state"]), episodes["dt"].ravel(), strict=True)
     ]
     action = np.concatenate(episodes["action"])[..., 0]
