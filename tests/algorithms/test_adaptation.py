@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import learner, system_of
+from support import differences, learner, system_of
 
-from epi_lightning import ODESystem
+from epi_lightning import EpiError, ODESystem
+from epi_lightning.algorithms import _scouting
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.envs._episodes import draw_scenarios
 from epi_lightning.networks._spread import Spread
@@ -172,3 +173,23 @@ def test_a_constraint_has_a_price_though_the_returns_do_not_vary():
     algorithm.return_spread.size.zero_()
     free, costly = (algorithm.price(torch.full((12, 4, 2), slope)) for slope in (0.0, 3.0))
     assert (free, costly) == (0, pytest.approx(2 * 0.2 * 2.5 * 3))
+
+
+@pytest.mark.parametrize("outcome", ["finds", "raises"])
+def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch):
+    algorithm, batches = learner("oscillator", "iterations=100", "algorithm.action_step=0.5")
+    better, looked = algorithm.make_policy(), []
+
+    def scout(*_):
+        looked.append(algorithm.progress)
+        if outcome == "raises":
+            raise EpiError("f is not defined there")
+        return 1.0, better
+
+    monkeypatch.setattr(_scouting, "scout", scout)
+    for _, batch in zip(range(25), batches, strict=False):
+        algorithm.training_step(batch)
+    assert looked == [0.24]
+    adopted = not differences(algorithm.policy.state_dict(), better.state_dict())
+    assert adopted == (outcome == "finds") == (algorithm.action_step < 0.01)
+    assert adopted == (algorithm.safety_ramp() == 1)

@@ -27,6 +27,11 @@ class Horizon(nn.Module):
         self.cost_rates = Normaliser()
         self.register_buffer("worst_cost_rate", torch.tensor(torch.finfo().min))
 
+    @property
+    def is_long(self) -> bool:
+        """Whether what follows the clock's end still weighs on the start of an episode."""
+        return math.exp(self.log_discount * self.episode) > 0.25
+
     def measure(self, rollout: Rollout, charged_rate: Tensor) -> None:
         self.cost_rates.update(rollout.flat(charged_rate))
         spent = (charged_rate * rollout.dt).sum(0) / rollout.dt.sum(0)

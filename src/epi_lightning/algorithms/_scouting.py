@@ -1,9 +1,12 @@
 """When and where the scout looks, and which rank's find all of them adopt."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
 from epi_lightning._distributed import gather
+from epi_lightning._errors import EpiError
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
 from epi_lightning.networks._known_dynamics import KnownDynamics
@@ -69,5 +72,9 @@ def better_policy(
         and not task.finite_horizon
         and not rollout.last[:-1].any()  # plans know nothing of early ends
     )
-    finds = gather(_own_find(algorithm, rollout, constraint_unit) if plannable else None)
+    own = None
+    # A search reaches states that no episode does, where a user's equations may well raise.
+    with suppress(EpiError, torch.linalg.LinAlgError):
+        own = _own_find(algorithm, rollout, constraint_unit) if plannable else None
+    finds = gather(own)
     return max(filter(None, finds), key=lambda find: find[0], default=(0.0, None))[1]

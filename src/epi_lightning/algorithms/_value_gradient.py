@@ -155,7 +155,7 @@ class ValueGradientAlgorithm(Learner):
         starts = rollout.last.roll(1, 0)
         with torch.no_grad():
             now[starts] = self.critics(rollout.state[starts])
-        if not self.learns_dynamics and not self.task.finite_horizon:
+        if self.horizon.is_long and not self.task.finite_horizon:
             trust = self.settledness(rollout).where(~rollout.terminated[-1], 1.0)
             steady = self.charged_rate(rollout)[-1] / -self.horizon.log_discount
             later[-1, :, 0] = steady.lerp(later[-1, :, 0], trust)

@@ -12,6 +12,7 @@ _NUDGE = 1e-3  # of a component's size: above rounding, even where f works in fl
 _CHUNK = 2**19  # numbers that one call of f is given
 _TOLERANCE = 1e-2  # of an interval's motion
 _MOST_STEPS = 64
+_MOST_SLOPE = 1e30
 _MOST_GROWTH = 1e4  # of a deviation within one interval; beyond it a slope means nothing
 
 
@@ -22,7 +23,7 @@ def _motion_jacobian(slopes: Tensor) -> Tensor:
     takes several times as long, and loses them in float32.
     """
     states = slopes.shape[1]
-    largest = float(slopes[..., :states].abs().sum(-1).amax())
+    largest = float(slopes[..., :states].abs().sum(-1).amax().clamp(max=_MOST_SLOPE))
     squarings = max(0, math.ceil(math.log2(largest or 1.0)) + 1)
     small = slopes / 2**squarings
     motion, square = small, small[..., :states].contiguous()
