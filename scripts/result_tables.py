@@ -161,10 +161,12 @@ def pivot(down: str, across: str, shown: str, *names: str) -> str:
 
 
 def distances(name: str) -> str:
+    groups = grouped(read(name), lambda run: (run["task"], label(run)))
+    tasks = {task for task, _ in groups}
     return markdown(
         [
-            {"variant": variant} | locomotion(runs)
-            for variant, runs in grouped(read(name), label).items()
+            {"task": task * (len(tasks) > 1), "variant": variant} | locomotion(runs)
+            for (task, variant), runs in groups.items()
         ]
     )
 
