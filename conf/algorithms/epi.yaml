@@ -22,3 +22,21 @@ mujoco_half_cheetah:
 mujoco_ant:
   # Its corridor is wide, so a wide margin costs no distance.
   algorithm: {margin: 1.0}
+team:
+  iterations: 400
+  episodes: 12
+  algorithm:
+    dynamics: learned
+    scout: false
+    actor_hidden: [48, 48, 64, 64]
+    critic_hidden: [32, 32]
+    dynamics_hidden: [32, 32]
+    dynamics_steps: 8
+    replay_iterations: 5
+    minibatch: 512
+    critic_steps: 4
+    hard_share: 0
+    margin: 0.3
+    violation_target: 0.002
+    safety_start: 0.03
+    safety_end: 0.25

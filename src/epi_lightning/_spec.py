@@ -6,6 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+EMPTY_SLOT = -1  # in place of a body's index
+
+
+@dataclass(frozen=True)
+class TeamSpec:
+    """Of a team of like agents, whose `TaskSpec` is one agent's, whatever the team's size.
+
+    Its state is its own body and then the body in each slot. A body begins with its position.
+    Its observation ends in the slots: a positive mark, the offset to the body, and anything else.
+    """
+
+    body_size: int
+    dimensions: int  # of a position
+    slots: int
+    slot_size: int
+    sensing_radius: float
+    sized: bool  # whether a body ends in its radius, which is then its slot's mark
+
 
 @dataclass(frozen=True)
 class TaskSpec:
@@ -33,6 +51,7 @@ class TaskSpec:
     observation_names: tuple[str, ...] = ()  # flat and padded; only checkpoints have them
     offers_dynamics: bool = False  # whether `KnownTerms` has f
     offers_cost: bool = False
+    team: TeamSpec | None = None
 
     @property
     def agents(self) -> int:

@@ -16,6 +16,7 @@ from epi_lightning.algorithms._stored import StoredRun
 from epi_lightning.config._algorithms import AlgorithmConfig
 from epi_lightning.config._baselines import ALGORITHMS
 from epi_lightning.networks._policy import Policy
+from epi_lightning.networks._slots import TeamPolicy
 
 # Format 1 gave these to every algorithm.
 FORMAT_1_HORIZON = ("cost_rates.", "worst_cost_rate")
@@ -42,7 +43,8 @@ class Algorithm(LightningModule):
         raise NotImplementedError
 
     def make_policy(self) -> Policy:
-        return Policy(self.task, self.config.actor_hidden, self.config.activation)
+        kind = TeamPolicy if self.task.team else Policy
+        return kind(self.task, self.config.actor_hidden, self.config.activation)
 
     def add_optimiser(
         self, name: str, parameters: nn.Module | Iterable[nn.Parameter], rate: float

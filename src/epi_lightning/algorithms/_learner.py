@@ -16,6 +16,8 @@ from epi_lightning.algorithms._horizon import Horizon
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import LearnerConfig
 from epi_lightning.epigraph import _losses
+from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._slots import TeamCritics
 
 _RESIDUAL_STRIDE = 4
 
@@ -26,6 +28,12 @@ class Learner(Algorithm):
     def __init__(self, config: LearnerConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.horizon = Horizon(config, task)
+
+    def make_critics(self, heads: int) -> Critics:
+        shape = self.config.critic_hidden, self.config.activation
+        if self.task.team:
+            return TeamCritics(heads, self.task, *shape)
+        return Critics(heads, self.task.state_dim, *shape)
 
     def training_step(self, batch: TensorDictBase, batch_idx: int = 0) -> Diagnostics:
         """The iteration's diagnostics, or {"fault": the quantity that was not finite}."""

@@ -12,6 +12,7 @@ from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._algorithms import ModelBasedConfig
+from epi_lightning.epigraph._costates import Stage, costates
 from epi_lightning.epigraph._path import Path
 from epi_lightning.networks._cost import LearnedCost
 from epi_lightning.networks._critics import Critics
@@ -86,6 +87,28 @@ class Models(nn.Module):
 
     def learned(self) -> dict[str, nn.Module]:
         return {name: model for name, model in self.named_children() if list(model.parameters())}
+
+    def transitions(self, rollout: Rollout, charged_rate: Tensor) -> Transitions:
+        return Transitions.of(rollout, charged_rate)
+
+    def costates(
+        self,
+        rollout: Rollout,
+        stage: Stage,
+        next_gradient: Tensor,
+        trace: Tensor,
+        feedback: Tensor,
+        limit: Tensor,
+        state_unit: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Every head's costate and ∂H/∂u, carried back through f."""
+        motion = rollout.state, rollout.next_state, rollout.action, rollout.dt
+        pull_back = self.dynamics.linearise(*motion, state_unit)
+        return costates(stage, pull_back, rollout.dt, next_gradient, trace, feedback, limit)
+
+    def by_own_action(self, rollout: Rollout, gradient: Tensor) -> Tensor:
+        """A weighted sum of the ∂H/∂u of `costates`, as a gradient in `rollout.action`."""
+        return gradient
 
     @torch.no_grad()
     def path(self, rollout: Rollout, state_unit: Tensor) -> Path:

@@ -37,6 +37,7 @@ class Rollout:
     valid: Tensor  # False where the simulation diverged
     replayed: Tensor  # [episodes], run before because it was hard
     fresh: Tensor  # [episodes], drawn with no regard to how hard it is
+    neighbours: Tensor | None = None  # [.., slots], where each row is one agent of a team
 
     @classmethod
     def of(cls, batch: TensorDictBase, constraints: int) -> "Rollout":
@@ -76,6 +77,7 @@ class Rollout:
             valid=valid,
             replayed=mark("replayed", False),
             fresh=mark("fresh", True),
+            neighbours=read("neighbours") if "neighbours" in batch.keys() else None,  # noqa: SIM118
         )
 
     @cached_property

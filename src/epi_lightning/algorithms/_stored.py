@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._errors import CheckpointError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._spec import TaskSpec, TeamSpec
 from epi_lightning.config._algorithms import AlgorithmConfig
 from epi_lightning.config._baselines import ALGORITHMS
 from epi_lightning.config._load import Overrides, load_stored
@@ -103,7 +103,9 @@ class StoredRun:
     @property
     def task(self) -> TaskSpec:
         known = {field.name for field in fields(TaskSpec)}
-        return TaskSpec(**{k: v for k, v in self.contents["task"].items() if k in known})
+        values = {k: v for k, v in self.contents["task"].items() if k in known}
+        values["team"] = TeamSpec(**values["team"]) if values.get("team") else None
+        return TaskSpec(**values)
 
     @property
     def parent(self) -> str | None:

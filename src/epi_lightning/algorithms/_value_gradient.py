@@ -16,13 +16,13 @@ from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._models import Models, Transitions
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms._team_models import TeamModels
 from epi_lightning.algorithms._temper import FREE, Temper
 from epi_lightning.config._algorithms import ValueGradientConfig
 from epi_lightning.epigraph import _losses
-from epi_lightning.epigraph._costates import Stage, costates, return_stage
+from epi_lightning.epigraph._costates import Stage, return_stage
 from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.epigraph._targets import return_targets
-from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._feedback import policy_jacobian
 from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.networks._spread import Spread
@@ -76,8 +76,8 @@ class ValueGradientAlgorithm(Learner):
         self.policy = self.make_policy()
         # Until a batch has given the observations a scale, actions must not depend on their units.
         torch.nn.init.zeros_(self.policy.network.layers[-1].weight)  # type: ignore[arg-type]
-        self.critics = Critics(heads, task.state_dim, config.critic_hidden, config.activation)
-        self.models = Models(config, task, known)
+        self.critics = self.make_critics(heads)
+        self.models = (TeamModels if task.team else Models)(config, task, known)
         self.replay = Replay(config.replay_iterations) if self.models.learned() else None
         self.state_spread, self.return_spread = Spread(task.state_dim), Spread(1)
         for normaliser in (self.policy.normaliser, self.critics.inputs, self.critics.values):
@@ -118,10 +118,10 @@ class ValueGradientAlgorithm(Learner):
         super().measure(rollout)
         self.critics.inputs.update(rollout.flat(rollout.state))
         self.state_spread.update(rollout.state)
-        self.models.measure(Transitions.of(rollout, self.charged_rate(rollout)))
+        self.models.measure(self.models.transitions(rollout, self.charged_rate(rollout)))
 
     def fit_models(self, rollout: Rollout) -> Diagnostics:
-        fresh = Transitions.of(rollout, self.charged_rate(rollout))
+        fresh = self.models.transitions(rollout, self.charged_rate(rollout))
         report = self.models.known_errors(fresh)
         if self.replay is None:
             return report
@@ -218,17 +218,10 @@ class ValueGradientAlgorithm(Learner):
         self, rollout: Rollout, stage: Stage, values: Values, trace: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Every head's costate and ∂H/∂u."""
-        motion = rollout.state, rollout.next_state, rollout.action, rollout.dt
-        pull_back = self.models.dynamics.linearise(*motion, self.state_spread.size)
-        limit = _COSTATE_LIMIT * self.value_units[:, None] / self.state_spread.size
-        costate, by_action = costates(
-            stage,
-            pull_back,
-            rollout.dt,
-            values.later_gradient,
-            trace,
-            self.feedback(rollout),
-            limit,
+        unit = self.state_spread.size
+        limit = _COSTATE_LIMIT * self.value_units[:, None] / unit
+        costate, by_action = self.models.costates(
+            rollout, stage, values.later_gradient, trace, self.feedback(rollout), limit, unit
         )
         # Values and rates of any size are fair, so it is their pure numbers that must be finite.
         of_action = by_action * (self.task.mean_dt / self.value_units[:, None])
@@ -298,7 +291,8 @@ class ValueGradientAlgorithm(Learner):
         A squashed output would pass no gradient on the bounds, where good controls often sit.
         """
         config, weight = self.config, rollout.dt / self.task.mean_dt
-        direction = _unit_direction(gradient * rollout.valid[..., None], weight)
+        gradient = self.models.by_own_action(rollout, gradient * rollout.valid[..., None])
+        direction = _unit_direction(gradient, weight)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
         bound = (rollout.mean.abs() - self.action_step).clamp(min=_ACTION_LIMIT)
         wanted = rollout.mean - self.action_step * direction.view_as(rollout.mean)

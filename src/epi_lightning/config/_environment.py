@@ -7,6 +7,7 @@ from typing import Any
 from epi_lightning.config._fields import POSITIVE, setting
 from epi_lightning.config._plugins import locate
 from epi_lightning.config._tasks import TASKS, ClockConfig, TaskConfig
+from epi_lightning.config._teams import SwarmConfig, UserTeamConfig
 
 
 @dataclass
@@ -54,12 +55,16 @@ class EnvironmentConfig(TaskConfig):
     )
 
 
-NAMED_TASKS: dict[str, TaskConfig] = TASKS | {"environment": EnvironmentConfig(name="environment")}
+NAMED_TASKS: dict[str, TaskConfig] = TASKS | {
+    "environment": EnvironmentConfig(name="environment"),
+    "swarm": SwarmConfig(name="swarm"),
+    "team": UserTeamConfig(name="team"),
+}
 
 
 def anchor_files(task: dict[str, Any], folder: Path) -> None:
     """Make absolute the files that one layer's `task` names, so that a run opens anywhere."""
-    for section, key in ((task, "env"), (task.get("constraint"), "function")):
+    for section, key in ((task, "env"), (task, "system"), (task.get("constraint"), "function")):
         if isinstance(section, dict) and isinstance(section.get(key), str):
             source, _, name = section[key].rpartition(":")
             if source.endswith(".py") and "${" not in source:

@@ -30,6 +30,11 @@ def constraint_names(system: System) -> tuple[str, ...]:
 
 
 def task_spec(system: System) -> TaskSpec:
+    """The task as algorithms and checkpoints know it."""
+    return system.as_learned(whole_spec(system))
+
+
+def whole_spec(system: System) -> TaskSpec:
     state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
     agents, controls = len(system.action_sizes), sum(system.action_sizes)
     known = system.known_terms()

@@ -13,6 +13,7 @@ from epi_lightning.config._tasks import (
     TaskConfig,
     UserTaskConfig,
 )
+from epi_lightning.config._teams import SwarmConfig
 from epi_lightning.envs._ant import Ant
 from epi_lightning.envs._existing import Existing
 from epi_lightning.envs._existing_survey import environment_settings
@@ -22,6 +23,7 @@ from epi_lightning.envs._mjcf_user import MJCFSystem
 from epi_lightning.envs._ode import ODE
 from epi_lightning.envs._oscillator import Oscillator
 from epi_lightning.envs._particles import Particles
+from epi_lightning.envs._swarm import Swarm
 from epi_lightning.envs._system import System
 from epi_lightning.envs._user import ODESystem
 
@@ -43,6 +45,8 @@ def build_system(config: TaskConfig, threads: int = 1) -> System:
             return Particles(config)
         case OscillatorConfig():
             return Oscillator(config)
+        case SwarmConfig():
+            return Swarm(config)
         case AntConfig():
             return Ant(config, threads)
         case HalfCheetahConfig():

@@ -54,6 +54,8 @@ def state_from_observation(
 
 def observation_names(system: System, task: TaskSpec) -> tuple[str, ...]:
     """Each entry of a flat [agents, obs_dim] in terms of the states; "" if it is no short sum."""
+    if task.observation_names:
+        return task.observation_names
     names, starts = task.state_names, system.start(2, np.random.default_rng(0))
     try:
         probes, seen = _probe(system, np.nan_to_num(system.state(starts), posinf=0.0, neginf=0.0))

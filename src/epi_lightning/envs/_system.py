@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import KnownTerms
+from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.config._tasks import TaskConfig
 
 
@@ -122,6 +122,10 @@ class System(ABC):
 
     def known_terms(self) -> KnownTerms:
         return KnownTerms(self.observe, self.own_constraint, constraint=self.constraint)
+
+    def as_learned(self, whole: TaskSpec) -> TaskSpec:
+        """What a learner sees of the task: all of it, unless its agents are alike."""
+        return whole
 
     def penalty(self, constraint: np.ndarray) -> np.ndarray:
         """The paper's charge for the constraints [..., constraints] that are violated."""

@@ -6,12 +6,19 @@ V(x) = r(x, u, x') + carry * V(x'), so one recursion serves them all.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 # (step, p [episodes, heads, d]) to p times the Jacobian of the rate (x' - x) / Δt in (x, u).
 PullBack = Callable[[int, Tensor], Tensor]
+
+
+class Stepwise(Protocol):
+    """A tensor whose first axis is the step, or whatever builds each step's part when asked."""
+
+    def __getitem__(self, step: int, /) -> Tensor: ...
 
 
 @dataclass
@@ -51,8 +58,9 @@ def costates(
     dt: Tensor,
     next_gradient: Tensor,
     trace: Tensor,
-    feedback: Tensor,
+    feedback: Stepwise,
     limit: Tensor,
+    realign: Callable[[int, Tensor], Tensor] = lambda step, costate: costate,
 ) -> tuple[Tensor, Tensor]:
     """Each head's ∇V [steps, episodes, heads, d] and ∂H/∂u [steps, episodes, heads, actions].
 
@@ -60,7 +68,8 @@ def costates(
     rest the critic's `next_gradient`; `trace` must be 0 at an episode's end. A trace of 0 is the
     paper's single step. `feedback` [steps, episodes, actions, d] is the policy's Jacobian.
     A long product of Jacobians can grow without bound, so a costate is shortened to fit the
-    ellipsoid whose half-axes are `limit` [heads, d].
+    ellipsoid whose half-axes are `limit` [heads, d]. Where a state's components change places
+    between steps, `realign` puts the next step's costate into this step's order.
     """
     states = next_gradient.shape[-1]
     carried = (stage.carry * trace)[..., None]
@@ -69,7 +78,7 @@ def costates(
     costate = torch.zeros_like(arriving[0])
     by_state, by_action = [], []
     for step in reversed(range(len(dt))):
-        later = torch.addcmul(arriving[step], carried[step], costate)
+        later = torch.addcmul(arriving[step], carried[step], realign(step, costate))
         pulled = pull_back(step, later) * interval[step]
         by_action.append(stage.by_action[step] + pulled[..., states:])
         open_loop = stage.by_state[step] + later + pulled[..., :states]

@@ -22,6 +22,7 @@ from epi_lightning.training._history import History
 from epi_lightning.training._iterations import Iterations
 from epi_lightning.training._rollouts import Evaluation, Rollouts
 from epi_lightning.training._schedule import EvaluationSchedule, quick_episodes
+from epi_lightning.training._team_rollouts import rollouts_class
 
 log = logging.getLogger("epi_lightning")
 
@@ -83,8 +84,8 @@ class RolloutData(LightningDataModule):
 
     def train_dataloader(self) -> Rollouts:
         left = range(self.trainer.global_step, self.last_iteration)
-        rank = self.trainer.global_rank
-        return Rollouts(self.config, self.system, self._model, left, rank, self.kept)
+        rank, kind = self.trainer.global_rank, rollouts_class(self.system)
+        return kind(self.config, self.system, self._model, left, rank, self.kept)
 
     def val_dataloader(self) -> Evaluation:
         entropy = self.trainer.global_rank, self.config.seed
