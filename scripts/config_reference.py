@@ -8,7 +8,7 @@ from typing import Any
 
 from epi_lightning.config import _tasks
 from epi_lightning.config._baselines import ALGORITHMS
-from epi_lightning.config._environment import ConstraintConfig, EnvironmentConfig
+from epi_lightning.config._environment import NAMED_TASKS, ConstraintConfig
 from epi_lightning.config._run import TRAINER_KEYS, EvaluationConfig, RunConfig
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"
@@ -50,9 +50,7 @@ def pages() -> dict[Path, str]:
     def with_parents(schemas: list[type]) -> list[type]:
         return list(dict.fromkeys(kind for schema in schemas for kind in schema.__mro__[-2::-1]))
 
-    tasks = with_parents(
-        [*map(type, _tasks.TASKS.values()), _tasks.UserTaskConfig, EnvironmentConfig]
-    )
+    tasks = with_parents([*map(type, NAMED_TASKS.values()), _tasks.UserTaskConfig])
     sections = [
         (RunConfig, ""),
         (EvaluationConfig, "evaluation."),

@@ -16,7 +16,7 @@ from epi_lightning.config._load import load_config
 from epi_lightning.envs._episodes import task_spec
 from epi_lightning.envs._registry import build_system
 from epi_lightning.training._iterations import begin_iteration
-from epi_lightning.training._rollouts import Rollouts
+from epi_lightning.training._team_rollouts import rollouts_class
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -68,7 +68,8 @@ def learner(config, *overrides, rank=0):
     )
 
     def batches():
-        loader = iter(Rollouts(settings, system, algorithm, range(settings.iterations), rank))
+        kind = rollouts_class(system)
+        loader = iter(kind(settings, system, algorithm, range(settings.iterations), rank))
         for iteration in range(settings.iterations):
             begin_iteration(settings, algorithm, iteration, rank)
             yield next(loader)

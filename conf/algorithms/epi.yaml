@@ -23,20 +23,23 @@ mujoco_ant:
   # Its corridor is wide, so a wide margin costs no distance.
   algorithm: {margin: 1.0}
 team:
-  iterations: 400
-  episodes: 12
+  # Every agent of an episode is a row of the batch, so a few episodes are many.
+  iterations: 300
+  episodes: 6
   algorithm:
     dynamics: learned
     scout: false
-    actor_hidden: [48, 48, 64, 64]
+    actor_hidden: [32, 32, 64, 64]
     critic_hidden: [32, 32]
     dynamics_hidden: [32, 32]
     dynamics_steps: 8
     replay_iterations: 5
     minibatch: 512
     critic_steps: 4
-    hard_share: 0
-    margin: 0.3
-    violation_target: 0.002
     safety_start: 0.03
     safety_end: 0.25
+    # A crowd always presses on the margin. A price that rose with that would stop everybody.
+    price_rate: 0
+    # An evaluation meets hundreds of times as many neighbours as a training episode does.
+    margin: 0.5
+    violation_target: 0.002

@@ -23,6 +23,7 @@ _HOMES = {
     "EpiError": "_errors",
     "MJCFSystem": "envs._mjcf_user",
     "ODESystem": "envs._user",
+    "TeamSystem": "envs._team_user",
     "build": "training._build",
     "callbacks": "callbacks",
     "check": "analysis._check",

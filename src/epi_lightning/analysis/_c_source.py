@@ -13,6 +13,7 @@ from epi_lightning.analysis._monitor import ConstraintValue, Monitor
 from epi_lightning.networks._budget_policy import BudgetPolicy
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy, SquashedPolicy
+from epi_lightning.networks._slots import GAP_SCALE, LEAST_SQUARE, TeamPolicy
 
 _ACTIVATIONS = {"silu": "x[i] / (1.0f + expf(-x[i]))", "relu": "x[i] < 0.0f ? 0.0f : x[i]"}
 
@@ -57,6 +58,28 @@ for (int i = 0; i < $iterations; ++i) {
     if (danger[0] + $margin <= 0.0f) high = middle; else low = middle;
 }
 x[$at] = 4.0f * high - 2.0f;""")
+
+_SLOTS = Template("""\
+/* The own numbers come first in both: x is one slot's input, and total the head's. */
+float x[$pair], total[$head] = {0.0f}, encoded[$width];
+for (int i = 0; i < $own; ++i)
+    x[i] = total[i] = clamp((observation[i] - $mean[i]) / $std[i], -$limit, $limit);
+x[$own] = total[$own] = interval_feature(dt);
+for (int k = 0; k < $slots; ++k) {
+    const float *slot = observation + $own + k * $size;
+    float *seen = x + $own + 1, square = $least;
+    if (!(slot[0] > 0.0f)) continue;
+    for (int i = 0; i < $size; ++i) seen[i] = clamp(slot[i] / $scale[i], -$limit, $limit);
+    for (int i = 1; i <= $axes; ++i) square += (slot[i] / $reach) * (slot[i] / $reach);
+    const float distance = sqrtf(square), gap = fminf(distance - $radius, 1.0f);
+    for (int i = 0; i < $axes; ++i) seen[$size + i] = slot[1 + i] / $reach / distance;
+    seen[$size + $axes] = $gap_scale * (gap - 0.5f);
+    $encoder(x, encoded);
+    $activation(encoded, $width);
+    for (int i = 0; i < $width; ++i)
+        total[$own + 1 + i] += (1.0f - gap) * (1.0f - gap) * encoded[i];
+}
+$actor(total, y);""")
 
 
 def _each(count: int, statement: str) -> str:
@@ -111,7 +134,37 @@ class _Source:
         return name
 
 
+def _like_agent(source: _Source, policy: TeamPolicy, controls: int) -> str:
+    team, network, own = policy.team, policy.network, policy.own_size
+    pair, width = network.encoder._weights()[0][0].shape[1], network.width
+    scales = zip(("mean", "std", "scale"), policy.scales(), strict=True)
+    reach = literal(team.sensing_radius)
+    body = _SLOTS.substitute(
+        {name: source.array(f"agent_{name}", values) for name, values in scales},
+        pair=pair,
+        head=own + 1 + width,
+        width=width,
+        own=own,
+        limit=literal(_FEATURE_LIMIT),
+        slots=team.slots,
+        size=team.slot_size,
+        axes=team.dimensions,
+        reach=reach,
+        radius=f"slot[0] / {reach}" if team.sized else "0.0f",
+        least=literal(LEAST_SQUARE),
+        gap_scale=literal(GAP_SCALE),
+        encoder=source.network("agent_encoder", network.encoder, 0, width),
+        activation=source.activation(network.activation),
+        actor=source.network("agent_actor", network, 0, controls),
+    )
+    signature = "static void agent(const float *observation, float dt, float *y)"
+    source.function(signature, body, _each(controls, "y[i] = clamp(y[i], -1.0f, 1.0f);"))
+    return "agent"
+
+
 def _agent(source: _Source, policy: Policy, agent: Agent) -> str:
+    if isinstance(policy, TeamPolicy):
+        return _like_agent(source, policy, len(agent.controls))
     name, seen, controls = f"agent{agent.index}", len(agent.observations), len(agent.controls)
     mean = source.array(f"{name}_mean", policy.normaliser.mean[agent.index])
     std = source.array(f"{name}_std", policy.normaliser.std[agent.index])
@@ -174,7 +227,7 @@ def _monitor(source: _Source, prefix: str, monitor: Monitor) -> None:
 
 
 def require_c_form(policy: Policy) -> None:
-    if type(policy) not in (Policy, SquashedPolicy, BudgetPolicy):
+    if type(policy) not in (Policy, SquashedPolicy, BudgetPolicy, TeamPolicy):
         raise ConfigError(
             f"cannot write a {type(policy).__name__} as C: only the built-in policy classes "
             "have a C form. Export it to .onnx or .pt2."

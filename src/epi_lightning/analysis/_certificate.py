@@ -15,6 +15,7 @@ from epi_lightning.envs._episodes import draw_scenarios, record_episodes
 from epi_lightning.envs._system import System
 
 _BATCH = 500
+_AGENTS_DRAWN = 1024  # of a team, in a batch that tests its starts
 _ENVIRONMENTS = 100  # where each episode of a batch needs a copy of one
 _BATCH_NUMBERS = 4_000_000  # of recorded physics, which bounds a worker's memory
 
@@ -42,13 +43,15 @@ class Starts:
 
     @classmethod
     def of(cls, system: System) -> "Starts":
+        size = max(2, min(64, _AGENTS_DRAWN // system.constraints)) if system.team else 64
+
         def drawn(seed: int) -> np.ndarray:
             with seeded_globals(seed):
-                physics = system.start(64, np.random.default_rng(seed))
+                physics = system.start(size, np.random.default_rng(seed))
             return np.nan_to_num(system.state(physics), posinf=0.0, neginf=0.0)
 
         batches = np.stack([drawn(seed) for seed in range(8)])
-        count, size, _ = batches.shape
+        count = len(batches)
         # An analysis of variance: do batches differ by more than their members explain?
         varying = batches[..., np.ptp(batches, axis=(0, 1)) > 0]
         between, within = size * varying.mean(1).var(0, ddof=1), varying.var(1, ddof=1).mean(0)
@@ -67,8 +70,12 @@ def _run_batch(subject: Subject, seed: int, index: int, count: int, singly: bool
         sizes = [1] * count if singly else [count]
         scenarios = Scenarios.join(*(draw_scenarios(system, size, rng) for size in sizes))
         record = record_episodes(system, subject.policy, count, rng, scenarios)
-    extremes = Extremes.of(record)
-    return {
+    extremes = Extremes.of(record, subject.task.constraints)
+    of_agents = {}
+    if system.team:
+        unsafe = (Extremes.of(record).worst > 0) | extremes.diverged[:, None]
+        of_agents = {"agents": unsafe.size, "unsafe_agents": int(unsafe.sum())}
+    return of_agents | {
         "episodes": count,
         "violations": int(extremes.unsafe.sum()),
         "diverged": int(extremes.diverged.sum()),

@@ -11,10 +11,16 @@ import torch
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import TaskSpec
 from epi_lightning.config._load import Overrides, load_config
-from epi_lightning.envs._episodes import Controller, Episodes, record_episodes, task_spec
+from epi_lightning.envs._episodes import (
+    Controller,
+    Episodes,
+    record_episodes,
+    task_spec,
+    whole_spec,
+)
 from epi_lightning.envs._ode import ODE
 from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._system import Record, System
+from epi_lightning.envs._system import Record, System, merged
 from epi_lightning.envs._verdict import describe_state, divergence, early_ends
 
 Finding = tuple[str, str, str]  # "ok", "warning" or "error"; the topic; the explanation
@@ -43,17 +49,21 @@ def check(
 
 
 def _examine(system: System) -> Iterator[Finding]:
-    task = task_spec(system)
+    task, agents = task_spec(system), f"{len(system.action_sizes)} agents"
+    if system.team:
+        system, agents = system.for_training(), f"{agents}, each"
     yield (
         "ok",
         "shapes",
-        f"{task.agents} agents with {list(task.action_sizes)} controls; a state of "
+        f"{agents} with {list(task.action_sizes)} controls; a state of "
         f"{task.state_dim} numbers; observations of {task.observation_dim}; "
         f"constraints {', '.join(task.constraint_names)}.",
     )
     for warning in system.warnings:
         yield "warning", "definition", warning
-    record = record_episodes(system, _restless(task), _EPISODES, np.random.default_rng(0))
+    record = record_episodes(
+        system, _restless(whole_spec(system)), _EPISODES, np.random.default_rng(0)
+    )
     yield (finite := _finiteness(system, record))
     if finite[0] != "error":
         if sentence := early_ends(system, record):
@@ -118,7 +128,7 @@ def _finiteness(system: System, record: Record) -> Finding:
 
 
 def _safety(system: System, task: TaskSpec, record: Record) -> Iterator[Finding]:
-    at_start = system.measure_constraint(record.physics[0])
+    at_start = merged(system.measure_constraint(record.physics[0]), task.constraints)
     for name, c in zip(task.constraint_names, at_start.T, strict=True):
         if (c > 0).all():
             yield (
@@ -138,6 +148,7 @@ def _safety(system: System, task: TaskSpec, record: Record) -> Iterator[Finding]
     if (at_start <= 0).all():
         yield "ok", "start", f"every start is safe ({_each(task, at_start.max(0), 'at most ')})."
     worst = np.where(record.alive[..., None], record.constraint, -np.inf).max(0)
+    worst = merged(worst, task.constraints)
     if (worst > 0).any():
         shares = _each(task, (worst > 0).mean(0), "in ", ".0%")
         yield (
@@ -282,7 +293,7 @@ def _splitting(system: System, task: TaskSpec, record: Record) -> Finding:
     if not errors[name] <= _SPLIT_TOLERANCE:
         rough = isinstance(system, ODE) and system.flow(physics, action, dt).sliding.any()
         advice = "Set task.integrator=exact."
-        if isinstance(system, ODE):
+        if isinstance(system, ODE) or system.team:
             advice = "A step may pass over a brief event: set task.max_step below its length."
         return (
             "warning" if rough else "error",

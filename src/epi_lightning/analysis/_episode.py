@@ -23,7 +23,8 @@ def rollout(
 
     `time`, `state`, `action` and `dt` are taken at each decision; `cost_rate` and `constraint`
     (the maximum) over the interval after it; `alive` is False past an episode's end. Algorithms
-    with a state-value critic add `return_value`, and EPI adds `constraint_value`.
+    with a state-value critic add `return_value`, and EPI adds `constraint_value`, except for
+    a team of like agents.
     With `replay`, a worst case's file from `verify`, there is that one episode instead.
     """
     opened = Checkpoint.open(checkpoint)
@@ -33,7 +34,7 @@ def rollout(
     arrays = {"time": record.dt.cumsum(0) - record.dt, "state": state}
     for name in ("action", "dt", "cost_rate", "constraint", "alive"):
         arrays[name] = getattr(record, name)
-    if isinstance(algorithm, ValueGradientAlgorithm):
+    if isinstance(algorithm, ValueGradientAlgorithm) and not system.team:
         values = algorithm.critics(torch.from_numpy(state).float()).numpy()
         arrays["return_value"] = values[..., 0]
         if values.shape[-1] > 1:

@@ -88,6 +88,7 @@ def export(
     `physical` gives controls in their own units, not in [-1, 1]; C always gives both. `monitor`
     adds the constraint critics' values, and whether the observation is outside what training saw:
     for that alone the task is run. A policy of your own class needs its `algorithm`, file.py:Class.
+    Of a team of like agents it writes the one controller that each of them runs.
     """
     output = Path(output).expanduser()
     suffix = output.suffix.lower()
@@ -98,10 +99,16 @@ def export(
     if suffix == ".onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
         raise MissingExtraError("Export to ONNX", "onnx")
     opened = Checkpoint.open(checkpoint)
+    if monitor and opened.task.team:
+        raise ConfigError(
+            "like agents have no monitor: their critics need neighbours' states that go unseen"
+        )
     # Only a monitor is worth running a user's system for. A built-in task may lend its names.
     wanted = monitor or not (opened.task.observation_names or opened.task_is_code)
     system = open_task(opened)[1] if wanted else None
     task, trained = opened.task, opened.algorithm(algorithm and anchored(algorithm, Path.cwd()))
+    if task.team and (agent or 0) >= 0:  # whose agents all have the same controller
+        agent = 0
     if agent is not None and not 0 <= agent < task.agents:
         raise ConfigError(f"there is no agent {agent}: this team has 0 to {task.agents - 1}")
     if suffix == ".c":

@@ -153,7 +153,7 @@ def _built_in_task(checkpoint: Checkpoint) -> System:
     """A report is made of other people's runs too, so it imports nothing that they name."""
     stored = checkpoint.contents["config"]
     task = {canonical(key): value for key, value in stored["task"].items()}
-    if task["name"] not in list(TASKS):
+    if task["name"] not in [*TASKS, "swarm"]:
         raise EpiError(
             "a report does not run a system of your own. Use `render RUN --output paths.png`."
         )

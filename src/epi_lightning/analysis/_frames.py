@@ -16,6 +16,7 @@ from matplotlib.patches import Circle
 
 from epi_lightning._errors import EpiError
 from epi_lightning.analysis._panels import panel_figure
+from epi_lightning.analysis._team_pictures import team_frames
 from epi_lightning.analysis._trajectories import (
     UNSAFE,
     colour,
@@ -33,6 +34,7 @@ from epi_lightning.envs._mjcf import MJCF
 from epi_lightning.envs._mujoco import compiled, gl_backends
 from epi_lightning.envs._particles import Particles
 from epi_lightning.envs._system import Record, System
+from epi_lightning.envs._team import Team
 
 FRAME_RATE = 25  # a GIF counts in hundredths of a second, so this rate is exact
 _REAL_TIME = 0.1, 60.0  # s; a shorter or longer episode is played in `_PLAYING_TIME`
@@ -65,6 +67,8 @@ def resample(system: System, record: Record) -> Timeline:
 
 
 def plotted_frames(system: System, record: Record, timeline: Timeline) -> Iterator[np.ndarray]:
+    if isinstance(system, Team):
+        return team_frames(system, timeline.physics, timeline.time, timeline.unsafe, UNSAFE)
     return (_scenery_frames if has_scenery(system) else _panel_frames)(system, record, timeline)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from epi_lightning._errors import ConfigError, EpiError, suggest
-from epi_lightning._spec import Scenarios
+from epi_lightning._spec import Scenarios, TeamSpec
 from epi_lightning.analysis._delay import delayed
 from epi_lightning.analysis._trials import MARGINS, Extremes, Subject, seed_from
 from epi_lightning.analysis._workers import Workers, seeded_globals
@@ -127,11 +127,17 @@ def planned_margins(subject: Subject, vary: Sequence[str]) -> list[Margin]:
     ]
 
 
-def _noisy(policy: Controller, deviation: Tensor, seed: int) -> Controller:
+def _noisy(policy: Controller, deviation: Tensor, seed: int, team: TeamSpec | None) -> Controller:
     generator = torch.Generator().manual_seed(seed)
-    return lambda seen, dt: policy(
-        seen + deviation * torch.randn(seen.shape, generator=generator), dt
-    )
+
+    def act(seen: Tensor, dt: Tensor) -> Tensor:
+        noisy = seen + deviation * torch.randn(seen.shape, generator=generator)
+        if team:  # noise blurs what a slot holds, and neither fills nor empties it
+            marks = slice(-team.slots * team.slot_size, None, team.slot_size)
+            noisy[..., marks] = seen[..., marks]
+        return policy(noisy, dt)
+
+    return act
 
 
 def _slowed(intervals: np.ndarray, factor: float, tick: float | None) -> np.ndarray:
@@ -156,7 +162,7 @@ def _episodes(subject: Subject, name: str, level: float, spread: Tensor, seed: i
         elif name == "actuation_delay":
             system = delayed(system, level)
         elif name == "sensor_noise":
-            controller = _noisy(controller, level * spread, seed)
+            controller = _noisy(controller, level * spread, seed, system.team)
         return record_episodes(system, controller, EPISODES, rng, scenarios)
 
 

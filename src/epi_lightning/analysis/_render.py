@@ -34,7 +34,8 @@ def render(
 ) -> Path:
     """Write one episode in real time (`.gif`, `.mp4`), or the paths of `episodes` (`.png`).
 
-    An episode shorter than 0.1 s or longer than a minute plays in 6 s.
+    An episode shorter than 0.1 s or longer than a minute plays in 6 s. Like agents have a new
+    layout in each episode, so their picture is of one.
     With `replay`, a worst case's file from `verify`, it draws that episode.
     """
     output = Path(output).expanduser()
@@ -46,7 +47,7 @@ def render(
     if suffix == ".mp4" and not find_spec("imageio_ffmpeg"):
         raise MissingExtraError("Rendering to MP4", "video")
     opened = Checkpoint.open(checkpoint)
-    count = episodes if suffix == ".png" else 1
+    count = episodes if suffix == ".png" and not opened.task.team else 1
     _, system, record = chosen_episodes(opened, overrides, count, seed, replay)
     with closing(system), replacing(output) as partial:
         if suffix == ".png":

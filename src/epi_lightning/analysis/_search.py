@@ -30,7 +30,7 @@ class _Batch:
 
     @classmethod
     def of(cls, run: Run, scales: np.ndarray) -> "_Batch":
-        extremes = Extremes.of(run.record)
+        extremes = Extremes.of(run.record, len(scales))
         scores = np.where(extremes.diverged[:, None], np.inf, extremes.worst / scales)
         return cls(scores, Episode.of(run, int(scores.max(1).argmax())))
 
@@ -41,9 +41,9 @@ def _run_batch(
     return _Batch.of(space.run(subject.system, steady(subject.policy), latents, seed), scales)
 
 
-def _scales(pilot: Run) -> np.ndarray:
+def _scales(pilot: Run, constraints: int) -> np.ndarray:
     """How much each constraint's worst value varies, which makes their units comparable."""
-    worst = np.nan_to_num(Extremes.of(pilot.record).worst, neginf=0.0)
+    worst = np.nan_to_num(Extremes.of(pilot.record, constraints).worst, neginf=0.0)
     scales = np.maximum(worst.std(0), 1e-3 * np.abs(worst).mean(0))
     return np.where(scales > 0, scales, 1.0)
 
@@ -132,7 +132,7 @@ class Search:
         self._space, pilot = LatentSpace.of(
             subject.system, steady(subject.policy), seed_from(self._rng)
         )
-        self.scales = _scales(pilot)
+        self.scales = _scales(pilot, subject.task.constraints)
         self._groups: list[_Chains] = []
         self._episodes = 0
         self._first_violation: int | None = None

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
+from epi_lightning.analysis._team_pictures import draw_team
 from epi_lightning.envs._ant import Ant
 from epi_lightning.envs._episodes import state_names
 from epi_lightning.envs._half_cheetah import HalfCheetah
@@ -11,6 +12,7 @@ from epi_lightning.envs._metrics import by_constraint
 from epi_lightning.envs._oscillator import Oscillator
 from epi_lightning.envs._particles import Particles
 from epi_lightning.envs._system import Record, System
+from epi_lightning.envs._team import Team
 
 UNSAFE = "#d62728"
 _COLOURS = (
@@ -58,8 +60,8 @@ def plain(name: str) -> str:
 
 
 def has_scenery(system: System) -> bool:
-    """Whether the task is a built-in one, with a picture of its own."""
-    return isinstance(system, (Particles, Ant, HalfCheetah, Oscillator))
+    """Whether the task has a picture of its own."""
+    return isinstance(system, (Particles, Ant, HalfCheetah, Oscillator, Team))
 
 
 def moving_states(system: System, states: np.ndarray) -> list[int]:
@@ -141,6 +143,9 @@ def _draw_lanes(axes: Axes, system: System, record: Record) -> None:
 
 def draw_trajectories(axes: Axes, system: System, record: Record) -> None:
     axes.set_title(headline(system, record))
+    if isinstance(system, Team):
+        draw_team(axes, system, record, UNSAFE)
+        return
     if not has_scenery(system):
         _draw_lanes(axes, system, record)
         return

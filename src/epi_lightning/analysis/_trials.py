@@ -12,7 +12,7 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.config._load import Overrides, flatten
 from epi_lightning.envs._episodes import Controller, task_spec
 from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._system import Record, System
+from epi_lightning.envs._system import Record, System, merged
 from epi_lightning.training._checkpoint import Checkpoint
 from epi_lightning.training._evaluate import open_task
 
@@ -84,15 +84,14 @@ class Extremes:
     diverged: np.ndarray  # [n]: the simulation failed, or something in it was not finite
 
     @classmethod
-    def of(cls, record: Record) -> "Extremes":
+    def of(cls, record: Record, constraints: int | None = None) -> "Extremes":
         finite = np.isfinite(record.constraint)
         sound = finite.all(-1) & np.isfinite(record.cost_rate + record.final_cost)
         sound &= np.isfinite(record.physics[:-1]).all(-1) & np.isfinite(record.physics[1:]).all(-1)
         sound &= np.isfinite(record.action).all((-1, -2)) & ~record.unstable
         counted = finite & record.alive[..., None]
-        return cls(
-            np.where(counted, record.constraint, -np.inf).max(0), (~sound & record.alive).any(0)
-        )
+        worst = np.where(counted, record.constraint, -np.inf).max(0)
+        return cls(merged(worst, constraints or worst.shape[-1]), (~sound & record.alive).any(0))
 
     @property
     def unsafe(self) -> np.ndarray:

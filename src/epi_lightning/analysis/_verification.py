@@ -27,6 +27,10 @@ def certificate_sentences(result: Verification) -> list[str]:
         f"{result['risk']:g} was asked for.",
         result["covers"],
     ]
+    if "agents" in result:
+        sentences.append(
+            f"{result['unsafe_agents']:,} of their {result['agents']:,} agents violated."
+        )
     if count < result["episodes_needed"]:
         sentences.append(f"That risk needs at least {result['episodes_needed']:,} episodes.")
     return sentences + result["caveats"]

@@ -15,6 +15,7 @@ from epi_lightning.analysis import _worst_case as worst_case
 from epi_lightning.analysis._certificate import Starts, certify, episodes_needed
 from epi_lightning.analysis._margins import measure_margins, planned_margins
 from epi_lightning.analysis._search import FEWEST_EPISODES, Search
+from epi_lightning.analysis._team_budget import TeamBudget
 from epi_lightning.analysis._trials import Subject, fingerprint
 from epi_lightning.analysis._verification import FOLDER, FORMAT, VERSION
 from epi_lightning.analysis._workers import Workers
@@ -50,6 +51,7 @@ def verify(
     `episodes` is by default the fewest that can show `risk` at `confidence`. `search` is the worst
     case's budget of episodes, 0 for none. `vary` names `task.*` numbers to find margins for. The
     result is also saved in `output`, by default `verification/` in the run's folder.
+    For a large team of like agents the defaults are cut to a few minutes, and the result says so.
     """
     for name, value in (("risk", risk), ("confidence", confidence)):
         if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
@@ -58,7 +60,7 @@ def verify(
     if risk < 1 / _MOST_EPISODES:
         raise ConfigError(f"a risk of {risk:g} needs more than {_MOST_EPISODES:.0e} episodes")
     needed = episodes_needed(risk, confidence)
-    episodes = needed if episodes is None else _count("episodes", episodes, 1)
+    episodes = None if episodes is None else _count("episodes", episodes, 1)
     jobs = available_cores() if jobs is None else _count("jobs", jobs, 1)
     if search:
         search = _count("the search's episodes, unless 0,", search, FEWEST_EPISODES)
@@ -67,7 +69,16 @@ def verify(
         raise ConfigError("a value is varied to find its margin, so margins cannot be left out")
 
     subject = Subject(Checkpoint.open(checkpoint), overrides)
-    require_episodes(subject.system, FEWEST_EPISODES, seed)
+    affordable, left_out = needed, []
+    if subject.task.team:
+        budget = TeamBudget.of(subject.system)
+        affordable = min(needed, budget.episodes)
+        if search is None and not (search := budget.search):
+            left_out.append("The search was left out for a team this large: ask with --search.")
+        if margins and not (margins := budget.margins or bool(vary)):
+            left_out.append("Margins were left out for a team this large: ask with --vary.")
+    episodes = episodes or affordable
+    require_episodes(subject.system, FEWEST_EPISODES if search != 0 or margins else 1, seed)
     planned = planned_margins(subject, vary) if margins else []
     if search is None:
         search = (
@@ -82,7 +93,7 @@ def verify(
         result |= {
             "episodes_needed": needed,
             "covers": _covers(subject),
-            "caveats": _caveats(starts, result),
+            "caveats": _caveats(starts, result) + left_out,
             "checkpoint": str(subject.checkpoint.path),
             "policy": fingerprint(subject.checkpoint),
             "overrides": subject.changes,
@@ -140,7 +151,7 @@ def _clock_in_words(clock: ClockConfig, mean: float) -> str:
 
 def _covers(subject: Subject) -> str:
     task = subject.system.config
-    name = task.name.rpartition(":")[2]
+    name = getattr(task, "system", task.name).rpartition(":")[2]
     return (
         f"The bound covers the starts and noise that {name} draws, this clock "
         f"({_clock_in_words(task.clock, subject.task.mean_dt)}) and this simulator, "

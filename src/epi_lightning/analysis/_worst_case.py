@@ -26,7 +26,7 @@ from epi_lightning.config._load import Overrides
 from epi_lightning.config._plugins import is_plugin
 from epi_lightning.envs._episodes import task_spec
 from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._system import Record, System
+from epi_lightning.envs._system import Record, System, merged
 from epi_lightning.training._checkpoint import Checkpoint
 from epi_lightning.training._evaluate import open_run, run_episodes
 
@@ -87,9 +87,9 @@ class Episode:
 
 def outcome(record: Record, names: tuple[str, ...], scales: np.ndarray) -> dict[str, Any]:
     """Of a lone episode: the constraint that came nearest or went furthest, how far, and when."""
-    extremes = Extremes.of(record)
+    extremes = Extremes.of(record, len(names))
     index = int((extremes.worst[0] / scales).argmax())
-    values = np.nan_to_num(record.constraint[:, 0, index], nan=-np.inf)
+    values = np.nan_to_num(merged(record.constraint[:, 0], len(names))[:, index], nan=-np.inf)
     step = len(values) - 1 if extremes.diverged[0] else int(values.argmax())
     edges = np.concatenate([[0.0], record.dt[:, 0].cumsum()])
     return {

@@ -10,11 +10,14 @@ EXAMPLES = (
     "runs/my_run --episodes 500 task.clock.kind=fixed task.clock.dt=0.02",
 )
 _ENDS = ("termination_rate", "success_rate", "failure_rate")
+_MOST_LISTED = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, or a run's folder")
-    parser.add_argument("--episodes", type=int, default=100, help="how many (default 100)")
+    parser.add_argument(
+        "--episodes", type=int, help="how many (default 100; fewer of a large team)"
+    )
     parser.add_argument("--seed", type=int, default=0, help="which episodes (default 0)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument(
@@ -42,7 +45,9 @@ def describe(metrics: dict[str, Any]) -> str:
         if name == "violation_rate":
             lines.append(f"  {name:<28} {value:.1%} (95% interval {low:.1%} to {high:.1%})")
         elif name == "constraints":
-            lines += [_breach(entry) for entry in value if entry["violation_rate"]]
+            broken = [_breach(entry) for entry in value if entry["violation_rate"]]
+            more = len(broken) - _MOST_LISTED
+            lines += broken[:_MOST_LISTED] + [f"    and {more} more"] * (more > 0)
         elif name in _ENDS and not metrics["termination_rate"]:
             continue
         elif not isinstance(value, list):
@@ -60,9 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
     task = arguments.checkpoint, arguments.overrides
     with redirect_stdout(stderr):  # a user's system may print
         if arguments.reference:
-            metrics = evaluate_reference(
-                *task, arguments.reference, arguments.episodes, arguments.seed
-            )
+            count = 100 if arguments.episodes is None else arguments.episodes
+            metrics = evaluate_reference(*task, arguments.reference, count, arguments.seed)
         else:
             metrics = evaluate(*task, episodes=arguments.episodes, seed=arguments.seed)
         if arguments.ground_truth:

@@ -15,6 +15,7 @@ Source = dict[str, Any]  # its "file", and "digests" by path from that file's fo
 _NAME = re.compile(r"(.+):(\w+)", re.DOTALL)
 _XML_FILE = re.compile(r"""["']([^"'<>\n]+\.xml)["']""")
 _ITSELF = ""
+_NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
 
 
 def _digest(path: Path) -> str | None:
@@ -47,7 +48,7 @@ def _file_of(name: str) -> Path | None:
 def record_sources(settings: Mapping[str, Any]) -> dict[str, Source]:
     """By dotted key, for each of the flat `settings` that names code which has been imported."""
     sources = {}
-    for key in ("task.name", "task.env", "task.constraint.function", "algorithm.name"):
+    for key in _NAMING_CODE:
         file = _file_of(settings.get(key) or "")
         if file and file.is_file():
             found = [file]

@@ -8,6 +8,7 @@ from epi_lightning.config._fields import NON_NEGATIVE, POSITIVE, setting
 from epi_lightning.config._tasks import ClockConfig, TaskConfig
 
 _RARE = 6.0  # deviations of an episode's length
+_USUAL_EPISODES, _USUAL_AGENTS = 100, 2048
 
 
 @dataclass
@@ -17,12 +18,12 @@ class TeamConfig(TaskConfig):
     family = "team"
 
     clock: ClockConfig = setting(
-        ClockConfig(kind="uniform", steps=48, duration=1.44, low=0.01, high=0.05, dt=0.03),
+        ClockConfig(kind="uniform", steps=40, duration=1.2, low=0.01, high=0.05, dt=0.03),
         "When the agents decide, and the length of a training episode.",
     )
     agents: int = setting(16, "The team's size. A trained policy takes any other.", POSITIVE)
     density: float = setting(4.0, "Agents to a unit of area or volume. It sets the side.", POSITIVE)
-    crowding: float = setting(2.0, "Training's density, as a multiple of `density`.", POSITIVE)
+    crowding: float = setting(1.5, "Training's density, as a multiple of `density`.", POSITIVE)
     seconds_per_metre: float | None = setting(
         4.0,
         "An evaluation lasts this for each unit of the side; with null, as long as the clock.",
@@ -36,7 +37,7 @@ class SwarmConfig(TeamConfig):
     """Discs that cross a square to their goals, in a new layout every episode: the task `swarm`."""
 
     obstacles: int = setting(0, "Obstacles in an evaluation.", NON_NEGATIVE)
-    training_obstacles: float = setting(0.125, "Those in training, for each agent.", NON_NEGATIVE)
+    training_obstacles: float = setting(0.25, "Those in training, for each agent.", NON_NEGATIVE)
     min_obstacle_radius: float = setting(0.05, "Their least radius, m.", POSITIVE)
     max_obstacle_radius: float = setting(0.25, "Their greatest radius, m.", POSITIVE)
     radius: float = setting(0.05, "Agent radius, m.", POSITIVE)
@@ -59,6 +60,12 @@ class UserTeamConfig(TeamConfig):
     max_step: float | None = setting(
         None, "The longest Runge-Kutta step, s. By default, half the mean interval.", POSITIVE
     )
+
+
+def usual_episodes(task: TaskConfig) -> int:
+    """Of an evaluation. Large teams have fewer, which hold as many agents in all."""
+    agents = task.agents if isinstance(task, TeamConfig) else 1
+    return max(1, min(_USUAL_EPISODES, _USUAL_AGENTS // agents))
 
 
 def clock_lasting(clock: ClockConfig, duration: float, mean_dt: float) -> ClockConfig:

@@ -4,6 +4,8 @@ import re
 from itertools import pairwise
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.config._algorithms import AlgorithmConfig, LearnerConfig
+from epi_lightning.config._baselines import ALGORITHMS
 from epi_lightning.config._machine import memory_bytes
 from epi_lightning.config._run import RunConfig
 from epi_lightning.config._tasks import (
@@ -14,11 +16,13 @@ from epi_lightning.config._tasks import (
     TaskConfig,
     UserTaskConfig,
 )
+from epi_lightning.config._teams import SwarmConfig, TeamConfig
 
 MAX_STEPS = 100_000  # in an episode
 MAX_INTERVAL = 100.0  # s; a built-in task samples an interval at a fixed spacing
 MAX_SUBSTEPS = 1_000_000  # in an interval
 MAX_DISCS = 1000
+TEAM_ALGORITHMS = ("epi", "penalty", "mappo_lag", "macpo")
 
 _CHOICES = {
     "accelerator": ("auto", "cpu", "gpu", "cuda"),
@@ -92,6 +96,12 @@ def check_task(task: TaskConfig) -> None:
     _check_clock(task)
     if isinstance(task, ParticlesConfig):
         _check_layout(task)
+    if isinstance(task, SwarmConfig):
+        _require(
+            task.min_obstacle_radius <= task.max_obstacle_radius,
+            "task.min_obstacle_radius must not exceed task.max_obstacle_radius",
+        )
+        _require(task.radius < task.sensing_radius, "task.sensing_radius must exceed task.radius")
     if isinstance(task, OscillatorConfig):
         for key in ("start", "start_low", "start_high"):
             value = getattr(task, key)
@@ -143,6 +153,8 @@ def transition_bytes(task: TaskConfig) -> int:
     if isinstance(task, ParticlesConfig):
         agents = task.random_layout.agents or len(task.starts)
         return 200 + 100 * agents**2
+    if isinstance(task, TeamConfig):
+        return 200 + 130 * task.agents + 50 * getattr(task, "obstacles", 0)
     return 1000 if task.family == "locomotion" else 200
 
 
@@ -178,8 +190,23 @@ def check_memory(config: RunConfig) -> None:
             require_memory(50 * value * transitions, cause)
 
 
+def _check_team_learner(algorithm: AlgorithmConfig) -> None:
+    able = tuple(ALGORITHMS[name] for name in TEAM_ALGORITHMS)
+    _require(
+        isinstance(algorithm, able) or not isinstance(algorithm, LearnerConfig),
+        f"{algorithm.name} has no form for like agents. Choose from {', '.join(TEAM_ALGORITHMS)}",
+    )
+    _require(not getattr(algorithm, "scout", False), "algorithm.scout cannot plan for a team")
+    _require(
+        getattr(algorithm, "constraint", None) != "learned",
+        "algorithm.constraint cannot be 'learned' for a team: its c between two agents is known",
+    )
+
+
 def check_run(config: RunConfig) -> None:
     check_task(config.task)
+    if isinstance(config.task, TeamConfig):
+        _check_team_learner(config.algorithm)
     _check_trainer(config.trainer)
     z_min, z_max = (getattr(config.algorithm, key, None) for key in ("z_min", "z_max"))
     if z_min is not None and z_max is not None:

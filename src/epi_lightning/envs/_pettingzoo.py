@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
-from epi_lightning.envs._episodes import Episodes, task_spec
+from epi_lightning.envs._episodes import Episodes, whole_spec
 from epi_lightning.envs._system import System
 
 
@@ -22,7 +22,7 @@ class ParallelTask(ParallelEnv):
     render_mode = None
 
     def __init__(self, system: System) -> None:
-        self._task = task = task_spec(system)
+        self._task = task = whole_spec(system)
         self._episodes = Episodes(system, 1, np.random.default_rng())
         self.possible_agents = [f"agent_{index}" for index in range(task.agents)]
         self.agents: list[str] = []

@@ -4,7 +4,7 @@ from typing import Any
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._environment import EnvironmentConfig
-from epi_lightning.config._plugins import describe, import_class
+from epi_lightning.config._plugins import describe, import_class, is_plugin
 from epi_lightning.config._tasks import (
     AntConfig,
     HalfCheetahConfig,
@@ -13,7 +13,7 @@ from epi_lightning.config._tasks import (
     TaskConfig,
     UserTaskConfig,
 )
-from epi_lightning.config._teams import SwarmConfig
+from epi_lightning.config._teams import SwarmConfig, UserTeamConfig
 from epi_lightning.envs._ant import Ant
 from epi_lightning.envs._existing import Existing
 from epi_lightning.envs._existing_survey import environment_settings
@@ -25,17 +25,33 @@ from epi_lightning.envs._oscillator import Oscillator
 from epi_lightning.envs._particles import Particles
 from epi_lightning.envs._swarm import Swarm
 from epi_lightning.envs._system import System
+from epi_lightning.envs._team_adapter import UserTeam
+from epi_lightning.envs._team_user import TeamSystem
 from epi_lightning.envs._user import ODESystem
+
+
+def _made(kind: type, arguments: dict[str, Any]) -> Any:
+    try:
+        return kind(**arguments)
+    except Exception as error:
+        raise ConfigError(f"cannot make a {kind.__name__}: {describe(error)}") from error
+
+
+def _user_team(config: UserTeamConfig) -> System:
+    if not is_plugin(config.system):
+        raise ConfigError("the task 'team' needs your class: set task.system=my_team.py:MyAgent")
+    if not issubclass(kind := import_class(config.system), TeamSystem):
+        raise ConfigError(f"{config.system} must subclass epi_lightning.TeamSystem")
+    return UserTeam(config, _made(kind, config.arguments))
 
 
 def _user_system(config: UserTaskConfig, threads: int) -> System:
     kind = import_class(config.name)
+    if issubclass(kind, TeamSystem):
+        raise ConfigError(f"a TeamSystem is named thus: task.name=team task.system={config.name}")
     if not issubclass(kind, (ODESystem, MJCFSystem)):
         raise ConfigError(f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem")
-    try:
-        user = kind(**config.arguments)
-    except Exception as error:
-        raise ConfigError(f"cannot make a {kind.__name__}: {describe(error)}") from error
+    user = _made(kind, config.arguments)
     return ODE(config, user) if isinstance(user, ODESystem) else MJCF(config, user, threads)
 
 
@@ -47,6 +63,8 @@ def build_system(config: TaskConfig, threads: int = 1) -> System:
             return Oscillator(config)
         case SwarmConfig():
             return Swarm(config)
+        case UserTeamConfig():
+            return _user_team(config)
         case AntConfig():
             return Ant(config, threads)
         case HalfCheetahConfig():

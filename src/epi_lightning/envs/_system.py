@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._spec import KnownTerms, TaskSpec, TeamSpec
 from epi_lightning.config._tasks import TaskConfig
 
 
@@ -53,6 +53,11 @@ class Record:
         self.violated = (~(self.constraint <= 0).all(-1) | self.unstable) & self.alive
 
 
+def merged(constraint: np.ndarray, count: int) -> np.ndarray:
+    """c [..., constraints] as the `count` of a `TaskSpec`: like agents share theirs."""
+    return constraint.reshape(*constraint.shape[:-1], count, -1).max(-1)
+
+
 class System(ABC):
     """A stateless, batched simulator: `physics` holds all that an episode remembers."""
 
@@ -66,6 +71,7 @@ class System(ABC):
     training_steps: int | None = None  # where training cuts an episode short
     tick: float | None = None  # intervals are exact only as whole multiples of this
     seeded_starts: bool = False  # a start is a seed: it may be replayed, but not perturbed
+    team: TeamSpec | None = None  # where the agents are alike, and each has one constraint
     # As in `TaskSpec`. Where one is empty, `task_spec` fills it.
     constraint_names: tuple[str, ...] = ()
     state_names: tuple[str, ...] = ()

@@ -84,8 +84,9 @@ def _of_the_starts(system: System, record: Record, violating: np.ndarray) -> Ite
             + ("" if unsafe.all() else "Narrow the starts."),
         )
     others = np.flatnonzero(violating & ~unsafe)
-    # Each trial of an outside environment would be a whole replay in Python.
-    if not len(others) or system.seeded_starts:
+    # Each trial of an outside environment would be a whole replay in Python, and a team's joint
+    # control is too large to search.
+    if not len(others) or system.seeded_starts or system.team:
         return
     earliest = others[record.violated[:, others].argmax(0).argsort(kind="stable")]
     searched = earliest[:_SEARCHED_STARTS]

@@ -36,7 +36,7 @@ class SlotNetwork(StackedMLP):
         *inner, width = hidden[:half] or [own + each]
         super().__init__(members, own + width, hidden[half:], outputs, activation, output_gain)
         self.encoder = StackedMLP(members, own + each, inner, width, activation, 1.0)
-        self.own_size, self.slot_size = own, each + 1
+        self.own_size, self.slot_size, self.width = own, each + 1, width
 
     def forward(self, inputs: Tensor) -> Tensor:
         own = inputs[..., : self.own_size]

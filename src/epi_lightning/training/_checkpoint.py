@@ -22,6 +22,7 @@ _TASK_WORDS = {
     "observation_dim": "the observation size is",
     "state_dim": "the state size is",
     "constraints": "the number of constraints is",
+    "team": "what like agents sense is",
 }
 
 
@@ -30,7 +31,7 @@ class Checkpoint(StoredRun):
     def task_is_code(self) -> bool:
         """Whether opening its task would import something that the checkpoint names."""
         name = self.contents["config"]["task"]["name"]
-        return ":" in name or name == "environment"
+        return ":" in name or name in ("environment", "team")
 
     def algorithm(self, trusted: str | None = None) -> Algorithm:
         """The trained networks, without their task.

@@ -17,6 +17,7 @@ from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config._plugins import name_of
 from epi_lightning.config._run import RunConfig
+from epi_lightning.config._teams import usual_episodes
 from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.envs._episodes import Controller, task_spec
 from epi_lightning.envs._metrics import evaluation_episodes, summarise
@@ -116,9 +117,13 @@ def finite_metrics(system: System, record: Record) -> dict[str, Any]:
 
 
 def evaluate(
-    checkpoint: str | Path, overrides: Overrides = (), *, episodes: int = 100, seed: int = 0
+    checkpoint: str | Path, overrides: Overrides = (), *, episodes: int | None = None, seed: int = 0
 ) -> dict[str, Any]:
-    """The metrics of a checkpoint's deterministic policy. `overrides` may change `task.*`."""
+    """The metrics of a checkpoint's deterministic policy. `overrides` may change `task.*`.
+
+    By default there are 100 episodes; of a large team, as many as hold 2,048 agents.
+    """
     algorithm, system = open_run(Checkpoint.open(checkpoint), overrides)
     with closing(system):
-        return measure(system, algorithm.policy, episodes, seed)
+        count = usual_episodes(system.config) if episodes is None else episodes
+        return measure(system, algorithm.policy, count, seed)

@@ -20,7 +20,8 @@ def short_name(name: str) -> str:
 
 
 def task_label(task: TaskConfig) -> str:
-    return short_name(getattr(task, "env", "") or task.name).rpartition("/")[2]
+    named = getattr(task, "env", "") or getattr(task, "system", "")
+    return short_name(named or task.name).rpartition("/")[2]
 
 
 def _claim(folder: Path) -> bool:

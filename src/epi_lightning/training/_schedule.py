@@ -7,6 +7,7 @@ from lightning import Callback, LightningModule, Trainer
 
 from epi_lightning.config._found import families
 from epi_lightning.config._run import RunConfig
+from epi_lightning.config._teams import TeamConfig, usual_episodes
 from epi_lightning.config._validate import transition_bytes
 
 _EVALUATIONS = 15  # in a run
@@ -17,6 +18,8 @@ _RECORD_BYTES = 2**28
 
 
 def quick_episodes(config: RunConfig) -> int:
+    if isinstance(config.task, TeamConfig):
+        return config.evaluation.episodes or math.ceil(usual_episodes(config.task) / 10)
     return config.evaluation.episodes or _QUICK_EPISODES
 
 
@@ -25,6 +28,8 @@ def final_episodes(config: RunConfig) -> int:
     task = config.task
     if config.evaluation.final_episodes:
         return config.evaluation.final_episodes
+    if isinstance(task, TeamConfig):
+        return usual_episodes(task)
     if task.name == "environment":  # stepped one by one, and often far longer than in training
         return _FEWEST_COSTLY
     fewest = _FEWEST_COSTLY if "locomotion" in families(task) else _FEWEST_CHEAP

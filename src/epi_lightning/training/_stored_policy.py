@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from epi_lightning.algorithms._stored import StoredRun
 from epi_lightning.networks._budget_policy import BudgetPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
+from epi_lightning.networks._slots import TeamPolicy
 
-_KINDS = {Policy: "clipped", SquashedPolicy: "squashed", BudgetPolicy: "budget"}
+_KINDS = {Policy: "clipped", SquashedPolicy: "squashed", BudgetPolicy: "budget", TeamPolicy: "team"}
 _FORMAT_1_KINDS = {"epi_printed": "squashed", "sac_lag": "squashed", "eppo": "budget"}
 _OWN = {"kind": "own"}
 
@@ -73,12 +74,14 @@ def stored_policy(stored: StoredRun) -> Policy | None:
     }
     if description == _OWN or "network.layers.0.bias" not in weights:
         return None
-    (*hidden, outputs), activation = _widths(weights, "network."), description["activation"]
+    (*hidden, outputs), activation = _widths(weights, "network.layers."), description["activation"]
     with torch.random.fork_rng(devices=[]):
         if description["kind"] == "budget":
             search = description["margin"], description["iterations"]
             of_critic = _widths(weights, "danger.")[:-1]
             policy: Policy = BudgetPolicy(task, hidden, of_critic, activation, *search)
+        elif description["kind"] == "team":
+            policy = TeamPolicy(task, _widths(weights, "network.encoder.") + hidden, activation)
         else:
             kind = SquashedPolicy if description["kind"] == "squashed" else Policy
             policy = kind(task, hidden, activation, 0, max(1, outputs // task.action_dim))
