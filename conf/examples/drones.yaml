@@ -3,3 +3,4 @@ version: 2
 task:
   name: team
   system: drones.py:Drone
+  crowding: 2.5  # paths meet less often in three dimensions than in two

@@ -21,7 +21,7 @@ from epi_lightning.epigraph._path import Path
 
 def _places(bodies: Tensor, among: Tensor) -> Tensor:
     """Where each of `bodies` [rows, n] is in `among` [rows, m]; m if it is not there."""
-    same = bodies[:, :, None] == among.where(among != EMPTY_SLOT, among.min() - 2**40)[:, None]
+    same = (bodies[:, :, None] == among[:, None]) & (among != EMPTY_SLOT)[:, None]
     places = torch.arange(among.shape[1], 0, -1, dtype=torch.int16, device=among.device)
     return among.shape[1] - (same * places).amax(-1).long()
 
@@ -49,9 +49,9 @@ class _Neighbourhoods:
         bodies, gain = self.bodies[step], self._gain[step]
         rows, count, actions, size = gain.shape
         # Agent j of a neighbourhood reacts to body k of it, if k is in one of j's own slots.
-        theirs = self.of_each(step, bodies).view(rows, -1)
+        theirs = self.of_each(step, bodies)
         places = _places(
-            bodies[:, None].expand(-1, count, -1).flatten(0, 1), theirs.view(-1, count)
+            bodies[:, None].expand(-1, count, -1).flatten(0, 1), theirs
         )
         whose = self.rows[step].flatten()[:, None] * (count + 1) + places
         table = _with_spare_row(functional.pad(gain.flatten(2), (0, 0, 0, 1))).flatten(0, 1)

@@ -64,13 +64,13 @@ class Swarm(Team):
         def is_clear(rows: np.ndarray, points: np.ndarray, placed: np.ndarray) -> np.ndarray:
             room = (discs[rows, None, :, 2] + config.spacing) ** 2
             apart = (squares(points, placed) > config.spacing**2).all(-1)
-            return apart & (squares(points, discs[rows]) >= room).all(-1)
+            return np.logical_and(apart, (squares(points, discs[rows]) >= room).all(-1))
 
         points, jammed = place_in_turn(first, lambda n: spare.uniform(0, side, (n, 2)), is_clear)
         starts, goals = np.split(points, 2)
         parts = starts, np.zeros_like(starts), goals, obstacles
         physics = np.hstack([part.swapaxes(1, 2).reshape(episodes, -1) for part in parts])
-        return physics, jammed.reshape(2, -1).any(0)
+        return physics, jammed[:episodes] | jammed[episodes:]
 
     def noisy_columns(self) -> slice:
         return slice(4 * self.agents)
