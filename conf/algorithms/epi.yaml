@@ -43,3 +43,9 @@ team:
     # An evaluation meets hundreds of times as many neighbours as a training episode does.
     margin: 0.5
     violation_target: 0.002
+    horizon: 1
+    hard_share: 0.375
+    constraint_weight: 2
+    tail_weight: 5
+    action_step: 0.3
+    final_step: 0.05

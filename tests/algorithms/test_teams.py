@@ -35,7 +35,11 @@ def observations(config, agents=30):
 
 
 def test_the_actor_has_no_order_of_slots_or_agents_and_no_team_size(runs):
-    policy, seen, dt = epi.load_policy(runs["swarm"]), observations("swarm"), torch.tensor([0.01, 0.05])
+    policy, seen, dt = (
+        epi.load_policy(runs["swarm"]),
+        observations("swarm"),
+        torch.tensor([0.01, 0.05]),
+    )
     slots = seen[..., 4:].unflatten(-1, (6, 5))[:, :, [3, 5, 0, 2, 1, 4]].flatten(-2)
     action = policy(seen, dt)
     assert action.shape == (2, 30, 2)
@@ -56,11 +60,19 @@ def test_costates_between_neighbours_are_the_whole_teams_gradient():
     torch.manual_seed(0)
     torch.nn.init.normal_(algorithm.policy.network.layers[-1].weight, std=0.1)
     rollout, models = algorithm.read(next(batches)), algorithm.models
-    assert (rollout.neighbours[0] != rollout.neighbours[-1]).any() and (rollout.neighbours < -1).any()
+    assert (rollout.neighbours[0] != rollout.neighbours[-1]).any() and (
+        rollout.neighbours < -1
+    ).any()
     stage = return_stage(*models.cost_gradients(rollout), rollout.dt, torch.ones_like(rollout.dt))
     unit, trace = algorithm.state_spread.size, ~rollout.last[..., None] * 1.0
     _, by_action = models.costates(
-        rollout, stage, 0 * stage.by_state, trace, algorithm.feedback(rollout), 1e9 / unit[None], unit
+        rollout,
+        stage,
+        0 * stage.by_state,
+        trace,
+        algorithm.feedback(rollout),
+        1e9 / unit[None],
+        unit,
     )
     found = models.by_own_action(rollout, by_action[:, :, 0]) * rollout.dt[..., None]
 
@@ -85,7 +97,9 @@ def test_a_rows_state_gives_its_observation_and_its_constraint():
     algorithm, batches = learner("swarm")
     rollout = algorithm.read(next(batches))
     torch.testing.assert_close(algorithm.known.observe(rollout.state), rollout.observation)
-    torch.testing.assert_close(algorithm.known.constraint(rollout.state), rollout.constraint_at_start)
+    torch.testing.assert_close(
+        algorithm.known.constraint(rollout.state), rollout.constraint_at_start
+    )
 
 
 def test_the_critics_gradient_is_their_slope_and_slots_have_no_order():
@@ -112,7 +126,7 @@ def test_baselines_learn_one_actor_for_any_size(name, tmp_path):
     "override", ["algorithm.name=sac_lag", "algorithm.scout=true", "algorithm.constraint=learned"]
 )
 def test_what_has_no_form_for_a_team_is_refused(override):
-    with pytest.raises(ConfigError, match="team|like agents"):
+    with pytest.raises(ConfigError, match=r"team|like agents"):
         epi.build("swarm", [override])
 
 
@@ -129,7 +143,10 @@ def test_the_verbs_take_another_size(runs, config, tmp_path):
     assert metrics["episodes"] == 51 and 0.9 < metrics["safe_agents"] <= 1
     assert epi.rollout(run, larger)["constraint"].shape[-1] == 40
     for name in ("team.png", "team.gif"):
-        assert len(Image.open(epi.render(run, tmp_path / name, larger)).convert("RGB").getcolors(9999)) > 2
+        assert (
+            len(Image.open(epi.render(run, tmp_path / name, larger)).convert("RGB").getcolors(9999))
+            > 2
+        )
     result = epi.verify(run, larger, episodes=3, search=0, margins=False, jobs=1)
     assert result["agents"] == 120 and [it["name"] for it in result["constraints"]] == ["c"]
     with pytest.raises(EpiError, match="does not fit"):
@@ -138,7 +155,9 @@ def test_the_verbs_take_another_size(runs, config, tmp_path):
 
 def test_a_teams_worst_case_is_replayed(runs, caplog):
     brief = ["task.agents=3", "task.seconds_per_metre=0.1"]
-    worst = epi.verify(runs["swarm"], brief, episodes=2, search=500, margins=False, jobs=1)["worst_case"]
+    worst = epi.verify(runs["swarm"], brief, episodes=2, search=500, margins=False, jobs=1)[
+        "worst_case"
+    ]
     again = epi.rollout(runs["swarm"], replay=worst["file"])
     assert -again["constraint"].max() == worst["clearance"] and "differs" not in caplog.text
 

@@ -63,7 +63,9 @@ def test_an_interval_matches_many_tiny_steps(dt):
     outcome = advance(swarm, physics, action, dt)
     for episode, row in enumerate(physics):
         p, v, goals, obstacles = unpacked(swarm, row)
-        speeds = (v + 10 * action[episode] * np.linspace(0, dt, steps + 1)[:, None, None]).clip(-0.5, 0.5)
+        speeds = (v + 10 * action[episode] * np.linspace(0, dt, steps + 1)[:, None, None]).clip(
+            -0.5, 0.5
+        )
         path = p + (speeds.cumsum(0) - (speeds + speeds[0]) / 2) * dt / steps
         depths = 0.1 - np.linalg.norm(path[:, :, None] - path[:, None], axis=-1) - 9 * np.eye(20)
         to_centres = np.linalg.norm(path[:, :, None] - obstacles[:, :2], axis=-1)
@@ -94,7 +96,8 @@ def test_a_controller_that_ignores_the_others_arrives_and_collides():
 
 
 @pytest.mark.parametrize(
-    "clock", ["task.clock.dt=0.07", "task.clock.intervals=[0.02, 0.05]", "task.clock.kind=irregular"]
+    "clock",
+    ["task.clock.dt=0.07", "task.clock.intervals=[0.02, 0.05]", "task.clock.kind=irregular"],
 )
 def test_an_evaluation_lasts_as_long_on_any_clock(clock):
     swarm = system_of("swarm", "task.agents=1", clock)
@@ -108,5 +111,5 @@ def test_training_is_shorter_and_denser_and_has_obstacles():
 
 
 def test_a_density_without_room_is_refused():
-    with pytest.raises(ConfigError, match="no room.*task.density"):
+    with pytest.raises(ConfigError, match=r"no room.*task.density"):
         system_of("swarm", "task.density=100").start(2, np.random.default_rng(0))

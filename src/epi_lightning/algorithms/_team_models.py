@@ -50,9 +50,7 @@ class _Neighbourhoods:
         rows, count, actions, size = gain.shape
         # Agent j of a neighbourhood reacts to body k of it, if k is in one of j's own slots.
         theirs = self.of_each(step, bodies)
-        places = _places(
-            bodies[:, None].expand(-1, count, -1).flatten(0, 1), theirs
-        )
+        places = _places(bodies[:, None].expand(-1, count, -1).flatten(0, 1), theirs)
         whose = self.rows[step].flatten()[:, None] * (count + 1) + places
         table = _with_spare_row(functional.pad(gain.flatten(2), (0, 0, 0, 1))).flatten(0, 1)
         found = table.index_select(0, whose.flatten()).view(rows, count, count, actions, size)
