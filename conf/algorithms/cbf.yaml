@@ -1,12 +1,14 @@
 # The winners of conf/studies/search_cbf.yaml.
 extends: value_gradient
 all:
-  algorithm: {barrier_weight: 4, alpha: 5, barrier_rate: 3.0e-3,
-    dynamics: learned, cost: learned, final_step: 1}
-oscillator:
   iterations: 200
-  algorithm: {noise_end: 0.01}
-particles:
+  algorithm: {barrier_weight: 4, barrier_rate: 3.0e-3, constraint_margin: 0.15,
+    constraint_horizon: 0.03, horizon: 1}
+locomotion:
+  iterations: 350
+  algorithm: {barrier_weight: 30, constraint_margin: 0.3, constraint_horizon: 0.14, horizon: 0.2,
+    danger_time: 0.5, safe_time: 1.5}
+mujoco_half_cheetah:
   iterations: 200
 mpe_corridor:
   algorithm: {barrier_rate: 1.0e-4}

@@ -4,15 +4,16 @@ all:
   iterations: 300
   episodes: 16
   algorithm:
-    actor_rate: 3.0e-3
-    critic_rate: 3.0e-3
-    actor_steps: 8
+    graded: true
+    constraint_margin: 0.1
+    actor_rate: 6.0e-3
+    critic_rate: 6.0e-3
+    actor_steps: 12
     critic_steps: 24
-    target_rate: 0.05
+    target_rate: 0.3
+    temperature: 0.03
     temperature_rate: 0.01
-    multiplier_rate: 0.05
+    multiplier_rate: 0.03
     safety_end: 0
 locomotion:
   algorithm: {actor_hidden: [128, 128], critic_hidden: [128, 128]}
-mpe_corridor:
-  algorithm: {target_rate: 0.2}

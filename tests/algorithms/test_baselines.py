@@ -4,10 +4,12 @@ import cvxpy
 import numpy as np
 import pytest
 import torch
-from support import learner
+from support import TESTS, learner
 from torch.distributions import Normal, TanhTransform, TransformedDistribution, kl_divergence
 
+from epi_lightning.algorithms._signal import ConstraintSignal
 from epi_lightning.algorithms._trust_region import conjugate_gradient, constrained_step
+from epi_lightning.config._load import load_config
 from epi_lightning.epigraph._targets import return_targets, time_until
 from epi_lightning.networks._budget_policy import least_safe_budget
 
@@ -96,8 +98,10 @@ def test_the_multiplier_rises_under_violation_and_falls_without(name):
 
 @pytest.mark.parametrize("name", ["macpo", "mappo_lag", "sac_lag"])
 def test_the_cost_critic_converges_to_the_violations_not_the_return(name):
-    # Always in violation, so the discounted time in it is 1 / -ln γ whatever the policy does.
+    # Always in violation, so the discounted time in it is its own half-life over ln 2.
     fast = [
+        "algorithm.graded=false",
+        "algorithm.constraint_horizon=0.25",
         "algorithm.discount=0.05",
         "algorithm.critic_steps=25",
         "algorithm.critic_rate=0.01",
@@ -117,7 +121,8 @@ def test_the_cost_critic_converges_to_the_violations_not_the_return(name):
     rollout = algorithm.read(batch)
     seen = [rollout.flat(column) for column in (rollout.state, rollout.action, rollout.dt)]
     values = algorithm.critics(algorithm.joint(*seen) if name == "sac_lag" else seen[0]).detach()
-    assert (values[:, -1] * -math.log(0.05) - 1).abs().median() < 0.05
+    wanted = 0.25 * algorithm.horizon.episode / math.log(2)
+    assert (values[:, -1] / wanted - 1).abs().median() < 0.05
     assert values[:, 0].std() > 3 * values[:, -1].std()
 
 
@@ -232,3 +237,30 @@ def test_the_penalty_is_added_for_each_overlapping_agent():
     )
     rollout = algorithm.read(next(batches))
     torch.testing.assert_close(algorithm.charged_rate(rollout)[0], rollout.cost_rate[0] + 20)
+    assert algorithm.models.cost is not None  # the task's own l has no slope from the jump
+
+
+def test_each_constraint_is_charged_in_its_own_unit_from_its_margin():
+    signal = ConstraintSignal(2, margin=0.1)
+    signal.unit.size.copy_(torch.tensor([1.0, 1000.0]))
+    c = torch.tensor([[-0.2, -200.0], [0.0, -200.0], [-0.2, 0.0], [0.2, 600.0]])
+    assert signal.charge(c, graded=False).tolist() == [0, 1, 1, 2]
+    assert signal.charge(c, graded=True).tolist() == pytest.approx([0, 1, 1, 2 + 3])
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_eppos_agents_heed_their_own_constraint_or_the_worst(own):
+    algorithm, batches = learner(
+        "mpe_target", "algorithm.name=eppo", f"algorithm.own_constraints={own}"
+    )
+    rollout = algorithm.read(next(batches))
+    rollout.constraint[:] = torch.tensor([1.0, -1.0])
+    assert (algorithm.shaped_constraint(rollout)[0, 0] > 0).tolist() == [True, not own]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"])
+def test_a_stored_run_gets_no_grading_margin_or_horizon_that_it_did_not_have(name, version):
+    stored = load_config(TESTS / "fixtures" / f"format-{version}" / name / "config.yaml").algorithm
+    added = "graded", "graded_weight", "constraint_margin", "constraint_horizon"
+    assert not any(getattr(stored, key, None) for key in added)

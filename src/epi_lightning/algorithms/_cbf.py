@@ -8,11 +8,11 @@ from epi_lightning._distributed import sum_over_ranks, world_size
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms._signal import ConstraintSignal, constraint_log_discount
 from epi_lightning.algorithms._value_gradient import ValueGradientAlgorithm
 from epi_lightning.config._baselines import CBFConfig
 from epi_lightning.epigraph._targets import time_until
 from epi_lightning.networks._critics import Critics
-from epi_lightning.networks._normaliser import Normaliser
 
 
 def _class_mean(losses: Tensor, members: Tensor) -> Tensor:
@@ -35,7 +35,10 @@ class CBF(ValueGradientAlgorithm):
         self.barrier = Critics(
             task.constraints, task.state_dim, config.critic_hidden, config.activation
         )
-        self.constraint_values = Normaliser()
+        self.signal = ConstraintSignal(task.constraints, config.constraint_margin)
+        self.alpha = config.alpha or -constraint_log_discount(
+            config.constraint_horizon, self.horizon
+        )
         self.add_optimiser("barrier", self.barrier, config.barrier_rate)
 
     def learn(self, batch: TensorDictBase) -> Diagnostics:
@@ -51,25 +54,31 @@ class CBF(ValueGradientAlgorithm):
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
         self.barrier.inputs.update(rollout.flat(rollout.state))
-        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
+        self.signal.unit.update(rollout.constraint)
 
     def h(self, state: Tensor) -> Tensor:
-        return self.barrier(state) - self.models.constraints(state) / self.constraint_values.std
+        return self.barrier(state) - self.signal.depth(self.models.constraints(state))
 
     def shortfall(self, now: Tensor, later: Tensor, dt: Tensor) -> Tensor:
         """The hinge on (h(x') - h(x)) / Δt + α h(x) >= 0."""
-        return (-(later - now) / dt[..., None] - self.config.alpha * now).relu()
+        return (-(later - now) / dt[..., None] - self.alpha * now).relu()
 
     def predicted(self, rollout: Rollout, action: Tensor) -> Tensor:
         rate = self.models.dynamics(rollout.state, action, rollout.dt)
         return rollout.state + rollout.dt[..., None] * rate
 
+    def seconds(self, setting: float | None, intervals: int) -> float:
+        return intervals * self.task.mean_dt if setting is None else setting
+
     def barrier_lesson(self, rollout: Rollout) -> Lesson:
         config = self.config
-        wait = time_until(rollout.constraint > 0, rollout.dt, rollout.last)
+        wait = time_until(self.signal.depth(rollout.constraint) > 0, rollout.dt, rollout.last)
         with torch.no_grad():
             predicted = self.predicted(rollout, rollout.action)
-        labels = wait <= config.danger_time, wait > config.safe_time
+        labels = (
+            wait <= self.seconds(config.danger_time, 1),
+            wait > self.seconds(config.safe_time, 5),
+        )
         columns = map(rollout.flat, (rollout.state, predicted, rollout.dt, *labels))
         for state, next_state, dt, dangerous, safe in self.minibatches(
             config.barrier_steps, *columns
@@ -80,7 +89,7 @@ class CBF(ValueGradientAlgorithm):
                 "safe": _class_mean((config.barrier_margin - now).relu(), safe),
                 "derivative": _class_mean(self.shortfall(now, later, dt), ~dangerous),
             }
-            held = config.derivative_weight * losses["derivative"]
+            held = self.seconds(config.derivative_weight, 3) * losses["derivative"]
             yield losses["dangerous"] + losses["safe"] + held
         return {f"safety/barrier_{name}_loss": loss.detach() for name, loss in losses.items()}
 
@@ -91,3 +100,6 @@ class CBF(ValueGradientAlgorithm):
             now = self.h(rollout.state)
         later = self.h(self.predicted(rollout, action))
         return torch.autograd.grad(self.shortfall(now, later, rollout.dt).sum(), action)[0]
+
+    def _upgrade_state(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+        return self.signal.upgraded(super()._upgrade_state(stored))

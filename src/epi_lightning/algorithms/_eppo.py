@@ -16,21 +16,20 @@ from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics
 from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._gaussian import clipped_surrogate, log_ratio_to_ratio
-from epi_lightning.algorithms._learner import Learner
+from epi_lightning.algorithms._model_free import ModelFree, start_at_rest
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import EPPOConfig
 from epi_lightning.epigraph._hamiltonian import constraint_residual, return_hamiltonian
 from epi_lightning.epigraph._targets import discounted_time, epigraph_returns
 from epi_lightning.networks._budget_policy import BudgetPolicy, with_budget
 from epi_lightning.networks._critics import Critics
-from epi_lightning.networks._normaliser import Normaliser
 
 _START_LOW, _START_HIGH = 0.3, 0.2  # shares of episodes that start at each end of z's range
 _JUMP = 0.5  # added to h away from 0, so that its sign is easy to learn
 _RANGE_PADDING = 0.1
 
 
-class EPPO(Learner):
+class EPPO(ModelFree):
     """PPO on the traditional epigraph, with the budget z as a state."""
 
     config_class = EPPOConfig
@@ -48,10 +47,10 @@ class EPPO(Learner):
             config.margin if config.safety else None,
             config.root_iterations,
         )
+        start_at_rest(self.policy.network)
         shape = task.agents, 1, task.action_dim
         self.log_std = nn.Parameter(torch.full(shape, math.log(config.noise_start)))
         self.critic = Critics(1, task.state_dim + 1, config.critic_hidden, config.activation)
-        self.constraint_values = Normaliser()
         self.register_buffer("return_range", torch.zeros(2))  # minus the least, and the most
         actors = [*self.policy.network.parameters(), self.log_std]
         critics = [*self.critic.parameters(), *self.policy.danger.parameters()]
@@ -62,14 +61,16 @@ class EPPO(Learner):
     def z_range(self) -> tuple[Tensor, Tensor]:
         """z_min and z_max - z_min. A budget is z's place in [0, 1] between them."""
         spread = self.return_range.sum()
-        spread = torch.where(spread > 0, spread, 1.0)
+        spread = torch.where(spread > 0, spread, self.horizon.cost_rates.std * self.horizon.episode)
         return -self.return_range[0] - _RANGE_PADDING * spread, (1 + _RANGE_PADDING) * spread
 
     def spend(self, budget: Tensor, cost_rate: Tensor, dt: Tensor) -> Tensor:
         """The budget after an interval of z' = -l - ln γ z."""
         low, width = self.z_range()
         left = low + width * budget - cost_rate * discounted_time(dt, self.horizon.log_discount)
-        return ((left * (-self.horizon.log_discount * dt).exp() - low) / width).clamp(0, 1)
+        later = ((left * (-self.horizon.log_discount * dt).exp() - low) / width).clamp(0, 1)
+        # Until returns have been seen, z has no scale to be spent in.
+        return later.where(self.return_range.sum() > 0, budget)
 
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         dt = step["dt"]
@@ -113,9 +114,10 @@ class EPPO(Learner):
         return with_budget(state, budget), with_budget(local, budget[..., None])
 
     def shaped_constraint(self, rollout: Rollout) -> Tensor:
-        """h in [-1, 1] for each agent, with c's sign."""
-        self.constraint_values.update(rollout.flat(rollout.constraint).flatten())
-        c = rollout.constraint.expand(-1, -1, self.task.agents) / self.constraint_values.std
+        """h in [-1, 1] for each agent, positive past the margin."""
+        c = self.signal.depth(rollout.constraint)
+        if not (self.config.own_constraints and self.task.constraints == self.task.agents):
+            c = c.amax(-1, keepdim=True).expand(-1, -1, self.task.agents)
         return (self.config.constraint_scale * c + torch.where(c > 0, _JUMP, -_JUMP)).clamp(-1, 1)
 
     @torch.no_grad()
@@ -154,6 +156,7 @@ class EPPO(Learner):
             rollout.last,
             self.config.trace,
             lambda step, of_return, of_constraint: total(of_return, of_constraint, z[step]),
+            (self.log_constraint_discount * rollout.dt).exp(),
         )
         advantage = totals - total(*values(*now), z)
         require_finite({"value target": returns + advantage})
@@ -206,7 +209,7 @@ class EPPO(Learner):
         (slope,) = torch.autograd.grad(v_cons.sum(), middle, create_graph=True)
         rate = (next_local - local) / dt[:, None, None]
         rate[..., -2] = 0  # the interval is an input, but does not flow
-        of_constraint = constraint_residual(v_cons, slope, rate, h, self.horizon.log_discount)
+        of_constraint = constraint_residual(v_cons, slope, rate, h, self.log_constraint_discount)
         of_return = of_return / self.critic.values.std
         return self.residual_loss(of_return)[0] + self.residual_loss(of_constraint)[0]
 

@@ -12,12 +12,12 @@ from torchrl.objectives.value.functional import vec_generalized_advantage_estima
 from epi_lightning._distributed import mean_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics
-from epi_lightning.algorithms._learner import Learner
+from epi_lightning.algorithms._model_free import ModelFree, residual_of_heads, start_at_rest
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import ConstrainedPolicyGradientConfig
-from epi_lightning.epigraph._hamiltonian import return_hamiltonian
-from epi_lightning.networks._critics import Critics
+from epi_lightning.epigraph._targets import discounted_time
 from epi_lightning.networks._mlp import StackedMLP
+from epi_lightning.networks._slots import TeamPolicy
 
 RETURN, VIOLATION = 0, 1  # the critics' heads. Both are costs: lower is better.
 
@@ -28,14 +28,13 @@ class GaussianActor(nn.Module):
     def __init__(self, config: ConstrainedPolicyGradientConfig, task: TaskSpec, agent: int) -> None:
         super().__init__()
         self.size = task.action_sizes[agent]
-        self.network = StackedMLP(
-            1,
-            task.observation_dim + 1,
-            config.actor_hidden,
-            task.action_dim,
-            config.activation,
-            0.01,
+        hidden, activation = config.actor_hidden, config.activation
+        self.network: StackedMLP = (
+            TeamPolicy(task, hidden, activation).network
+            if task.team
+            else StackedMLP(1, task.observation_dim + 1, hidden, task.action_dim, activation)
         )
+        start_at_rest(self.network)
         self.log_std = nn.Parameter(
             torch.full((1, 1, task.action_dim), math.log(config.noise_start))
         )
@@ -68,8 +67,11 @@ def clipped_surrogate(ratio: Tensor, advantage: Tensor, clip: float) -> Tensor:
     return torch.maximum(ratio * advantage, ratio.clamp(1 - clip, 1 + clip) * advantage).mean()
 
 
-class ConstrainedPolicyGradient(Learner):
-    """The constraint is on an episode's seconds in violation, summed over its constraints."""
+class ConstrainedPolicyGradient(ModelFree):
+    """The constraint is on an episode's seconds in violation, summed over its constraints.
+
+    The cost critic shows the way to fewer of them, and may learn a graded charge with a margin.
+    """
 
     config: ConstrainedPolicyGradientConfig
 
@@ -79,7 +81,8 @@ class ConstrainedPolicyGradient(Learner):
         super().__init__(config, task, known)
         self.actors = nn.ModuleList(GaussianActor(config, task, i) for i in range(task.agents))
         self.policy = self.make_policy().requires_grad_(False)
-        self.critics = Critics(2, task.state_dim, config.critic_hidden, config.activation)
+        self.critics = self.make_critics(2)
+        self.log_discounts = self.horizon.log_discount, self.log_constraint_discount
         self.add_optimiser("critic", self.critics, config.critic_rate)
         self.publish()
 
@@ -103,23 +106,27 @@ class ConstrainedPolicyGradient(Learner):
         return {"action": mean + self.noise() * self.normal(mean) * self.policy.used, "mean": mean}
 
     def rates(self, rollout: Rollout) -> Tensor:
-        return torch.stack([rollout.cost_rate, rollout.violations], -1)
+        charge = self.signal.charge(rollout.constraint, self.config.graded)
+        return torch.stack([rollout.cost_rate, charge], -1)
 
     @torch.no_grad()
     def advantages(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
         """GAE and value targets of both heads, [transitions, 2] each."""
         self.critics.inputs.update(rollout.flat(rollout.state))
         now, later = self.critics(rollout.state), self.critics(rollout.next_state)
-        # The violation head is bootstrapped through a fall, so that falling escapes nothing.
         later[..., RETURN] = self.horizon.unless_over(rollout, later[..., RETURN], self.progress)
-        cost = self.rates(rollout) * self.horizon.duration(rollout.dt)[..., None]
+        # The violation head is bootstrapped through a fall, so that falling escapes nothing.
+        failed = rollout.terminated & ~rollout.succeeded
+        later[..., VIOLATION] *= failed | ~self.horizon.is_over(rollout)
+        durations = [discounted_time(rollout.dt, discount) for discount in self.log_discounts]
+        cost = self.rates(rollout) * torch.stack(durations, -1)
 
         def per_head(values: Tensor) -> Tensor:
             return values.expand_as(now).permute(2, 1, 0)[..., None].contiguous()
 
         last = per_head(rollout.last[..., None])
         advantage, target = vec_generalized_advantage_estimate(
-            per_head(self.horizon.decay(rollout.dt)[..., None]),
+            per_head((rollout.dt[..., None] * now.new_tensor(self.log_discounts)).exp()),
             per_head(torch.full_like(now, self.config.trace)),
             *map(per_head, (now, later, cost)),
             done=last,
@@ -131,7 +138,9 @@ class ConstrainedPolicyGradient(Learner):
     def excess(self, rollout: Rollout) -> tuple[Tensor, Diagnostics]:
         """How far episodes pass the limit, in the units of a step's advantage."""
         seconds = rollout.per_episode(rollout.violations * rollout.dt)
-        forgotten = -math.expm1(self.horizon.log_discount * self.task.mean_dt)
+        # However long the horizon, an episode has only so many steps to spread a change over.
+        forgotten = -math.expm1(self.log_constraint_discount * self.task.mean_dt)
+        forgotten = max(forgotten, 1 / self.task.steps)
         report = {"safety/episode_cost": seconds, "policy/noise": self.noise().mean().detach()}
         return (seconds - self.config.cost_limit) * forgotten, report
 
@@ -170,9 +179,7 @@ class ConstrainedPolicyGradient(Learner):
             if self.residual_weight:
                 middle, rate, cost_rates = map(self.residual_part, interval)
                 value, gradient = critics.with_gradient(middle, trainable=True)
-                residual = return_hamiltonian(
-                    value, gradient, rate[:, None], cost_rates, self.horizon.log_discount
-                )
+                residual = residual_of_heads(value, gradient, rate, cost_rates, self.log_discounts)
                 losses["loss/residual"] = self.residual_loss(residual / scale)[0]
                 loss = loss + self.residual_weight * losses["loss/residual"]
             self.descend("critic", loss)

@@ -37,11 +37,13 @@ class MAPPOLag(ConstrainedPolicyGradient):
         excess, report = self.excess(rollout)
         report |= self.fit_critics(rollout, target)
         advantage = advantage - mean_over_ranks(advantage.mean(0))
+        charged = rollout.per_episode(self.rates(rollout)[..., VIOLATION] * rollout.dt)
+        in_seconds = (report["safety/episode_cost"] / charged).nan_to_num(1.0, 1.0)
         for agent, own in self.agents_in_turn(rollout, advantage):
             report["loss/actor"] = self.improve(agent, own)
             with torch.no_grad():
                 change = (own.ratio(self.actor(agent)) * own.advantage[:, VIOLATION]).mean()
-            self.update_multiplier(excess + mean_over_ranks(change))
+            self.update_multiplier(excess + in_seconds * mean_over_ranks(change))
         return report | {"safety/multiplier": self.multiplier}
 
     def improve(self, agent: int, own: AgentBatch) -> Tensor:
@@ -64,5 +66,8 @@ class MAPPOLag(ConstrainedPolicyGradient):
     def update_multiplier(self, predicted_excess: Tensor) -> None:
         if ramp := self.safety_ramp():
             require_finite({"multiplier's step": predicted_excess})
-            step = ramp * self.config.multiplier_rate / self.task.agents * predicted_excess
+            rate = self.config.multiplier_rate
+            if rate is None:
+                rate = self.config.multiplier_gain / self.horizon.episode
+            step = ramp * rate / self.task.agents * predicted_excess
             self.multiplier.add_(step).clamp_(min=0)

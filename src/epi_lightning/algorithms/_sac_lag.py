@@ -11,21 +11,21 @@ from torch.nn import functional
 from epi_lightning._distributed import min_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics
-from epi_lightning.algorithms._learner import Learner
+from epi_lightning.algorithms._model_free import ModelFree, residual_of_heads, start_at_rest
 from epi_lightning.algorithms._replay import Replay
 from epi_lightning.algorithms._rollout import Rollout
 from epi_lightning.config._baselines import SACLagConfig
-from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.epigraph._targets import discounted_time
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._policy import SquashedPolicy, interval_feature
 
 _LOG_STD_RANGE = (-5.0, 1.0)
+_TIME_UNIT = 0.2  # episodes
 _TWINS, _VIOLATION = slice(2), 2  # the critics' heads. All are costs: lower is better.
 _GOES_ON, _FAILED, _COMPLETE = range(3)  # what follows a transition
 
 
-class SACLag(Learner):
+class SACLag(ModelFree):
     """Soft actor-critic with a Lagrange multiplier on the time spent in violation."""
 
     config_class = SACLagConfig
@@ -39,8 +39,12 @@ class SACLag(Learner):
         self.policy = SquashedPolicy(
             task, config.actor_hidden, config.activation, outputs_per_action=2
         )
+        start_at_rest(self.policy.network)
         inputs = task.state_dim + task.joint_action_dim + 1
         self.critics = Critics(3, inputs, config.critic_hidden, config.activation)
+        self.log_discounts = (*[self.horizon.log_discount] * 2, self.log_constraint_discount)
+        # Every value is a pure rate times a time, which may be microseconds or days.
+        self.critics.values.std.fill_(_TIME_UNIT * self.horizon.episode)
         self.slow_network = copy.deepcopy(self.critics.network).requires_grad_(False)
         self.log_temperature = nn.Parameter(torch.full((1, 1, 1), math.log(config.temperature)))
         self.multiplier = nn.Parameter(torch.zeros(1, 1, 1))
@@ -50,6 +54,10 @@ class SACLag(Learner):
         self.add_optimiser("critic", self.critics, config.critic_rate)
         self.add_optimiser("temperature", [self.log_temperature], config.temperature_rate)
         self.add_optimiser("multiplier", [self.multiplier], config.multiplier_rate)
+
+    @property
+    def time_unit(self) -> Tensor:
+        return self.critics.values.std[0]
 
     def sample(self, observation: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """Actions [n, agents, action_dim], and the team's log density [n]."""
@@ -91,6 +99,7 @@ class SACLag(Learner):
 
     def remember(self, rollout: Rollout) -> None:
         cost_rate = rollout.cost_rate + rollout.final_cost / rollout.dt
+        charge = self.signal.charge(rollout.constraint, self.config.graded)
         columns = [
             rollout.flat(column)
             for column in (
@@ -98,7 +107,7 @@ class SACLag(Learner):
                 rollout.action,
                 rollout.decision_dt,
                 rollout.dt,
-                torch.stack([cost_rate, cost_rate, rollout.violations], -1),
+                torch.stack([cost_rate, cost_rate, charge], -1),
                 rollout.next_state,
                 rollout.next_dt,
                 self.ending(rollout),
@@ -111,7 +120,8 @@ class SACLag(Learner):
     def update_multiplier(self, rollout: Rollout) -> Diagnostics:
         seconds = rollout.per_episode(rollout.violations * rollout.dt)
         if self.safety_ramp():
-            self.descend("multiplier", -self.multiplier.sum() * (seconds - self.config.cost_limit))
+            excess = (seconds - self.config.cost_limit) / self.time_unit
+            self.descend("multiplier", -self.multiplier.sum() * excess)
             self.multiplier.data.clamp_(min=0)
         return {"safety/episode_cost": seconds, "safety/multiplier": self.multiplier.detach().sum()}
 
@@ -133,18 +143,19 @@ class SACLag(Learner):
         with torch.no_grad():
             next_action, log_density = self.sample(self.known.observe(next_state), next_dt)
             seen = self.critics.inputs(self.joint(next_state, next_action, next_dt))
-            later = self.slow_network.shared(seen)[..., 0]
+            later = self.critics.values.restore(self.slow_network.shared(seen)[..., 0])
             # Without floors, the actors chase the critics' errors and the values diverge.
             floor = self.least_cost_rate / unit / -self.horizon.log_discount
             soft = later[:, _TWINS].amax(-1).maximum(floor)
             soft += self.log_temperature.exp().sum() * log_density * dt
             failure = (ending == _FAILED) * self.horizon.terminal_value(self.progress)
             soft = torch.where(ending == _GOES_ON, soft, failure / unit)
-            later = torch.stack([soft, soft, later[:, _VIOLATION].relu()], -1)
-            target = rates * discounted_time(dt, self.horizon.log_discount)[:, None]
-            target += (self.horizon.log_discount * dt).exp()[:, None] * later
+            violation = later[:, _VIOLATION].relu() * (ending != _COMPLETE)
+            later = torch.stack([soft, soft, violation], -1)
+            target = rates * torch.stack([discounted_time(dt, it) for it in self.log_discounts], -1)
+            target += (dt[:, None] * dt.new_tensor(self.log_discounts)).exp() * later
         joint = self.joint(state, action, decision_dt)
-        losses = {"loss/target": (self.critics(joint) - target).square().mean()}
+        losses = {"loss/target": ((self.critics(joint) - target) / self.time_unit).square().mean()}
         loss = losses["loss/target"]
         if self.residual_weight:
             move = functional.pad(next_state - state, (0, self.task.joint_action_dim + 1))
@@ -152,10 +163,8 @@ class SACLag(Learner):
                 self.residual_part, (joint + move / 2, move / dt[:, None], rates)
             )
             value, gradient = self.critics.with_gradient(middle, trainable=True)
-            residual = return_hamiltonian(
-                value, gradient, rate[:, None], rates, self.horizon.log_discount
-            )
-            losses["loss/residual"] = self.residual_loss(residual)[0]
+            residual = residual_of_heads(value, gradient, rate, rates, self.log_discounts)
+            losses["loss/residual"] = self.residual_loss(residual / self.time_unit)[0]
             loss = loss + self.residual_weight * losses["loss/residual"]
         self.descend("critic", loss)
         for slow, fast in zip(
@@ -178,7 +187,7 @@ class SACLag(Learner):
         total = (
             entropy_cost + values[:, _TWINS].amax(-1) + multiplier * values[:, _VIOLATION].relu()
         )
-        loss = self.descend("actor", total.mean() / (1 + multiplier))
+        loss = self.descend("actor", total.mean() / (1 + multiplier) / self.time_unit)
         shortfall = log_density.detach().mean() - sum(self.task.action_sizes)
         self.descend("temperature", -self.log_temperature.sum() * shortfall)
         return {"loss/actor": loss, "policy/temperature": temperature}

@@ -12,10 +12,22 @@ from epi_lightning.config._algorithms import (
 from epi_lightning.config._fields import NON_NEGATIVE, POSITIVE, SHARE, setting
 
 _COST_LIMIT = "Allowed seconds in violation an episode, summed over the constraints."
+_GRADED = "The cost critic learns how deep a violation is, and not only that there is one."
+_MARGIN = "It learns as if each c were higher by this many of its deviations."
 
 
 @dataclass
-class PolicyGradientConfig(LearnerConfig):
+class ModelFreeConfig(LearnerConfig):
+    """Settings of the baselines that learn no model."""
+
+    constraint_margin: float = setting(0.0, _MARGIN, NON_NEGATIVE)
+    constraint_horizon: float | None = setting(
+        None, "Episodes over which a violation's weight halves. By default the return's.", POSITIVE
+    )
+
+
+@dataclass
+class PolicyGradientConfig(ModelFreeConfig):
     """Settings of the algorithms with Gaussian actors."""
 
     trace: float = setting(0.95, "λ of the advantage estimate.", SHARE)
@@ -27,6 +39,7 @@ class ConstrainedPolicyGradientConfig(PolicyGradientConfig):
     """Settings that `macpo` and `mappo_lag` share."""
 
     cost_limit: float = setting(0.0, _COST_LIMIT, NON_NEGATIVE)
+    graded: bool = setting(False, _GRADED)
 
 
 @dataclass
@@ -36,7 +49,10 @@ class MAPPOLagConfig(ConstrainedPolicyGradientConfig):
     clip: float = setting(0.2, "PPO's bound on the ratio.", POSITIVE)
     entropy_weight: float = setting(0.01, "Weight of the entropy bonus.", NON_NEGATIVE)
     multiplier: float = setting(0.78, "The first λ.", NON_NEGATIVE)
-    multiplier_rate: float = setting(1.0, "λ's step size.", NON_NEGATIVE)
+    multiplier_rate: float | None = setting(
+        None, "λ's step size, 1/s. By default it follows from `multiplier_gain`.", NON_NEGATIVE
+    )
+    multiplier_gain: float = setting(5.0, "λ's step size times an episode's length.", NON_NEGATIVE)
 
 
 @dataclass
@@ -51,10 +67,11 @@ class MACPOConfig(ConstrainedPolicyGradientConfig):
 
 
 @dataclass
-class SACLagConfig(LearnerConfig):
+class SACLagConfig(ModelFreeConfig):
     """`sac_lag`: SAC-Lagrangian."""
 
     cost_limit: float = setting(0.0, _COST_LIMIT, NON_NEGATIVE)
+    graded: bool = setting(False, _GRADED)
     multiplier_rate: float = setting(0.02, "λ's first learning rate.", POSITIVE)
     temperature: float = setting(0.1, "The first α.", POSITIVE)
     temperature_rate: float = setting(3e-3, "The first learning rate of ln α.", POSITIVE)
@@ -72,6 +89,9 @@ class EPPOConfig(PolicyGradientConfig):
     root_iterations: int = setting(20, "Of the search for z at execution.", POSITIVE)
     constraint_scale: float = setting(0.3, "h's slope, for each deviation of c.", NON_NEGATIVE)
     return_scale: float = setting(1.0, "Size of z's whole range, in units of h.", POSITIVE)
+    own_constraints: bool = setting(
+        True, "With one constraint for each agent, it heeds its own. Otherwise, the worst of all."
+    )
 
 
 @dataclass
@@ -79,13 +99,27 @@ class CBFConfig(ValueGradientConfig):
     """`cbf`: a learned barrier function."""
 
     barrier_weight: float = setting(1.0, "Weight of the barrier in the actors' loss.", NON_NEGATIVE)
-    alpha: float = setting(1.0, "α of the barrier condition, 1/s.", POSITIVE)
+    constraint_margin: float = setting(0.0, _MARGIN, NON_NEGATIVE)
+    constraint_horizon: float | None = setting(
+        None, "Episodes over which h may halve. By default the return's horizon.", POSITIVE
+    )
+    alpha: float | None = setting(
+        None,
+        "α of the barrier condition, 1/s. By default it follows from `constraint_horizon`.",
+        POSITIVE,
+    )
     barrier_rate: float = setting(1e-3, "The barrier network's first learning rate.", POSITIVE)
     barrier_margin: float = setting(0.1, "Margin of the two class hinges.", NON_NEGATIVE)
     barrier_steps: int = setting(6, "Barrier steps an iteration.", POSITIVE)
-    derivative_weight: float = setting(0.3, "Weight of the derivative hinge.", NON_NEGATIVE)
-    danger_time: float = setting(0.1, "A violation this soon marks danger, s.", NON_NEGATIVE)
-    safe_time: float = setting(0.5, "None for this long marks safety, s.", NON_NEGATIVE)
+    derivative_weight: float | None = setting(
+        None, "Weight of the derivative hinge, s. By default 3 mean intervals.", NON_NEGATIVE
+    )
+    danger_time: float | None = setting(
+        None, "A violation this soon marks danger, s. By default a mean interval.", NON_NEGATIVE
+    )
+    safe_time: float | None = setting(
+        None, "None for this long marks safety, s. By default 5 mean intervals.", NON_NEGATIVE
+    )
 
 
 @dataclass
@@ -93,6 +127,14 @@ class PenaltyConfig(ValueGradientConfig):
     """`penalty`: EPI without the epigraph."""
 
     penalty_scale: float = setting(1.0, "Factor on `task.penalty` in the cost.", NON_NEGATIVE)
+    graded_weight: float = setting(
+        0.0,
+        "Added cost rate for each deviation of c past its margin, in l's deviations.",
+        NON_NEGATIVE,
+    )
+    constraint_margin: float = setting(
+        0.0, "The graded cost starts this many of c's deviations below 0.", NON_NEGATIVE
+    )
 
 
 ALGORITHMS: dict[str, type[AlgorithmConfig]] = {

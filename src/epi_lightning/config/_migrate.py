@@ -13,6 +13,13 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
         "algorithm.hard_share": 0.0,
         "algorithm.scout": False,
     },
+    2: {
+        "algorithm.graded": False,
+        "algorithm.graded_weight": 0.0,
+        "algorithm.constraint_margin": 0.0,
+        "algorithm.constraint_horizon": None,
+        "algorithm.own_constraints": True,
+    },
 }
 
 # Only a resolved config has all of these. A user's own file gets today's defaults.

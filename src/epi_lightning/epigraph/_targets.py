@@ -73,13 +73,14 @@ def epigraph_returns(
     last: Tensor,
     trace: float,
     total: Callable[[int, Tensor, Tensor], Tensor],
+    constraint_decay: Tensor | None = None,
 ) -> list[Tensor]:
     """λ-mixtures of the n-step return, the n-step running maximum, and `total` of the two.
 
     A maximum does not commute with the mixture, so every n is carried. The first four arguments
     are [steps, episodes, 1 or agents].
     """
-    mixed = []
+    mixed, held = [], decay if constraint_decay is None else constraint_decay
     returns, maxima = next_return[-1:][:0], next_constraint[-1:][:0]  # [n, episodes, ...]
     weights = decay.new_ones(0, 1, 1)
     for step in reversed(range(len(cost))):
@@ -89,7 +90,7 @@ def epigraph_returns(
             [next_constraint[step, None], next_constraint[step].where(ended, maxima)]
         )
         returns = cost[step] + kept * returns
-        maxima = constraint[step] + kept * (maxima - constraint[step]).clamp(min=0)
+        maxima = constraint[step] + held[step, :, None] * (maxima - constraint[step]).clamp(min=0)
         weights = torch.cat([1 - trace * weights.sum(0, keepdim=True), trace * weights])
         mixed.append(
             [(weights * x).sum(0) for x in (returns, maxima, total(step, returns, maxima))]
