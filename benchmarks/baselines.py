@@ -1,0 +1,172 @@
+"""EPI beside the baselines, at equal steps and at equal CPU time.
+
+    python benchmarks/baselines.py [--seeds 113,114,115] [--only NAME,...] [TASK ...]
+
+On each task and seed, EPI's default run sets both budgets. Every other algorithm keeps its own
+batch and updates, and only its iterations change. Its run at equal steps also stands for equal
+time if its CPU seconds are within 15% of EPI's. Otherwise it is trained again, so that its
+schedules span the new length. Runs take turns in one process, and only training is timed.
+
+Rows go to results/comparison.csv as they arrive, and a second call carries on.
+"""
+
+import argparse
+import csv
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from plants import CLOCKS_A_START, EPISODES, OPTIMA, ROOT, Simulator
+
+import epi_lightning as epi
+from epi_lightning.analysis._results import Row, write_csv
+from epi_lightning.config._load import load_config
+from epi_lightning.envs._episodes import Controller
+from epi_lightning.envs._metrics import evaluation_episodes
+from epi_lightning.envs._registry import build_system
+
+PEER = "sb3_ppo"  # on the plants only
+LEARNED = ["algorithm.dynamics=learned", "algorithm.cost=learned"]
+VARIANTS = {
+    "epi": [],
+    "epi_learned": LEARNED,
+    **{
+        name: [f"algorithm.name={name}"]
+        for name in ("penalty", "cbf", "mappo_lag", "macpo", "eppo", "sac_lag")
+    },
+}
+SAME_TIME = 0.15
+# Nothing is spent on logs, or on choosing a best checkpoint that is not scored.
+UNWATCHED = {
+    "trainer.logger": False,
+    "trainer.enable_progress_bar": False,
+    "evaluation.every": 10**6,
+    "evaluation.episodes": 2,
+    "evaluation.final_episodes": 2,
+}
+
+
+def read(path: Path) -> list[Row]:
+    text = path.read_text(encoding="utf-8-sig") if path.exists() else ""
+    return list(csv.DictReader(text.splitlines()))
+
+
+BEST_KNOWN = {row["task"]: float(row["safe_cost"]) for row in read(ROOT / "results/best_known.csv")}
+
+
+def config_of(task: str) -> str:
+    return f"plants/{task}" if task in OPTIMA else task
+
+
+def score(task: str, policy: Controller, seed: int) -> tuple[float, int]:
+    """The cost over the best known, and the violating episodes."""
+    if task in BEST_KNOWN:
+        record = evaluation_episodes(build_system(load_config(task).task), policy, EPISODES, seed)
+        return record.cost.mean() / BEST_KNOWN[task], int(record.violated.any(0).sum())
+    simulator, rng = Simulator(task), np.random.default_rng(2)
+    scored = simulator.starts(len(OPTIMA[task]), np.random.default_rng(1))
+    cost, _ = simulator.run(policy, scored.repeat_interleave(CLOCKS_A_START, 0), rng)
+    _, safe = simulator.run(policy, simulator.starts(EPISODES, rng), rng)
+    return float(cost.mean() / np.mean(OPTIMA[task])), int((~safe).sum())
+
+
+def batch_of(task: str, variant: str) -> int:
+    if variant == PEER:
+        import peer
+
+        return peer.EPISODES
+    return load_config(config_of(task), VARIANTS[variant]).episodes
+
+
+def measure(task: str, variant: str, seed: int, iterations: int) -> Row:
+    config = config_of(task)
+    if variant == PEER:
+        import peer
+
+        policy, seconds = peer.train(config, seed, iterations)
+        command = f"peer.train({config!r}, {seed}, {iterations})"
+    else:
+        words = [*VARIANTS[variant], f"iterations={iterations}", f"seed={seed}"]
+        with tempfile.TemporaryDirectory() as folder:
+            quiet = UNWATCHED | {"run_dir": f"{folder}/run"}
+            summary = epi.fit(config, [*words, *(f"{k}={json.dumps(v)}" for k, v in quiet.items())])
+            if summary["status"] != "finished":
+                raise SystemExit("Stopped. The same command carries on, from this run's start.")
+            policy, seconds = epi.load_policy(summary["checkpoint"]), summary["cpu_seconds"]
+        command = " ".join(["python -m epi_lightning fit --config", config, *words])
+    ratio, violating = score(task, policy, seed)
+    return {
+        "cost_over_best": ratio,
+        "violating": violating,
+        "episodes": EPISODES,
+        "iterations": iterations,
+        "trained_episodes": iterations * batch_of(task, variant),
+        "cpu_seconds": seconds,
+        "command": command,
+    }
+
+
+class Comparison:
+    def __init__(self, path: Path, share: float) -> None:
+        self.path, self.share, self.rows = path, share, read(path)
+
+    def row(self, task: str, variant: str, seed: int, equal: str) -> Row:
+        """The recorded one, or else a new one."""
+        key = {"task": task, "variant": variant, "seed": seed, "equal": equal}
+        key = {name: str(value) for name, value in key.items()} | {"share": f"{self.share:g}"}
+        for row in self.rows:
+            if key.items() <= row.items():
+                return row
+        row = self.outcome(task, variant, seed, equal)
+        self.rows.append(key | {name: value for name, value in row.items() if name not in key})
+        write_csv(self.path, self.rows)
+        print(*list(self.rows[-1].values())[:-1], flush=True)
+        return self.rows[-1]
+
+    def outcome(self, task: str, variant: str, seed: int, equal: str) -> Row:
+        if (variant, equal) == ("epi", "steps"):
+            iterations = self.share * load_config(config_of(task)).iterations
+        elif equal == "steps":
+            episodes = int(self.row(task, "epi", seed, equal)["trained_episodes"])
+            iterations = episodes / batch_of(task, variant)
+        else:
+            own, of_epi = (self.row(task, name, seed, "steps") for name in (variant, "epi"))
+            slower = float(own["cpu_seconds"]) / float(of_epi["cpu_seconds"])
+            if abs(slower - 1) <= SAME_TIME:
+                return own
+            iterations = int(own["iterations"]) / slower
+        return measure(task, variant, seed, max(1, round(iterations)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    tasks, variants = [*BEST_KNOWN, *OPTIMA], [*VARIANTS, PEER]
+    parser.add_argument("tasks", nargs="*", default=tasks)
+    parser.add_argument("--seeds", default="113,114,115")
+    parser.add_argument("--only", default=",".join(variants), help="algorithms beside EPI")
+    parser.add_argument("--share", type=float, default=1.0, help="of EPI's default iterations")
+    parser.add_argument("--output", type=Path, default=ROOT / "results" / "comparison.csv")
+    asked = parser.parse_args()
+    chosen = asked.only.split(",")
+    for given, known in ((asked.tasks, tasks), (chosen, variants)):
+        if unknown := sorted(set(given) - set(known)):
+            parser.error(f"there is no {unknown[0]}. Choose from: {', '.join(known)}.")
+    if asked.share <= 0 or not all(seed.isdigit() for seed in asked.seeds.split(",")):
+        parser.error("--share must be above 0, and --seeds whole numbers with commas between")
+    if PEER in chosen and set(asked.tasks) & set(OPTIMA):
+        batch_of("", PEER)  # a missing extra stops it now, and not an hour later
+    torch.set_num_threads(1)
+    comparison = Comparison(asked.output, asked.share)
+    for seed in map(int, asked.seeds.split(",")):
+        for task in asked.tasks:
+            for variant in chosen:
+                if variant != PEER or task in OPTIMA:
+                    comparison.row(task, variant, seed, "time")  # which needs its steps' row first
+
+
+if __name__ == "__main__":
+    main()
