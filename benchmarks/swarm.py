@@ -41,12 +41,11 @@ SIZES = [Trial(200, 8), Trial(4, 256), Trial(1, 1024), Trial(8, 256, 32)]
 DENSITIES = [Trial(2, 256, density=density) for density in (8, 16)]
 DENSITIES += [Trial(2, 256, density=density, spacing=0.12) for density in (24, 32, 40)]
 DENSITIES += [Trial(2, 256, obstacles) for obstacles in (64, 128)]
-FEWER = [Trial(200, 8), Trial(2, 256), Trial(2, 256, 32)]
 # Config, algorithm, seeds and evaluations.
 PARTS = {
     "epi": [("swarm", "epi", SEEDS, SIZES)],
     "density": [("swarm", "epi", SEEDS, DENSITIES)],
-    "baselines": [("swarm", name, SEEDS[:1], FEWER) for name in ("mappo_lag", "penalty")],
+    "baselines": [("swarm", name, SEEDS[:1], SIZES) for name in ("mappo_lag", "penalty")],
     "drones": [("examples/drones", "epi", SEEDS[:1], [Trial(200, 8), Trial(2, 1024)])],
 }
 WARM_UP, TIMED = 2, 7  # iterations
