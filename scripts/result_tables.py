@@ -184,36 +184,64 @@ def accuracy() -> str:
     )
 
 
-def searches() -> str:
+def searches(task: str) -> str:
+    """Each baseline's best trial."""
+
     def standing(run: Row) -> tuple[bool, float]:
-        violating = float(run["violation_rate"])
-        return violating > 0.1, float(run["cost"]) * (1 + 2 * violating)
+        cost, violating = float(run["cost"]), float(run["violation_rate"])
+        return violating > 0.1, cost + 2 * violating * abs(cost)
 
     rows = []
-    for name in ("macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"):
-        for task, trials in grouped(read(f"search_{name}"), lambda run: run["task"]).items():
+    for name in ("penalty", "cbf", "mappo_lag", "macpo", "eppo", "sac_lag"):
+        if trials := [run for run in read(f"search_{name}") if run["task"] == task]:
             best = min(trials, key=standing)
-            rows.append({"algorithm": name, "task": task, "winner": label(best)} | outcome(best))
+            rows.append(
+                {"algorithm": f"`{name}`", "trials": len(trials), "best": best["variant"]}
+                | outcome(best)
+                | {"steps": f"{int(best['frames']):,}", "CPU s": mean_cpu_seconds([best])}
+            )
     return markdown(rows)
 
 
 def outcome(run: Row) -> Row:
-    return {"cost": f"{float(run['cost']):.3f}", "violating": percent(run["violation_rate"])}
+    cost, best = float(run["cost"]), BEST_KNOWN.get(run["task"])
+    if run.get("distance"):
+        shown = {"distance, m": f"{float(run['distance']):.2f}"}
+    else:
+        shown = {"cost / best known": f"{cost / best:.3f}"} if best else {"cost": f"{cost:.3f}"}
+    return shown | {"violating": percent(run["violation_rate"])}
 
 
-def baseline_defaults() -> str:
-    corridor = {label(run): ", ".join(outcome(run).values()) for run in read("safety_off")}
+def trials(name: str, task: str) -> str:
+    runs = [run for run in read(f"search_{name}") if run["task"] == task]
+    return markdown([{"trial": run["variant"]} | outcome(run) for run in runs])
+
+
+def comparison(equal: str) -> str:
+    """The rows of benchmarks/baselines.py at equal "steps" or "time", seed by seed."""
+
+    def cell(runs: list[Row]) -> str:
+        costs = each(runs, lambda run: f"{float(run['cost_over_best']):.3f}")
+        return f"{costs} ({each(runs, lambda run: run['violating'])})"
+
+    rows = [row for row in read("comparison") if row["equal"] == equal and row["share"] == "1"]
+    blank = dict.fromkeys((row["variant"] for row in rows), "")
     return markdown(
         [
-            {
-                "algorithm": run["algorithm"],
-                "formation": ", ".join(outcome(run).values()),
-                "its CPU s": f"{float(run['cpu_seconds']):.0f}",
-                "corridor": corridor[f"{run['algorithm']} safety=true"],
-                "corridor, safety off": corridor[f"{run['algorithm']} safety=false"],
-            }
-            for run in read("baseline_defaults")
+            {"task": task}
+            | blank
+            | {name: cell(own) for name, own in grouped(runs, lambda run: run["variant"]).items()}
+            for task, runs in grouped(rows, lambda row: row["task"]).items()
         ]
+    )
+
+
+def as_recorded(name: str) -> str:
+    def rounded(text: str) -> str:
+        return f"{float(text):.4g}" if re.fullmatch(r"\d+\.\d+", text) else text
+
+    return markdown(
+        [{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(name)]
     )
 
 
@@ -237,7 +265,9 @@ MAKERS = (
     distances,
     accuracy,
     searches,
-    baseline_defaults,
+    trials,
+    comparison,
+    as_recorded,
     speed,
 )
 TABLES = {table.__name__: table for table in MAKERS}
