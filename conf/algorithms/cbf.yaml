@@ -1,14 +1,15 @@
 # The winners of conf/studies/search_cbf.yaml.
 extends: value_gradient
 all:
-  iterations: 200
   algorithm: {barrier_weight: 4, barrier_rate: 3.0e-3, constraint_margin: 0.15,
     constraint_horizon: 0.03, horizon: 1}
-locomotion:
-  iterations: 350
-  algorithm: {barrier_weight: 30, constraint_margin: 0.3, constraint_horizon: 0.14, horizon: 0.2,
-    danger_time: 0.5, safe_time: 1.5}
-mujoco_half_cheetah:
+oscillator:
+  iterations: 200
+particles:
   iterations: 200
 mpe_corridor:
-  algorithm: {barrier_rate: 1.0e-4}
+  algorithm: {barrier_rate: 1.0e-4, constraint_margin: 0.1}
+locomotion:
+  # The winner of conf/studies/search_cbf_robot.yaml.
+  algorithm: {barrier_weight: 30, constraint_margin: 0.3, constraint_horizon: 0.14, horizon: 0.2,
+    danger_time: 0.5, safe_time: 1.5}

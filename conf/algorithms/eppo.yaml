@@ -4,6 +4,11 @@ all:
   algorithm: {return_scale: 4, constraint_margin: 0.05, constraint_horizon: 1}
 user:
   # That constraints are as many as agents does not make one each agent's own.
-  algorithm: {own_constraints: false}
+  algorithm: {own_constraints: false, residual_weight: 0, actor_rate: 6.0e-3}
+particles:
+  algorithm: {residual_weight: 0, actor_rate: 6.0e-3, constraint_margin: 0.1, trace: 0.8,
+    entropy_weight: 0}
 mpe_corridor:
-  algorithm: {return_scale: 1}
+  algorithm: {return_scale: 2, constraint_margin: 0, constraint_horizon: null, trace: 0.85}
+locomotion:
+  algorithm: {actor_rate: 1.5e-3}  # also for a user's own robot

@@ -1,13 +1,15 @@
 # The winners of conf/studies/search_penalty.yaml.
 extends: value_gradient
 all:
+  algorithm: {penalty_scale: 0, graded_weight: 30, constraint_margin: 0.1, horizon: 1}
+oscillator:
   iterations: 200
-  algorithm: {penalty_scale: 0, graded_weight: 10, constraint_margin: 0.2, horizon: 1}
+particles:
+  iterations: 200
+mpe_corridor:
+  algorithm: {graded_weight: 10, constraint_margin: 0.2}
 locomotion:
-  iterations: 350
   algorithm: {horizon: 0.2}
-mujoco_half_cheetah:
-  iterations: 200
 team:
   # EPI's batch, networks and ramp, and the better of two trials on the swarm.
   iterations: 300

@@ -15,5 +15,9 @@ all:
     temperature_rate: 0.01
     multiplier_rate: 0.03
     safety_end: 0
+user:
+  algorithm: {residual_weight: 0}
+particles:
+  algorithm: {residual_weight: 0}
 locomotion:
   algorithm: {actor_hidden: [128, 128], critic_hidden: [128, 128]}

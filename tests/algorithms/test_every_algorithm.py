@@ -78,7 +78,7 @@ def test_each_switch_reaches_the_policy(name, switch):
 
 def test_discrete_time_discounts_by_the_step_and_has_no_residual():
     algorithm, batches = learner(
-        "mpe_line", "algorithm.name=mappo_lag", "algorithm.discrete_time=yes"
+        "oscillator", "algorithm.name=mappo_lag", "algorithm.discrete_time=yes"
     )
     batch = next(batches)
     rollout = algorithm.read(batch)
