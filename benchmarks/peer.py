@@ -27,8 +27,8 @@ try:
 except ImportError:
     raise SystemExit(MissingExtraError("The peer sb3_ppo", "benchmarks")) from None
 
-EPISODES = 64  # in a batch
-PENALTY = 1.0  # deviations of l, for each unit of the Lagrangians' graded charge
+EPISODES = 32  # in a batch
+PENALTY = 0.3  # deviations of l, for each unit of the Lagrangians' graded charge
 MARGIN = 0.1  # deviations of c
 HORIZON = 0.3  # episodes over which the return's weight halves
 
@@ -119,7 +119,7 @@ def train(
         normalised,
         learning_rate=falling(3e-3),
         n_steps=task.steps,
-        batch_size=EPISODES * task.steps // 8,
+        batch_size=EPISODES * task.steps // 4,
         n_epochs=5,
         gamma=discount,
         policy_kwargs={"log_std_init": -1.0},
