@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import ROOT, differences, learned_state, learner, manual_code, system_of, tiny_fit
+from support import ROOT, TESTS, differences, learned_state, learner, manual_code, system_of, tiny_fit
 
 import epi_lightning as epi
 from epi_lightning._errors import ConfigError, EpiError
@@ -48,6 +48,13 @@ def test_the_actor_has_no_order_of_slots_or_agents_and_no_team_size(runs):
     assert torch.equal(stored_policy(Checkpoint.open(runs["swarm"]))(seen, dt), action)
     alone = torch.cat([seen[..., :4], 0 * slots], -1)
     assert (policy(alone, dt) - action).abs().max() > 1e-4
+
+
+def test_a_stored_team_gives_the_actions_that_it_gave():
+    folder = TESTS / "fixtures" / "team"
+    stored = torch.load(folder / "actions.pt", weights_only=True)
+    found = epi.load_policy(folder / "last.ckpt")(stored["observation"], stored["dt"])
+    torch.testing.assert_close(found, stored["action"], atol=1e-6, rtol=1e-5)
 
 
 def test_costates_between_neighbours_are_the_whole_teams_gradient():
