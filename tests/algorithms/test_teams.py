@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import ROOT, TESTS, differences, learned_state, learner, manual_code, system_of, tiny_fit
+from support import (
+    ROOT,
+    TESTS,
+    differences,
+    learned_state,
+    learner,
+    manual_code,
+    system_of,
+    tiny_fit,
+)
 
 import epi_lightning as epi
 from epi_lightning._errors import ConfigError, EpiError
