@@ -85,7 +85,7 @@ class _GradientAtTheEnd(EPI):
         decay = (self.log_constraint_discount * rollout.dt).exp()
         target = constraint_targets(rollout.constraint, decay, rollout.last)
         ends = Path.straight(rollout.next_state, rollout.next_state)
-        gradient, _ = worst_on_path(self.models.constraints, self.models.own_constraint, ends)
+        gradient = worst_on_path(self.models.constraints, self.models.own_constraint, ends).gradient
         softness = self.config.switch_width * self.caution.clearance
         carry = decay[..., None] * later_share(rollout.constraint, softness, rollout.last)
         whole = torch.ones_like(target)

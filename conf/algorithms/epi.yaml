@@ -4,9 +4,12 @@ all:
   iterations: 200
   episodes: 80
   algorithm: {horizon: 1}
+particles:
+  # Their c is a small gap beside long journeys.
+  algorithm: {margin: 0.07}
 locomotion:
-  iterations: 350
-  episodes: 32
+  iterations: 600
+  episodes: 16
   algorithm:
     horizon: 0.2
     constraint_trace: 0.6

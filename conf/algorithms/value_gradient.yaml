@@ -3,8 +3,8 @@ user:
   # An agent's own observation need not explain the team's cost, and f may be far from linear.
   algorithm: {cost_heads: team, dynamics_steps: 8}
 locomotion:
-  iterations: 350
-  episodes: 32
+  iterations: 600
+  episodes: 16
   algorithm:
     minibatch: 512
     actor_hidden: [128, 128]
@@ -15,20 +15,19 @@ locomotion:
     critic_rate: 4.0e-3
     model_rate: 6.0e-3
     final_rate: 0.05
-    actor_steps: 16
-    critic_steps: 12
-    dynamics_steps: 32
-    cost_steps: 5
-    replay_iterations: 10
-    noise_end: 0.25
-    action_step: 0.5
+    actor_steps: 8
+    critic_steps: 6
+    dynamics_steps: 14
+    cost_steps: 3
+    replay_iterations: 20
+    noise_start: 0.3
+    noise_end: 0.1
+    action_step: 0.2
     final_step: 1
-    vgi_weight: 10
+    action_decay: 0.1
+    vgi_weight: 50
     terminal_cost: 15
     # Contacts make a long product of Jacobians unreliable.
     return_trace: 0.6
     safety_start: 0
     safety_end: 0.3
-mujoco_half_cheetah:
-  iterations: 200
-  algorithm: {noise_start: 0.4, noise_end: 0.12, action_step: 0.3}

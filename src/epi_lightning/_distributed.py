@@ -98,11 +98,20 @@ def max_then(values: Tensor, receive: Callable[[Tensor], Any]) -> None:
     _ask(_Request(values.detach(), True, receive))
 
 
-def join_then(rows: Tensor, receive: Callable[[Tensor], Any]) -> None:
-    """As `sum_then`, for every rank's equally many rows, in rank order."""
+def _among_zeros(rows: Tensor) -> Tensor:
     places = rows.new_zeros(world_size(), *rows.shape)
-    places[own_rank()] = rows
-    sum_then(places.flatten(0, 1), receive)
+    places[own_rank()] = rows.detach()
+    return places.flatten(0, 1)
+
+
+def joined(rows: Tensor) -> Tensor:
+    """Every rank's equally many rows, in rank order."""
+    return sum_over_ranks(_among_zeros(rows))
+
+
+def join_then(rows: Tensor, receive: Callable[[Tensor], Any]) -> None:
+    """As `sum_then`, for what `joined` gives."""
+    sum_then(_among_zeros(rows), receive)
 
 
 @contextmanager

@@ -84,7 +84,7 @@ def test_return_costates_match_autograd_through_the_true_dynamics(gain):
 def test_constraint_costates_match_autograd_through_the_running_maximum(softness):
     start, pushes, states, _, dt, pull_back = simulate(torch.zeros(1, 2, **DOUBLE))
     trace, path = whole_trace(), Path.straight(states[:-1].detach(), states[1:].detach())
-    gradient, share = worst_on_path(lambda x: constraint(x)[..., None], constraint, path)
+    _, share, gradient = worst_on_path(lambda x: constraint(x)[..., None], constraint, path)
     worst = constraint(states[:-1].lerp(states[1:], share))
     value = softness * (worst / softness).logsumexp(0)
     by_start, by_push = torch.autograd.grad(value.sum(), [start, pushes])
@@ -113,8 +113,12 @@ def test_a_peak_is_found_on_the_true_path_and_not_on_its_chord():
     end = torch.stack([climb * dt - 5 * dt**2, climb - 10 * dt], -1)
     tangents = (torch.stack([x[:, 1], 0 * climb - 10], -1) * dt for x in (state, end))
     path = Path.with_tangents(state, end, *tangents, torch.full((2,), 100.0, **DOUBLE))
-    _, share = worst_on_path(lambda x: x[..., :1], lambda x: x[..., 0], path)
-    torch.testing.assert_close(share[:, 0], climb / 10)
+    height = (lambda x: x[..., :1]), (lambda x: x[..., 0])
+    peak = worst_on_path(*height, path)
+    torch.testing.assert_close(peak.share[:, 0], climb / 10)
+    torch.testing.assert_close(peak.value[:, 0], climb**2 / 20)
+    later = worst_on_path(*height, path, handicap=lambda share: 0.5 * share)
+    torch.testing.assert_close(later.share[:, 0], (climb + 0.5) / 10)
 
 
 def test_a_costate_is_shortened_and_not_turned():

@@ -11,11 +11,12 @@ from epi_lightning.algorithms._temper import Temper
 from epi_lightning.config._algorithms import EPIConfig
 from epi_lightning.networks._spread import Spread
 
-EARLY = 0.8  # share of the ramp of safety, from which its shortcomings are worth answering
+_EARLY = 0.8  # share of the ramp of safety, from which its shortcomings are worth answering
 _FIRST_MARGIN = 0.13
 _BULK = 0.8  # the quantile of the episodes' worst c that the price holds at the margin
 _TOO_NEAR, _TOO_FAR = -0.7, -1.3  # margins
 _WIDENING = 3.0  # times the rate of narrowing, at the most
+_WIDEST_FOR_HARD = 0.2
 _LAST_NARROWING = 0.85  # share of the run
 _NEAR = 3.0  # margins
 _PRESSING = 0.25  # share of episodes near a margin, from which it narrows at the full rate
@@ -50,19 +51,24 @@ class Caution(nn.Module):
         """δ, in each c's own unit."""
         return self.margin * self.unit.size
 
+    def is_due(self, progress: float) -> bool:
+        return progress >= _EARLY * self.config.safety_end
+
     def measure(self, rollout: Rollout, progress: float, temper: Temper) -> None:
         def adapt(rows: Tensor) -> None:
             worst, fresh = rows[:, :-1] / self.clearance, rows[:, -1] > 0
             bulk = worst[fresh].nanquantile(_BULK, 0)
-            if progress >= EARLY * self.config.safety_end or temper.margin:
+            if self.is_due(progress) or temper.margin:
                 self._adapt_price(bulk, bool((worst > temper.lost_beyond).any()), temper)
             if progress >= self.config.safety_end and not temper.margin:
-                self._adapt_margin(worst, bulk, progress)
+                # A few hard episodes that no margin mends must not widen it without end.
+                counted = fresh[:, None] | (self.margin < _WIDEST_FOR_HARD)
+                self._adapt_margin(worst.where(counted, torch.nan), bulk, progress)
 
         self.unit.update(rollout.constraint)
         if self.config.safety:
             # An episode that starts unsafe says nothing of the policy.
-            counted = ~rollout.replayed[:, None] & (rollout.constraint_at_start[0] <= 0)
+            counted = ~rollout.contrived[:, None] & (rollout.constraint_at_start[0] <= 0)
             worst = rollout.constraint.amax(0).where(counted, torch.nan)
             join_then(torch.cat([worst, rollout.fresh[:, None]], -1), adapt)
 

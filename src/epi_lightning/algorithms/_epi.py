@@ -6,7 +6,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._distributed import join_then, max_over_ranks
+from epi_lightning._distributed import joined, max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms import _scouting
 from epi_lightning.algorithms._caution import Caution
@@ -23,6 +23,7 @@ from epi_lightning.epigraph._targets import constraint_targets, later_share
 
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
 _SMALL_MOVE = 0.2  # of an action, which spans 2
+_USUAL_HOLD = 2.0  # mean intervals, which no uniform clock exceeds
 _KEPT_OVER_AN_EPISODE = 0.8  # of a future violation, unless `constraint_discount` is set
 
 
@@ -81,6 +82,10 @@ class EPI(ValueGradientAlgorithm):
     def temper(self) -> Temper:
         return GENTLE if self.scouted else FREE
 
+    @property
+    def heeds_near_misses(self) -> bool:
+        return self.caution.is_due(self.progress)
+
     def safety_ramp(self) -> float:
         return float(self.config.safety) if self.scouted else super().safety_ramp()
 
@@ -113,15 +118,21 @@ class EPI(ValueGradientAlgorithm):
         )
 
     def constraint_heads(self, rollout: Rollout) -> tuple[Tensor, Stage]:
-        decay = (self.log_constraint_discount * rollout.dt).exp()
-        target = constraint_targets(rollout.constraint, decay, rollout.last)
-        softness = self.config.switch_width * self.caution.clearance
-        carry = decay[..., None] * later_share(rollout.constraint, softness, rollout.last)
+        config, clearance = self.config, self.caution.clearance
+
+        def held_margin(share: Tensor | float) -> Tensor:
+            # Errors grow while an action is held, and room for a rare long hold costs little.
+            held = share * rollout.dt[..., None] / self.task.mean_dt
+            return config.hold_margin * clearance * (held - _USUAL_HOLD).clamp(min=0)
+
         path = self.models.path(rollout, self.state_spread.size)
-        gradient, fraction = worst_on_path(
-            self.models.constraints, self.models.own_constraint, path
-        )
-        return target, constraint_stage(gradient, fraction, carry, self.task.joint_action_dim)
+        peak = worst_on_path(self.models.constraints, self.models.own_constraint, path, held_margin)
+        added = held_margin(peak.share)
+        worst = rollout.constraint.maximum((peak.value + added).where(added > 0, -torch.inf))
+        decay = (self.log_constraint_discount * rollout.dt).exp()
+        carry = decay[..., None] * later_share(worst, config.switch_width * clearance, rollout.last)
+        stage = constraint_stage(peak.gradient, peak.share, carry, self.task.joint_action_dim)
+        return constraint_targets(worst, decay, rollout.last), stage
 
     def danger(self, values: Values, constraint_target: Tensor) -> Tensor:
         """V_cons, as the branch sees it.
@@ -170,9 +181,8 @@ class EPI(ValueGradientAlgorithm):
         A policy that spends nothing has returns that do not vary, though safety will cost it. So
         their unit is at least what a small move of every action would cost, given ∂H_ret/∂u.
         """
-        slopes: list[Tensor] = []
-        join_then(by_action.mean(0).double().square().mean(-1).sqrt().float(), slopes.append)
-        of_a_move = _SMALL_MOVE * self.horizon.episode * slopes[0].median() * ~self.scouted
+        slopes = joined(by_action.mean(0).double().square().mean(-1).sqrt().float())
+        of_a_move = _SMALL_MOVE * self.horizon.episode * slopes.median() * ~self.scouted
         exchange = self.return_spread.size.maximum(of_a_move) / self.caution.unit.size
         weight = self.safety_ramp() * self.config.constraint_weight * self.temper.price_share
         return weight * self.caution.log_price.exp() * exchange

@@ -35,7 +35,7 @@ class Rollout:
     ended: Tensor  # terminated, or out of time
     final_cost: Tensor
     valid: Tensor  # False where the simulation diverged
-    replayed: Tensor  # [episodes], run before because it was hard
+    contrived: Tensor  # [episodes], made hard by hindsight
     fresh: Tensor  # [episodes], drawn with no regard to how hard it is
     neighbours: Tensor | None = None  # [.., slots], where each row is one agent of a team
 
@@ -75,7 +75,7 @@ class Rollout:
             ended=read("next", "done")[..., 0] & valid,
             final_cost=read("next", "final_cost")[..., 0],
             valid=valid,
-            replayed=mark("replayed", False),
+            contrived=mark("contrived", False),
             fresh=mark("fresh", True),
             neighbours=read("neighbours") if "neighbours" in batch.keys() else None,  # noqa: SIM118
         )

@@ -18,6 +18,7 @@ _FEWEST_ITERATIONS = 100  # a shorter run has not yet found the optimum that it 
 _STARTS = 64
 _MOST_WORK = 300  # Runge-Kutta steps in an episode
 _MOST_STATES = 32
+_MOST_CHANCE = 0.3  # of a component's motion that f leaves unexplained: plans know nothing of it
 
 
 def is_due(progress: float, stride: float) -> bool:
@@ -31,9 +32,13 @@ def _own_find(
 ) -> tuple[float, dict[str, Tensor]] | None:
     known, dynamics = algorithm.known, algorithm.models.dynamics
     assert isinstance(dynamics, KnownDynamics) and known.observe is not None
-    sample = (column[:, -8:] for column in (rollout.state, rollout.action, rollout.dt))
+    columns = rollout.state, rollout.action, rollout.dt, rollout.next_state
+    *sample, reached = (column[:, -8:].flatten(0, 1) for column in columns)
     substeps = dynamics.steps_needed(*sample)
     if substeps * len(rollout.dt) > _MOST_WORK:
+        return None
+    missed = (dynamics.advance(*sample, substeps) - reached).abs().median(0).values
+    if (missed > _MOST_CHANCE * (reached - sample[0]).abs().mean(0)).any():
         return None
     assert known.cost is not None and known.constraint is not None
     problem = Problem(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from epi_lightning._distributed import join_then, together
+from epi_lightning._distributed import joined, together
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._faults import require_finite
@@ -59,10 +59,9 @@ class Values:
 def _unit_direction(gradient: Tensor, weight: Tensor) -> Tensor:
     """The gradient [steps, episodes, actions] with an RMS of 1, and no episode far above it."""
     sizes = (weight * gradient.double().square().mean(-1)).mean(0).sqrt()
-    of_ranks: list[Tensor] = []
-    join_then(sizes, of_ranks.append)
-    ceiling = _EPISODE_LIMIT * of_ranks[0].where(of_ranks[0] > 0, torch.nan).nanmedian()
-    rms = of_ranks[0].clamp(max=ceiling).square().mean().sqrt()
+    of_ranks = joined(sizes)
+    ceiling = _EPISODE_LIMIT * of_ranks.where(of_ranks > 0, torch.nan).nanmedian()
+    rms = of_ranks.clamp(max=ceiling).square().mean().sqrt()
     return (gradient * ((ceiling / sizes).clamp(max=1) / rms)[:, None]).nan_to_num().float()
 
 
@@ -295,7 +294,9 @@ class ValueGradientAlgorithm(Learner):
         direction = _unit_direction(gradient, weight)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
         bound = (rollout.mean.abs() - self.action_step).clamp(min=_ACTION_LIMIT)
-        wanted = rollout.mean - self.action_step * direction.view_as(rollout.mean)
+        # Where the gradient is mostly noise, outputs would drift to the bounds and stay there.
+        direction = direction.view_as(rollout.mean) + config.action_decay * rollout.mean
+        wanted = rollout.mean - self.action_step * direction
         wanted = wanted.clamp(-bound, bound) * self.policy.used
         schedule = self.descent.optimisers["actor"].param_groups[0]
         schedule["lr"] = min(schedule["lr"], self.temper.most_rate)

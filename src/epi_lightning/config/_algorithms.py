@@ -99,6 +99,9 @@ class ValueGradientConfig(ModelBasedConfig):
     )
     action_step: float = setting(0.3, "First RMS move of the actors' regression target.", POSITIVE)
     final_step: float = setting(0.05, "It falls geometrically to this share.", POSITIVE)
+    action_decay: float = setting(
+        0.0, "Pull of that target towards the middle of the action's range, in steps.", NON_NEGATIVE
+    )
     feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
 
 
@@ -124,6 +127,9 @@ class EPIConfig(ValueGradientConfig):
     )
     max_margin: float = setting(1.0, "δ never grows past this.", POSITIVE)
     margin_rate: float = setting(0.06, "Change of ln δ an iteration; 0 holds δ.", NON_NEGATIVE)
+    hold_margin: float = setting(
+        0.7, "Added margin, in δ, for each mean interval past two of a held action.", NON_NEGATIVE
+    )
     violation_target: float = setting(
         0.008, "δ widens while more of the noisy training episodes than this violate.", DISCOUNT
     )
@@ -137,6 +143,11 @@ class EPIConfig(ValueGradientConfig):
         0.375,
         "Share of a batch for the episodes nearest to a violation, and their like.",
         _UNDER_ALL,
+    )
+    search_share: float = setting(
+        3.0,
+        "Episodes searched for near misses, for each one trained on, where rare ones differ most.",
+        NON_NEGATIVE,
     )
     scout: bool = setting(True, "Search the task's own f for a far better manoeuvre, and adopt it.")
 

@@ -3,6 +3,7 @@
 The state is every position, every velocity, then the prey's position and velocity if any.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from epi_lightning.envs._quadrature import interval_grid, peak_fraction
 from epi_lightning.envs._system import Outcome, Record, System
 
 _GRID_SPACING = 0.04  # s
+_TRAINING_SPACING = 0.12  # s
 _NOTHING_NEAR = -1.0  # c of an agent that is alone in an empty plane
 
 
@@ -31,6 +33,7 @@ def _length(offset: Tensor) -> Tensor:
 
 class Particles(System):
     config: ParticlesConfig
+    _spacing = _GRID_SPACING
 
     def __init__(self, config: ParticlesConfig) -> None:
         self.config = config = with_random_layout(config) if config.random_layout.agents else config
@@ -52,6 +55,11 @@ class Particles(System):
         self._contact = torch.tensor(config.radius + radii).repeat(agents, 1)
         self._contact[range(agents), range(agents)] = -torch.inf
         self._view = self._observation_indices()
+
+    def for_training(self) -> "Particles":
+        coarse = copy.copy(self)
+        coarse._spacing = _TRAINING_SPACING
+        return coarse
 
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
         jitter, n = self.config.start_jitter, self.agents
@@ -75,7 +83,7 @@ class Particles(System):
             relaxed = -np.expm1(-damping * dt)
         else:
             drift, surplus, relaxed = velocity, np.zeros_like(velocity), damping * dt
-        times, weights = interval_grid(dt, _GRID_SPACING)
+        times, weights = interval_grid(dt, self._spacing)
         path = self._path(position, drift, surplus, times[..., None])
         end = [path[-1], velocity + (cruise - velocity) * relaxed[:, None]]
 

@@ -36,12 +36,24 @@ class Path(NamedTuple):
         return self.start + share * (self.chord + (1 - share) * bend)
 
 
+class Peak(NamedTuple):
+    """Where each c is worst: c and how far through the interval [..., heads], and ∇c [..., d]."""
+
+    value: Tensor
+    share: Tensor
+    gradient: Tensor
+
+
 def worst_on_path(
-    constraints: Callable[[Tensor], Tensor], own_constraint: Callable[[Tensor], Tensor], path: Path
-) -> tuple[Tensor, Tensor]:
-    """∇c [..., heads, d] where each c peaks, and how far through the interval that is."""
+    constraints: Callable[[Tensor], Tensor],
+    own_constraint: Callable[[Tensor], Tensor],
+    path: Path,
+    handicap: Callable[[float], Tensor | float] = lambda share: 0.0,
+) -> Peak:
+    """Where c, plus the `handicap` of that share of the interval, is greatest."""
     with torch.no_grad():
-        values = torch.stack([constraints(path.at(i / _PANELS)) for i in range(_PANELS + 1)], -1)
+        shares = [i / _PANELS for i in range(_PANELS + 1)]
+        values = torch.stack([constraints(path.at(s)) + handicap(s) for s in shares], -1)
         best = values.argmax(-1, keepdim=True)
         middle = best.clamp(1, _PANELS - 1)
         before, here, after = (values.gather(-1, middle + shift) for shift in (-1, 0, 1))
@@ -50,5 +62,6 @@ def worst_on_path(
         share = torch.where(curvature > 0, vertex.clamp(0, _PANELS), best) / _PANELS
     with torch.enable_grad():
         points = Path(*(part[..., None, :] for part in path)).at(share).requires_grad_()
-        (gradient,) = torch.autograd.grad(own_constraint(points).sum(), points)
-    return gradient, share[..., 0]
+        value = own_constraint(points)
+        (gradient,) = torch.autograd.grad(value.sum(), points)
+    return Peak(value.detach(), share[..., 0], gradient)

@@ -42,6 +42,7 @@ class EpisodeCollector(Collector):
             auto_register_policy_transforms=False,
         )
         self._explore, self._choose = explore, choose
+        self.visited: list[np.ndarray] = []  # the last batch's physics at each decision
 
     @torch.no_grad()
     def rollout(self) -> TensorDictBase:
@@ -50,8 +51,9 @@ class EpisodeCollector(Collector):
         fresh = Scenarios(fresh.physics, fresh.intervals[:, : self.env.task.steps])
         episodes.begin(self._choose(fresh) if self._choose else fresh)
         starts, decisions, outcomes, clocks = [episodes.physics], [], [], []
-        cost_rate = np.zeros(episodes.count)
+        cost_rate, self.visited = np.zeros(episodes.count), []
         for index in range(episodes.steps):
+            self.visited.append(episodes.physics)
             dt = episodes.dt
             seen = {"dt": column(dt), "step": column(episodes.step_index)}
             seen["cost_rate"] = column(cost_rate)

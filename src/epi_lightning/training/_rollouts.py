@@ -8,14 +8,20 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning.algorithms._base import Algorithm
-from epi_lightning.algorithms._caution import EARLY
 from epi_lightning.config._run import RunConfig
-from epi_lightning.envs._episodes import record_episodes
+from epi_lightning.envs._episodes import Controller, record_episodes
 from epi_lightning.envs._metrics import TRAINING, VALIDATION, summarise
 from epi_lightning.envs._system import System
 from epi_lightning.envs._torchrl import ContinuousTimeEnv
 from epi_lightning.training._collector import EpisodeCollector
 from epi_lightning.training._hard_episodes import HardEpisodes
+
+_SEARCH_EVERY = 4  # iterations: a large batch costs less for each episode
+
+
+def _on_its_device(policy: torch.nn.Module) -> Controller:
+    device = next(policy.parameters()).device
+    return lambda seen, dt: policy(seen.to(device), dt.to(device))
 
 
 def iteration_seeds(seed: int, iteration: int, rank: int) -> list[int]:
@@ -45,7 +51,7 @@ class Rollouts:
         self._env = ContinuousTimeEnv(system.for_training(), config.episodes)
         share = getattr(algorithm.config, "hard_share", 0.0)
         kept = {} if kept is None else kept
-        self._hard = HardEpisodes(share, system.config.clock, kept) if share else None
+        self._hard = HardEpisodes(share, self._env.episodes.system, kept) if share else None
 
     def __len__(self) -> int:
         return len(self._iterations)
@@ -57,18 +63,27 @@ class Rollouts:
         chosen = self._algorithm.explore({key: value.to(device) for key, value in step.items()})
         return {key: value.cpu() for key, value in chosen.items()}
 
+    def _search(self, hard: HardEpisodes) -> None:
+        episodes, share = self._env.episodes, getattr(self._algorithm.config, "search_share", 0.0)
+        if count := int(share * _SEARCH_EVERY * episodes.count):
+            hard.search(_on_its_device(self._algorithm.policy), count, episodes.count, episodes.rng)
+
     def __iter__(self) -> Iterator[TensorDictBase]:
         hard, episodes = self._hard, self._env.episodes
         choose = (lambda fresh: hard.choose(fresh, episodes.rng)) if hard else None
-        batches = iter(EpisodeCollector(self._env, self._explore, choose))
+        collector = EpisodeCollector(self._env, self._explore, choose)
+        batches = iter(collector)
         for iteration in self._iterations:
             seed, _ = iteration_seeds(self._seed, iteration, self._rank)
             episodes.rng = np.random.default_rng(seed)
+            heeded = getattr(self._algorithm, "heeds_near_misses", True)
+            if hard and heeded and hard.has_a_long_tail and iteration % _SEARCH_EVERY == 0:
+                self._search(hard)
             batch = next(batches)
             if hard:
                 hard.mark(batch)
-                if self._algorithm.progress >= EARLY * self._algorithm.config.safety_end:
-                    hard.remember(batch)
+                if heeded:
+                    hard.remember(batch, collector.visited)
             yield batch
 
 
@@ -76,12 +91,10 @@ def validation_metrics(
     system: System, policy: torch.nn.Module, episodes: int, *entropy: int
 ) -> dict[str, float]:
     """Of the deterministic policy, on episodes that training and the summary never see."""
-    device, rng = next(policy.parameters()).device, np.random.default_rng([VALIDATION, *entropy])
+    rng = np.random.default_rng([VALIDATION, *entropy])
     # Whatever a system caches here, training may differentiate later.
     with torch.inference_mode(False), torch.no_grad():
-        record = record_episodes(
-            system, lambda seen, dt: policy(seen.to(device), dt.to(device)), episodes, rng
-        )
+        record = record_episodes(system, _on_its_device(policy), episodes, rng)
     metrics = summarise(system, record)
     return {name: float(value) for name, value in metrics.items() if isinstance(value, float)}
 
