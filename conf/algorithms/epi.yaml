@@ -12,7 +12,6 @@ locomotion:
   episodes: 16
   algorithm:
     horizon: 0.2
-    constraint_trace: 0.6
     switch_width: 0.2
     margin: 0.2
     max_margin: 1.5
@@ -21,7 +20,7 @@ locomotion:
     # Contacts scatter an episode that is run again, so it is no longer the hard one.
     hard_share: 0
 mujoco_half_cheetah:
-  iterations: 200
+  iterations: 250
 mujoco_ant:
   # Its corridor is wide, so a wide margin costs no distance.
   algorithm: {margin: 1.0}

@@ -21,13 +21,12 @@ locomotion:
     cost_steps: 3
     replay_iterations: 20
     noise_start: 0.3
-    noise_end: 0.1
+    noise_end: 0.05
     action_step: 0.2
-    final_step: 1
+    final_step: 0.4
     action_decay: 0.1
     vgi_weight: 50
-    terminal_cost: 15
-    # Contacts make a long product of Jacobians unreliable.
-    return_trace: 0.6
+    terminal_cost: 3
+    fence_weight: 0.7
     safety_start: 0
     safety_end: 0.3

@@ -66,11 +66,11 @@ class Penalty(ValueGradientAlgorithm):
         if not (self.config.graded_weight and self.safety_ramp()):
             return target, stage
         path = self.models.path(rollout, self.state_spread.size)
-        normal, fraction = worst_on_path(self.models.constraints, self.models.own_constraint, path)
+        peak = worst_on_path(self.models.constraints, self.models.own_constraint, path)
         slope = self.hinge(rollout.constraint)[1] * self.horizon.duration(rollout.dt)[..., None]
         by_state, by_next_state = (
-            ((share * slope)[..., None] * normal).sum(2, keepdim=True)
-            for share in (1 - fraction, fraction)
+            ((share * slope)[..., None] * peak.gradient).sum(2, keepdim=True)
+            for share in (1 - peak.share, peak.share)
         )
         return target, replace(
             stage,

@@ -12,6 +12,7 @@ from epi_lightning._distributed import joined, together
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._faults import require_finite
+from epi_lightning.algorithms._fence import Fence
 from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._models import Models, Transitions
 from epi_lightning.algorithms._replay import Replay
@@ -37,6 +38,9 @@ _SETTLED = 0.35  # share of the run after which the actors' inputs keep their sc
 _LAST_NOISE = 0.003, 0.05
 _TRACE = 1.0, 0.97
 _TRACE_WITH_ENDS = 0.9  # no slope along a path shows when it will end, so the critic must
+# With contacts, a long product of Jacobians is only as good as the model.
+_CONTACT_TRACES, _TRACE_LOST = (0.5, 0.85), 1.4  # the latter for each unit of its relative error
+_OPTIONAL_PARTS = "models.dynamics.", "models.cost.", "state_spread.", "return_spread.", "fence."
 
 
 @dataclass
@@ -79,6 +83,8 @@ class ValueGradientAlgorithm(Learner):
         self.models = (TeamModels if task.team else Models)(config, task, known)
         self.replay = Replay(config.replay_iterations) if self.models.learned() else None
         self.state_spread, self.return_spread = Spread(task.state_dim), Spread(1)
+        self.fence = Fence(task.state_dim) if config.fence_weight else None
+        self._usual_trace = _TRACE[self.learns_dynamics]
         for normaliser in (self.policy.normaliser, self.critics.inputs, self.critics.values):
             normaliser.memory = _MEMORY
         self.add_optimiser("actor", self.policy, config.actor_rate)
@@ -117,6 +123,8 @@ class ValueGradientAlgorithm(Learner):
         super().measure(rollout)
         self.critics.inputs.update(rollout.flat(rollout.state))
         self.state_spread.update(rollout.state)
+        if self.fence:
+            self.fence.measure(rollout)
         self.models.measure(self.models.transitions(rollout, self.charged_rate(rollout)))
 
     def fit_models(self, rollout: Rollout) -> Diagnostics:
@@ -126,7 +134,11 @@ class ValueGradientAlgorithm(Learner):
             return report
         self.replay.extend(rollout.dt.numel(), *fresh)
         drawn = Transitions(*self.replay.sample(self.models.rows_needed, self.generator))
-        return report | self.descent.together(**self.models.lessons(fresh, drawn))
+        report |= self.descent.together(**self.models.lessons(fresh, drawn))
+        if self.task.contacts:
+            (least, most), error = _CONTACT_TRACES, float(report["model/dynamics_error"])
+            self._usual_trace = min(most, max(least, 1 - _TRACE_LOST * error))
+        return report
 
     def return_alone(self, rollout: Rollout) -> tuple[Tensor, Lesson]:
         """∂H/∂u, and the lesson of a critic that has V_ret alone."""
@@ -139,13 +151,13 @@ class ValueGradientAlgorithm(Learner):
 
     def trace(self, rollout: Rollout, per_interval: float | None) -> Tensor:
         """A trace that fades with time and not with the count of decisions."""
-        per_interval = _TRACE[self.learns_dynamics] if per_interval is None else per_interval
+        per_interval = self._usual_trace if per_interval is None else per_interval
         return per_interval ** (rollout.dt / self.task.mean_dt) * ~rollout.last
 
     def return_trace(self, rollout: Rollout) -> Tensor:
         hidden_end = self.task.finite_horizon and self.known.final_cost is None
         if self.config.return_trace is None and (hidden_end or rollout.terminated.any()):
-            return self.trace(rollout, _TRACE_WITH_ENDS)
+            return self.trace(rollout, min(self._usual_trace, _TRACE_WITH_ENDS))
         return self.trace(rollout, self.config.return_trace)
 
     def evaluate_critics(self, rollout: Rollout) -> Values:
@@ -194,13 +206,23 @@ class ValueGradientAlgorithm(Learner):
     def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
         """The return's value target [steps, episodes], and its stage of the costate recursion."""
         duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
-        cost, trace = (
+        cost, stage = (
             self.charged_rate(rollout) * duration,
-            self.trace(rollout, self.config.target_trace),
+            return_stage(*self.models.cost_gradients(rollout), duration, decay),
         )
-        target = return_targets(cost, decay, values.later[..., 0], trace, rollout.last)
-        by_middle, by_action = self.models.cost_gradients(rollout)
-        return target, return_stage(by_middle, by_action, duration, decay)
+        if self.fence:
+            height, slope = self.fence_rate(rollout)
+            cost = cost + height * duration
+            stage.by_next_state = stage.by_next_state + (slope * duration[..., None])[:, :, None]
+        trace = self.trace(rollout, self.config.target_trace)
+        return return_targets(cost, decay, values.later[..., 0], trace, rollout.last), stage
+
+    def fence_rate(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
+        """The fence's cost rate at each interval's end, and its gradient."""
+        assert self.fence
+        weight = self.config.fence_weight * self.horizon.cost_rates.std
+        height, slope = self.fence(rollout.next_state, self.critics.inputs.mean)
+        return weight * height, weight * slope
 
     def measure_targets(self, rollout: Rollout, target: Tensor) -> None:
         with together():
@@ -263,7 +285,7 @@ class ValueGradientAlgorithm(Learner):
             costate,
             rollout.middle,
             rollout.rate,
-            self.charged_rate(rollout),
+            self.charged_rate(rollout) + (self.fence_rate(rollout)[0] if self.fence else 0.0),
             midway,
         )
         size = config.minibatch
@@ -311,7 +333,7 @@ class ValueGradientAlgorithm(Learner):
     def _upgrade_state(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
         """A model may be learned in one run and be the task's own in the next."""
         stored, own = super()._upgrade_state(stored), self.state_dict()
-        for part in ("models.dynamics.", "models.cost.", "state_spread.", "return_spread."):
+        for part in _OPTIONAL_PARTS:
             here, there = ({k for k in keys if k.startswith(part)} for keys in (own, stored))
             if not (here and there):
                 stored = {k: v for k, v in stored.items() if k not in there}

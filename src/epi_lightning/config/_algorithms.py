@@ -94,13 +94,16 @@ class ValueGradientConfig(ModelBasedConfig):
     return_trace: float | None = setting(
         None,
         "λ of the return's costate; 0 is the paper's. By default 1, or 0.97 if f is learned,"
-        " or 0.9 while episodes end early.",
+        " or 0.9 while episodes end early. With contacts it follows the model's error.",
         SHARE,
     )
     action_step: float = setting(0.3, "First RMS move of the actors' regression target.", POSITIVE)
     final_step: float = setting(0.05, "It falls geometrically to this share.", POSITIVE)
     action_decay: float = setting(
         0.0, "Pull of that target towards the middle of the action's range, in steps.", NON_NEGATIVE
+    )
+    fence_weight: float = setting(
+        0.0, "Cost rate of nearing the edge where episodes fail, in deviations of l.", NON_NEGATIVE
     )
     feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
 
@@ -113,7 +116,7 @@ class EPIConfig(ValueGradientConfig):
         None, "γ of the constraint, per second. By default it keeps 0.8 over an episode.", DISCOUNT
     )
     constraint_trace: float | None = setting(
-        None, "λ of the constraints' costates. By default 1, or 0.97 if f is learned.", SHARE
+        None, "λ of the constraints' costates. By default as the return's, ends apart.", SHARE
     )
     constraint_weight: float = setting(2.0, "Least weight of the constraint branch.", NON_NEGATIVE)
     price_rate: float = setting(

@@ -14,6 +14,10 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
         "algorithm.scout": False,
     },
     2: {
+        "algorithm.action_decay": 0.0,
+        "algorithm.fence_weight": 0.0,
+        "algorithm.hold_margin": 0.0,
+        "algorithm.search_share": 0.0,
         "algorithm.graded": False,
         "algorithm.graded_weight": 0.0,
         "algorithm.constraint_margin": 0.0,

@@ -11,7 +11,7 @@ from epi_lightning.envs._system import System
 from epi_lightning.envs._team import Team
 from epi_lightning.training._rollouts import Rollouts
 
-_SHARED = ("dt", "step", "final_cost", "replayed", "fresh")
+_SHARED = ("dt", "step", "final_cost", "contrived", "fresh")
 _FLAGS = ("succeeded", "unstable", "done", "terminated", "truncated")
 
 
