@@ -5,8 +5,8 @@ all:
   episodes: 80
   algorithm: {horizon: 1}
 particles:
-  # Their c is a small gap beside long journeys.
-  algorithm: {margin: 0.07}
+  # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
+  algorithm: {margin: 0.095, tail_weight: 10}
 locomotion:
   iterations: 600
   episodes: 16

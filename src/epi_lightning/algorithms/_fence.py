@@ -25,11 +25,13 @@ class Fence(nn.Module):
 
     extremes: Tensor
     failures: Tensor
+    count: Tensor
 
     def __init__(self, states: int) -> None:
         super().__init__()
         self.register_buffer("extremes", torch.full((2 * states,), torch.finfo().min))
-        self.register_buffer("failures", torch.full((_REMEMBERED, states), torch.nan))
+        self.register_buffer("failures", torch.zeros(_REMEMBERED, states))  # the latest first
+        self.register_buffer("count", torch.tensor(0))
 
     def measure(self, rollout: Rollout) -> None:
         reached = rollout.flat(rollout.next_state)
@@ -41,12 +43,13 @@ class Fence(nn.Module):
     def _remember(self, rows: Tensor) -> None:
         new = rows[~rows[:, 0].isnan()]
         self.failures.copy_(torch.cat([new, self.failures])[:_REMEMBERED])
+        self.count.add_(len(new)).clamp_(max=_REMEMBERED)
 
     @property
     def edges(self) -> Tensor:
         """Which of `extremes` are edges."""
-        explained = (_both_signs(self.failures) > self.extremes).sum(0)
-        return explained >= (_LEAST_SHARE * (~self.failures[:, 0].isnan()).sum()).clamp(min=_FEWEST)
+        explained = (_both_signs(self.failures[: self.count]) > self.extremes).sum(0)
+        return explained >= (_LEAST_SHARE * self.count).clamp(min=_FEWEST)
 
     def forward(self, state: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
         """Its height [...], which is 4 at an edge, and its gradient [..., d]."""
