@@ -30,3 +30,12 @@ locomotion:
     fence_weight: 0.7
     safety_start: 0
     safety_end: 0.3
+mujoco_ant:
+  # Nothing in its cost holds its strong motors back, and a bounding gait trips.
+  algorithm:
+    effort_weight: 4
+    action_decay: 0.03
+    noise_end: 0.1
+    final_step: 1
+    terminal_cost: 15
+    fence_weight: 0

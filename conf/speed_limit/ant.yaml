@@ -6,4 +6,6 @@ task:
   agents: [[2, 3, 4, 5], [6, 7, 0, 1]]  # front legs, back legs
   constraint: {norm: [x_velocity, y_velocity], limit: 2.522}
   training_steps: 100
-evaluation: {episodes: 4, final_episodes: 20}
+iterations: 400
+episodes: 8
+evaluation: {every: 100, episodes: 2, final_episodes: 10}

@@ -6,4 +6,6 @@ task:
   agents: [[0, 1, 2], [3, 4, 5]]
   constraint: {info: x_velocity, limit: 3.227, indicator: true}
   training_steps: 100
-evaluation: {episodes: 4, final_episodes: 20}
+iterations: 400
+episodes: 8
+evaluation: {every: 100, episodes: 2, final_episodes: 10}

@@ -6,4 +6,6 @@ task:
   constraint: {info: x_velocity, limit: 0.7402}
   clock: {dt: 0.032}  # four of its steps
   training_steps: 100
-evaluation: {episodes: 4, final_episodes: 20}
+iterations: 400
+episodes: 8
+evaluation: {every: 100, episodes: 2, final_episodes: 10}

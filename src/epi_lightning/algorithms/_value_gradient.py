@@ -4,6 +4,7 @@ Head 0 of the critics is V_ret. Any further heads are V_cons, one for each const
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +32,7 @@ from epi_lightning.networks._spread import Spread
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
 _EPISODE_LIMIT = 10.0  # times the median episode's gradient
+_LAST_EFFORT = 0.3  # share of `effort_weight`
 _STILL = 0.3  # deviations of the state
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
@@ -58,6 +60,14 @@ class Values:
     @property
     def v_cons(self) -> Tensor:
         return self.now[..., 1:]
+
+
+class Guidance(NamedTuple):
+    """The cost rate that training adds to l, and its gradients."""
+
+    rate: Tensor
+    by_action: Tensor
+    by_next_state: Tensor
 
 
 def _unit_direction(gradient: Tensor, weight: Tensor) -> Tensor:
@@ -206,23 +216,24 @@ class ValueGradientAlgorithm(Learner):
     def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
         """The return's value target [steps, episodes], and its stage of the costate recursion."""
         duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
-        cost, stage = (
-            self.charged_rate(rollout) * duration,
-            return_stage(*self.models.cost_gradients(rollout), duration, decay),
-        )
+        by_middle, by_action = self.models.cost_gradients(rollout)
+        guide = self.guidance(rollout)
+        stage = return_stage(by_middle, by_action + guide.by_action, duration, decay)
         if self.fence:
-            height, slope = self.fence_rate(rollout)
-            cost = cost + height * duration
-            stage.by_next_state = stage.by_next_state + (slope * duration[..., None])[:, :, None]
+            of_fence = (guide.by_next_state * duration[..., None])[:, :, None]
+            stage.by_next_state = stage.by_next_state + of_fence
+        cost = (self.charged_rate(rollout) + guide.rate) * duration
         trace = self.trace(rollout, self.config.target_trace)
         return return_targets(cost, decay, values.later[..., 0], trace, rollout.last), stage
 
-    def fence_rate(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
-        """The fence's cost rate at each interval's end, and its gradient."""
-        assert self.fence
-        weight = self.config.fence_weight * self.horizon.cost_rates.std
-        height, slope = self.fence(rollout.next_state, self.critics.inputs.mean)
-        return weight * height, weight * slope
+    def guidance(self, rollout: Rollout) -> Guidance:
+        config, unit, action = self.config, self.horizon.cost_rates.std, rollout.action
+        effort = config.effort_weight * _LAST_EFFORT**self.progress * unit / action.shape[-1]
+        rate, slope = effort * action.square().sum(-1), action.new_zeros(())
+        if self.fence:
+            height, slope = self.fence(rollout.next_state, self.critics.inputs.mean)
+            rate, slope = rate + config.fence_weight * unit * height, config.fence_weight * unit * slope
+        return Guidance(rate, 2 * effort * action, slope)
 
     def measure_targets(self, rollout: Rollout, target: Tensor) -> None:
         with together():
@@ -285,7 +296,7 @@ class ValueGradientAlgorithm(Learner):
             costate,
             rollout.middle,
             rollout.rate,
-            self.charged_rate(rollout) + (self.fence_rate(rollout)[0] if self.fence else 0.0),
+            self.charged_rate(rollout) + self.guidance(rollout).rate,
             midway,
         )
         size = config.minibatch

@@ -102,6 +102,11 @@ class ValueGradientConfig(ModelBasedConfig):
     action_decay: float = setting(
         0.0, "Pull of that target towards the middle of the action's range, in steps.", NON_NEGATIVE
     )
+    effort_weight: float = setting(
+        0.0,
+        "Cost rate of the mean square action, in deviations of l. It falls to 0.3 of this.",
+        NON_NEGATIVE,
+    )
     fence_weight: float = setting(
         0.0, "Cost rate of nearing the edge where episodes fail, in deviations of l.", NON_NEGATIVE
     )

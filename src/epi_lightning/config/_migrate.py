@@ -15,6 +15,7 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
     },
     2: {
         "algorithm.action_decay": 0.0,
+        "algorithm.effort_weight": 0.0,
         "algorithm.fence_weight": 0.0,
         "algorithm.hold_margin": 0.0,
         "algorithm.search_share": 0.0,
