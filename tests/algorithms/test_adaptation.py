@@ -1,18 +1,16 @@
-"""What follows the episodes: units, prices, margins, hard episodes and ends."""
+"""What follows the episodes: units, prices, margins and ends."""
 
 import math
 
 import numpy as np
 import pytest
 import torch
-from support import differences, learner, system_of
+from support import differences, learner
 
 from epi_lightning import EpiError, ODESystem
 from epi_lightning.algorithms import _scouting
 from epi_lightning.algorithms._rollout import Rollout
-from epi_lightning.envs._episodes import draw_scenarios
 from epi_lightning.networks._spread import Spread
-from epi_lightning.training._hard_episodes import HardEpisodes
 
 SAFE_AT_ONCE = "algorithm.safety_end=0", "algorithm.safety_start=0"
 
@@ -63,38 +61,16 @@ def test_a_constraint_that_cannot_be_kept_has_a_bounded_price_and_margin():
     assert adapted([9.0] * 100, iterations=300) == pytest.approx([0, math.log(100) - 1])
 
 
-def test_hard_episodes_come_back_with_offspring_and_rare_clocks_and_then_retire():
-    system, rng = system_of("oscillator", "task.clock.steps=12"), np.random.default_rng(0)
-    batch = next(learner("oscillator", "episodes=32")[1])
-    hard = HardEpisodes(0.375, system.config.clock, {})
-    first = hard.choose(draw_scenarios(system, 32, rng), rng)
-    batch["next", "constraint"][:] = -1.0
-    batch["next", "constraint"][[7, 20, 25], 3] = torch.tensor([2.0, 1.0, 9.0])[:, None]
-    batch["constraint_at_end"][25, 0] = 1.0  # it began unsafe, so no policy could help
-    hard.remember(batch)
-
-    fresh = draw_scenarios(system, 32, rng)
-    second, parents = hard.choose(fresh, rng), first[np.array([7, 20])]
-    hard.mark(batch)
-    assert (batch["replayed"][:, 0].sum(), batch["fresh"][:, 0].sum()) == (2, 20)
-    for name in ("physics", "intervals"):
-        assert np.array_equal(getattr(second, name)[:2], getattr(parents, name))
-        assert np.array_equal(getattr(second, name)[12:], getattr(fresh, name)[12:])
-    inherited = [
-        (getattr(second, name)[2:8, None] == getattr(parents, name)).all(-1).any(-1)
-        for name in ("physics", "intervals")
-    ]
-    assert (inherited[0] != inherited[1]).all()
-    assert second.intervals[8:12].max(1).min() > np.quantile(fresh.intervals.max(1), 0.8)
-    np.testing.assert_allclose(second.intervals.sum(1), 2.5)
-
-    batch["next", "constraint"][0, 3] = 50.0
-    kept = []
-    for _ in range(14):
-        hard.remember(batch)
-        again = hard.choose(draw_scenarios(system, 32, rng), rng)
-        kept.append(all(np.array_equal(vars(again)[k][0], v[0]) for k, v in vars(parents).items()))
-    assert kept[:11] == [True] * 11 and not any(kept[11:])
+def test_hard_episodes_alone_widen_a_margin_only_so_far():
+    algorithm, batches = learner("oscillator", "episodes=100", *SAFE_AT_ONCE)
+    rollout, caution = Rollout.of(next(batches), 1), algorithm.caution
+    caution.unit.update = lambda values: None
+    rollout.fresh[:10] = False
+    for _ in range(100):
+        rollout.constraint[:] = -caution.clearance
+        rollout.constraint[:, :10] = 1.0
+        caution.measure(rollout, 0.6, algorithm.temper)
+    assert 0.18 < caution.margin.item() < 0.25
 
 
 class Docking(ODESystem):
@@ -193,3 +169,26 @@ def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch)
     adopted = not differences(algorithm.policy.state_dict(), better.state_dict())
     assert adopted == (outcome == "finds") == (algorithm.action_step < 0.01)
     assert adopted == (algorithm.safety_ramp() == 1)
+
+
+def test_no_manoeuvre_is_scouted_where_chance_moves_the_state(monkeypatch):
+    looked = []
+    monkeypatch.setattr(_scouting, "scout", lambda *_: looked.append(task))
+    for task in ("mpe_formation", "mpe_predator_prey"):
+        algorithm, batches = learner(task, "task.clock.steps=50")
+        rollout = algorithm.read(next(batches))
+        _scouting.better_policy(algorithm, rollout, algorithm.caution.unit.size)
+    assert looked == ["mpe_formation"]
+
+
+def test_only_an_action_that_is_held_long_gets_a_wider_margin():
+    def targets(intervals, hold_margin):
+        clock = f"task.clock={{kind: list, intervals: {intervals}}}"
+        algorithm, batches = learner("mpe_line", clock, f"algorithm.hold_margin={hold_margin}")
+        rollout = algorithm.read(next(batches))
+        return algorithm.constraint_heads(rollout)[0][-1] / algorithm.caution.clearance
+
+    even, uneven = [0.01, 0.01, 0.01, 0.015], [0.001] * 9 + [0.091]
+    assert torch.equal(targets(even, 0), targets(even, 2))
+    added = targets(uneven, 2) - targets(uneven, 0)
+    assert added.max() == pytest.approx(2 * (9.1 - 2), rel=0.02) and added.min() >= 0

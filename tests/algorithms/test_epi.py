@@ -1,4 +1,5 @@
 import pytest
+import torch
 from support import ROOT, differences, learner, tiny_fit
 
 import epi_lightning
@@ -45,7 +46,23 @@ def test_each_critic_loss_reaches_the_policy(loss):
     assert differences(actor_after()[0], actor_after(f"algorithm.{loss}_weight=0")[0])
 
 
-def test_z_star_decides_the_branch():
+def test_the_branch_is_decided_by_the_constraints_value_and_the_margin_alone():
+    algorithm, batches = learner("mpe_corridor")
+    rollout = algorithm.read(next(batches))
+    values, clearance = algorithm.evaluate_critics(rollout), algorithm.caution.clearance
+    v_cons = clearance * (torch.rand_like(rollout.constraint) * 4 - 3)
+    reports = []
+    for _ in range(2):
+        returns = values.now[..., 0] = torch.rand_like(rollout.dt)
+        reports.append(algorithm.outer_step(rollout, values, returns, v_cons)[1])
+        assert torch.equal(reports[-1]["episode/branch"] > 0, v_cons > -clearance)
+        # z* is the return's value, scaled into its range, unless the state is unsafe.
+        z, safe = reports[-1]["episode/z"], (v_cons <= 0).all(-1)
+        assert (z[~safe] == 10).all()
+        assert torch.corrcoef(torch.stack([z[safe], returns[safe]]))[0, 1] > 0.9999
+
+
+def test_the_constraint_reaches_the_actors_only_through_its_branch():
     (low, below), (high, above) = (
         actor_after(f"algorithm.z_offset={offset}") for offset in (-2, 2)
     )

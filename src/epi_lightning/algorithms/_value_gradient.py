@@ -232,7 +232,10 @@ class ValueGradientAlgorithm(Learner):
         rate, slope = effort * action.square().sum(-1), action.new_zeros(())
         if self.fence:
             height, slope = self.fence(rollout.next_state, self.critics.inputs.mean)
-            rate, slope = rate + config.fence_weight * unit * height, config.fence_weight * unit * slope
+            rate, slope = (
+                rate + config.fence_weight * unit * height,
+                config.fence_weight * unit * slope,
+            )
         return Guidance(rate, 2 * effort * action, slope)
 
     def measure_targets(self, rollout: Rollout, target: Tensor) -> None:
