@@ -83,15 +83,17 @@ class Problem:
         p += np.sin(np.pi * share) * rng.normal(0, DETOUR, len(self.starts))
         return np.hstack([p, np.gradient(p, DT, axis=0), 0 * p]).ravel("F")
 
+    def bounds(self, safe: bool) -> dict[str, np.ndarray]:
+        return {
+            "lbx": -self.limits,
+            "ubx": self.limits,
+            "lbg": np.where(self.is_gap & (not safe), -np.inf, 0.0),
+            "ubg": np.where(self.is_gap, np.inf, 0.0),
+        }
+
     def solve(self, guess: np.ndarray, safe: bool) -> tuple[float, bool] | None:
         """The cost and whether the path collides, if the solver converges."""
-        found = self.solver(
-            x0=guess,
-            lbx=-self.limits,
-            ubx=self.limits,
-            lbg=np.where(self.is_gap & (not safe), -np.inf, 0.0),
-            ubg=np.where(self.is_gap, np.inf, 0.0),
-        )
+        found = self.solver(x0=guess, **self.bounds(safe))
         cost, least_gap = map(float, self.outcome(found["x"]))
         return (cost, least_gap < -1e-6) if self.solver.stats()["success"] else None
 

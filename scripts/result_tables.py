@@ -9,7 +9,8 @@ from epi_lightning.analysis._results import Row, grouped
 from epi_lightning.analysis._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "docs" / name for name in ("results.md", "method.md", "baselines.md")]
+PAGES = [ROOT / "docs" / name for name in ("results.md", "paper.md", "baselines.md")]
+PAGES += [ROOT / "benchmarks" / "README.md"]
 BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
 
 

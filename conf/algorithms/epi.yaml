@@ -7,6 +7,9 @@ all:
 particles:
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
   algorithm: {margin: 0.095, tail_weight: 10}
+mpe_predator_prey:
+  # The predators crowd round a prey that moves at random.
+  algorithm: {margin: 0.135}
 locomotion:
   iterations: 600
   episodes: 16

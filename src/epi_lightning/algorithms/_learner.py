@@ -68,7 +68,7 @@ class Learner(Algorithm):
         self.horizon.measure(rollout, self.charged_rate(rollout))
 
     def safety_ramp(self) -> float:
-        """From 0 to 1. Agents that fear from the first step never find the best way through."""
+        """From 0 to 1. With its whole weight from the start, a constraint blocks the best route."""
         if not self.config.safety:
             return 0.0
         start, end = self.config.safety_start, self.config.safety_end
