@@ -62,7 +62,8 @@ class Caution(nn.Module):
                 self._adapt_price(bulk, bool((worst > temper.lost_beyond).any()), temper)
             if progress >= self.config.safety_end and not temper.margin:
                 # A few hard episodes that no margin mends must not widen it without end.
-                counted = fresh[:, None] | (self.margin < _WIDEST_FOR_HARD)
+                narrow = self.margin < max(_WIDEST_FOR_HARD, 2 * self.config.margin)
+                counted = fresh[:, None] | narrow
                 self._adapt_margin(worst.where(counted, torch.nan), bulk, progress)
 
         self.unit.update(rollout.constraint)
