@@ -104,7 +104,7 @@ def ratios() -> str:
             or run.get("lqr_cost")
             or pd_cost.get((run["task"], run["seed"]))
         )
-        return f"{float(run['cost']) / float(reference):.3f}" if reference else ""
+        return f"{float(run['cost']) / float(reference):.3f}" if reference else "-"
 
     names = dict.fromkeys(BEST_KNOWN, "best known") | {"mpe_spread": "PD", "oscillator": "LQR"}
     return markdown(
@@ -123,13 +123,29 @@ def ratios() -> str:
 
 
 def locomotion(runs: list[Row]) -> Row:
-    can_fall = runs[0]["task"] == "mujoco_ant"
+    can_fall, counted = runs[0]["task"] == "mujoco_ant", int(runs[0]["episodes"]) >= 1000
+    violating = violating_episodes if counted else lambda run: percent(run["violation_rate"])
     return {
         "distance, m": each(runs, lambda run: f"{float(run['distance']):.2f}"),
-        "violating": each(runs, lambda run: percent(run["violation_rate"])),
+        "violating" + f", of {int(runs[0]['episodes']):,}" * counted: each(runs, violating),
         "falls": each(runs, lambda run: percent(run["fall_rate"])) if can_fall else "",
         "CPU s": mean_cpu_seconds(runs),
     }
+
+
+def speed_limits() -> str:
+    return markdown(
+        [
+            {
+                "task": f"[{task}](../conf/speed_limit/{task}.yaml)",
+                "return": each(runs, lambda run: f"{float(run['return']):.0f}"),
+                "cost": each(runs, lambda run: f"{float(run['cost']):g}"),
+                "mean steps": each(runs, lambda run: f"{float(run['episode_steps']):.0f}"),
+                "CPU s": mean_cpu_seconds(runs),
+            }
+            for task, runs in sorted(grouped(read("speed_limit"), lambda run: run["task"]).items())
+        ]
+    )
 
 
 def robots() -> str:
@@ -261,6 +277,7 @@ MAKERS = (
     means,
     plants,
     ratios,
+    speed_limits,
     robots,
     pivot,
     distances,

@@ -8,7 +8,7 @@ variants:
   epi: {}
   cbf: {algorithm.name: cbf}
   dt_cbf: {algorithm.name: cbf, algorithm.discrete_time: true}
-  mappo_lag: {algorithm.name: mappo_lag}
+  mappo_lag: {algorithm.name: mappo_lag, algorithm.residual_weight: 0.1}
   dt_mappo_lag: {algorithm.name: mappo_lag, algorithm.discrete_time: true}
 quick:
   configs: [mpe_target]
