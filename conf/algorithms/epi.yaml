@@ -24,7 +24,7 @@ locomotion:
     hard_share: 0
 mujoco_half_cheetah:
   iterations: 250
-  algorithm: {margin: 0.5}
+  algorithm: {margin: 0.3}
 mujoco_ant:
   iterations: 800
   # Its corridor is wide, so a wide margin costs no distance.
