@@ -189,7 +189,7 @@ def distances(name: str) -> str:
 
 
 def accuracy() -> str:
-    runs = [run for run in read("defaults") if run["task"] == "oscillator"]
+    runs = [run for run in read("defaults") if run.get("value_error")]
     shown = {
         "value, relative, in the transient": lambda run: percent(run["value_error_in_transient"]),
         "value, relative, over whole episodes": lambda run: percent(run["value_error"]),
