@@ -27,10 +27,9 @@ def route(positions: np.ndarray) -> str:
 def optima() -> dict[str, float]:
     problem, rng, least = Problem("mpe_formation"), np.random.default_rng(0), {}
     for _ in range(GUESSES):
-        guess = problem.guess(rng)
-        found = problem.solver(x0=guess, **problem.bounds(safe=True))
+        found = problem.solver(x0=problem.guess(rng), **problem.bounds(safe=True))
         if problem.solver.stats()["success"]:
-            way = route(np.reshape(found["x"], (INTERVALS + 1, -1), "F")[:, : 2 * AGENTS])
+            way = route(found["x"].full().reshape(INTERVALS + 1, -1, order="F")[:, : 2 * AGENTS])
             least[way] = min(least.get(way, np.inf), float(problem.outcome(found["x"])[0]))
     return least
 

@@ -7,9 +7,6 @@ all:
 particles:
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
   algorithm: {margin: 0.095, tail_weight: 10}
-mpe_predator_prey:
-  # The predators crowd round a prey that moves at random.
-  algorithm: {margin: 0.135}
 locomotion:
   iterations: 600
   episodes: 16
@@ -24,7 +21,7 @@ locomotion:
     hard_share: 0
 mujoco_half_cheetah:
   iterations: 250
-  algorithm: {margin: 0.3}
+  algorithm: {margin: 0.4}
 mujoco_ant:
   iterations: 800
   # Its corridor is wide, so a wide margin costs no distance.
