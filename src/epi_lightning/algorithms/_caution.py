@@ -63,8 +63,7 @@ class Caution(nn.Module):
             if progress >= self.config.safety_end and not temper.margin:
                 # A few hard episodes that no margin mends must not widen it without end.
                 narrow = self.margin < max(_WIDEST_FOR_HARD, 2 * self.config.margin)
-                counted = fresh[:, None] | narrow
-                self._adapt_margin(worst.where(counted, torch.nan), bulk, progress)
+                self._adapt_margin(worst.where(fresh[:, None] | narrow, torch.nan), bulk, progress)
 
         self.unit.update(rollout.constraint)
         if self.config.safety:

@@ -33,12 +33,12 @@ def _own_find(
     known, dynamics = algorithm.known, algorithm.models.dynamics
     assert isinstance(dynamics, KnownDynamics) and known.observe is not None
     columns = rollout.state, rollout.action, rollout.dt, rollout.next_state
-    *sample, reached = (column[:, -8:].flatten(0, 1) for column in columns)
-    substeps = dynamics.steps_needed(*sample)
+    state, action, dt, reached = (column[:, -8:].flatten(0, 1) for column in columns)
+    substeps = dynamics.steps_needed(state, action, dt)
     if substeps * len(rollout.dt) > _MOST_WORK:
         return None
-    missed = (dynamics.advance(*sample, substeps) - reached).abs().median(0).values
-    if (missed > _MOST_CHANCE * (reached - sample[0]).abs().mean(0)).any():
+    missed = (dynamics.advance(state, action, dt, substeps) - reached).abs().median(0).values
+    if (missed > _MOST_CHANCE * (reached - state).abs().mean(0)).any():
         return None
     assert known.cost is not None and known.constraint is not None
     problem = Problem(

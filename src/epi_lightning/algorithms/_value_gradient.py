@@ -4,7 +4,6 @@ Head 0 of the critics is V_ret. Any further heads are V_cons, one for each const
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics, Lesson
 from epi_lightning.algorithms._faults import require_finite
 from epi_lightning.algorithms._fence import Fence
+from epi_lightning.algorithms._guidance import Guidance
 from epi_lightning.algorithms._learner import Learner
 from epi_lightning.algorithms._models import Models, Transitions
 from epi_lightning.algorithms._replay import Replay
@@ -32,7 +32,6 @@ from epi_lightning.networks._spread import Spread
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
 _EPISODE_LIMIT = 10.0  # times the median episode's gradient
-_LAST_EFFORT = 0.3  # share of `effort_weight`
 _STILL = 0.3  # deviations of the state
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
@@ -60,14 +59,6 @@ class Values:
     @property
     def v_cons(self) -> Tensor:
         return self.now[..., 1:]
-
-
-class Guidance(NamedTuple):
-    """The cost rate that training adds to l, and its gradients."""
-
-    rate: Tensor
-    by_action: Tensor
-    by_next_state: Tensor
 
 
 def _unit_direction(gradient: Tensor, weight: Tensor) -> Tensor:
@@ -227,16 +218,8 @@ class ValueGradientAlgorithm(Learner):
         return return_targets(cost, decay, values.later[..., 0], trace, rollout.last), stage
 
     def guidance(self, rollout: Rollout) -> Guidance:
-        config, unit, action = self.config, self.horizon.cost_rates.std, rollout.action
-        effort = config.effort_weight * _LAST_EFFORT**self.progress * unit / action.shape[-1]
-        rate, slope = effort * action.square().sum(-1), action.new_zeros(())
-        if self.fence:
-            height, slope = self.fence(rollout.next_state, self.critics.inputs.mean)
-            rate, slope = (
-                rate + config.fence_weight * unit * height,
-                config.fence_weight * unit * slope,
-            )
-        return Guidance(rate, 2 * effort * action, slope)
+        unit, usual = self.horizon.cost_rates.std, self.critics.inputs.mean
+        return Guidance.along(rollout, self.config, self.progress, unit, self.fence, usual)
 
     def measure_targets(self, rollout: Rollout, target: Tensor) -> None:
         with together():

@@ -59,7 +59,7 @@ class HardEpisodes:
         drawn = draw_scenarios(self._system, count, rng)
         drawn = Scenarios(drawn.physics, drawn.intervals[:, : self._system.batch_steps])
         record = record_episodes(self._system, policy, count, rng, drawn)
-        starts_safe = (self._system.measure_constraint(drawn.physics) <= 0).all(-1)
+        starts_safe = self._system.measure_constraint(drawn.physics).max(-1) <= 0
         rows, steps = _nearest_misses(record.constraint, starts_safe, wanted)
         self._found = self._taken_up(drawn, record.physics, record.constraint, rows, steps)
 
