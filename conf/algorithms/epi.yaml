@@ -7,6 +7,9 @@ all:
 particles:
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
   algorithm: {margin: 0.095, tail_weight: 10}
+mpe_predator_prey:
+  # Without safety the predators meet in one point, and may part in an order that makes them cross.
+  algorithm: {safety_start: 0, safety_end: 0.05}
 locomotion:
   iterations: 600
   episodes: 16
