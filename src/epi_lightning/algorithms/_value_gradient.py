@@ -46,7 +46,10 @@ _OPTIONAL_PARTS = "models.dynamics.", "models.cost.", "state_spread.", "return_s
 
 @dataclass
 class Values:
-    """The critics along a rollout: [steps, episodes, heads], and [..., d] for the gradient."""
+    """The critics along a rollout: [steps, episodes, heads], and [..., d] for the gradient.
+
+    The gradient is 0 where every trace is 1, since no costate reads it there.
+    """
 
     now: Tensor
     later: Tensor
@@ -146,8 +149,7 @@ class ValueGradientAlgorithm(Learner):
         values = self.evaluate_critics(rollout)
         target, stage = self.return_head(rollout, values)
         self.measure_targets(rollout, target[..., None])
-        trace = self.return_trace(rollout)[..., None]
-        costate, by_action = self.propagate(rollout, stage, values, trace)
+        costate, by_action = self.propagate(rollout, stage, values, self.traces(rollout))
         return by_action[:, :, 0], self.critic_lesson(rollout, target[..., None], costate)
 
     def trace(self, rollout: Rollout, per_interval: float | None) -> Tensor:
@@ -161,8 +163,22 @@ class ValueGradientAlgorithm(Learner):
             return self.trace(rollout, min(self._usual_trace, _TRACE_WITH_ENDS))
         return self.trace(rollout, self.config.return_trace)
 
+    def traces(self, rollout: Rollout) -> Tensor:
+        """Of each head's costate, [steps, episodes, heads]."""
+        return self.return_trace(rollout)[..., None]
+
+    def _critics_after(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
+        reached, read = rollout.next_state, (self.traces(rollout) < 1).any(-1)
+        if read.all():
+            return self.critics.with_gradient(reached)
+        with torch.no_grad():
+            later = self.critics(reached)
+        gradient = reached.new_zeros(*later.shape, reached.shape[-1])
+        gradient[read] = self.critics.with_gradient(reached[read])[1]
+        return later, gradient
+
     def evaluate_critics(self, rollout: Rollout) -> Values:
-        later, gradient = self.critics.with_gradient(rollout.next_state)
+        later, gradient = self._critics_after(rollout)
         now = later.roll(1, 0)
         starts = rollout.last.roll(1, 0)
         with torch.no_grad():

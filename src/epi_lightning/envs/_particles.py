@@ -21,9 +21,13 @@ _TRAINING_SPACING = 0.12  # s
 _NOTHING_NEAR = -1.0  # c of an agent that is alone in an empty plane
 
 
-def _points(columns: np.ndarray) -> np.ndarray:
-    """Pairs of columns as complex numbers, which halves the array operations."""
-    return np.ascontiguousarray(columns, dtype=float).view(complex)
+def _planes(points: np.ndarray) -> np.ndarray:
+    """[episodes, pairs of x and y] as [2, pairs, episodes]: NumPy is quick on a long last axis."""
+    return np.ascontiguousarray(points.reshape(len(points), -1, 2).T, dtype=float)
+
+
+def _square_length(planes: np.ndarray) -> np.ndarray:
+    return planes[0] * planes[0] + planes[1] * planes[1]
 
 
 def _length(offset: Tensor) -> Tensor:
@@ -74,9 +78,8 @@ class Particles(System):
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
         n, damping = self.agents, self.config.damping
-        points = _points(physics)
-        position, velocity = points[:, :n], points[:, n : 2 * n]
-        cruise = _points(action)[..., 0] * (self.config.gain / damping)
+        position, velocity = _planes(physics[:, : 2 * n]), _planes(physics[:, 2 * n : 4 * n])
+        cruise = _planes(action) * (self.config.gain / damping)
         # Each path is position + drift * t + surplus * (1 - exp(-damping * t)).
         if self.config.integrator == "exact":
             drift, surplus = cruise, (velocity - cruise) / damping
@@ -84,50 +87,48 @@ class Particles(System):
         else:
             drift, surplus, relaxed = velocity, np.zeros_like(velocity), damping * dt
         times, weights = interval_grid(dt, self._spacing)
-        path = self._path(position, drift, surplus, times[..., None])
-        end = [path[-1], velocity + (cruise - velocity) * relaxed[:, None]]
+        motion = np.array([position, drift, surplus])
+        path = self._path(motion[:, :, None], times[:, None])  # [2, points, agents, episodes]
+        end = [path[:, -1], velocity + (cruise - velocity) * relaxed]
 
         captured: np.ndarray | bool = False
         if self.has_prey:
             prey, prey_velocity = self._move_prey(physics[:, -4:], times, rng)
-            distance = np.abs(path - prey)
-            captured = distance.min((0, 2)) < self.config.radius + self.config.prey_radius
-            end += [prey[-1], prey_velocity]
+            distance = np.sqrt(_square_length(path - prey))
+            captured = distance.min((0, 1)) < self.config.radius + self.config.prey_radius
+            end += [prey[:, -1], prey_velocity]
         elif self.config.objective == "spread":
-            distance = np.abs(path.transpose(2, 0, 1)[..., None] - _points(self.goals).T).min(0)
+            apart = path[:, :, :, None] - self.goals.T[:, None, None, :, None]
+            distance = np.sqrt(_square_length(apart).min(1))
         else:
-            distance = np.abs(path - _points(self.goals).T)
-        worst, at_end = self._overlaps(position, drift, surplus, times)
-        cost_rate = np.einsum("t,tbi->b", weights, distance)
-        return Outcome(np.hstack(end).view(float), cost_rate, worst, at_end, captured=captured)
+            distance = np.sqrt(_square_length(path - self.goals.T[:, None, :, None]))
+        worst, at_end = self._overlaps(motion, times)
+        reached = np.concatenate(end, 1).T.reshape(physics.shape)
+        return Outcome(reached, weights @ distance.sum(1), worst, at_end, captured=captured)
 
-    def _path(
-        self, position: np.ndarray, drift: np.ndarray, surplus: np.ndarray, times: np.ndarray
-    ) -> np.ndarray:
+    def _path(self, motion: np.ndarray, times: np.ndarray) -> np.ndarray:
+        position, drift, surplus = motion
         return position + drift * times - surplus * np.expm1(-self.config.damping * times)
 
-    def _overlaps(
-        self, position: np.ndarray, drift: np.ndarray, surplus: np.ndarray, times: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _overlaps(self, motion: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each agent's deepest overlap during the interval, and its overlap at the end."""
+        episodes = times.shape[1]
         if not len(self._first):
-            return (np.full(position.shape, _NOTHING_NEAR),) * 2
-        discs = np.zeros((3, len(position), self.agents + len(self.obstacles)), dtype=complex)
-        discs[:, :, : self.agents] = position, drift, surplus
-        discs[0, :, self.agents :] = _points(self.obstacles[:, :2]).T
-        offset, closing, fading = discs[..., self._first] - discs[..., self._second]
-        between = self._path(offset, closing, fading, times[..., None])
-        nearness = -(between.real**2 + between.imag**2)
-        nearest_time = peak_fraction(nearness) * times[-1, :, None]
-        nearest = np.abs(self._path(offset, closing, fading, nearest_time))
-        distances = np.minimum(nearest, np.sqrt(-nearness.max(0))), np.sqrt(-nearness[-1])
-        worst, at_end = (self._reach - np.array(distances))[..., self._pairs_of].max(-1)
-        return worst, at_end
+            return (np.full((episodes, self.agents), _NOTHING_NEAR),) * 2
+        discs = np.zeros((3, 2, self.agents + len(self.obstacles), episodes))
+        discs[:, :, : self.agents] = motion
+        discs[0, :, self.agents :] = self.obstacles[:, :2].T[..., None]
+        relative = discs.take(self._first, 2) - discs.take(self._second, 2)
+        apart = _square_length(self._path(relative[:, :, None], times[:, None]))
+        nearest = _square_length(self._path(relative, peak_fraction(-apart) * times[-1]))
+        overlaps = self._reach[:, None] - np.sqrt([np.minimum(nearest, apart.min(0)), apart[-1]])
+        worst, at_end = overlaps.take(self._pairs_of, 1).max(2)
+        return worst.T.copy(), at_end.T.copy()
 
     def _move_prey(
         self, prey: np.ndarray, times: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The prey's path [points, n, 1] and last velocity [n, 1]."""
+        """The prey's path [2, points, 1, episodes] and last velocity [2, 1, episodes]."""
         step, bound = times[1, :, None], self.config.prey_bound
         memory = np.exp(-self.config.prey_rate * step)
         velocity = rng.standard_normal((*times.shape, 2))
@@ -138,7 +139,8 @@ class Particles(System):
         free = prey[:, :2] + (velocity.cumsum(0) - (velocity + velocity[0]) / 2) * step
         # The process is symmetric, so folding the free path is the same as reflecting it.
         phase = (free + bound) % (4 * bound) - 2 * bound
-        return _points(bound - np.abs(phase)), _points(-np.sign(phase[-1]) * velocity[-1])
+        path = (bound - np.abs(phase)).transpose(2, 0, 1)[:, :, None]
+        return path, _planes(-np.sign(phase[-1]) * velocity[-1])
 
     def _observation_indices(self) -> tuple[Tensor, Tensor, Tensor]:
         """An observation is differences of entries of [state, 0, goals, obstacle centres]."""
@@ -203,8 +205,8 @@ class Particles(System):
 
     def metrics(self, record: Record) -> dict[str, float]:
         terms = len(self.goals) if self.config.objective == "spread" else self.agents
-        position = _points(record.physics[1:, :, : 2 * self.agents])[..., None]
-        distance = np.abs(position - _points(self.obstacles[:, :2]).T)
+        x, y = (record.physics[1:, :, axis : 2 * self.agents : 2, None] for axis in (0, 1))
+        distance = np.hypot(x - self.obstacles[:, 0], y - self.obstacles[:, 1])
         depth = self.config.radius + self.obstacles[:, 2] - distance
         proximity = 0.5 * np.where(depth > 0, 20 * depth, 0.5 * depth)
         metrics = {

@@ -24,10 +24,12 @@ def peak_fraction(values: np.ndarray) -> np.ndarray:
     """Where in [0, 1] evenly spaced samples [points, ...] peak, by a parabola through three."""
     last = len(values) - 1
     flat = values.reshape(last + 1, -1)
-    best = flat.argmax(0)
+    # The same as argmax(0), which is several times slower along a short first axis.
+    best = last - ((flat == flat.max(0)) * np.arange(last, -1, -1)[:, None]).max(0)
     middle = np.minimum(np.maximum(best, 1), last - 1)
-    columns = np.arange(flat.shape[1])
-    before, at, after = (flat[middle + shift, columns] for shift in (-1, 0, 1))
+    width = flat.shape[1]
+    places = middle * width + np.arange(width)
+    before, at, after = (flat.take(places + shift) for shift in (-width, 0, width))
     curvature = 2 * at - before - after
     vertex = middle + (after - before) / (2 * np.maximum(curvature, 1e-300))
     peak = np.where(curvature > 0, np.minimum(np.maximum(vertex, 0), last), best)
