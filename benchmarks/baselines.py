@@ -1,11 +1,12 @@
 """EPI beside the baselines, at equal steps and at equal CPU time.
 
-    python benchmarks/baselines.py [--seeds 113,114,115] [--only NAME,...] [TASK ...]
+    python benchmarks/baselines.py [--seeds 113,114] [--only NAME,...] [--equal time] [TASK ...]
 
 On each task and seed, EPI's default run sets both budgets. Every other algorithm keeps its own
 batch and updates, and only its iterations change. Its run at equal steps also stands for equal
 time if its CPU seconds are within 15% of EPI's. Otherwise it is trained again, so that its
-schedules span the new length. Runs take turns in one process, and only training is timed.
+schedules span the new length. Where equal steps are not asked for, a short run sets that length.
+Runs take turns in one process, and only training is timed.
 
 Rows go to results/comparison.csv as they arrive, and a second call carries on.
 """
@@ -15,10 +16,11 @@ import csv
 import json
 import tempfile
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import plants
 import torch
-from plants import CLOCKS_A_START, EPISODES, OPTIMA, ROOT, Simulator
+from plants import EPISODES, OPTIMA, ROOT
 
 import epi_lightning as epi
 from epi_lightning.analysis._results import Row, write_csv
@@ -37,7 +39,8 @@ VARIANTS = {
         for name in ("penalty", "cbf", "mappo_lag", "macpo", "eppo", "sac_lag")
     },
 }
-SAME_TIME = 0.15
+SAME_TIME, PROBE_ITERATIONS = 0.15, 20
+BUDGETS = ["steps", "time"]
 # Nothing is spent on logs, or on choosing a best checkpoint that is not scored.
 UNWATCHED = {
     "trainer.logger": False,
@@ -62,14 +65,10 @@ def config_of(task: str) -> str:
 
 def score(task: str, policy: Controller, seed: int) -> tuple[float, int]:
     """The cost over the best known, and the violating episodes."""
-    if task in BEST_KNOWN:
-        record = evaluation_episodes(build_system(load_config(task).task), policy, EPISODES, seed)
-        return record.cost.mean() / BEST_KNOWN[task], int(record.violated.any(0).sum())
-    simulator, rng = Simulator(task), np.random.default_rng(2)
-    scored = simulator.starts(len(OPTIMA[task]), np.random.default_rng(1))
-    cost, _ = simulator.run(policy, scored.repeat_interleave(CLOCKS_A_START, 0), rng)
-    _, safe = simulator.run(policy, simulator.starts(EPISODES, rng), rng)
-    return float(cost.mean() / np.mean(OPTIMA[task])), int((~safe).sum())
+    if task in OPTIMA:
+        return plants.score(task, policy)
+    record = evaluation_episodes(build_system(load_config(task).task), policy, EPISODES, seed)
+    return record.cost.mean() / BEST_KNOWN[task], int(record.violated.any(0).sum())
 
 
 def batch_of(task: str, variant: str) -> int:
@@ -80,22 +79,26 @@ def batch_of(task: str, variant: str) -> int:
     return load_config(config_of(task), VARIANTS[variant]).episodes
 
 
-def measure(task: str, variant: str, seed: int, iterations: int) -> Row:
+def train(task: str, variant: str, seed: int, iterations: int) -> tuple[Controller, float, str]:
+    """The policy, its CPU seconds and its command."""
     config = config_of(task)
     if variant == PEER:
         import peer
 
-        policy, seconds = peer.train(config, seed, iterations)
         command = f"peer.train({config!r}, {seed}, {iterations})"
-    else:
-        words = [*VARIANTS[variant], f"iterations={iterations}", f"seed={seed}"]
-        with tempfile.TemporaryDirectory() as folder:
-            quiet = UNWATCHED | {"run_dir": f"{folder}/run"}
-            summary = epi.fit(config, [*words, *(f"{k}={json.dumps(v)}" for k, v in quiet.items())])
-            if summary["status"] != "finished":
-                raise SystemExit("Stopped. The same command carries on, from this run's start.")
-            policy, seconds = epi.load_policy(summary["checkpoint"]), summary["cpu_seconds"]
+        return *peer.train(config, seed, iterations), command
+    words = [*VARIANTS[variant], f"iterations={iterations}", f"seed={seed}"]
+    with tempfile.TemporaryDirectory() as folder:
+        quiet = UNWATCHED | {"run_dir": f"{folder}/run"}
+        summary = epi.fit(config, [*words, *(f"{k}={json.dumps(v)}" for k, v in quiet.items())])
+        if summary["status"] != "finished":
+            raise SystemExit("Stopped. The same command carries on, from this run's start.")
         command = " ".join(["python -m epi_lightning fit --config", config, *words])
+        return epi.load_policy(summary["checkpoint"]), summary["cpu_seconds"], command
+
+
+def measure(task: str, variant: str, seed: int, iterations: int) -> Row:
+    policy, seconds, command = train(task, variant, seed, iterations)
     ratio, violating = score(task, policy, seed)
     return {
         "cost_over_best": ratio,
@@ -112,31 +115,40 @@ class Comparison:
     def __init__(self, path: Path, share: float) -> None:
         self.path, self.share, self.rows = path, share, read(path)
 
-    def row(self, task: str, variant: str, seed: int, equal: str) -> Row:
+    def key(self, task: str, variant: str, seed: int, equal: str) -> Row:
+        names = {"task": task, "variant": variant, "seed": str(seed), "equal": equal}
+        return names | {"share": f"{self.share:g}"}
+
+    def recorded(self, *run: Any) -> Row | None:
+        return next((row for row in self.rows if self.key(*run).items() <= row.items()), None)
+
+    def row(self, *run: Any) -> Row:
         """The recorded one, or else a new one."""
-        key = {"task": task, "variant": variant, "seed": seed, "equal": equal}
-        key = {name: str(value) for name, value in key.items()} | {"share": f"{self.share:g}"}
-        for row in self.rows:
-            if key.items() <= row.items():
-                return row
-        row = self.outcome(task, variant, seed, equal)
-        self.rows.append(key | {name: value for name, value in row.items() if name not in key})
+        if row := self.recorded(*run):
+            return row
+        key = self.key(*run)
+        row = key | {name: it for name, it in self.outcome(*run).items() if name not in key}
+        self.rows.append(row)
         write_csv(self.path, self.rows)
-        print(*list(self.rows[-1].values())[:-1], flush=True)
-        return self.rows[-1]
+        print(*list(row.values())[:-1], flush=True)
+        return row
 
     def outcome(self, task: str, variant: str, seed: int, equal: str) -> Row:
         if (variant, equal) == ("epi", "steps"):
             iterations = self.share * load_config(config_of(task)).iterations
-        elif equal == "steps":
-            episodes = int(self.row(task, "epi", seed, equal)["trained_episodes"])
-            iterations = episodes / batch_of(task, variant)
-        else:
-            own, of_epi = (self.row(task, name, seed, "steps") for name in (variant, "epi"))
-            slower = float(own["cpu_seconds"]) / float(of_epi["cpu_seconds"])
+            return measure(task, variant, seed, max(1, round(iterations)))
+        of_epi = self.row(task, "epi", seed, "steps")
+        budget = float(of_epi["cpu_seconds"])
+        if equal == "steps":
+            iterations = int(of_epi["trained_episodes"]) / batch_of(task, variant)
+        elif own := self.recorded(task, variant, seed, "steps"):
+            slower = float(own["cpu_seconds"]) / budget
             if abs(slower - 1) <= SAME_TIME:
                 return own
             iterations = int(own["iterations"]) / slower
+        else:
+            _, seconds, _ = train(task, variant, seed, PROBE_ITERATIONS)
+            iterations = PROBE_ITERATIONS * budget / seconds
         return measure(task, variant, seed, max(1, round(iterations)))
 
 
@@ -148,6 +160,7 @@ def main() -> None:
     parser.add_argument("tasks", nargs="*", default=tasks)
     parser.add_argument("--seeds", default="113,114,115")
     parser.add_argument("--only", default=",".join(variants), help="algorithms beside EPI")
+    parser.add_argument("--equal", choices=BUDGETS, help="one budget, in place of both")
     parser.add_argument("--share", type=float, default=1.0, help="of EPI's default iterations")
     parser.add_argument("--output", type=Path, default=ROOT / "results" / "comparison.csv")
     asked = parser.parse_args()
@@ -165,7 +178,8 @@ def main() -> None:
         for task in asked.tasks:
             for variant in chosen:
                 if variant != PEER or task in OPTIMA:
-                    comparison.row(task, variant, seed, "time")  # which needs its steps' row first
+                    for equal in [asked.equal] if asked.equal else BUDGETS:
+                        comparison.row(task, variant, seed, equal)
 
 
 if __name__ == "__main__":

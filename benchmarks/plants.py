@@ -26,6 +26,7 @@ from epi_lightning.analysis._results import Row, write_csv
 from epi_lightning.config._load import load_config
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config._plugins import import_class
+from epi_lightning.envs._episodes import Controller
 
 ROOT = Path(__file__).parents[1]
 ROWS = ROOT / "results" / "plants.csv"
@@ -63,7 +64,7 @@ class Simulator:
         return torch.nn.functional.pad(columns(f), (0, int(self.timed)), value=1.0), l
 
     def run(
-        self, policy: torch.nn.Module, state: torch.Tensor, rng: np.random.Generator
+        self, policy: Controller, state: torch.Tensor, rng: np.random.Generator
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Each episode's cost, and whether it was safe throughout."""
         everything = [range(state.shape[1])] * len(self.plant.action_sizes)
@@ -82,6 +83,15 @@ class Simulator:
         return cost, safe
 
 
+def score(name: str, policy: Controller) -> tuple[float, int]:
+    """The cost over the optimum, and the violating episodes."""
+    simulator, rng = Simulator(name), np.random.default_rng(2)
+    scored = simulator.starts(len(OPTIMA[name]), np.random.default_rng(1))
+    cost, _ = simulator.run(policy, scored.repeat_interleave(CLOCKS_A_START, 0), rng)
+    _, safe = simulator.run(policy, simulator.starts(EPISODES, rng), rng)
+    return float(cost.mean() / np.mean(OPTIMA[name])), int((~safe).sum())
+
+
 def measure(name: str, seed: int) -> Row:
     torch.set_num_threads(1)
     folder = ROOT / "runs" / "plants" / f"{name}-{seed}"
@@ -97,15 +107,12 @@ def measure(name: str, seed: int) -> Row:
     wall = time.perf_counter() - started
     cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
     policy = epi.load_policy(done.stderr.split("Run folder: ")[1].splitlines()[0])
-    simulator, rng = Simulator(name), np.random.default_rng(2)
-    scored = simulator.starts(len(OPTIMA[name]), np.random.default_rng(1))
-    cost, _ = simulator.run(policy, scored.repeat_interleave(CLOCKS_A_START, 0), rng)
-    _, safe = simulator.run(policy, simulator.starts(EPISODES, rng), rng)
+    ratio, violating = score(name, policy)
     return {
         "plant": name,
         "seed": seed,
-        "cost_over_optimum": float(cost.mean() / np.mean(OPTIMA[name])),
-        "violating": int((~safe).sum()),
+        "cost_over_optimum": ratio,
+        "violating": violating,
         "episodes": EPISODES,
         "cpu_seconds": cpu,
         "wall_seconds": wall,
