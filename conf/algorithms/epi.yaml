@@ -5,9 +5,13 @@ all:
   episodes: 80
   algorithm: {horizon: 1}
 particles:
+  iterations: 160
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
   algorithm: {margin: 0.095, tail_weight: 10}
+mpe_corridor:
+  iterations: 200  # taking turns at the gap is slower to learn
 mpe_predator_prey:
+  iterations: 200
   # Without safety the predators meet in one point, and may part in an order that makes them cross.
   algorithm: {safety_start: 0, safety_end: 0.05}
 locomotion:
