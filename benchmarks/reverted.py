@@ -1,4 +1,4 @@
-"""EPI with one departure from the paper undone in each class, for the studies beside this file.
+"""EPI with one departure from the paper undone in each class, for the study beside this file.
 
 The departures that a setting can undo are in conf/studies/design.yaml.
 """
@@ -16,8 +16,6 @@ from epi_lightning.epigraph._costates import PullBack, Stage, constraint_stage
 from epi_lightning.epigraph._path import Path, worst_on_path
 from epi_lightning.epigraph._targets import constraint_targets, later_share
 from epi_lightning.networks._policy import Policy
-
-ANT_COST_SHIFT = 5.0  # m/s, which keeps its l from going negative
 
 
 class UnscaledZ(EPI):
@@ -113,7 +111,7 @@ class MaxAdvantage(EPI):
         self, rollout: Rollout, values: Values, *targets: Tensor
     ) -> tuple[Tensor, Diagnostics]:
         on_constraint, report = super().outer_step(rollout, values, *targets)
-        value, gradient = values.later[..., 1:], values.later_gradient[:, :, 1:]
+        value, gradient = (it[:, :, 1:] for it in self.critics.with_gradient(rollout.next_state))
         drift = (gradient * rollout.rate[:, :, None]).sum(-1)
         hamiltonian = drift + self.log_constraint_discount * value
         return on_constraint * (hamiltonian >= rollout.constraint_at_end - value), report
@@ -139,19 +137,3 @@ class NetworkDynamics(EPI):
         super().__init__(*arguments)
         model = self.models.dynamics
         model.fit_linear = lambda *_: model.leftover.copy_(model.rates.std)
-
-
-class FreeFalls(EPI):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.horizon.terminal_value = lambda progress: torch.zeros((), device=self.device)
-
-    def charged_rate(self, rollout: Rollout) -> Tensor:
-        return rollout.cost_rate + ANT_COST_SHIFT
-
-
-class FullSurcharge(EPI):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        terminal_value = self.horizon.terminal_value
-        self.horizon.terminal_value = lambda progress: terminal_value(1.0)

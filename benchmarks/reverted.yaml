@@ -1,10 +1,10 @@
 # From the repository's root: python -m epi_lightning sweep benchmarks/reverted.yaml
 version: 1
 title: Our departures from the paper that no setting undoes
-configs: [mpe_formation, mpe_corridor]
+configs: [mpe_corridor]
 seeds: [113, 114, 115]
-episodes: 500
-overrides: {episodes: 64, iterations: 100}
+episodes: 2000
+overrides: {episodes: 64, iterations: 100, algorithm.dynamics: learned, algorithm.cost: learned}
 variants:
   unscaled z: {algorithm.name: 'benchmarks/reverted.py:UnscaledZ'}
   composite target: {algorithm.name: 'benchmarks/reverted.py:CompositeTarget'}
@@ -17,5 +17,4 @@ variants:
   ends of intervals: {algorithm.name: 'benchmarks/reverted.py:IntervalEnds'}
   tanh actors: {algorithm.name: 'benchmarks/reverted.py:TanhActors'}
   # With as many steps as the cost model, since the network now has all of f to learn.
-  no linear map: {algorithm.name: 'benchmarks/reverted.py:NetworkDynamics', algorithm.dynamics: learned,
-    algorithm.dynamics_steps: 12}
+  no linear map: {algorithm.name: 'benchmarks/reverted.py:NetworkDynamics', algorithm.dynamics_steps: 12}

@@ -2,8 +2,9 @@ version: 1
 title: Our departures from the paper that a setting undoes
 configs: [mpe_formation, mpe_corridor, oscillator]
 seeds: [113, 114, 115, 116, 117, 118, 119, 120]
-episodes: 500
-overrides: {episodes: 64, iterations: 469}  # the paper's 30,000 episodes
+episodes: 2000
+# The paper's 30,000 episodes, and its learned f and l: with a task's own, the critics barely count.
+overrides: {episodes: 64, iterations: 469, algorithm.dynamics: learned, algorithm.cost: learned}
 variants:
   default: {}
   one-step VGI: {algorithm.return_trace: 0, algorithm.constraint_trace: 0}
@@ -15,6 +16,6 @@ variants:
   fixed margin: {algorithm.margin_rate: 0}
   one cost head: {algorithm.cost_heads: team}
 quick:
-  configs: [mpe_formation, mpe_corridor]
+  configs: [mpe_corridor]
   seeds: [113, 114, 115]
   overrides: {iterations: 100}
