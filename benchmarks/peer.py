@@ -28,7 +28,7 @@ except ImportError:
     raise SystemExit(MissingExtraError("The peer sb3_ppo", "benchmarks")) from None
 
 EPISODES = 32  # in a batch
-PENALTY = 0.3  # deviations of l, for each unit of the Lagrangians' graded charge
+PENALTY = 1.0  # deviations of l, for each unit of the Lagrangians' graded charge
 MARGIN = 0.1  # deviations of c
 HORIZON = 0.3  # episodes over which the return's weight halves
 
