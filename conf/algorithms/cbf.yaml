@@ -7,8 +7,10 @@ oscillator:
   iterations: 200
 particles:
   iterations: 200
+  # With later safety, a path can settle through an obstacle's centre, where no slope leads out.
+  algorithm: {safety_start: 0, safety_end: 0.1}
 mpe_corridor:
-  algorithm: {barrier_rate: 1.0e-4, constraint_margin: 0.1}
+  algorithm: {barrier_rate: 1.0e-4, constraint_margin: 0.1, safety_start: 0.15, safety_end: 0.5}
 locomotion:
   # The winner of conf/studies/search_cbf_robot.yaml.
   algorithm: {barrier_weight: 30, constraint_margin: 0.3, constraint_horizon: 0.14, horizon: 0.2,

@@ -4,7 +4,7 @@ configs: [mpe_formation, mpe_corridor, plants/van_der_pol]
 seeds: [1, 2, 3]
 episodes: 500
 overrides: {algorithm.name: eppo, iterations: 100, episodes: 64, algorithm.actor_rate: 0.006,
-    algorithm.residual_weight: 0}
+    algorithm.residual_weight: 0, algorithm.safety_end: 0.5}
 variants:
   trial 1: {algorithm.safety_start: 0.15, algorithm.horizon: 0.5, algorithm.constraint_margin: 0.1,
     algorithm.constraint_horizon: 1, algorithm.trace: 0.85, algorithm.entropy_weight: 0,

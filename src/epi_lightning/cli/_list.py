@@ -50,5 +50,7 @@ def _entries(kind: str) -> dict[str, str]:
 def run(arguments: argparse.Namespace) -> None:
     for kind in [arguments.kind] if arguments.kind else _KINDS:
         print(f"{kind}:")
-        for name, description in _entries(kind).items():
-            print(f"  {name:<26} {description}")
+        entries = _entries(kind)
+        width = max(map(len, entries), default=0)
+        for name, description in entries.items():
+            print(f"  {name:<{width}}  {description}")
