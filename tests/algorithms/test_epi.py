@@ -46,6 +46,18 @@ def test_each_critic_loss_reaches_the_policy(loss):
     assert differences(actor_after()[0], actor_after(f"algorithm.{loss}_weight=0")[0])
 
 
+@pytest.mark.parametrize("trace", ["null", 0.9])
+def test_no_costate_reads_a_critics_gradient_that_was_skipped(trace, monkeypatch):
+    setting = f"algorithm.constraint_trace={trace}"
+    skipping, _ = actor_after(setting)
+    monkeypatch.setattr(
+        epi_lightning.EPI,
+        "_critics_after",
+        lambda self, rollout: self.critics.with_gradient(rollout.next_state),
+    )
+    torch.testing.assert_close(skipping, actor_after(setting)[0])
+
+
 def test_the_branch_is_decided_by_the_constraints_value_and_the_margin_alone():
     algorithm, batches = learner("mpe_corridor")
     rollout = algorithm.read(next(batches))

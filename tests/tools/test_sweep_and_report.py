@@ -12,6 +12,8 @@ import torch
 from support import COMMAND, TESTS, TINY, learned_state, tiny_fit, wait_until
 
 import epi_lightning
+from epi_lightning.analysis._figures import z_through_training
+from epi_lightning.analysis._results import read_results
 from epi_lightning.analysis._statistics import over_seeds
 from epi_lightning.analysis._verify import verify
 from epi_lightning.cli._main import main
@@ -118,6 +120,17 @@ def test_a_report_is_self_contained_and_names_stay_text(trained):
     assert read_csv("report/curves.csv")[0]["run"] == "'" + HOSTILE
     with pytest.raises(epi_lightning.EpiError, match="no finished run"):
         epi_lightning.report("report", "again")
+
+
+def test_the_picture_of_the_branch_names_the_constraints(trained):
+    (run,) = read_results(Path(trained("mpe_target")["run_dir"]))
+    for constraint, name in zip(
+        run.summary["metrics"]["constraints"], ("cold", HOSTILE), strict=True
+    ):
+        constraint["name"] = name
+    axes = z_through_training(run).axes
+    rows = axes[len(axes) // 2]
+    assert [label.get_text() for label in rows.get_yticklabels()] == ["cold", "=1+1 <img s…"]
 
 
 def test_intervals_over_seeds_match_scipy():

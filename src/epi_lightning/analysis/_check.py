@@ -49,7 +49,8 @@ def check(
 
 
 def _examine(system: System) -> Iterator[Finding]:
-    task, agents = task_spec(system), f"{len(system.action_sizes)} agents"
+    task, count = task_spec(system), len(system.action_sizes)
+    agents = "1 agent" if count == 1 else f"{count} agents"
     if system.team:
         system, agents = system.for_training(), f"{agents}, each"
     yield (
@@ -231,7 +232,8 @@ def _integration(system: ODE, record: Record) -> Iterator[Finding]:
             "part of the system settles at once, put its steady value in its place.",
         )
     else:
-        yield "ok", "integration", f"nine intervals in ten take at most {np.ceil(steps):.0f} steps."
+        most = "one step" if steps <= 1 else f"at most {np.ceil(steps):.0f} steps"
+        yield "ok", "integration", f"nine intervals in ten take {most}."
 
 
 def _repeatability(system: System) -> Finding:

@@ -143,8 +143,9 @@ def z_through_training(run: Result) -> Figure | None:
     grid = figure.subplots(
         2, len(stages), sharex="col", sharey="row", height_ratios=(2, 1), squeeze=False
     )
+    names = [it["name"] for it in run.summary["metrics"].get("constraints", [])]
     for stage, (z_axes, branch_axes) in zip(stages, grid.T, strict=True):
-        draw_episode(rows[stage]["episode"], z_axes, branch_axes)
+        draw_episode(rows[stage]["episode"], names, z_axes, branch_axes)
         z_axes.set_title(f"iteration {rows[stage]['iteration']}")
     return figure
 

@@ -138,9 +138,11 @@ def _section(
     yield html.figure(
         figures.learning_curves(variants), "Learning curves: the mean and range over seeds."
     )
-    yield html.figure(
-        figures.cost_against_violations(summary), "Cost against violations. Lower left is better."
-    )
+    if len(summary) > 1:
+        yield html.figure(
+            figures.cost_against_violations(summary),
+            "Cost against violations. Lower left is better.",
+        )
     paths, missing = figures.trajectories(variants)
     yield html.figure(paths, "Trajectories of each variant's first run.")
     yield from (f'<p class="note">{escape(sentence)}</p>' for sentence in missing)

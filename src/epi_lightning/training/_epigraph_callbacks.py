@@ -1,6 +1,8 @@
 """The public callbacks. With an algorithm that has no z*, they do nothing."""
 
 import logging
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from matplotlib.image import imsave
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.training._history import episode_series
-from epi_lightning.training._monitoring import FramesBoard, draw_episode
+from epi_lightning.training._monitoring import FramesBoard, branch_names, draw_episode
 
 log = logging.getLogger("epi_lightning")
 
@@ -37,9 +39,8 @@ class ActiveBranch(Callback):
     ) -> None:
         if "episode/branch" not in outputs:
             return
-        shares, names = outputs["episode/branch"].mean((0, 1)), pl_module.task.constraint_names
-        if len(names) != len(shares):
-            names = [f"c[{index}]" for index in range(len(shares))] if len(shares) > 1 else ["c"]
+        shares = outputs["episode/branch"].mean((0, 1))
+        names = branch_names(pl_module.task.constraint_names, len(shares))
         self.shares = dict(zip(names, shares.tolist(), strict=True))
         pl_module.log_dict(
             {f"active/{name}": share for name, share in self.shares.items()}, batch_size=1
@@ -76,12 +77,12 @@ class ZTrajectory(Callback):
             self._undrawn = outputs, batch
             iterations = trainer.datamodule.config.iterations  # type: ignore[attr-defined]
             if trainer.global_step % (self._every or max(10, iterations // _FIGURES)) == 0:
-                self._draw(trainer)
+                self._draw(trainer, pl_module.task.constraint_names)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._draw(trainer)
+        self._draw(trainer, pl_module.task.constraint_names)
 
-    def _draw(self, trainer: Trainer) -> None:
+    def _draw(self, trainer: Trainer, constraints: Sequence[str]) -> None:
         if self._undrawn is None:
             return
         self.series, self._undrawn = episode_series(*self._undrawn), None
@@ -89,11 +90,13 @@ class ZTrajectory(Callback):
             return
         figure = Figure(figsize=(6, 3.6), dpi=90)
         z_axes, branch_axes = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-        figure.subplots_adjust(left=0.14, right=0.97, bottom=0.14, top=0.92, hspace=0.08)
-        draw_episode(self.series, z_axes, branch_axes)
+        figure.subplots_adjust(left=0.2, right=0.97, bottom=0.14, top=0.92, hspace=0.08)
+        draw_episode(self.series, constraints, z_axes, branch_axes)
         z_axes.set_title(f"Iteration {trainer.global_step}")
         canvas = FigureCanvasAgg(figure)
-        canvas.draw()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # in a constraint's name
+            canvas.draw()
         for logger in trainer.loggers:
             try:
                 _log_image(trainer, logger, np.array(canvas.buffer_rgba())[..., :3].copy())

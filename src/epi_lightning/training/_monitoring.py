@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,19 @@ from tqdm import tqdm
 
 log = logging.getLogger("epi_lightning")
 
+_LONGEST = 12  # characters of a name beside an axis
 
-def draw_episode(series: dict[str, list[Any]], z_axes: Axes, branch_axes: Axes) -> None:
+
+def branch_names(constraints: Sequence[str], branches: int) -> list[str]:
+    """The constraints' own, unless the algorithm has merged them or an old run has none."""
+    if len(constraints) == branches:
+        return list(constraints)
+    return [f"c[{index}]" for index in range(branches)] if branches > 1 else ["c"]
+
+
+def draw_episode(
+    series: dict[str, list[Any]], constraints: Sequence[str], z_axes: Axes, branch_axes: Axes
+) -> None:
     """z* and each constraint's active branch, along one episode."""
     time, branch = np.array(series["time"]), np.array(series["branch"]).T
     z_axes.plot(time, series["z"], marker=".", color="tab:blue")
@@ -25,9 +36,9 @@ def draw_episode(series: dict[str, list[Any]], z_axes: Axes, branch_axes: Axes) 
     edges = np.append(time, time[-1] + (np.diff(time).mean() if len(time) > 1 else 1.0))
     rows = np.arange(len(branch) + 1) + 0.5
     branch_axes.pcolormesh(edges, rows, branch, cmap="coolwarm", vmin=-0.3, vmax=1.1)
-    shared = len(branch) == 1
-    ticks = range(1, len(branch) + 1, 1 + len(branch) // 6)
-    branch_axes.set_yticks(ticks, ["team"] if shared else [f"agent {i}" for i in ticks])
+    names, stride = branch_names(constraints, len(branch)), 1 + len(branch) // 6
+    labels = [name if len(name) <= _LONGEST else f"{name[: _LONGEST - 1]}…" for name in names]
+    branch_axes.set_yticks(range(1, len(branch) + 1, stride), labels[::stride], parse_math=False)
     branch_axes.set_xlabel("time (s). Active branch: return blue, constraint red")
 
 
