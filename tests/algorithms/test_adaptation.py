@@ -192,3 +192,47 @@ def test_only_an_action_that_is_held_long_gets_a_wider_margin():
     assert torch.equal(targets(even, 0), targets(even, 2))
     added = targets(uneven, 2) - targets(uneven, 0)
     assert added.max() == pytest.approx(2 * (9.1 - 2), rel=0.02) and added.min() >= 0
+
+
+class Drift(ODESystem):
+    action_sizes = (1,)
+    start_bounds = [(-1.0, 1.0)]
+
+    def f(self, x, u):
+        return u
+
+    def l(self, x, u):
+        return x[:, 0] ** 2
+
+    def c(self, x):
+        return x - 0.5
+
+
+class DriftWithAnAlarm(Drift):
+    def c(self, x):
+        return {"distance": x[:, 0] - 0.5, "alarm": (x[:, 0] < 0) * 2.0 - 1}
+
+
+@pytest.mark.parametrize(
+    ("system", "learned", "last"),
+    [
+        ("Drift", [], 0.003),
+        ("Drift", ["dynamics", "cost", "constraint"], 0.003),
+        ("DriftWithAnAlarm", [], 0.05),
+        ("DriftWithAnAlarm", ["dynamics"], 0.05),
+    ],
+)
+def test_noise_fades_unless_a_constraint_is_an_indicator(system, learned, last):
+    words = [f"task.name={__file__}:{system}", *(f"algorithm.{it}=learned" for it in learned)]
+    (algorithm, batches), (resumed, _) = (learner("plants/van_der_pol", *words) for _ in range(2))
+    algorithm.training_step(next(batches))
+    resumed.load_state_dict(algorithm.state_dict())
+    algorithm.progress = resumed.progress = 1.0
+    assert algorithm.noise == resumed.noise == pytest.approx(last)
+
+
+def test_a_run_that_was_stored_before_its_constraints_were_told_apart_opens():
+    algorithm, _ = learner("oscillator", "algorithm.constraint=learned")
+    stored = algorithm.state_dict()
+    del stored["models.graded"]
+    assert not differences(algorithm._upgrade_state(stored), algorithm.state_dict())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from epi_lightning._distributed import max_then
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms._descent import Diagnostics, Lesson
@@ -62,6 +63,8 @@ class Transitions(NamedTuple):
 class Models(nn.Module):
     """Each term is learned from a replay of transitions, or is the task's own."""
 
+    graded: Tensor | None  # whether each learned c has taken more than two values
+
     def __init__(self, config: ModelBasedConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__()
         self.config = config
@@ -84,6 +87,13 @@ class Models(nn.Module):
             self.constraint = Critics(
                 task.constraints, task.state_dim, config.cost_hidden, config.activation
             )
+        unseen = torch.zeros(task.constraints, dtype=torch.bool)
+        self.register_buffer("graded", None if self.constraint is None else unseen)
+
+    @property
+    def has_indicator(self) -> bool:
+        """Whether some c, so far, tells only safe from unsafe."""
+        return self.graded is not None and not self.graded.all()
 
     def learned(self) -> dict[str, nn.Module]:
         return {name: model for name, model in self.named_children() if list(model.parameters())}
@@ -170,6 +180,9 @@ class Models(nn.Module):
         if self.constraint is not None:
             self.constraint.inputs.update(fresh.state)
             self.constraint.values.update(fresh.constraint)
+        if (graded := self.graded) is not None:
+            levels = 1 + fresh.constraint.sort(0).values.diff(dim=0).count_nonzero(0)
+            max_then(levels.float(), lambda most: graded.logical_or_(most > 2))
 
     @property
     def rows_needed(self) -> int:

@@ -35,13 +35,16 @@ _EPISODE_LIMIT = 10.0  # times the median episode's gradient
 _STILL = 0.3  # deviations of the state
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
-# Where a setting is null: with the task's own f, and with a learned one.
-_LAST_NOISE = 0.003, 0.05
-_TRACE = 1.0, 0.97
+# A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
+_LAST_NOISE, _LAST_NOISE_WITH_INDICATOR = 0.003, 0.05
+_TRACE = 1.0, 0.97  # with the task's own f, and with a learned one
 _TRACE_WITH_ENDS = 0.9  # no slope along a path shows when it will end, so the critic must
 # With contacts, a long product of Jacobians is only as good as the model.
 _CONTACT_TRACES, _TRACE_LOST = (0.5, 0.85), 1.4  # the latter for each unit of its relative error
-_OPTIONAL_PARTS = "models.dynamics.", "models.cost.", "state_spread.", "return_spread.", "fence."
+_OPTIONAL_PARTS = (
+    *("models.dynamics.", "models.cost.", "models.graded"),
+    *("state_spread.", "return_spread.", "fence."),
+)
 
 
 @dataclass
@@ -111,7 +114,8 @@ class ValueGradientAlgorithm(Learner):
     @property
     def noise(self) -> float:
         start = self.config.noise_start
-        end = self.config.noise_end or min(start, _LAST_NOISE[self.learns_dynamics])
+        usual_end = _LAST_NOISE_WITH_INDICATOR if self.models.has_indicator else _LAST_NOISE
+        end = self.config.noise_end or min(start, usual_end)
         return min(start * (end / start) ** self.progress, self.temper.most_noise)
 
     @property

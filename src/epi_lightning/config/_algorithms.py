@@ -79,7 +79,7 @@ class ModelBasedConfig(LearnerConfig):
     noise_start: float = setting(0.6, "First deviation of the action noise.", POSITIVE)
     noise_end: float | None = setting(
         None,
-        "Its last; it falls geometrically. By default 0.003, or 0.05 if f is learned.",
+        "Its last; it falls geometrically. By default 0.003, or 0.05 if a c is an indicator.",
         POSITIVE,
     )
 
