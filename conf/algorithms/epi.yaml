@@ -39,6 +39,7 @@ team:
   episodes: 6
   algorithm:
     dynamics: learned
+    noise_end: 0.05
     scout: false
     actor_hidden: [32, 32, 64, 64]
     critic_hidden: [32, 32]

@@ -16,6 +16,7 @@ team:
   episodes: 6
   algorithm:
     dynamics: learned
+    noise_end: 0.05
     actor_hidden: [32, 32, 64, 64]
     critic_hidden: [32, 32]
     dynamics_hidden: [32, 32]
