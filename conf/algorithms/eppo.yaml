@@ -10,7 +10,7 @@ particles:
   algorithm: {residual_weight: 0, actor_rate: 6.0e-3, constraint_margin: 0.1, trace: 0.8,
     entropy_weight: 0, safety_start: 0, safety_end: 0}
 mpe_corridor:
-  algorithm: {return_scale: 2, constraint_margin: 0, constraint_horizon: null, trace: 0.85,
-    safety_start: 0.15, safety_end: 0.5}
+  algorithm: {return_scale: 2, constraint_margin: 0.05, trace: 0.85, safety_start: 0.15,
+    safety_end: 0.5}
 locomotion:
   algorithm: {actor_rate: 1.5e-3}  # also for a user's own robot
