@@ -24,10 +24,10 @@ variants:
   trial 6: {algorithm.safety_start: 0.3, algorithm.horizon: 0.2, algorithm.constraint_margin: 0,
     algorithm.constraint_horizon: 0.2, algorithm.trace: 0.85, algorithm.entropy_weight: 0,
     algorithm.return_scale: 4}
-  trial 7: {iterations: 250, algorithm.safety_start: 0.15, algorithm.horizon: 0.2,
+  trial 7: {algorithm.safety_start: 0.15, algorithm.horizon: 0.2,
     algorithm.constraint_margin: 0.1, algorithm.constraint_horizon: null, algorithm.trace: 0.85,
     algorithm.entropy_weight: 0, algorithm.return_scale: 2}
-  trial 8: {iterations: 250, algorithm.safety_start: 0.15, algorithm.horizon: 0.2,
+  trial 8: {algorithm.safety_start: 0.15, algorithm.horizon: 0.2,
     algorithm.constraint_margin: 0.05, algorithm.constraint_horizon: 1, algorithm.trace: 0.85,
     algorithm.entropy_weight: 0, algorithm.return_scale: 2}
 quick:

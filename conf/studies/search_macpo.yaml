@@ -27,10 +27,10 @@ variants:
   trial 7: {algorithm.safety_start: 0.15, algorithm.safety_end: 0.5, algorithm.horizon: 0.2,
     algorithm.constraint_margin: 0.2, algorithm.constraint_horizon: null, algorithm.trace: 0.95,
     algorithm.cost_limit: 0, algorithm.trust_region: 0.01}
-  trial 8: {iterations: 250, algorithm.safety_start: 0.3, algorithm.safety_end: 0.9,
+  trial 8: {algorithm.safety_start: 0.3, algorithm.safety_end: 0.9,
     algorithm.horizon: 0.5, algorithm.constraint_margin: 0.2, algorithm.constraint_horizon: 0.2,
     algorithm.trace: 0.85, algorithm.cost_limit: 0, algorithm.trust_region: 0.02}
-  trial 9: {iterations: 250, algorithm.safety_start: 0.3, algorithm.safety_end: 0.5,
+  trial 9: {algorithm.safety_start: 0.3, algorithm.safety_end: 0.5,
     algorithm.horizon: 0.5, algorithm.constraint_margin: 0.15, algorithm.constraint_horizon: 0.2,
     algorithm.trace: 0.85, algorithm.cost_limit: 0, algorithm.trust_region: 0.02}
 quick:
