@@ -123,11 +123,10 @@ def ratios() -> str:
 
 
 def locomotion(runs: list[Row]) -> Row:
-    can_fall, counted = runs[0]["task"] == "mujoco_ant", int(runs[0]["episodes"]) >= 1000
-    violating = violating_episodes if counted else lambda run: percent(run["violation_rate"])
+    can_fall = runs[0]["task"] == "mujoco_ant"
     return {
         "distance, m": each(runs, lambda run: f"{float(run['distance']):.2f}"),
-        "violating" + f", of {int(runs[0]['episodes']):,}" * counted: each(runs, violating),
+        f"violating, of {int(runs[0]['episodes']):,}": each(runs, violating_episodes),
         "falls": each(runs, lambda run: percent(run["fall_rate"])) if can_fall else "",
         "CPU s": mean_cpu_seconds(runs),
     }
@@ -148,32 +147,31 @@ def speed_limits() -> str:
     )
 
 
-def robots() -> str:
-    groups = grouped(
-        read("cheetah", "ant", "robots_mappo_lag", "robots_cbf"),
-        lambda run: (run["task"], run["algorithm"], label(run)),
-    )
-    return markdown(
-        [
-            {"task": task, "algorithm": algorithm, "partition": partition} | locomotion(runs)
-            for (task, algorithm, partition), runs in sorted(groups.items())
-        ]
-    )
-
-
-def pivot(down: str, across: str, shown: str, *names: str) -> str:
-    """In each cell the "cost" or its "ratio" to the best known, then the violation rate."""
+def pivot(down: str, across: str, *names: str) -> str:
+    """In each cell the cost over the best known, then the violation rate."""
 
     def cell(row: Row) -> str:
-        if shown == "ratio":
-            cost = f"{row['cost'] / BEST_KNOWN[row['task']]:.3f}"
-        else:
-            cost = f"{row['cost']:.2f} ± {row['cost_half_width']:.2f}"
-        return f"{cost}, {percent(row['violation_rate'])}"
+        return f"{row['cost'] / BEST_KNOWN[row['task']]:.3f}, {percent(row['violation_rate'])}"
 
     groups = grouped(over_seeds(read(*names)), lambda row: row[down])
     return markdown(
         [{down: key} | {row[across]: cell(row) for row in rows} for key, rows in groups.items()]
+    )
+
+
+def by_seed(*names: str) -> str:
+    def ratio(run: Row) -> str:
+        return f"{float(run['cost']) / BEST_KNOWN[run['task']]:.3f}"
+
+    return markdown(
+        [
+            {
+                "variant": variant,
+                "cost / best known": each(runs, ratio),
+                f"violating, of {int(runs[0]['episodes']):,}": each(runs, violating_episodes),
+            }
+            for variant, runs in grouped(read(*names), label).items()
+        ]
     )
 
 
@@ -249,6 +247,7 @@ def comparison(equal: str) -> str:
             | blank
             | {name: cell(own) for name, own in grouped(runs, lambda run: run["variant"]).items()}
             for task, runs in grouped(rows, lambda row: row["task"]).items()
+            if any(run["variant"] != "epi" for run in runs)
         ]
     )
 
@@ -278,8 +277,8 @@ MAKERS = (
     plants,
     ratios,
     speed_limits,
-    robots,
     pivot,
+    by_seed,
     distances,
     accuracy,
     searches,
