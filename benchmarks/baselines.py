@@ -6,6 +6,7 @@ On each task and seed, EPI's default run sets both budgets. Every other algorith
 batch and updates, and only its iterations change. Its run at equal steps also stands for equal
 time if its CPU seconds are within 15% of EPI's. Otherwise it is trained again, so that its
 schedules span the new length. Where equal steps are not asked for, a short run sets that length.
+A run that still falls more than 15% short is lengthened once more.
 Runs take turns in one process, and only training is timed.
 
 Rows go to results/comparison.csv as they arrive, and a second call carries on.
@@ -149,7 +150,11 @@ class Comparison:
         else:
             _, seconds, _ = train(task, variant, seed, PROBE_ITERATIONS)
             iterations = PROBE_ITERATIONS * budget / seconds
-        return measure(task, variant, seed, max(1, round(iterations)))
+        row = measure(task, variant, seed, max(1, round(iterations)))
+        # Early iterations can be the dearest, as on a stiff plant.
+        if equal == "time" and (used := row["cpu_seconds"] / budget) < 1 - SAME_TIME:
+            return measure(task, variant, seed, round(row["iterations"] / used))
+        return row
 
 
 def main() -> None:
