@@ -107,7 +107,8 @@ def test_a_tasks_own_terms_are_the_default_and_learned_ones_an_option():
             ["algorithm.constraint=learned"],
         )
     )
-    assert (learned - known, known - learned) == ({"dynamics", "cost"}, {"constraint"})
+    assert learned - known == {"dynamics", "cost"}
+    assert known - learned == {"constraint", "graded"}
     summary = tiny_fit("oscillator", "algorithm.dynamics=known", "algorithm.cost=known")
     assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
     with pytest.raises(epi_lightning.EpiError, match="dynamics=known"):
