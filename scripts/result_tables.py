@@ -177,10 +177,9 @@ def by_seed(*names: str) -> str:
 
 def distances(name: str) -> str:
     groups = grouped(read(name), lambda run: (run["task"], label(run)))
-    tasks = {task for task, _ in groups}
     return markdown(
         [
-            {"task": task * (len(tasks) > 1), "variant": variant} | locomotion(runs)
+            {"task": task, "variant": variant} | locomotion(runs)
             for (task, variant), runs in groups.items()
         ]
     )

@@ -180,7 +180,7 @@ class Models(nn.Module):
         if self.constraint is not None:
             self.constraint.inputs.update(fresh.state)
             self.constraint.values.update(fresh.constraint)
-        if (graded := self.graded) is not None:
+        if (graded := self.graded) is not None and self.has_indicator:
             levels = 1 + fresh.constraint.sort(0).values.diff(dim=0).count_nonzero(0)
             max_then(levels.float(), lambda most: graded.logical_or_(most > 2))
 
