@@ -24,11 +24,11 @@ import torch
 from plants import EPISODES, OPTIMA, ROOT
 
 import epi_lightning as epi
-from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.config._load import load_config
-from epi_lightning.envs._episodes import Controller
-from epi_lightning.envs._metrics import evaluation_episodes
-from epi_lightning.envs._registry import build_system
+from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.systems.core._episodes import Controller
+from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.tasks._registry import build_system
+from epi_lightning.tasks._settings import load_config
 
 PEER = "sb3_ppo"  # on the plants only
 LEARNED = ["algorithm.dynamics=learned", "algorithm.cost=learned"]

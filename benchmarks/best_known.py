@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from epi_lightning._errors import MissingExtraError
-from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.config._load import load_config
+from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.tasks._settings import load_config
 
 try:
     import casadi as ca

@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from epi_lightning import ODESystem
-from epi_lightning.config._tasks import ClockConfig, UserTaskConfig
-from epi_lightning.envs._ode import ODE
+from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
+from epi_lightning.systems.ode._task import ODE
 
 EPISODES = 64
 

@@ -19,11 +19,11 @@ from torch import Tensor
 
 import epi_lightning
 from epi_lightning._spec import Scenarios
-from epi_lightning.analysis._monitor import at_decisions
-from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.analysis._trials import Subject
-from epi_lightning.envs._episodes import draw_scenarios, record_episodes
-from epi_lightning.training._checkpoint import Checkpoint
+from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.exporting._monitor import at_decisions
+from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.verification.trials._trials import Subject
 
 HORIZON, SUBSTEPS, EPISODES = 20, 4, 3
 Equations = tuple[list[Any], Any, list[Any]]  # f, l and c

@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning.analysis._delay import delayed
-from epi_lightning.analysis._monitor import Monitor, at_decisions
-from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.analysis._trials import Subject
-from epi_lightning.envs._episodes import record_episodes
-from epi_lightning.envs._sensing import observed_columns
-from epi_lightning.envs._system import Record
-from epi_lightning.training._checkpoint import Checkpoint
+from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.exporting._monitor import Monitor, at_decisions
+from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.systems.core._sensing import observed_columns
+from epi_lightning.systems.core._system import Record
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.verification.trials._delay import delayed
+from epi_lightning.verification.trials._trials import Subject
 
 SOUND, FAULTY = 2000, 400  # episodes
 LEVELS = {"delay": (0.25, 0.5, 1.0, 2.0, 4.0), "offset": (0.05, 0.1, 0.2, 0.4, 0.8)}

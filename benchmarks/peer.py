@@ -14,12 +14,12 @@ from gymnasium.spaces import Box
 from torch import Tensor
 
 from epi_lightning._errors import MissingExtraError
-from epi_lightning.algorithms._signal import ConstraintSignal
-from epi_lightning.config._load import load_config
-from epi_lightning.envs._episodes import Controller, Episodes, task_spec
-from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._system import System
+from epi_lightning.algorithms.baselines._signal import ConstraintSignal
 from epi_lightning.networks._spread import Spread
+from epi_lightning.systems.core._episodes import Controller, Episodes, task_spec
+from epi_lightning.systems.core._system import System
+from epi_lightning.tasks._registry import build_system
+from epi_lightning.tasks._settings import load_config
 
 try:
     from stable_baselines3 import PPO

@@ -22,11 +22,11 @@ import numpy as np
 import torch
 
 import epi_lightning as epi
-from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.config._load import load_config
 from epi_lightning.config._machine import available_cores
-from epi_lightning.config._plugins import import_class
-from epi_lightning.envs._episodes import Controller
+from epi_lightning.config.plugins._classes import import_class
+from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.systems.core._episodes import Controller
+from epi_lightning.tasks._settings import load_config
 
 ROOT = Path(__file__).parents[1]
 ROWS = ROOT / "results" / "plants.csv"

@@ -17,12 +17,12 @@ from PIL import Image
 from torch import Tensor
 
 from epi_lightning import EpiError, MJCFSystem
-from epi_lightning.analysis._frames import mujoco_frames, resample
-from epi_lightning.config._tasks import ClockConfig, UserTaskConfig
-from epi_lightning.envs._episodes import record_episodes
-from epi_lightning.envs._mjcf import MJCF
-from epi_lightning.envs._mjcf_user import MJCFData
-from epi_lightning.envs._mujoco import quiet_mujoco
+from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
+from epi_lightning.rendering._frames import mujoco_frames, resample
+from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.systems.mujoco._public import MJCFData
+from epi_lightning.systems.mujoco._simulator import quiet_mujoco
+from epi_lightning.systems.mujoco._task import MJCF
 
 DECISIONS, PHYSICS_STEPS = 3, 4
 

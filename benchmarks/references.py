@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.config._load import load_config
-from epi_lightning.envs._metrics import evaluation_episodes
-from epi_lightning.envs._particles import Particles
+from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.tasks._particles import Particles
+from epi_lightning.tasks._settings import load_config
 
 GAINS = [(p, p * lead) for p in (10, 15, 22, 32) for lead in (0.12, 0.17, 0.23)]
 

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from epi_lightning.algorithms._descent import Diagnostics, Lesson
-from epi_lightning.algorithms._epi import EPI
-from epi_lightning.algorithms._rollout import Rollout
-from epi_lightning.algorithms._value_gradient import Values
+from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.epi._algorithm import EPI
+from epi_lightning.algorithms.value_gradient._algorithm import Values
 from epi_lightning.epigraph._costates import PullBack, Stage, constraint_stage
 from epi_lightning.epigraph._path import Path, worst_on_path
 from epi_lightning.epigraph._targets import constraint_targets, later_share

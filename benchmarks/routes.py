@@ -12,7 +12,7 @@ import numpy as np
 from best_known import INTERVALS, Problem
 
 import epi_lightning as epi
-from epi_lightning.analysis._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row, write_csv
 
 ROWS = Path(__file__).parents[1] / "results" / "routes.csv"
 GUESSES, AGENTS = 30, 3

@@ -23,10 +23,10 @@ from mujoco.batch import Batch
 from ranks import two_ranks
 
 import epi_lightning
-from epi_lightning.analysis._results import Row, write_csv
-from epi_lightning.config._load import load_config
-from epi_lightning.config._tasks import TASKS
-from epi_lightning.training._rollouts import Rollouts
+from epi_lightning.config.schema._tasks import TASKS
+from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.tasks._settings import load_config
+from epi_lightning.training.collection._rollouts import Rollouts
 
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "6b92dfd"

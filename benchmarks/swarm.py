@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import torch
 
 import epi_lightning as epi
-from epi_lightning.training._iterations import begin_iteration
-from epi_lightning.training._team_rollouts import TeamRollouts
+from epi_lightning.training.callbacks._iterations import begin_iteration
+from epi_lightning.training.collection._team_rollouts import TeamRollouts
 
 RESULTS = Path(__file__).parents[1] / "results"
 SEEDS = 113, 114, 115

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import epi_lightning
-from epi_lightning.analysis._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row, write_csv
 
 ROOT = Path(__file__).parents[1]
 RISK, SEEDS = 1e-7, range(5)

@@ -6,10 +6,10 @@ from dataclasses import Field, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
-from epi_lightning.config import _tasks
-from epi_lightning.config._baselines import ALGORITHMS
-from epi_lightning.config._environment import NAMED_TASKS, ConstraintConfig
-from epi_lightning.config._run import TRAINER_KEYS, EvaluationConfig, RunConfig
+from epi_lightning.config.schema import _tasks
+from epi_lightning.config.schema._baselines import ALGORITHMS
+from epi_lightning.config.schema._environment import NAMED_TASKS, ConstraintConfig
+from epi_lightning.config.schema._run import TRAINER_KEYS, EvaluationConfig, RunConfig
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"
 MARK = "<!-- Generated below by `make docs`. -->\n"

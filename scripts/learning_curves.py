@@ -10,7 +10,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from epi_lightning.analysis._results import grouped
+from epi_lightning.experiments.runs._results import grouped
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "learning_curves.png"
 

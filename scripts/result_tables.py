@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from epi_lightning.analysis._results import Row, grouped
-from epi_lightning.analysis._statistics import over_seeds
+from epi_lightning.experiments.runs._results import Row, grouped
+from epi_lightning.experiments.runs._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "docs" / name for name in ("results.md", "paper.md", "baselines.md")]

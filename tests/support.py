@@ -11,12 +11,12 @@ import torch
 
 import epi_lightning
 from epi_lightning.algorithms._registry import build_algorithm
-from epi_lightning.config._baselines import ALGORITHMS
-from epi_lightning.config._load import load_config
-from epi_lightning.envs._episodes import task_spec
-from epi_lightning.envs._registry import build_system
-from epi_lightning.training._iterations import begin_iteration
-from epi_lightning.training._team_rollouts import rollouts_class
+from epi_lightning.config.schema._baselines import ALGORITHMS
+from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.tasks._registry import build_system
+from epi_lightning.tasks._settings import load_config
+from epi_lightning.training.callbacks._iterations import begin_iteration
+from epi_lightning.training.collection._team_rollouts import rollouts_class
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent

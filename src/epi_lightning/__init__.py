@@ -6,39 +6,39 @@ The names in `__all__` are the public Python API. Every other submodule is priva
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `--help` and config errors do not wait for torch.
 _HOMES = {
-    "Algorithm": "algorithms._base",
-    "AlgorithmConfig": "config._algorithms",
-    "CBF": "algorithms._cbf",
-    "EPI": "algorithms._epi",
-    "EPPO": "algorithms._eppo",
-    "MACPO": "algorithms._macpo",
-    "MAPPOLag": "algorithms._mappo_lag",
-    "Penalty": "algorithms._penalty",
-    "PrintedEPI": "algorithms._epi_printed",
-    "SACLag": "algorithms._sac_lag",
+    "Algorithm": "algorithms.core._base",
+    "AlgorithmConfig": "config.schema._algorithms",
+    "CBF": "algorithms.baselines._cbf",
+    "EPI": "algorithms.epi._algorithm",
+    "EPPO": "algorithms.baselines._eppo",
+    "MACPO": "algorithms.baselines._macpo",
+    "MAPPOLag": "algorithms.baselines._mappo_lag",
+    "Penalty": "algorithms.baselines._penalty",
+    "PrintedEPI": "algorithms.epi._printed",
+    "SACLag": "algorithms.baselines._sac_lag",
     "EpiError": "_errors",
-    "MJCFSystem": "envs._mjcf_user",
-    "ODESystem": "envs._user",
-    "TeamSystem": "envs._team_user",
+    "MJCFSystem": "systems.mujoco._public",
+    "ODESystem": "systems.ode._public",
+    "TeamSystem": "systems.team._public",
     "build": "training._build",
     "callbacks": "callbacks",
-    "check": "analysis._check",
+    "check": "checking._check",
     "evaluate": "training._evaluate",
-    "export": "analysis._export",
+    "export": "exporting._export",
     "fit": "training._fit",
     "load_policy": "training._evaluate",
-    "make_env": "analysis._environments",
-    "oscillator_optimum": "analysis._ground_truth",
-    "parallel_env": "analysis._environments",
-    "render": "analysis._render",
-    "report": "analysis._report",
-    "rollout": "analysis._episode",
-    "sweep": "analysis._sweep",
-    "verify": "analysis._verify",
+    "make_env": "tasks._environments",
+    "oscillator_optimum": "experiments.runs._ground_truth",
+    "parallel_env": "tasks._environments",
+    "render": "rendering._render",
+    "report": "experiments.reports._report",
+    "rollout": "rendering._episode",
+    "sweep": "experiments.sweeps._sweep",
+    "verify": "verification._verify",
 }
 __all__ = sorted(_HOMES)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from epi_lightning._errors import EpiError
+from epi_lightning._errors import ConfigError, EpiError
 
 # Formats of summary.json, sweep.json and result.json.
 SUMMARY_VERSION = SWEEP_VERSION = RESULT_VERSION = 1
@@ -57,3 +57,14 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=1, allow_nan=False) + "\n")
+
+
+def read_json(path: Path, newest_version: int) -> dict[str, Any]:
+    try:
+        contents = json.loads(path.read_bytes())
+        version = contents["version"] + 0
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ConfigError(f"cannot read {path}: it is damaged or not ours ({error})") from None
+    if version > newest_version:
+        raise ConfigError(f"{path} is newer than this release reads. Upgrade epi-lightning.")
+    return contents

@@ -1,5 +1,5 @@
 """Callbacks that show the epigraph at work. Each stands alone, with any Trainer and logger."""
 
-from epi_lightning.training._epigraph_callbacks import ActiveBranch, ZTrajectory
+from epi_lightning.training.callbacks._epigraph import ActiveBranch, ZTrajectory
 
 __all__ = ["ActiveBranch", "ZTrajectory"]

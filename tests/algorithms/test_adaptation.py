@@ -8,8 +8,9 @@ import torch
 from support import differences, learner
 
 from epi_lightning import EpiError, ODESystem
-from epi_lightning.algorithms import _scouting
-from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.epi import _scouting
+from epi_lightning.formats._weights import upgraded_weights
 from epi_lightning.networks._spread import Spread
 
 SAFE_AT_ONCE = "algorithm.safety_end=0", "algorithm.safety_start=0"
@@ -235,4 +236,4 @@ def test_a_run_that_was_stored_before_its_constraints_were_told_apart_opens():
     algorithm, _ = learner("oscillator", "algorithm.constraint=learned")
     stored = algorithm.state_dict()
     del stored["models.graded"]
-    assert not differences(algorithm._upgrade_state(stored), algorithm.state_dict())
+    assert not differences(upgraded_weights(stored, algorithm.state_dict()), algorithm.state_dict())

@@ -7,11 +7,11 @@ import torch
 from support import TESTS, learner
 from torch.distributions import Normal, TanhTransform, TransformedDistribution, kl_divergence
 
-from epi_lightning.algorithms._signal import ConstraintSignal
-from epi_lightning.algorithms._trust_region import conjugate_gradient, constrained_step
-from epi_lightning.config._load import load_config
+from epi_lightning.algorithms.baselines._signal import ConstraintSignal
+from epi_lightning.algorithms.baselines._trust_region import conjugate_gradient, constrained_step
 from epi_lightning.epigraph._targets import return_targets, time_until
 from epi_lightning.networks._budget_policy import least_safe_budget
+from epi_lightning.tasks._settings import load_config
 
 
 def solve_with_cvxpy(g, b, hessian, c, delta):

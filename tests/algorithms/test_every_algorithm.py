@@ -3,7 +3,7 @@ import torch
 from support import ALL_ALGORITHMS, ALL_TASKS, differences, learner, tiny_fit
 
 import epi_lightning
-from epi_lightning.training._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 every_algorithm = pytest.mark.parametrize("name", ALL_ALGORITHMS)
 FAMILIES = ["mpe_corridor", "oscillator", "mujoco_ant", "mujoco_half_cheetah", "examples/arm"]

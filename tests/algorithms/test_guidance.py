@@ -4,8 +4,8 @@ import pytest
 import torch
 from support import learner
 
-from epi_lightning.algorithms._fence import Fence
-from epi_lightning.algorithms._rollout import Rollout
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.value_gradient._fence import Fence
 
 
 def fence_after_random_walks(fails):

@@ -4,8 +4,8 @@ import pytest
 import torch
 from support import ROOT, learner
 
-from epi_lightning.config._plugins import import_class
 from epi_lightning.config._study import read_study
+from epi_lightning.config.plugins._classes import import_class
 
 CLASSES = [
     f"{ROOT}/{override.removeprefix('algorithm.name=').strip(chr(34))}"

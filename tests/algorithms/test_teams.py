@@ -22,8 +22,8 @@ from support import (
 import epi_lightning as epi
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning.epigraph._costates import return_stage
-from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._stored_policy import stored_policy
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._stored_policy import stored_policy
 
 SMALL = "task.agents=6", "task.seconds_per_metre=0.3"
 DRONES = (ROOT / "conf" / "examples" / "drones.py").read_text(encoding="utf-8")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from epi_lightning.cli._main import _VERBS, main
-from epi_lightning.config._load import load_config
+from epi_lightning.tasks._settings import load_config
 
 TASK = "task:\n  name: mpe_target\n"
 BOMB = "a0: &a0 [1, 1]\n" + "".join(

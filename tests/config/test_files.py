@@ -4,9 +4,10 @@ import pytest
 from support import ALL_ALGORITHMS
 
 from epi_lightning import EpiError
-from epi_lightning.config._intervals import read_intervals
-from epi_lightning.config._load import load_config, to_yaml
+from epi_lightning.config._load import to_yaml
 from epi_lightning.config._shipped import shipped_configs
+from epi_lightning.config.reading._intervals import read_intervals
+from epi_lightning.tasks._settings import load_config
 
 CLEAN = (
     "# réglages\nrun_dir: essais/café 1\niterations: 1000\ntask:\n  name: oscillator\n  gap: -0.5\n"

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from epi_lightning import EpiError
-from epi_lightning.config._load import load_config
-from epi_lightning.config._plugins import import_class
+from epi_lightning.config.plugins._classes import import_class
+from epi_lightning.tasks._settings import load_config
 
 PLANT = """
 import json

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from support import ALL_ALGORITHMS, TESTS
 
 from epi_lightning import EpiError
-from epi_lightning.config import _migrate
-from epi_lightning.config._load import load_config, override_pairs, to_yaml
+from epi_lightning.config._load import override_pairs, to_yaml
 from epi_lightning.config._shipped import shipped_configs
-from epi_lightning.config._yaml import written
+from epi_lightning.config.reading._yaml import written
+from epi_lightning.formats import _configs as _migrate
+from epi_lightning.tasks._settings import load_config
 
 TRICKY = [
     "none",

@@ -7,10 +7,10 @@ from support import ALL_TASKS, advance, learner, random_actions, system_of
 from torchrl.envs.utils import check_env_specs
 
 import epi_lightning
-from epi_lightning.config._load import load_config
-from epi_lightning.envs._clocks import draw_intervals, mean_interval
-from epi_lightning.envs._episodes import Episodes
-from epi_lightning.envs._metrics import rate_interval
+from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
+from epi_lightning.systems.core._episodes import Episodes
+from epi_lightning.systems.core._metrics import rate_interval
+from epi_lightning.tasks._settings import load_config
 
 TASKS = [*ALL_TASKS, ["examples/pendulums"], ["examples/arm"]]
 every_task = pytest.mark.parametrize("task", TASKS, ids=" ".join)

@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 from support import advance, random_actions, system_of
 
 import epi_lightning
-from epi_lightning.envs._metrics import evaluation_episodes, summarise
-from epi_lightning.envs._oscillator_control import _solve_qp, lqr_gain, reference_controller
+from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
+from epi_lightning.tasks._oscillator_control import _solve_qp, lqr_gain, reference_controller
 
 
 @pytest.mark.parametrize("damping", [0.5, 2.0, 5.0], ids=["under", "critical", "over"])

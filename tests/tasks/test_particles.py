@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import solve_ivp
 from support import PARTICLES, advance, random_actions, system_of
 
-from epi_lightning.envs._metrics import evaluation_episodes, summarise
+from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
 
 
 def crowded(system, count, rng):

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist, pdist
 from support import advance, random_actions, system_of
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.envs._episodes import record_episodes
+from epi_lightning.systems.core._episodes import record_episodes
 
 CROWD = "task.agents=20", "task.obstacles=3", "task.density=6"
 

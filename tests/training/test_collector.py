@@ -4,8 +4,8 @@ import torch
 from support import system_of
 from torchrl.collectors import Collector
 
-from epi_lightning.envs._torchrl import ContinuousTimeEnv
-from epi_lightning.training._collector import EpisodeCollector
+from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
+from epi_lightning.training.collection._collector import EpisodeCollector
 
 EPISODES = 5
 FALLS_OFTEN = ["mujoco_ant", "task.max_height=0.75", "task.clock.steps=30"]

@@ -9,7 +9,7 @@ import torch
 from support import ALL_ALGORITHMS, TINY, differences, learned_state, tiny_fit
 
 import epi_lightning
-from epi_lightning.config._load import load_config
+from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._ranks import Ranks, _AllReduceDDP, find_ranks
 
 TWO = ["algorithm.replay_iterations=2", "iterations=6", "trainer.devices=2"]

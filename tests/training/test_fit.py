@@ -10,10 +10,10 @@ from support import COMMAND, TINY, differences, learned_state, run_command, tiny
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import epi_lightning
-from epi_lightning.algorithms._epi import EPI
+from epi_lightning.algorithms.epi._algorithm import EPI
 from epi_lightning.cli._main import main
-from epi_lightning.config._load import load_config
-from epi_lightning.config._run import TRAINER_ALTERNATIVES, TRAINER_KEYS
+from epi_lightning.config.schema._run import TRAINER_ALTERNATIVES, TRAINER_KEYS
+from epi_lightning.tasks._settings import load_config
 
 
 def test_the_command_line_from_fit_to_evaluate(tmp_path):
@@ -89,7 +89,7 @@ def test_a_new_run_never_overwrites_an_old_one_and_the_seed_decides_it():
 def test_the_best_checkpoint_is_the_safest_then_the_cheapest(monkeypatch):
     standings = iter([(0.5, 1.0), (0.0, 9.0), (0.0, 5.0), (0.1, 0.1), (0.0, 6.0)])
     monkeypatch.setattr(
-        "epi_lightning.training._rollouts.summarise",
+        "epi_lightning.training.collection._rollouts.summarise",
         lambda *_: dict(zip(("violation_rate", "cost"), next(standings), strict=True)),
     )
     tiny_fit("oscillator", "run_dir=run", "iterations=5", "evaluation.every=1")
@@ -106,7 +106,7 @@ def test_late_candidates_for_the_best_are_compared_on_many_episodes(monkeypatch)
         standing = (quick if sizes[-1] == 32 else confirmed).pop(0)
         return dict(zip(("violation_rate", "cost"), standing, strict=True))
 
-    monkeypatch.setattr("epi_lightning.training._rollouts.summarise", scripted)
+    monkeypatch.setattr("epi_lightning.training.collection._rollouts.summarise", scripted)
     automatic = "evaluation.episodes=0", "evaluation.final_episodes=0"
     summary = tiny_fit("oscillator", "run_dir=run", "iterations=10", *automatic)
     assert torch.load("run/checkpoints/best.ckpt", weights_only=True)["run"]["iteration"] == 10

@@ -18,7 +18,7 @@ from support import ROOT, TESTS, TINY, differences, learned_state, manual_code, 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import epi_lightning as epi
-from epi_lightning.config._load import load_config
+from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._ranks import Ranks, trainer_placement
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*smaller than the logging interval")

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import epi_lightning
 from epi_lightning import EpiError
-from epi_lightning.algorithms._stored import VERSION
+from epi_lightning.algorithms.core._stored import VERSION
 
 FORMATS = sorted(int(path.name[7:]) for path in (TESTS / "fixtures").glob("format-*"))
 

@@ -15,7 +15,7 @@ from support import TESTS, TINY, learned_state, wait_until
 
 import epi_lightning as epi
 from epi_lightning._files import sole_writer
-from epi_lightning.analysis._job import run_job
+from epi_lightning.experiments.sweeps._job import run_job
 
 COMMANDS = {
     "srun": "exit 1",
@@ -91,7 +91,7 @@ def test_a_job_at_its_time_limit_is_requeued_and_resumes(submissions):
 
 
 def test_no_two_processes_write_one_folder(submissions, monkeypatch):
-    monkeypatch.setattr("epi_lightning.analysis._job._PATIENCE", 0.0)
+    monkeypatch.setattr("epi_lightning.experiments.sweeps._job._PATIENCE", 0.0)
     with pytest.raises(KeyboardInterrupt):
         sweep(seeds=[1])
     (job,) = Path("out").glob("*/job.json")

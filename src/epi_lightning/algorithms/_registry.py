@@ -4,18 +4,18 @@ import torch
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._spec import KnownTerms, TaskSpec
-from epi_lightning.algorithms._base import Algorithm
-from epi_lightning.algorithms._cbf import CBF
-from epi_lightning.algorithms._epi import EPI
-from epi_lightning.algorithms._epi_printed import PrintedEPI
-from epi_lightning.algorithms._eppo import EPPO
-from epi_lightning.algorithms._macpo import MACPO
-from epi_lightning.algorithms._mappo_lag import MAPPOLag
-from epi_lightning.algorithms._penalty import Penalty
-from epi_lightning.algorithms._sac_lag import SACLag
-from epi_lightning.config._algorithms import AlgorithmConfig
-from epi_lightning.config._baselines import ALGORITHMS
-from epi_lightning.config._plugins import import_class, name_of
+from epi_lightning.algorithms.baselines._cbf import CBF
+from epi_lightning.algorithms.baselines._eppo import EPPO
+from epi_lightning.algorithms.baselines._macpo import MACPO
+from epi_lightning.algorithms.baselines._mappo_lag import MAPPOLag
+from epi_lightning.algorithms.baselines._penalty import Penalty
+from epi_lightning.algorithms.baselines._sac_lag import SACLag
+from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.algorithms.epi._algorithm import EPI
+from epi_lightning.algorithms.epi._printed import PrintedEPI
+from epi_lightning.config.plugins._classes import import_class, name_of
+from epi_lightning.config.schema._algorithms import AlgorithmConfig
+from epi_lightning.config.schema._baselines import ALGORITHMS
 
 _BUILT_IN: dict[type[AlgorithmConfig], type[Algorithm]] = {
     kind.config_class: kind

@@ -12,11 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epi_lightning.config._load import load_config
+    from epi_lightning.tasks._settings import load_config
 
     load_config(arguments.config, arguments.overrides)
 
-    from epi_lightning.analysis._check import check
+    from epi_lightning.checking._check import check
 
     findings = check(arguments.config, arguments.overrides)
     for finding in findings:

@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
     from contextlib import redirect_stdout
     from sys import stderr
 
-    from epi_lightning.analysis._ground_truth import accuracy, evaluate_reference
+    from epi_lightning.experiments.runs._ground_truth import accuracy, evaluate_reference
     from epi_lightning.training._evaluate import evaluate
 
     task = arguments.checkpoint, arguments.overrides

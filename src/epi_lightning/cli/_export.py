@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from epi_lightning.analysis._export import export
+    from epi_lightning.exporting._export import export
 
     chosen = {
         name: getattr(arguments, name) for name in ("agent", "physical", "monitor", "algorithm")

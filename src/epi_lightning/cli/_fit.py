@@ -23,13 +23,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epi_lightning.config._load import load_config, to_yaml
+    from epi_lightning.config._load import to_yaml
     from epi_lightning.config._validate import check_memory
+    from epi_lightning.tasks._settings import load_config
 
     resumed = None
     if arguments.ckpt_path:
         from epi_lightning.training._build import resolve
-        from epi_lightning.training._checkpoint import Checkpoint
+        from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
         resumed = Checkpoint.open(arguments.ckpt_path)
         config = resolve(arguments.config, arguments.overrides, resumed)

@@ -15,11 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _entries(kind: str) -> dict[str, str]:
     from dataclasses import fields
 
-    from epi_lightning.config._baselines import ALGORITHMS
-    from epi_lightning.config._environment import NAMED_TASKS
     from epi_lightning.config._shipped import shipped_configs, shipped_studies
     from epi_lightning.config._study import read_study
-    from epi_lightning.config._text import read_text
+    from epi_lightning.config.reading._text import read_text
+    from epi_lightning.config.schema._baselines import ALGORITHMS
+    from epi_lightning.config.schema._environment import NAMED_TASKS
 
     if kind == "algorithms":
         summaries = {

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from epi_lightning.analysis._render import render
+    from epi_lightning.rendering._render import render
 
     chosen = {name: getattr(arguments, name) for name in ("episodes", "seed", "replay")}
     print("Wrote", render(arguments.checkpoint, arguments.output, arguments.overrides, **chosen))

@@ -12,6 +12,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from epi_lightning.analysis._report import report
+    from epi_lightning.experiments.reports._report import report
 
     print("Wrote", report(arguments.sources, arguments.output), "and its CSV tables")

@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epi_lightning.analysis._sweep import sweep
+    from epi_lightning.experiments.sweeps._sweep import sweep
 
     options = {
         name: getattr(arguments, name)

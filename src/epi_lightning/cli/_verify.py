@@ -56,7 +56,7 @@ def _table(rows: list[dict[str, str]]) -> list[str]:
 
 
 def describe(result: dict[str, Any]) -> str:
-    from epi_lightning.analysis import _verification as words
+    from epi_lightning.verification import _result as words
 
     lines = words.certificate_sentences(result) + _table(words.constraint_rows(result))
     lines += words.worst_case_sentences(result)
@@ -70,7 +70,7 @@ def describe(result: dict[str, Any]) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epi_lightning.analysis._verify import verify
+    from epi_lightning.verification._verify import verify
 
     names = "risk", "confidence", "episodes", "seed", "search", "vary", "output", "jobs"
     chosen = {name: getattr(arguments, name) for name in names}

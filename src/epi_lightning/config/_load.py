@@ -1,7 +1,7 @@
 """Resolves a run's settings: defaults, tuned defaults, the file, then overrides."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -11,15 +11,16 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._algorithms import AlgorithmConfig
-from epi_lightning.config._baselines import ALGORITHMS
-from epi_lightning.config._components import (
+from epi_lightning.config._shipped import CONF, find_file, shipped_configs
+from epi_lightning.config._validate import check_run
+from epi_lightning.config.plugins._classes import anchored, import_class, is_plugin, locate
+from epi_lightning.config.plugins._components import (
     COMPONENT_KEYS,
     anchor_classes,
     components,
     drop_replaced,
 )
-from epi_lightning.config._convert import (
+from epi_lightning.config.reading._convert import (
     all_keys,
     canonical,
     convert,
@@ -28,19 +29,32 @@ from epi_lightning.config._convert import (
     named_entries,
     unknown_key,
 )
-from epi_lightning.config._environment import NAMED_TASKS, anchor_files
-from epi_lightning.config._found import families, found_settings
-from epi_lightning.config._intervals import read_intervals
-from epi_lightning.config._migrate import earlier_defaults
-from epi_lightning.config._plugins import anchored, import_class, is_plugin, locate
-from epi_lightning.config._references import resolve_references
-from epi_lightning.config._run import CONFIG_VERSION, TRAINER_ALTERNATIVES, TRAINER_KEYS, RunConfig
-from epi_lightning.config._shipped import CONF, find_file, shipped_configs
-from epi_lightning.config._tasks import TaskConfig, UserTaskConfig
-from epi_lightning.config._validate import check_run
-from epi_lightning.config._yaml import Node, Table, Word, dump, from_python, parse, read_table
+from epi_lightning.config.reading._intervals import read_intervals
+from epi_lightning.config.reading._references import resolve_references
+from epi_lightning.config.reading._yaml import (
+    Node,
+    Table,
+    Word,
+    dump,
+    from_python,
+    parse,
+    read_table,
+)
+from epi_lightning.config.schema._algorithms import AlgorithmConfig
+from epi_lightning.config.schema._baselines import ALGORITHMS
+from epi_lightning.config.schema._environment import NAMED_TASKS, anchor_files
+from epi_lightning.config.schema._run import (
+    CONFIG_VERSION,
+    TRAINER_ALTERNATIVES,
+    TRAINER_KEYS,
+    RunConfig,
+)
+from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
+from epi_lightning.formats._configs import earlier_defaults
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
+# The values of `task.*` that follow from the task itself.
+Finder: TypeAlias = Callable[[TaskConfig], dict[str, Any]]
 
 # What a file says for its own algorithm does not carry over to another.
 _TIED_TO_THE_ALGORITHM = ("algorithm", "iterations", "episodes")
@@ -121,6 +135,12 @@ def built_in_parent(schema: type) -> str | None:
     """The built-in algorithm whose settings these are, or extend."""
     names = {kind: name for name, kind in ALGORITHMS.items()}
     return next((names[kind] for kind in schema.__mro__ if kind in names), None)
+
+
+def families(task: TaskConfig) -> tuple[str, ...]:
+    """The sections of conf/algorithms/ that apply, weakest first."""
+    contacts = ("locomotion",) if getattr(task, "contacts", None) else ()
+    return tuple(dict.fromkeys(("all", task.family, *contacts, task.name)))
 
 
 def _tuned_layers(name: str | None, task: TaskConfig) -> list[_Layer]:
@@ -224,10 +244,11 @@ def _is_same_algorithm(own: str, named: str, schema: type, stored: bool) -> bool
 def _resolve(
     base: _Layer,
     overrides: Overrides,
-    stored: bool = False,
+    find: Finder | None,
     schema: type[AlgorithmConfig] | None = None,
 ) -> RunConfig:
-    later = _override_layers(overrides)
+    """A stored config is whole, so it has nothing to `find`."""
+    later, stored = _override_layers(overrides), find is None
     task_name = _resolve_name([base, *later], "task", NAMED_TASKS)
     if task_name is None:
         for name, node in base.entries.items():
@@ -249,7 +270,7 @@ def _resolve(
         return _merge(defaults, layers)
 
     config = merged(task, {})
-    found = {} if stored else found_settings(config.task)
+    found = find(config.task) if find else {}
     if found or families(config.task) != families(task):
         config = merged(merged(task, found).task, found)
     check_run(config)
@@ -265,9 +286,11 @@ def _base_layer(config: str | Path | Mapping[str, Any]) -> _Layer:
     return _layer(read_table(path), path.parent)
 
 
-def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> RunConfig:
+def resolve_config(
+    config: str | Path | Mapping[str, Any], overrides: Overrides, find: Finder
+) -> RunConfig:
     """From a file, the name of a shipped config, or a mapping."""
-    return _resolve(_base_layer(config), overrides)
+    return _resolve(_base_layer(config), overrides, find)
 
 
 def load_stored(
@@ -279,7 +302,7 @@ def load_stored(
     if schema:
         known = {k: v for k, v in values["algorithm"].items() if k in field_types(schema)}
         values = {**values, "algorithm": known}
-    return _resolve(_base_layer(values), overrides, stored=True, schema=schema)
+    return _resolve(_base_layer(values), overrides, None, schema)
 
 
 def written_keys(config: str | Path, overrides: Overrides, settings: RunConfig) -> set[str]:

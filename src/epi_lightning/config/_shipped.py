@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._convert import canonical
+from epi_lightning.config.reading._convert import canonical
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries conf/ inside the package. A checkout has it at the top.

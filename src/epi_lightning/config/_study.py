@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._convert import as_table, convert, named_entries
-from epi_lightning.config._load import Overrides, load_config, override_pairs
-from epi_lightning.config._plugins import locate
-from epi_lightning.config._run import RunConfig
+from epi_lightning.config._load import Overrides, override_pairs
 from epi_lightning.config._shipped import find_file, shipped_studies
 from epi_lightning.config._validate import check_memory
-from epi_lightning.config._yaml import Items, Node, Table, Word, parse, read_table, written
+from epi_lightning.config.plugins._classes import locate
+from epi_lightning.config.reading._convert import as_table, convert, named_entries
+from epi_lightning.config.reading._yaml import Items, Node, Table, Word, parse, read_table, written
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.tasks._settings import load_config
 
 STUDY_VERSION = 1
 MAX_RUNS = 10_000

@@ -4,11 +4,11 @@ import re
 from itertools import pairwise
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._algorithms import AlgorithmConfig, LearnerConfig
-from epi_lightning.config._baselines import ALGORITHMS
 from epi_lightning.config._machine import memory_bytes
-from epi_lightning.config._run import RunConfig
-from epi_lightning.config._tasks import (
+from epi_lightning.config.schema._algorithms import AlgorithmConfig, LearnerConfig
+from epi_lightning.config.schema._baselines import ALGORITHMS
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.config.schema._tasks import (
     AntConfig,
     HalfCheetahConfig,
     OscillatorConfig,
@@ -16,7 +16,7 @@ from epi_lightning.config._tasks import (
     TaskConfig,
     UserTaskConfig,
 )
-from epi_lightning.config._teams import SwarmConfig, TeamConfig
+from epi_lightning.config.schema._teams import SwarmConfig, TeamConfig
 
 MAX_STEPS = 100_000  # in an episode
 MAX_INTERVAL = 100.0  # s; a built-in task samples an interval at a fixed spacing

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from epi_lightning._numerics import peak_fraction
+
 _PANELS = 4
 
 
@@ -53,13 +55,8 @@ def worst_on_path(
     """Where c, plus the `handicap` of that share of the interval, is greatest."""
     with torch.no_grad():
         shares = [i / _PANELS for i in range(_PANELS + 1)]
-        values = torch.stack([constraints(path.at(s)) + handicap(s) for s in shares], -1)
-        best = values.argmax(-1, keepdim=True)
-        middle = best.clamp(1, _PANELS - 1)
-        before, here, after = (values.gather(-1, middle + shift) for shift in (-1, 0, 1))
-        curvature = 2 * here - before - after
-        vertex = (middle + (after - before) / (2 * curvature)).clamp(best - 1, best + 1)
-        share = torch.where(curvature > 0, vertex.clamp(0, _PANELS), best) / _PANELS
+        values = torch.stack([constraints(path.at(s)) + handicap(s) for s in shares])
+        share = torch.from_numpy(peak_fraction(values.cpu().numpy())).to(values)[..., None]
     with torch.enable_grad():
         points = Path(*(part[..., None, :] for part in path)).at(share).requires_grad_()
         value = own_constraint(points)

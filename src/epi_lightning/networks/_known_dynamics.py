@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from epi_lightning._numerics import runge_kutta_step
 from epi_lightning.epigraph._costates import PullBack
 
 _NUDGE = 1e-3  # of a component's size: above rounding, even where f works in float32
@@ -43,11 +44,7 @@ class KnownDynamics(nn.Module):
         """The state after `dt`, by Runge-Kutta steps."""
         h = dt[..., None] / steps
         for _ in range(steps):
-            k1 = self.f(state, action)
-            k2 = self.f(state.addcmul(h, k1, value=0.5), action)
-            k3 = self.f(state.addcmul(h, k2, value=0.5), action)
-            k4 = self.f(state.addcmul(h, k3), action)
-            state = state.addcmul(h, (k1 + k4).add(k2 + k3, alpha=2), value=1 / 6)
+            state = runge_kutta_step(lambda x: self.f(x, action), state, h)
         return state
 
     @torch.no_grad()

@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.algorithms._base import Algorithm
 from epi_lightning.algorithms._registry import build_algorithm
-from epi_lightning.config._load import Overrides, built_in_parent, load_config, load_stored
+from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.config._load import Overrides, built_in_parent, load_stored
 from epi_lightning.config._machine import available_cores
-from epi_lightning.config._run import RunConfig
 from epi_lightning.config._validate import check_memory
-from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._sensing import observation_names
-from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._checkpoint_io import SAME_NETWORKS, SAME_RUN
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.core._sensing import observation_names
+from epi_lightning.tasks._registry import build_system
+from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._data import RolloutData
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._io import SAME_NETWORKS, SAME_RUN
 
 log = logging.getLogger("epi_lightning")
 

@@ -11,18 +11,18 @@ from torch import Tensor
 
 from epi_lightning._distributed import gather, own_share
 from epi_lightning._errors import ConfigError
-from epi_lightning.algorithms._base import Algorithm
-from epi_lightning.algorithms._late_terms import LateTerms
 from epi_lightning.algorithms._registry import algorithm_class, algorithm_name
-from epi_lightning.config._run import RunConfig
-from epi_lightning.envs._episodes import task_spec
-from epi_lightning.envs._system import System
-from epi_lightning.training._checkpoint_io import RunCheckpointIO
-from epi_lightning.training._history import History
-from epi_lightning.training._iterations import Iterations
-from epi_lightning.training._rollouts import Evaluation, Rollouts
-from epi_lightning.training._schedule import EvaluationSchedule, quick_episodes
-from epi_lightning.training._team_rollouts import rollouts_class
+from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.algorithms.core._late_terms import LateTerms
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._system import System
+from epi_lightning.training.callbacks._history import History
+from epi_lightning.training.callbacks._iterations import Iterations
+from epi_lightning.training.callbacks._schedule import EvaluationSchedule, quick_episodes
+from epi_lightning.training.checkpoints._io import RunCheckpointIO
+from epi_lightning.training.collection._rollouts import Evaluation, Rollouts
+from epi_lightning.training.collection._team_rollouts import rollouts_class
 
 log = logging.getLogger("epi_lightning")
 

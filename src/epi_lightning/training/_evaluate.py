@@ -12,18 +12,18 @@ from torch import Tensor, nn
 
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._spec import TaskSpec
-from epi_lightning.algorithms._base import Algorithm
+from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
-from epi_lightning.config._plugins import name_of
-from epi_lightning.config._run import RunConfig
-from epi_lightning.config._teams import usual_episodes
 from epi_lightning.config._validate import require_memory, transition_bytes
-from epi_lightning.envs._episodes import Controller, task_spec
-from epi_lightning.envs._metrics import evaluation_episodes, summarise
-from epi_lightning.envs._registry import build_system
-from epi_lightning.envs._system import Record, System
-from epi_lightning.training._checkpoint import Checkpoint
+from epi_lightning.config.plugins._classes import name_of
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.config.schema._teams import usual_episodes
+from epi_lightning.systems.core._episodes import Controller, task_spec
+from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
+from epi_lightning.systems.core._system import Record, System
+from epi_lightning.tasks._registry import build_system
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 
 def _cast_inputs(policy: nn.Module, arguments: tuple, named: dict[str, Any]) -> tuple[tuple, dict]:

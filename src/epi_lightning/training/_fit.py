@@ -13,25 +13,25 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from epi_lightning._distributed import leave_ranks
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._files import SUMMARY_VERSION, write_json, write_text
-from epi_lightning.algorithms._base import Algorithm
+from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides, to_yaml
-from epi_lightning.config._plugins import require_importable_elsewhere
-from epi_lightning.config._run import RunConfig
 from epi_lightning.config._validate import check_memory
-from epi_lightning.envs._verdict import verdict
+from epi_lightning.config.plugins._classes import require_importable_elsewhere
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.core._verdict import verdict
 from epi_lightning.training._build import STOP_KEYS, Config, assemble, resolve
-from epi_lightning.training._checkpoint import Checkpoint
-from epi_lightning.training._checkpoint_io import require_resumable
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._evaluate import finite_metrics, run_episodes
 from epi_lightning.training._folder import claimed_folder, short_name, task_label
-from epi_lightning.training._iterations import Counts
 from epi_lightning.training._quiet import quiet_libraries
 from epi_lightning.training._ranks import Ranks, find_ranks, other_ranks
-from epi_lightning.training._saving import BestPolicy, RunCheckpoints
-from epi_lightning.training._schedule import final_episodes
-from epi_lightning.training._stopping import GracefulStop
 from epi_lightning.training._trainer import make_trainer, process_settings
+from epi_lightning.training.callbacks._iterations import Counts
+from epi_lightning.training.callbacks._saving import BestPolicy, RunCheckpoints
+from epi_lightning.training.callbacks._schedule import final_episodes
+from epi_lightning.training.callbacks._stopping import GracefulStop
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._io import require_resumable
 
 log = logging.getLogger("epi_lightning")
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._files import LOCK, sole_writer
-from epi_lightning.config._run import RunConfig
-from epi_lightning.config._tasks import TaskConfig
-from epi_lightning.training._checkpoint import Checkpoint
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.config.schema._tasks import TaskConfig
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 
 def short_name(name: str) -> str:

@@ -20,7 +20,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from epi_lightning._distributed import gather
 from epi_lightning._errors import ConfigError
-from epi_lightning.config._run import RunConfig
+from epi_lightning.config.schema._run import RunConfig
 
 _ORDERLY_EXITS = (None, 0, 128 + signal.SIGINT, 128 + signal.SIGTERM)
 _GRACE = 10.0  # s for this rank to notice a dead one by itself

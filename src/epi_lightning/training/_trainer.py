@@ -19,12 +19,12 @@ from lightning.pytorch.loggers import Logger
 from epi_lightning import callbacks as own_callbacks
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.callbacks import ActiveBranch, ZTrajectory
-from epi_lightning.config._components import COMPONENT_KEYS, components
-from epi_lightning.config._plugins import describe, import_class
-from epi_lightning.config._run import RunConfig
+from epi_lightning.config.plugins._classes import describe, import_class
+from epi_lightning.config.plugins._components import COMPONENT_KEYS, components
+from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.training._build import STOP_KEYS
-from epi_lightning.training._monitoring import FramesBoard, Progress
 from epi_lightning.training._ranks import Ranks, trainer_placement
+from epi_lightning.training.callbacks._monitoring import FramesBoard, Progress
 
 log = logging.getLogger("epi_lightning")
 

@@ -1,0 +1,79 @@
+"""The paper's ablation without the epigraph: one value, of the cost plus a fixed penalty."""
+
+from dataclasses import replace
+
+from tensordict import TensorDictBase
+from torch import Tensor
+
+from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning.algorithms.baselines._signal import GRADE, ConstraintSignal
+from epi_lightning.algorithms.core._descent import Diagnostics
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm, Values
+from epi_lightning.config.schema._baselines import PenaltyConfig
+from epi_lightning.epigraph._costates import Stage
+from epi_lightning.epigraph._path import worst_on_path
+from epi_lightning.networks._spread import Spread
+
+
+class Penalty(ValueGradientAlgorithm):
+    """EPI's critic and actors on the cost plus a fixed penalty, without the epigraph.
+
+    The penalty has two parts. The paper's jump at c = 0 has no slope, so the cost model learns it.
+    The graded part is a rounded hinge on c, and is differentiated as EPI's constraints are.
+    """
+
+    config_class = PenaltyConfig
+    config: PenaltyConfig
+
+    def __init__(self, config: PenaltyConfig, task: TaskSpec, known: KnownTerms) -> None:
+        if config.penalty_scale and config.cost == "auto":
+            config = replace(config, cost="learned")
+        super().__init__(config, task, known)
+        self.signal = ConstraintSignal(task.constraints, config.constraint_margin)
+        self.cost_spread = Spread(1)
+
+    def charged_rate(self, rollout: Rollout) -> Tensor:
+        return rollout.cost_rate + self.safety_ramp() * self.config.penalty_scale * rollout.penalty
+
+    def measure(self, rollout: Rollout) -> None:
+        super().measure(rollout)
+        self.signal.unit.update(rollout.constraint)
+        self.cost_spread.update(rollout.cost_rate[..., None])
+
+    def learn(self, batch: TensorDictBase) -> Diagnostics:
+        rollout = self.read(batch)
+        report = self.fit_models(rollout)
+        if self.config.graded_weight:
+            graded, _ = self.hinge(rollout.constraint)
+            rollout = replace(rollout, cost_rate=rollout.cost_rate + graded)
+            self.horizon.measure(rollout, self.charged_rate(rollout))  # so that no fall pays
+        gradient, critic = self.return_alone(rollout)
+        report["safety/penalty"] = rollout.per_episode(rollout.penalty * rollout.dt)
+        actor = self.actor_lesson(rollout, gradient)
+        return report | self.descent.together(critic=critic, actor=actor)
+
+    def hinge(self, constraint: Tensor) -> tuple[Tensor, Tensor]:
+        """The graded cost rate [...], and its slope in each c [..., constraints]."""
+        weight = self.safety_ramp() * self.config.graded_weight * self.cost_spread.size
+        depth = self.signal.depth(constraint).relu()
+        slope = (depth / GRADE).clamp(max=1)
+        rate = slope * (depth - slope * GRADE / 2)
+        return (weight * rate).sum(-1), weight * slope / self.signal.unit.size
+
+    def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
+        target, stage = super().return_head(rollout, values)
+        if not (self.config.graded_weight and self.safety_ramp()):
+            return target, stage
+        path = self.models.path(rollout, self.state_spread.size)
+        peak = worst_on_path(self.models.constraints, self.models.own_constraint, path)
+        slope = self.hinge(rollout.constraint)[1] * self.horizon.duration(rollout.dt)[..., None]
+        by_state, by_next_state = (
+            ((share * slope)[..., None] * peak.gradient).sum(2, keepdim=True)
+            for share in (1 - peak.share, peak.share)
+        )
+        return target, replace(
+            stage,
+            by_state=stage.by_state + by_state,
+            by_next_state=stage.by_next_state + by_next_state,
+        )

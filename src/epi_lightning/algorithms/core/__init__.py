@@ -1,0 +1,1 @@
+"""What every algorithm is, and what the built-in ones share. Private."""

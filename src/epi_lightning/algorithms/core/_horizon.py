@@ -1,0 +1,68 @@
+"""What the future is worth: discounting, and the value of an episode's end."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from epi_lightning._distributed import max_then
+from epi_lightning._spec import TaskSpec
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.config.schema._algorithms import LearnerConfig
+from epi_lightning.epigraph._targets import discounted_time
+from epi_lightning.networks._normaliser import Normaliser
+
+_UNDISCOUNTED = 50.0  # episodes: the half-life where the clock's end is a real end
+
+
+class Horizon(nn.Module):
+    worst_cost_rate: Tensor
+
+    def __init__(self, config: LearnerConfig, task: TaskSpec) -> None:
+        super().__init__()
+        self.config, self.task = config, task
+        self.episode = task.steps * task.mean_dt
+        half_life = self.episode * (_UNDISCOUNTED if task.finite_horizon else config.horizon)
+        self.log_discount = math.log(config.discount or 0.5) / (1 if config.discount else half_life)
+        self.cost_rates = Normaliser()
+        self.register_buffer("worst_cost_rate", torch.tensor(torch.finfo().min))
+
+    @property
+    def is_long(self) -> bool:
+        """Whether what follows the clock's end still weighs on the start of an episode."""
+        return math.exp(self.log_discount * self.episode) > 0.25
+
+    def measure(self, rollout: Rollout, charged_rate: Tensor) -> None:
+        self.cost_rates.update(rollout.flat(charged_rate))
+        spent = (charged_rate * rollout.dt).sum(0) / rollout.dt.sum(0)
+        max_then(spent.max(), lambda worst: self.worst_cost_rate.clamp_(min=worst))
+
+    def duration(self, dt: Tensor) -> Tensor:
+        return discounted_time(dt, self.log_discount)
+
+    def decay(self, dt: Tensor) -> Tensor:
+        return (self.log_discount * dt).exp()
+
+    def terminal_value(self, progress: float) -> Tensor:
+        """Ending must never pay: it costs for ever more than the worst rollout so far did.
+
+        The surcharge grows through the run. Early falls are common and hard to foresee, and at
+        full price their noise drowns the task.
+        """
+        surcharge = self.config.terminal_cost * (0.1 + 0.9 * progress) * self.cost_rates.std
+        rate = self.worst_cost_rate + surcharge
+        if self.task.finite_horizon:
+            return rate.clamp(min=0) * self.episode
+        return rate / -self.log_discount
+
+    def is_over(self, rollout: Rollout) -> Tensor:
+        """Where nothing follows. Without a final cost, the system runs on past the clock's end."""
+        return rollout.ended if self.task.finite_horizon else rollout.terminated
+
+    def end_value(self, rollout: Rollout, progress: float) -> Tensor:
+        """The value after an episode that is over."""
+        failed = rollout.terminated & ~rollout.succeeded
+        return rollout.final_cost + torch.where(failed, self.terminal_value(progress), 0.0)
+
+    def unless_over(self, rollout: Rollout, next_value: Tensor, progress: float) -> Tensor:
+        return torch.where(self.is_over(rollout), self.end_value(rollout, progress), next_value)

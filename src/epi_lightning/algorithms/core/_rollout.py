@@ -1,0 +1,138 @@
+"""A collector's TensorDict as plain tensors, which keeps TensorDict out of the inner loops."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+
+import torch
+from tensordict import TensorDictBase
+from torch import Tensor
+
+from epi_lightning._distributed import sum_over_ranks
+
+Result = TypeVar("Result")
+
+
+@dataclass
+class Rollout:
+    """Every tensor is [steps, episodes, ...]."""
+
+    state: Tensor
+    next_state: Tensor
+    observation: Tensor
+    next_observation: Tensor
+    dt: Tensor  # as the learner counts it
+    decision_dt: Tensor  # as the actors saw it
+    next_dt: Tensor
+    sample: Tensor  # the action before the environment clipped it
+    mean: Tensor  # the actor's output, before noise
+    cost_rate: Tensor
+    penalty: Tensor
+    constraint: Tensor  # [.., constraints], the interval's maximum
+    constraint_at_start: Tensor
+    constraint_at_end: Tensor
+    first: Tensor  # of its episode
+    last: Tensor  # of its episode or of the batch
+    terminated: Tensor  # in failure or success
+    succeeded: Tensor
+    ended: Tensor  # terminated, or out of time
+    final_cost: Tensor
+    valid: Tensor  # False where the simulation diverged
+    contrived: Tensor  # [episodes], made hard by hindsight
+    fresh: Tensor  # [episodes], drawn with no regard to how hard it is
+    neighbours: Tensor | None = None  # [.., slots], where each row is one agent of a team
+
+    @classmethod
+    def of(cls, batch: TensorDictBase, constraints: int) -> "Rollout":
+        def read(*key: str) -> Tensor:
+            return batch.get(key).transpose(0, 1).contiguous()
+
+        def mark(name: str, default: bool) -> Tensor:
+            unmarked = torch.full_like(batch.get(("next", "done")), default)
+            return batch.get(name, unmarked)[:, 0, 0]
+
+        valid = ~read("next", "unstable")[..., 0]
+        # A diverged step is cut off: the step before it ends the episode, as a truncation.
+        last = read("next", "done")[..., 0].clone()
+        last[:-1] |= ~valid[1:]
+        last[-1] = True
+        return cls(
+            state=read("state"),
+            next_state=read("next", "state"),
+            observation=read("observation"),
+            next_observation=read("next", "observation"),
+            dt=read("dt")[..., 0],
+            decision_dt=read("dt")[..., 0],
+            next_dt=read("next", "dt")[..., 0],
+            sample=read("action"),
+            mean=read("mean"),
+            cost_rate=read("next", "cost_rate")[..., 0],
+            penalty=read("next", "penalty")[..., 0],
+            constraint=read("next", "constraint")[..., :constraints],
+            constraint_at_start=read("constraint_at_end")[..., :constraints],
+            constraint_at_end=read("next", "constraint_at_end")[..., :constraints],
+            first=read("step")[..., 0] == 0,
+            last=last,
+            terminated=read("next", "terminated")[..., 0],
+            succeeded=read("next", "succeeded")[..., 0],
+            ended=read("next", "done")[..., 0] & valid,
+            final_cost=read("next", "final_cost")[..., 0],
+            valid=valid,
+            contrived=mark("contrived", False),
+            fresh=mark("fresh", True),
+            neighbours=read("neighbours") if "neighbours" in batch.keys() else None,  # noqa: SIM118
+        )
+
+    @cached_property
+    def action(self) -> Tensor:
+        """The joint action that was applied, flat."""
+        return self.sample.clamp(-1, 1).flatten(-2)
+
+    @cached_property
+    def rate(self) -> Tensor:
+        return (self.next_state - self.state) / self.dt[..., None]
+
+    @cached_property
+    def middle(self) -> Tensor:
+        return (self.state + self.next_state) / 2
+
+    @cached_property
+    def violations(self) -> Tensor:
+        """How many constraints each interval violates."""
+        return (self.constraint > 0).sum(-1).float()
+
+    @cached_property
+    def _kept(self) -> Tensor | None:
+        return None if self.valid.all() else self.valid.flatten().nonzero()[:, 0]
+
+    def flat(self, values: Tensor) -> Tensor:
+        """[steps, episodes, ...] to [transitions, ...], without the diverged ones."""
+        values = values.flatten(0, 1)
+        return values if self._kept is None else values[self._kept]
+
+    def average(self, values: Tensor) -> Tensor:
+        """The mean over every rank's transitions."""
+        kept = self.flat(values).float()
+        return _ratio_over_ranks(kept.sum(0), kept.new_tensor(len(kept)))
+
+    def per_episode(self, values: Tensor) -> Tensor:
+        """The mean over every rank's episodes of the sum of `values` [steps, episodes]."""
+        return _ratio_over_ranks(self.flat(values).float().sum(), self.first.float().sum())
+
+
+def _ratio_over_ranks(total: Tensor, count: Tensor) -> Tensor:
+    sums = sum_over_ranks(torch.cat([total.flatten(), count[None]]))
+    return (sums[:-1] / sums[-1].clamp(min=1)).reshape(total.shape)
+
+
+def once_a_rollout(method: Callable[[Any, Rollout], Result]) -> Callable[[Any, Rollout], Result]:
+    """Keeps what an algorithm derives from a rollout on that rollout, for the iteration."""
+
+    @wraps(method)
+    def kept(algorithm: Any, rollout: Rollout) -> Result:
+        if method.__qualname__ not in vars(rollout):
+            vars(rollout)[method.__qualname__] = method(algorithm, rollout)
+        return vars(rollout)[method.__qualname__]
+
+    return kept

@@ -1,0 +1,1 @@
+"""EPI, corrected and as printed. Private."""

@@ -1,0 +1,92 @@
+"""Each constraint's unit, margin and price, which follow the episodes."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from epi_lightning._distributed import join_then
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.value_gradient._temper import Temper
+from epi_lightning.config.schema._algorithms import EPIConfig
+from epi_lightning.networks._spread import Spread
+
+_EARLY = 0.8  # share of the ramp of safety, from which its shortcomings are worth answering
+_FIRST_MARGIN = 0.13
+_BULK = 0.8  # the quantile of the episodes' worst c that the price holds at the margin
+_TOO_NEAR, _TOO_FAR = -0.7, -1.3  # margins
+_WIDENING = 3.0  # times the rate of narrowing, at the most
+_WIDEST_FOR_HARD = 0.2
+_LAST_NARROWING = 0.85  # share of the run
+_NEAR = 3.0  # margins
+_PRESSING = 0.25  # share of episodes near a margin, from which it narrows at the full rate
+
+
+class Caution(nn.Module):
+    """The price keeps most episodes a margin away, and the margin is as wide as the rest need."""
+
+    log_margin: Tensor
+    log_price: Tensor
+
+    def __init__(self, config: EPIConfig, constraints: int) -> None:
+        super().__init__()
+        self.config, self.unit = config, Spread(constraints)
+        self._widest = max(config.margin, config.max_margin)
+        self.register_buffer("log_margin", torch.zeros(constraints))
+        self.register_buffer("log_price", torch.zeros(constraints))
+        self.start_again()
+
+    def start_again(self, margin: float = _FIRST_MARGIN) -> None:
+        first = max(self.config.margin, margin if self.config.margin_rate else 0.0)
+        self.log_margin.fill_(math.log(min(first, self._widest)))
+        self.log_price.zero_()
+
+    @property
+    def margin(self) -> Tensor:
+        """δ, in deviations of each c."""
+        return self.log_margin.exp()
+
+    @property
+    def clearance(self) -> Tensor:
+        """δ, in each c's own unit."""
+        return self.margin * self.unit.size
+
+    def is_due(self, progress: float) -> bool:
+        return progress >= _EARLY * self.config.safety_end
+
+    def measure(self, rollout: Rollout, progress: float, temper: Temper) -> None:
+        def adapt(rows: Tensor) -> None:
+            worst, fresh = rows[:, :-1] / self.clearance, rows[:, -1] > 0
+            bulk = worst[fresh].nanquantile(_BULK, 0)
+            if self.is_due(progress) or temper.margin:
+                self._adapt_price(bulk, bool((worst > temper.lost_beyond).any()), temper)
+            if progress >= self.config.safety_end and not temper.margin:
+                # A few hard episodes that no margin mends must not widen it without end.
+                narrow = self.margin < max(_WIDEST_FOR_HARD, 2 * self.config.margin)
+                self._adapt_margin(worst.where(fresh[:, None] | narrow, torch.nan), bulk, progress)
+
+        self.unit.update(rollout.constraint)
+        if self.config.safety:
+            # An episode that starts unsafe says nothing of the policy.
+            counted = ~rollout.contrived[:, None] & (rollout.constraint_at_start[0] <= 0)
+            worst = rollout.constraint.amax(0).where(counted, torch.nan)
+            join_then(torch.cat([worst, rollout.fresh[:, None]], -1), adapt)
+
+    def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
+        # It falls faster than it rises: too high a price drowns the return's gradient.
+        change = (bulk > _TOO_NEAR).float() - (bulk < _TOO_FAR) * (-bulk).nan_to_num().clamp(max=3)
+        if temper.margin:  # which is held, so the price alone must make room
+            change = (bulk > -1).float() - (bulk < _TOO_FAR).float() - 2.0 * lost
+        self.log_price += self.config.price_rate * change
+        self.log_price.clamp_(0.0, math.log(temper.most_price))
+
+    def _adapt_margin(self, worst: Tensor, bulk: Tensor, progress: float) -> None:
+        """A wider one is no use while the price cannot hold this one. A narrower one gains nothing
+        where no episode comes near it."""
+        config = self.config
+        excess = (worst > 0).float().mean(0) / config.violation_target - 1
+        wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
+        near = ((worst > -_NEAR).float().mean(0) / _PRESSING).clamp(max=1)
+        narrower = excess * near * (progress < _LAST_NARROWING)
+        self.log_margin += config.margin_rate * torch.where(excess > 0, wider, narrower)
+        self.log_margin.clamp_(math.log(config.margin), math.log(self._widest))

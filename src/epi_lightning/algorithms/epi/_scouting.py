@@ -1,0 +1,85 @@
+"""When and where the scout looks, and which rank's find all of them adopt."""
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from epi_lightning._distributed import gather
+from epi_lightning._errors import EpiError
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm
+from epi_lightning.networks._known_dynamics import KnownDynamics
+from epi_lightning.planning._problem import Problem
+from epi_lightning.planning._scout import scout
+
+_OCCASIONS = (0.25, 0.55)  # shares of the run
+_FEWEST_ITERATIONS = 100  # a shorter run has not yet found the optimum that it would be stuck in
+_STARTS = 64
+_MOST_WORK = 300  # Runge-Kutta steps in an episode
+_MOST_STATES = 32
+_MOST_CHANCE = 0.3  # of a component's motion that f leaves unexplained: plans know nothing of it
+
+
+def is_due(progress: float, stride: float) -> bool:
+    """`stride` is one iteration's share of the run."""
+    passed = any(progress < occasion <= progress + stride for occasion in _OCCASIONS)
+    return passed and stride <= 1 / _FEWEST_ITERATIONS
+
+
+def _own_find(
+    algorithm: ValueGradientAlgorithm, rollout: Rollout, constraint_unit: Tensor
+) -> tuple[float, dict[str, Tensor]] | None:
+    known, dynamics = algorithm.known, algorithm.models.dynamics
+    assert isinstance(dynamics, KnownDynamics) and known.observe is not None
+    columns = rollout.state, rollout.action, rollout.dt, rollout.next_state
+    state, action, dt, reached = (column[:, -8:].flatten(0, 1) for column in columns)
+    substeps = dynamics.steps_needed(state, action, dt)
+    if substeps * len(rollout.dt) > _MOST_WORK:
+        return None
+    missed = (dynamics.advance(state, action, dt, substeps) - reached).abs().median(0).values
+    if (missed > _MOST_CHANCE * (reached - state).abs().mean(0)).any():
+        return None
+    assert known.cost is not None and known.constraint is not None
+    problem = Problem(
+        dynamics,
+        known.cost,
+        known.constraint,
+        rollout.cost_rate.std(0).median() + 1e-30,
+        constraint_unit,
+        algorithm.state_spread.size,
+        algorithm.policy.used.flatten(),
+        substeps,
+    )
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.set_state(algorithm.generator.get_state())  # for new weights
+        found = scout(
+            problem,
+            algorithm.policy,
+            algorithm.make_policy,
+            known.observe,
+            rollout.state[0, -_STARTS:],
+            rollout.dt[:, -_STARTS:],
+            algorithm.generator,
+        )
+    return found and (found[0], found[1].state_dict())
+
+
+def better_policy(
+    algorithm: ValueGradientAlgorithm, rollout: Rollout, constraint_unit: Tensor
+) -> dict[str, Tensor] | None:
+    """The weights of a policy with a far better manoeuvre, the same on every rank."""
+    task, models = algorithm.task, algorithm.models
+    plannable = (
+        not models.learned()
+        and algorithm.device.type == "cpu"
+        and task.state_dim <= _MOST_STATES
+        and not task.finite_horizon
+        and not rollout.last[:-1].any()  # plans know nothing of early ends
+    )
+    own = None
+    # A search reaches states that no episode does, where a user's equations may well raise.
+    with suppress(EpiError, torch.linalg.LinAlgError):
+        own = _own_find(algorithm, rollout, constraint_unit) if plannable else None
+    finds = gather(own)
+    return max(filter(None, finds), key=lambda find: find[0], default=(0.0, None))[1]

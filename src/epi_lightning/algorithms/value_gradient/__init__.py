@@ -1,0 +1,1 @@
+"""What EPI shares with `penalty` and `cbf`: models, costates and guidance. Private."""

@@ -1,0 +1,235 @@
+"""The dynamics, cost and constraint that a model-based algorithm differentiates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from epi_lightning._distributed import max_then
+from epi_lightning._errors import ConfigError
+from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.config.schema._algorithms import ModelBasedConfig
+from epi_lightning.epigraph._costates import Stage, costates
+from epi_lightning.epigraph._path import Path
+from epi_lightning.networks._cost import LearnedCost
+from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._dynamics import LearnedDynamics
+from epi_lightning.networks._known_dynamics import KnownDynamics
+
+_HUBER = 0.02  # deviations. Nearly an absolute error, which keeps a cost's kinks sharp.
+_ERROR_STRIDE = 7
+_MOST_BEND = 3.0  # deviations of the state
+
+
+def _offered(term: Callable | None, key: str, known: KnownTerms) -> Callable:
+    # Without `observe` there is no task at all: a checkpoint is being opened for its policy.
+    if term is None and known.observe is not None:
+        raise ConfigError(f"algorithm.{key}=known: this task has no differentiable form of it")
+    return term  # type: ignore[return-value]
+
+
+def _relative_error(found: Tensor, seen: Tensor) -> Tensor:
+    errors = (found - seen) / seen.std(0, correction=0)
+    return errors.nan_to_num(0.0, 0.0, 0.0).double().square().mean().sqrt()
+
+
+class Transitions(NamedTuple):
+    """What the models learn from, [n, ...] each."""
+
+    state: Tensor
+    action: Tensor
+    dt: Tensor
+    rate: Tensor
+    cost_rate: Tensor
+    constraint: Tensor  # at `state`
+
+    @classmethod
+    def of(cls, rollout: Rollout, charged_rate: Tensor) -> "Transitions":
+        motion = rollout.state, rollout.action, rollout.dt, rollout.rate
+        return cls(*map(rollout.flat, (*motion, charged_rate, rollout.constraint_at_start)))
+
+    def first(self, count: int) -> "Transitions":
+        return Transitions(*(column[:count] for column in self))
+
+    @property
+    def middle(self) -> Tensor:
+        return self.state + self.rate * self.dt[:, None] / 2
+
+
+class Models(nn.Module):
+    """Each term is learned from a replay of transitions, or is the task's own."""
+
+    graded: Tensor | None  # whether each learned c has taken more than two values
+
+    def __init__(self, config: ModelBasedConfig, task: TaskSpec, known: KnownTerms) -> None:
+        super().__init__()
+        self.config = config
+        self.dynamics: LearnedDynamics | KnownDynamics
+        if config.dynamics == "known" or (config.dynamics == "auto" and task.offers_dynamics):
+            self.dynamics = KnownDynamics(_offered(known.dynamics, "dynamics", known))
+        else:
+            self.dynamics = LearnedDynamics(task, config.dynamics_hidden, config.activation)
+        self.cost: LearnedCost | None = None
+        if config.cost == "known" or (config.cost == "auto" and task.offers_cost):
+            self._known_cost = _offered(known.cost, "cost", known)
+        else:
+            per_agent = config.cost_heads == "per_agent"
+            self.cost = LearnedCost(
+                task, config.cost_hidden, config.activation, per_agent, known.observe
+            )
+        self.constraint: Critics | None = None
+        self._known_constraint, self._known_constraints = known.own_constraint, known.constraint
+        if config.constraint == "learned" or not task.differentiable_constraint:
+            self.constraint = Critics(
+                task.constraints, task.state_dim, config.cost_hidden, config.activation
+            )
+        unseen = torch.zeros(task.constraints, dtype=torch.bool)
+        self.register_buffer("graded", None if self.constraint is None else unseen)
+
+    @property
+    def has_indicator(self) -> bool:
+        """Whether some c, so far, tells only safe from unsafe."""
+        return self.graded is not None and not self.graded.all()
+
+    def learned(self) -> dict[str, nn.Module]:
+        return {name: model for name, model in self.named_children() if list(model.parameters())}
+
+    def transitions(self, rollout: Rollout, charged_rate: Tensor) -> Transitions:
+        return Transitions.of(rollout, charged_rate)
+
+    def costates(
+        self,
+        rollout: Rollout,
+        stage: Stage,
+        next_gradient: Tensor,
+        trace: Tensor,
+        feedback: Tensor,
+        limit: Tensor,
+        state_unit: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Every head's costate and ∂H/∂u, carried back through f."""
+        motion = rollout.state, rollout.next_state, rollout.action, rollout.dt
+        pull_back = self.dynamics.linearise(*motion, state_unit)
+        return costates(stage, pull_back, rollout.dt, next_gradient, trace, feedback, limit)
+
+    def by_own_action(self, rollout: Rollout, gradient: Tensor) -> Tensor:
+        """A weighted sum of the ∂H/∂u of `costates`, as a gradient in `rollout.action`."""
+        return gradient
+
+    @torch.no_grad()
+    def path(self, rollout: Rollout, state_unit: Tensor) -> Path:
+        """Through each interval. A learned f knows only its ends."""
+        ends = rollout.state, rollout.next_state
+        if isinstance(self.dynamics, LearnedDynamics):
+            return Path.straight(*ends)
+        first, last = (self.dynamics.f(end, rollout.action) * rollout.dt[..., None] for end in ends)
+        return Path.with_tangents(*ends, first, last, _MOST_BEND * state_unit)
+
+    def constraints(self, state: Tensor) -> Tensor:
+        """[..., d] to [..., constraints]."""
+        every = self._known_constraints if self.constraint is None else self.constraint
+        assert every is not None
+        return every(state)
+
+    def own_constraint(self, states: Tensor) -> Tensor:
+        """Constraint i at state i: [..., constraints, d] to [..., constraints]."""
+        if self.constraint is None:
+            assert self._known_constraint is not None
+            return self._known_constraint(states)
+        flat = self.constraint.inputs(states).reshape(-1, *states.shape[-2:])
+        output = self.constraint.network.each(flat).reshape(states.shape[:-1])
+        return self.constraint.values.restore(output)
+
+    def cost_rate(self, middle: Tensor, action: Tensor, dt: Tensor) -> Tensor:
+        """[n, ...] each, to [n]."""
+        if self.cost is None:
+            return self._known_cost(middle, action)
+        return self.cost(middle, action, dt)
+
+    def cost_gradients(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
+        """The derivatives of l in the middle state and in the action."""
+        with torch.enable_grad():
+            inputs = [
+                x.flatten(0, 1).detach().requires_grad_() for x in (rollout.middle, rollout.action)
+            ]
+            total = self.cost_rate(inputs[0], inputs[1], rollout.dt.flatten()).sum()
+            by_middle, by_action = torch.autograd.grad(total, inputs, materialize_grads=True)
+        return by_middle.view_as(rollout.state), by_action.view_as(rollout.action)
+
+    @torch.no_grad()
+    def known_errors(self, fresh: Transitions) -> Diagnostics:
+        """How far the task's own terms, taken at an interval's middle, are from its means."""
+        some = Transitions(*(column[::_ERROR_STRIDE] for column in fresh))
+        pairs = {}
+        if isinstance(self.dynamics, KnownDynamics):
+            pairs["dynamics"] = self.dynamics.f(some.middle, some.action), some.rate
+        if self.cost is None:
+            pairs["cost"] = self._known_cost(some.middle, some.action), some.cost_rate
+        return {f"model/{name}_error": _relative_error(*pair) for name, pair in pairs.items()}
+
+    def measure(self, fresh: Transitions) -> None:
+        """Take a batch into the running statistics."""
+        if isinstance(self.dynamics, LearnedDynamics):
+            self.dynamics.measure(*fresh[:4])
+        if self.cost is not None:
+            self.cost.update_normalisers(fresh.middle, fresh.cost_rate)
+        if self.constraint is not None:
+            self.constraint.inputs.update(fresh.state)
+            self.constraint.values.update(fresh.constraint)
+        if (graded := self.graded) is not None and self.has_indicator:
+            levels = 1 + fresh.constraint.sort(0).values.diff(dim=0).count_nonzero(0)
+            max_then(levels.float(), lambda most: graded.logical_or_(most > 2))
+
+    @property
+    def rows_needed(self) -> int:
+        return max(self.config.dynamics_steps, self.config.cost_steps) * self.config.minibatch
+
+    def lessons(self, fresh: Transitions, drawn: Transitions) -> dict[str, Lesson]:
+        """For each learned model, from the batch and `rows_needed` remembered transitions."""
+        config, lessons = self.config, {}
+        if isinstance(self.dynamics, LearnedDynamics):
+            model = self.dynamics
+            model.fit_linear(*fresh[:4])
+            used = drawn.first(config.dynamics_steps * config.minibatch)
+            lessons["dynamics"] = self._regress(
+                "dynamics",
+                lambda features: model.network(features[None])[0],
+                model.features(*used[:3]),
+                model.network_target(*used[:4]),
+                beta=1.0,
+                unit=model.leftover / model.rates.std,
+            )
+        used = drawn.first(config.cost_steps * config.minibatch)
+        if self.cost is not None:
+            features = self.cost.features(used.middle, used.action, used.dt)
+            target = self.cost.rates(used.cost_rate)
+            lessons["cost"] = self._regress("cost", self.cost.normalised, features, target)
+        if (learned := self.constraint) is not None:
+            lessons["constraint"] = self._regress(
+                "constraint",
+                lambda features: learned.network.shared(features)[..., 0],
+                learned.inputs(used.state),
+                learned.values(used.constraint),
+            )
+        return lessons
+
+    def _regress(
+        self,
+        name: str,
+        predict: Callable[[Tensor], Tensor],
+        inputs: Tensor,
+        target: Tensor,
+        beta: float = _HUBER,
+        unit: Tensor | float = 1.0,
+    ) -> Lesson:
+        """`unit` is the target's, as a share of the modelled quantity's deviation."""
+        size = self.config.minibatch
+        for batch, wanted in zip(inputs.split(size), target.split(size), strict=True):
+            predicted = predict(batch)
+            yield functional.smooth_l1_loss(predicted, wanted, beta=beta)
+        error = unit * (predicted.detach() - wanted)
+        return {f"model/{name}_error": error.square().mean().sqrt()}

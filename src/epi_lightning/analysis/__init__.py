@@ -1,1 +1,0 @@
-"""Sweeps, reports, rendering, export and system checks. Private."""

@@ -1,0 +1,1 @@
+"""Classes and files that a config names. Private."""

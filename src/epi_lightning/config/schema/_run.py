@@ -1,0 +1,96 @@
+"""The settings of a whole run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from epi_lightning.config.schema._algorithms import AlgorithmConfig
+from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, Limit, setting
+from epi_lightning.config.schema._tasks import TaskConfig
+
+CONFIG_VERSION = 2
+
+# Arguments of lightning.Trainer, listed so that a typo is caught without importing it.
+TRAINER_KEYS: dict[str, Any] = {
+    "accelerator": str,
+    "strategy": str,
+    "devices": int | list[int] | str,
+    "num_nodes": int,
+    "precision": int | str,
+    "fast_dev_run": int | bool,
+    "max_epochs": int | None,
+    "max_steps": int,
+    "max_time": str | None,
+    "limit_train_batches": int | None,
+    "log_every_n_steps": int,
+    "enable_progress_bar": bool,
+    "enable_model_summary": bool,
+    "enable_checkpointing": bool,
+    "logger": Any,
+    "callbacks": Any,
+    "deterministic": bool | str | None,
+    "benchmark": bool | None,
+    "profiler": str | None,
+    "detect_anomaly": bool,
+    "inference_mode": bool,
+    "num_sanity_val_steps": int | None,
+    "sync_batchnorm": bool,
+}
+
+# Arguments that mean nothing under manual optimisation, and what to set in their place.
+TRAINER_ALTERNATIVES = {
+    "gradient_clip_val": "algorithm.max_gradient_norm",
+    "gradient_clip_algorithm": "algorithm.max_gradient_norm",
+    "accumulate_grad_batches": "algorithm.minibatch",
+    "default_root_dir": "run_dir",
+    "min_epochs": "iterations",
+    "min_steps": "iterations",
+    "val_check_interval": "evaluation.every",
+    "check_val_every_n_epoch": "evaluation.every",
+    "limit_val_batches": "evaluation.episodes",
+}
+
+_SEED = Limit(lambda value: 0 <= value < 2**63, "from 0 to 2^63 - 1")
+
+
+@dataclass
+class EvaluationConfig:
+    """Evaluation with deterministic actions, on episodes apart from training's."""
+
+    every: int | None = setting(
+        None, "Iterations between evaluations; by default 15 a run.", POSITIVE
+    )
+    episodes: int = setting(
+        0,
+        "Episodes in each, on each rank, which pick the best checkpoint. With 0 there are 32, and "
+        "late candidates for the best are compared on half of `final_episodes`.",
+        NON_NEGATIVE,
+    )
+    final_episodes: int = setting(
+        0,
+        "Episodes behind `summary.json`. With 0, a tenth of those trained on: at most 2,000, and "
+        "at least 1,000, or 100 where they are costly.",
+        NON_NEGATIVE,
+    )
+
+
+@dataclass
+class RunConfig:
+    """The top level."""
+
+    version: int = setting(CONFIG_VERSION, "The config format.", POSITIVE)
+    seed: int = setting(113, "Decides the whole run.", _SEED)
+    run_dir: str | None = setting(
+        None, "The run's folder; by default a new one in `runs/`. A used one gets a numbered twin."
+    )
+    iterations: int = setting(300, "Rounds of collecting and learning.", POSITIVE)
+    episodes: int = setting(64, "Parallel environments on each rank.", POSITIVE)
+    init_from: str | None = setting(None, "A checkpoint whose weights alone start the run.")
+    checkpoint_seconds: float = setting(30.0, "Time between saves of `last.ckpt`, s.", NON_NEGATIVE)
+    max_faults: int = setting(3, "Stop after this many non-finite iterations in a row.", POSITIVE)
+    rank_timeout: float = setting(300.0, "How long a rank waits for the others, s.", POSITIVE)
+    torch_threads: int = setting(1, "Threads for the networks, on each rank.", POSITIVE)
+    physics_threads: int = setting(0, "MuJoCo threads; 0 shares the cores out.", NON_NEGATIVE)
+    evaluation: EvaluationConfig = setting(EvaluationConfig(), "Evaluation.")
+    task: TaskConfig = setting(TaskConfig(), "The task.")
+    algorithm: AlgorithmConfig = setting(AlgorithmConfig(), "The algorithm.")
+    trainer: dict[str, Any] = setting({}, "Arguments of `lightning.Trainer`.")

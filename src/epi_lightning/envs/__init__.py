@@ -1,1 +1,0 @@
-"""Batched continuous-time tasks and their adapters. Private."""

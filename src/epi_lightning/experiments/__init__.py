@@ -1,0 +1,1 @@
+"""Many runs: sweeps, their results and reports. Private."""

@@ -1,0 +1,1 @@
+"""The `export` verb: a policy as C, `.pt2` or ONNX. Private."""

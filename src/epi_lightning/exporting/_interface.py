@@ -1,0 +1,57 @@
+"""The order, names and units of an export's inputs and outputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epi_lightning._spec import TaskSpec
+from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._sensing import observation_names, observation_sizes
+from epi_lightning.systems.core._system import System
+
+
+@dataclass
+class Control:
+    name: str
+    low: float
+    high: float
+
+
+@dataclass
+class Agent:
+    index: int
+    observations: list[str]  # each in terms of the states, or "" where it has no short formula
+    controls: list[Control]
+
+
+@dataclass
+class Interface:
+    agents: list[Agent]
+    mean_dt: float
+    states: list[str]
+    constraints: list[str]
+
+
+def describe(stored: TaskSpec, system: System | None, agents: list[int]) -> Interface:
+    """A checkpoint's own names and bounds come first. One of format 1 has them from its task."""
+    task = stored if stored.control_names or system is None else task_spec(system)
+    count = sum(task.action_sizes)
+    names = task.control_names or [f"u[{index}]" for index in range(count)]
+    low, high = task.control_low or (-1.0,) * count, task.control_high or (1.0,) * count
+    controls = [Control(*parts) for parts in zip(names, low, high, strict=True)]
+    seen = task.observation_names or (observation_names(system, task) if system else ())
+    formulas = list(seen) or [""] * task.agents * task.observation_dim
+    sizes, ends = observation_sizes(task), np.cumsum(task.action_sizes)
+    return Interface(
+        [
+            Agent(
+                index,
+                formulas[index * task.observation_dim :][: sizes[index]],
+                controls[ends[index] - task.action_sizes[index] : ends[index]],
+            )
+            for index in agents
+        ],
+        stored.mean_dt,
+        list(task.state_names),
+        list(task.constraint_names),
+    )

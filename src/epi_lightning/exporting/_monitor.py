@@ -1,0 +1,137 @@
+"""What a supervisor needs in order to take over from an exported policy."""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from epi_lightning._errors import EpiError
+from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.algorithms.epi._algorithm import EPI
+from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._policy import interval_feature
+from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.systems.core._sensing import observed_columns, state_from_observation
+from epi_lightning.systems.core._system import Record, System
+from epi_lightning.verification.trials._trials import MONITOR
+
+_EPISODES = 500  # without exploration noise, and as many with
+_EXPLORATION = 0.03
+_FALSE_ALARMS = 0.01  # the share of ordinary episodes that may pass a warning level
+_PADDING = 1.1  # times the half-width of what was visited
+_LEAST_WIDTH = 0.05  # deviations, along a direction in which nothing varied
+
+
+def at_decisions(system: System, record: Record) -> tuple[Tensor, Tensor, Tensor]:
+    """The state, flat observation and interval of every decision that was taken."""
+    state, observation = system.sense(record.physics[:-1][record.alive])
+    return state, observation.flatten(1), torch.from_numpy(record.dt[record.alive]).float()
+
+
+class Region(nn.Module):
+    """A box around samples along their own axes, cut by another along their principal axes."""
+
+    mean: Tensor
+    directions: Tensor
+    centres: Tensor
+
+    def __init__(self, samples: Tensor, units: Tensor) -> None:
+        super().__init__()
+        mean = samples.double().mean(0).float()
+        scaled = (samples - mean).double() / units
+        axes = torch.cat([torch.eye(len(mean)), torch.linalg.eigh(scaled.T @ scaled)[1]], 1)
+        low, high = (scaled @ axes).aminmax(dim=0)
+        reach = (_PADDING * (high - low) / 2).clamp(min=_LEAST_WIDTH)
+        self.register_buffer("mean", mean)
+        self.register_buffer("directions", (axes / units[:, None] / reach).float())
+        self.register_buffer("centres", ((low + high) / 2 / reach).float())
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Whether each row is outside. A NaN is."""
+        inside = ((values - self.mean) @ self.directions - self.centres).abs() <= 1
+        return ~inside.all(-1)
+
+
+class ConstraintValue(nn.Module):
+    """EPI's constraint critics. They take the state: what is not observed of it must be given."""
+
+    weights: Tensor
+    offsets: Tensor
+
+    def __init__(self, critics: Critics, weights: np.ndarray, offsets: np.ndarray) -> None:
+        super().__init__()
+        self.critics = copy.deepcopy(critics)
+        network, values = self.critics.network, self.critics.values
+        for tensor in (*network.parameters(), *values.buffers()):
+            tensor.data = tensor.data[1:].clone()  # head 0 is the return
+        network.members -= 1
+        self.register_buffer("weights", torch.from_numpy(weights).float())
+        self.register_buffer("offsets", torch.from_numpy(offsets).float())
+
+    def forward(self, known: Tensor) -> Tensor:
+        return self.critics(known @ self.weights + self.offsets)
+
+
+class Monitor(nn.Module):
+    """Built from fresh episodes of the task as it was trained, for the view of `agents`."""
+
+    def __init__(self, system: System, algorithm: Algorithm, agents: list[int]) -> None:
+        super().__init__()
+        self.mean_dt, columns = algorithm.task.mean_dt, observed_columns(algorithm.task, agents)
+        records = _episodes(system, algorithm.policy)
+        state, observation, dt = _visited(system, records)
+        samples = self._features(observation[:, columns], dt)
+        spread, size = samples.double().std(0), samples.double().abs().mean(0)
+        units = torch.where(spread > 1e-6 * size, spread, torch.where(size > 0, size, 1.0))
+        units[-1] = 1.0
+        self.region = Region(samples, units)
+        self.unobserved: list[int] = []
+        self.warning_levels: list[float] = []
+        self.value: ConstraintValue | None = None
+        if isinstance(algorithm, EPI):
+            weights, offsets, exact = state_from_observation(system, state.numpy(), columns)
+            self.unobserved = np.flatnonzero(~exact).tolist()
+            weights = np.vstack([weights * exact, np.eye(len(exact))[~exact]])
+            self.value = ConstraintValue(algorithm.critics, weights, offsets * exact)
+            self.warning_levels = _warning_levels(system, self.value.critics, records[0])
+
+    def _features(self, observation: Tensor, dt: Tensor) -> Tensor:
+        return torch.cat([observation, interval_feature(dt, self.mean_dt)[:, None]], -1)
+
+    def forward(
+        self, observation: Tensor, dt: Tensor, unobserved: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
+        """Constraint values [batch, k], if there is a critic, then `outside` [batch]."""
+        outside = self.region(self._features(observation, dt))
+        if self.value is None:
+            return (outside,)
+        known = observation if unobserved is None else torch.cat([observation, unobserved], -1)
+        return self.value(known), outside
+
+
+def _episodes(system: System, policy: nn.Module) -> list[Record]:
+    rng = np.random.default_rng([MONITOR])
+
+    def exploring(observation: Tensor, dt: Tensor) -> Tensor:
+        action = policy(observation, dt)
+        return action + _EXPLORATION * torch.from_numpy(rng.standard_normal(action.shape))
+
+    return [record_episodes(system, it, _EPISODES, rng) for it in (policy, exploring)]
+
+
+def _warning_levels(system: System, critics: Critics, record: Record) -> list[float]:
+    """A policy keeps its values short of 0, so they turn unusual well before they turn positive."""
+    values = np.full(record.constraint.shape, -np.inf)
+    values[record.alive] = critics(at_decisions(system, record)[0]).nan_to_num(0.0).numpy()
+    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / system.constraints, axis=0)
+    return np.minimum(levels, 0.0).tolist()
+
+
+def _visited(system: System, records: list[Record]) -> list[Tensor]:
+    parts = zip(*(at_decisions(system, record) for record in records), strict=True)
+    state, observation, dt = map(torch.cat, parts)
+    finite = state.isfinite().all(-1) & observation.isfinite().all(-1)
+    if finite.sum() < 2:
+        raise EpiError("cannot build a monitor: the task's observations are not finite")
+    return [state[finite], observation[finite], dt[finite]]

@@ -1,0 +1,1 @@
+"""Episodes as arrays, pictures and animations. Private."""

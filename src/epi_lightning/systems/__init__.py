@@ -1,0 +1,1 @@
+"""What runs any task: a folder for each kind of system, and what they share. Private."""

@@ -1,0 +1,1 @@
+"""What every system is, and how its episodes are run and judged. Private."""

@@ -1,0 +1,178 @@
+"""A system and a clock, run as a batch of episodes."""
+
+from collections.abc import Callable
+from dataclasses import fields
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epi_lightning._spec import Scenarios, TaskSpec
+from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
+from epi_lightning.systems.core._system import Outcome, Record, System
+
+Controller = Callable[[Tensor, Tensor], Tensor]  # observations and dt to actions
+
+_FLAGS = ("terminated", "captured", "succeeded", "truncated")
+
+
+def _numbered(symbol: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{symbol}[{index}]" for index in range(count))
+
+
+def state_names(system: System, size: int) -> tuple[str, ...]:
+    return system.state_names or _numbered("x", size)
+
+
+def constraint_names(system: System) -> tuple[str, ...]:
+    unnamed = _numbered("c", system.constraints) if system.constraints > 1 else ("c",)
+    return system.constraint_names or unnamed
+
+
+def task_spec(system: System) -> TaskSpec:
+    """The task as algorithms and checkpoints know it."""
+    return system.as_learned(whole_spec(system))
+
+
+def whole_spec(system: System) -> TaskSpec:
+    state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
+    agents, controls = len(system.action_sizes), sum(system.action_sizes)
+    known = system.known_terms()
+    return TaskSpec(
+        state_dim=state.shape[-1],
+        observation_dim=observation.shape[-1],
+        action_sizes=system.action_sizes,
+        constraints=system.constraints,
+        mean_dt=mean_interval(system.config.clock),
+        differentiable_constraint=known.own_constraint is not None,
+        steps=system.batch_steps,
+        constraint_names=constraint_names(system),
+        state_names=state_names(system, state.shape[-1]),
+        control_names=system.control_names or _numbered("u", controls),
+        control_low=system.control_low or (-1.0,) * controls,
+        control_high=system.control_high or (1.0,) * controls,
+        observation_sizes=system.observation_sizes or (observation.shape[-1],) * agents,
+        contacts=system.contacts,
+        finite_horizon=system.finite_horizon,
+        offers_dynamics=known.dynamics is not None,
+        offers_cost=known.cost is not None,
+    )
+
+
+def draw_scenarios(system: System, count: int, rng: np.random.Generator) -> Scenarios:
+    return Scenarios(system.start(count, rng), draw_intervals(system.config.clock, count, rng))
+
+
+class Episodes:
+    def __init__(self, system: System, count: int, rng: np.random.Generator) -> None:
+        self.system, self.count, self.rng = system, count, rng
+        self.reset()
+
+    def begin(self, scenarios: Scenarios) -> None:
+        """Start one episode from each of `scenarios`."""
+        self.count, self.steps = scenarios.intervals.shape
+        self._rows = np.arange(self.count)
+        self.physics, self._intervals = scenarios.physics.copy(), scenarios.intervals.copy()
+        self._go_to(np.zeros(self.count, dtype=np.int64))
+
+    def reset(self, which: np.ndarray | None = None) -> None:
+        """Start every episode anew, or those of a mask."""
+        if which is None:
+            self.begin(draw_scenarios(self.system, self.count, self.rng))
+            return
+        fresh = draw_scenarios(self.system, int(which.sum()), self.rng)
+        self.physics = self.physics.copy()
+        self.physics[which], self._intervals[which] = (
+            fresh.physics,
+            fresh.intervals[:, : self.steps],
+        )
+        self._go_to(np.where(which, 0, self.step_index))
+
+    def _go_to(self, step_index: np.ndarray) -> None:
+        self.step_index = step_index
+        # The coming interval; after the last, the last again.
+        self.dt = self._intervals[self._rows, np.minimum(step_index, self.steps - 1)]
+
+    @property
+    def out_of_time(self) -> np.ndarray:
+        return self.step_index >= self.steps
+
+    def sense(self) -> tuple[Tensor, Tensor]:
+        return self.system.sense(self.physics)
+
+    def step(self, action: np.ndarray) -> Outcome:
+        """An action that is NaN ends its episode as `unstable`."""
+        dt, system = self.dt, self.system
+        action = action.astype(float).clip(-1, 1)
+        undefined = np.isnan(action).any((1, 2))
+        action[undefined] = 0.0
+        outcome = system.advance(self.physics, action, dt, self.rng)
+        if system.config.noise.variance:
+            self._disturb(outcome, dt)
+        for flag in _FLAGS:
+            if getattr(outcome, flag) is False:
+                setattr(outcome, flag, np.zeros(self.count, dtype=bool))
+        outcome.terminated = outcome.terminated | outcome.succeeded
+        outcome.unstable = outcome.unstable | undefined
+        if np.count_nonzero(outcome.unstable):
+            self._undo_unstable(outcome)
+        self.physics = outcome.physics
+        self._go_to(self.step_index + 1)
+        outcome.final_cost = np.zeros(self.count)
+        if system.finite_horizon:
+            ended = (outcome.terminated | outcome.truncated | self.out_of_time) & ~outcome.unstable
+            if ended.any():
+                outcome.final_cost[ended] = system.final_cost(self.physics[ended])
+        return outcome
+
+    def _disturb(self, outcome: Outcome, dt: np.ndarray) -> None:
+        noise = self.system.config.noise
+        variance = noise.variance * (dt[:, None] if noise.form == "diffusion" else 1.0)
+        disturbed = outcome.physics[:, self.system.noisy_columns()]
+        disturbed += np.sqrt(variance) * self.rng.standard_normal(disturbed.shape)
+        outcome.constraint_at_end = self.system.measure_constraint(outcome.physics)
+        outcome.constraint = np.maximum(outcome.constraint, outcome.constraint_at_end)
+
+    def _undo_unstable(self, outcome: Outcome) -> None:
+        """Report the last sound state in place of whatever the diverged simulation holds."""
+        unstable = np.asarray(outcome.unstable)
+        before = self.system.measure_constraint(self.physics)[unstable]
+        outcome.physics[unstable] = self.physics[unstable]
+        outcome.constraint[unstable] = outcome.constraint_at_end[unstable] = before
+        outcome.cost_rate[unstable] = 0.0
+        for flag in _FLAGS:
+            setattr(outcome, flag, getattr(outcome, flag) & ~unstable)
+
+
+def record_episodes(
+    system: System,
+    controller: Controller,
+    count: int,
+    rng: np.random.Generator,
+    scenarios: Scenarios | None = None,
+) -> Record:
+    """Run `count` fresh episodes to their ends, or else one from each of `scenarios`."""
+    episodes = Episodes(system, count if scenarios is None else 1, rng)
+    if scenarios is not None:
+        episodes.begin(scenarios)
+    alive = np.ones(episodes.count, dtype=bool)
+    physics, steps = [episodes.physics], list[dict[str, np.ndarray]]()
+    while alive.any():
+        dt = episodes.dt
+        with torch.no_grad():
+            action = controller(episodes.sense()[1], torch.from_numpy(dt).float()).cpu().numpy()
+        # An ended episode shadows a live one: its own state may be slow or unsound to simulate.
+        rows = np.where(alive, np.arange(len(alive)), alive.argmax())
+        episodes.physics, episodes.dt = episodes.physics[rows], dt[rows]
+        outcome = episodes.step(action[rows])
+        step = {field.name: getattr(outcome, field.name) for field in fields(outcome)}
+        episodes.physics = np.where(alive[:, None], step.pop("physics"), physics[-1])
+        physics.append(episodes.physics)
+        if not alive.all():
+            for values in step.values():
+                values[~alive] = steps[-1]["constraint_at_end"][~alive] if values.ndim > 1 else 0
+        steps.append(step | {"action": action, "dt": dt * alive, "alive": alive})
+        ended = step["terminated"] | step["truncated"] | step["unstable"]
+        alive = alive & ~(ended | episodes.out_of_time)
+    columns = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+    return Record(physics=np.stack(physics), **columns)

@@ -1,0 +1,156 @@
+"""What a task implements. Physics runs in float64 NumPy, whose small operations are cheap."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epi_lightning._spec import KnownTerms, TaskSpec, TeamSpec
+from epi_lightning.config.schema._tasks import TaskConfig
+
+
+@dataclass
+class Outcome:
+    """One interval of n episodes."""
+
+    physics: np.ndarray  # [n, physics_dim] at its end
+    cost_rate: np.ndarray  # [n], l averaged over it
+    constraint: np.ndarray  # [n, constraints], the maximum of c over it
+    constraint_at_end: np.ndarray  # [n, constraints]
+    terminated: np.ndarray | bool = False  # in failure, unless it `succeeded`
+    unstable: np.ndarray | bool = False  # the simulation diverged: not a real transition
+    captured: np.ndarray | bool = False
+    succeeded: np.ndarray | bool = False
+    truncated: np.ndarray | bool = False  # by the task's own limit, as if by the clock
+    final_cost: np.ndarray | float = 0.0  # `Episodes` charges it on the step that ends an episode
+
+
+@dataclass
+class Record:
+    """Whole episodes, time first. Entries past an episode's end are not `alive`."""
+
+    physics: np.ndarray  # [steps + 1, n, physics_dim]
+    action: np.ndarray  # [steps, n, agents, action_dim]
+    dt: np.ndarray  # [steps, n], 0 past the end
+    alive: np.ndarray
+    cost_rate: np.ndarray
+    constraint: np.ndarray  # [steps, n, constraints]
+    constraint_at_end: np.ndarray
+    terminated: np.ndarray
+    unstable: np.ndarray
+    captured: np.ndarray
+    succeeded: np.ndarray
+    truncated: np.ndarray
+    final_cost: np.ndarray
+    cost: np.ndarray = field(init=False)  # [n], the integral of l, and the final cost
+    violated: np.ndarray = field(init=False)  # [steps, n], at any time of the interval
+
+    def __post_init__(self) -> None:
+        self.cost = (self.cost_rate * self.dt + self.final_cost).sum(0)
+        # Neither a NaN nor a diverged simulation is known to be safe.
+        self.violated = (~(self.constraint <= 0).all(-1) | self.unstable) & self.alive
+
+
+def merged(constraint: np.ndarray, count: int) -> np.ndarray:
+    """c [..., constraints] as the `count` of a `TaskSpec`: like agents share theirs."""
+    return constraint.reshape(*constraint.shape[:-1], count, -1).max(-1)
+
+
+class System(ABC):
+    """A stateless, batched simulator: `physics` holds all that an episode remembers."""
+
+    config: TaskConfig
+    action_sizes: tuple[int, ...]
+    constraints: int = 1
+    score_scale: float = 1.0
+    contacts: bool = False
+    finite_horizon: bool = False  # whether there is a `final_cost`
+    drawing: str = "panels"  # which kind of picture shows it
+    warnings: tuple[str, ...] = ()  # for `check` to pass on
+    training_steps: int | None = None  # where training cuts an episode short
+    tick: float | None = None  # intervals are exact only as whole multiples of this
+    seeded_starts: bool = False  # a start is a seed: it may be replayed, but not perturbed
+    team: TeamSpec | None = None  # where the agents are alike, and each has one constraint
+    # As in `TaskSpec`. Where one is empty, `task_spec` fills it.
+    constraint_names: tuple[str, ...] = ()
+    state_names: tuple[str, ...] = ()
+    control_names: tuple[str, ...] = ()
+    control_low: tuple[float, ...] = ()
+    control_high: tuple[float, ...] = ()
+    observation_sizes: tuple[int, ...] = ()
+
+    @abstractmethod
+    def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
+        """Initial physics."""
+
+    @abstractmethod
+    def advance(
+        self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
+    ) -> Outcome:
+        """Hold `action` [n, agents, action_dim], already clipped, for `dt` [n]."""
+
+    @abstractmethod
+    def observe(self, state: Tensor) -> Tensor:
+        """[..., state_dim] to [..., agents, observation_dim]."""
+
+    @abstractmethod
+    def constraint(self, state: Tensor) -> Tensor:
+        """[..., state_dim] to [..., constraints]."""
+
+    def state(self, physics: np.ndarray) -> np.ndarray:
+        """The state x that critics and models see."""
+        return physics
+
+    def sense(self, physics: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The float32 state and observations."""
+        state = torch.from_numpy(self.state(physics).astype(np.float32))
+        return state, self.observe(state)
+
+    def own_constraint(self, states: Tensor) -> Tensor:
+        """Constraint i at state i: [..., constraints, state_dim] to [..., constraints]."""
+        return self.constraint(states).diagonal(dim1=-2, dim2=-1)
+
+    def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
+        return self.constraint(torch.from_numpy(self.state(physics))).numpy()
+
+    def final_cost(self, physics: np.ndarray) -> np.ndarray:
+        """The cost [n] of ending in `physics`. Asked only of a `finite_horizon`."""
+        return np.zeros(len(physics))
+
+    def noisy_columns(self) -> slice:
+        """The part of `physics` that process noise disturbs."""
+        return slice(None)
+
+    def for_training(self) -> "System":
+        """The same task, simulated no more exactly than learning needs."""
+        return self
+
+    def finer(self) -> "System":
+        """The same task, integrated and sampled far more closely, to check the simulator by."""
+        return self
+
+    def known_terms(self) -> KnownTerms:
+        return KnownTerms(self.observe, self.own_constraint, constraint=self.constraint)
+
+    def as_learned(self, whole: TaskSpec) -> TaskSpec:
+        """What a learner sees of the task: all of it, unless its agents are alike."""
+        return whole
+
+    def penalty(self, constraint: np.ndarray) -> np.ndarray:
+        """The paper's charge for the constraints [..., constraints] that are violated."""
+        return self.config.penalty * (constraint > 0).sum(-1)
+
+    def metrics(self, record: Record) -> dict[str, float]:
+        """Metrics beyond those that every task reports."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Release whatever the simulator holds."""
+
+    @property
+    def batch_steps(self) -> int:
+        """Decisions in an episode of training."""
+        steps = self.config.clock.episode_steps
+        return min(steps, self.training_steps or steps)

@@ -1,0 +1,1 @@
+"""Somebody's Gymnasium, PettingZoo or TorchRL environment. Private."""

@@ -1,0 +1,110 @@
+"""What a few random steps show of an existing environment."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.config.schema._environment import EnvironmentConfig
+from epi_lightning.systems.external._adapters import Adapter
+from epi_lightning.systems.external._simulator import (
+    Maker,
+    Recipe,
+    Simulator,
+    blaming,
+    close,
+    finite_bounds,
+)
+
+_STEPS = 60
+_UNLIMITED_EPISODE = 200  # steps, where the environment names no time limit
+_LARGEST_STATE = 4096
+_TIME_LIMITS = ("max_episode_steps", "max_cycles", "max_steps")
+
+
+@dataclass
+class Survey:
+    agents: list[str]
+    action_sizes: list[int]
+    low: np.ndarray
+    high: np.ndarray
+    unbounded: bool
+    observation_sizes: list[int]
+    hidden: tuple[int, ...]  # as in `Recipe`
+    constraint_names: tuple[str, ...]
+    lanes: int
+    step: float
+    episode_steps: int
+    contacts: bool
+    seeded: bool
+
+
+def _number(adapter: Adapter, *names: str) -> Any:
+    values = (getattr(part, name, None) for part in adapter.parts() for name in names)
+    return next((it for it in values if isinstance(it, Real) and 0 < float(it) < np.inf), None)
+
+
+def _unrepeated(observed: np.ndarray, state: np.ndarray) -> tuple[int, ...]:
+    """Columns of `state` that are not also observed. A constant may be equal by chance."""
+    observed, state = observed.astype(np.float32), state.astype(np.float32)
+    if np.array_equal(observed, state):
+        return ()
+    known = {column.tobytes() for column in observed.T if np.ptp(column) > 0}
+    return tuple(index for index, column in enumerate(state.T) if column.tobytes() not in known)
+
+
+def _examine(config: EnvironmentConfig, adapter: Adapter) -> Survey:
+    constraint, rng = Simulator(Recipe(config), adapter).constraint, np.random.default_rng(0)
+    low, high = finite_bounds(adapter)
+    first, again = (np.hstack(adapter.views(adapter.reset(0))) for _ in range(2))
+    if first.shape[1] > _LARGEST_STATE:
+        raise ConfigError(
+            f"{config.env} has {first.shape[1]:,} observed numbers, and the limit is "
+            f"{_LARGEST_STATE:,}. Observe its state, not pictures."
+        )
+    data = [it.data for it in adapter.parts() if hasattr(getattr(it, "data", None), "ncon")]
+    observed, states, contacts = [], [], False
+    for index in range(_STEPS):
+        step = adapter.step(rng.uniform(low, high, (adapter.lanes, len(low))))
+        constraint(adapter, step)
+        views, state = adapter.views(step), adapter.state(step)
+        observed.append(np.hstack(views))
+        states += [] if state is None else [state.copy()]
+        contacts = contacts or any(each.ncon for each in data)
+        if np.any(step.terminated) or np.any(step.truncated):
+            adapter.reset(index + 1)
+    return Survey(
+        agents=adapter.agents,
+        action_sizes=[len(own) for own, _ in adapter.bounds],
+        low=low,
+        high=high,
+        unbounded=not all(np.isfinite(pair).all() for pair in adapter.bounds),
+        observation_sizes=[view.shape[1] for view in views],
+        hidden=_unrepeated(np.vstack(observed), np.vstack(states)) if states else (),
+        constraint_names=constraint.names,
+        lanes=adapter.lanes,
+        step=config.step or float(_number(adapter, "dt") or 1.0),
+        episode_steps=int(_number(adapter, *_TIME_LIMITS) or _UNLIMITED_EPISODE),
+        contacts=contacts,
+        seeded=np.array_equal(first, again, equal_nan=True),
+    )
+
+
+def survey(config: EnvironmentConfig) -> Survey:
+    adapter = Maker(config)()
+    try:
+        with blaming(config, "stepping"):
+            return _examine(config, adapter)
+    finally:
+        close(adapter.env)
+
+
+def environment_settings(config: EnvironmentConfig) -> dict[str, Any]:
+    """Its own clock, and whether it makes contacts."""
+    found = survey(config)
+    step, steps = found.step, found.episode_steps
+    clock = {"dt": step, "duration": step * steps, "tick": step, "low": step, "high": 3 * step}
+    clock["steps"] = max(1, steps // 2)
+    return {"step": step, "clock": clock, "contacts": found.contacts}

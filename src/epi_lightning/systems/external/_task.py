@@ -1,0 +1,217 @@
+"""A Gymnasium, PettingZoo or TorchRL environment as a task.
+
+Physics is where the episode stands (see `_existing_pool`), its counts, its last c, then the
+state. The state begins with the observations, so that `observe` is a slice of it.
+"""
+
+import weakref
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._spec import KnownTerms
+from epi_lightning.config.schema._environment import EnvironmentConfig
+from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.core._system import Outcome, Record, System
+from epi_lightning.systems.external import _simulator as result
+from epi_lightning.systems.external._pool import Move, Pool, first_ticket
+from epi_lightning.systems.external._survey import Survey, survey
+from epi_lightning.systems.external._workers import Hosts, Worker
+from epi_lightning.systems.mujoco._simulator import gl_backends
+
+_SEED, _LANE, _TICKET, _END, _STEPS, _VIOLATIONS, _HEAD = range(7)
+_ROUNDING = 1e-6  # of a step
+
+
+def _shares(config: EnvironmentConfig, found: Survey) -> list[list[int]]:
+    """Each agent's indices into the environment's controls."""
+    controls = list(range(len(found.low)))
+    if not config.agents:
+        return [part.tolist() for part in np.split(controls, np.cumsum(found.action_sizes)[:-1])]
+    if len(found.agents) > 1:
+        raise ConfigError(f"task.agents splits one agent, and {config.env} has {len(found.agents)}")
+    if not all(config.agents) or sorted(np.concatenate(config.agents)) != controls:
+        raise ConfigError(
+            f"task.agents must give each of the indices 0 to {controls[-1]} to one agent, "
+            f"not {config.agents}"
+        )
+    return config.agents
+
+
+class Existing(System):
+    drawing = "external"
+    config: EnvironmentConfig
+    tick: float
+    seeded_starts = True
+
+    def __init__(self, config: EnvironmentConfig, threads: int) -> None:
+        if config.noise.variance:
+            raise ConfigError("task.noise cannot reach into an environment: add it in a wrapper")
+        self.config, self._threads, found = config, threads, survey(config)
+        self.tick, self.training_steps = found.step, config.training_steps
+        self.contacts = found.contacts if config.contacts is None else config.contacts
+        self.constraint_names = found.constraint_names
+        self.constraints, self._lanes = len(found.constraint_names), found.lanes
+        self._check_clock()
+        self._describe_controls(found)
+        self._describe_state(found)
+        self.warnings = (
+            "the environment's actions have no bounds, so each is held to a range of 2, which is "
+            "-1 to 1 where both are missing. Bound its action space.",
+        ) * found.unbounded + (
+            "the environment ignores the seed of its reset, so runs and episodes will not repeat.",
+        ) * (not found.seeded)
+        self._recipe = result.Recipe(config, found.hidden)
+        self._pool = Pool(Hosts(self._recipe, threads), found.lanes, self._centre)
+        weakref.finalize(self, self._pool.close)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.config, self._threads), self._pool.journals
+
+    def __setstate__(self, journals: list[dict[int, Move]]) -> None:
+        self._pool.journals = journals
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _check_clock(self) -> None:
+        if self._lanes > 1 and not result.shares_one_clock(self.config):
+            raise ConfigError(
+                f"{self.config.env} steps {self._lanes} copies together, so task.clock must be "
+                "fixed or a list. For any other clock, make it with one copy."
+            )
+        self._whole_steps(draw_intervals(self.config.clock, 8, np.random.default_rng(0)))
+
+    def _whole_steps(self, dt: np.ndarray) -> np.ndarray:
+        steps = np.maximum(1, np.rint(dt / self.tick))
+        if (uneven := np.abs(dt / self.tick - steps) > _ROUNDING * steps).any():
+            raise ConfigError(
+                f"task.clock has an interval of {dt[uneven][0]:g} s, and the environment takes "
+                f"only whole steps of {self.tick:g} s. Use a fixed, list or irregular clock of "
+                "their multiples, or say how long a step is in task.step."
+            )
+        return steps.astype(int)
+
+    def _describe_controls(self, found: Survey) -> None:
+        shares = _shares(self.config, found)
+        self.action_sizes, order = tuple(map(len, shares)), np.concatenate(shares)
+        used = np.arange(max(self.action_sizes)) < np.array(self.action_sizes)[:, None]
+        # For each of the environment's controls, its place in a flat, padded action.
+        self._sources = np.flatnonzero(used)[np.argsort(order)]
+        self._low, self._high = found.low, found.high
+        self._centre, self._half_range = (found.high + found.low) / 2, (found.high - found.low) / 2
+        names = [
+            f"{agent}.action[{index}]" if len(found.agents) > 1 else f"action[{index}]"
+            for agent, size in zip(found.agents, found.action_sizes, strict=True)
+            for index in range(size)
+        ]
+        self.control_names = tuple(names[index] for index in order)
+        self.control_low = tuple(found.low[order].tolist())
+        self.control_high = tuple(found.high[order].tolist())
+
+    def _describe_state(self, found: Survey) -> None:
+        sizes, agents = found.observation_sizes, len(self.action_sizes)
+        self.state_names = tuple(
+            f"{agent}.observation[{index}]" if len(sizes) > 1 else f"observation[{index}]"
+            for agent, size in zip(found.agents, sizes, strict=True)
+            for index in range(size)
+        ) + tuple(f"state[{index}]" for index in found.hidden)
+        views = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]) * (agents // len(sizes))
+        self.observation_sizes = tuple(map(len, views))
+        self._views = torch.full((agents, max(sizes)), len(self.state_names))  # a column of zeros
+        for agent, view in enumerate(views):
+            self._views[agent, : len(view)] = torch.from_numpy(view)
+
+    def observe(self, state: Tensor) -> Tensor:
+        seen = functional.pad(state, (0, 1)).index_select(
+            -1, self._views.flatten().to(state.device)
+        )
+        return seen.unflatten(-1, self._views.shape)
+
+    def known_terms(self) -> KnownTerms:
+        return KnownTerms(self.observe)
+
+    def state(self, physics: np.ndarray) -> np.ndarray:
+        return physics[..., _HEAD + self.constraints :]
+
+    def constraint(self, state: Tensor) -> Tensor:
+        raise EpiError("an environment reports its constraint as it steps, not for a given state")
+
+    def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
+        return physics[..., _HEAD : _HEAD + self.constraints].copy()
+
+    def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
+        # Below 2^31 with room to spare: a vector environment adds each copy's index.
+        seeds = rng.integers(2**30, size=-(-episodes // self._lanes)).tolist()
+        results = self._pool.start(seeds, episodes)
+        physics = np.hstack(
+            [np.zeros((episodes, _HEAD)), results[:, result.FIGURES + self.constraints :]]
+        )
+        for index, row in enumerate(physics):
+            seed, lane = seeds[index // self._lanes], index % self._lanes
+            row[:_END] = seed, lane, first_ticket(seed, lane)
+        return physics
+
+    def _controls(self, action: np.ndarray) -> np.ndarray:
+        shares = action.reshape(len(action), -1)[:, self._sources]
+        return (self._centre + self._half_range * shares).clip(self._low, self._high)
+
+    def advance(
+        self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
+    ) -> Outcome:
+        """An episode that has ended stays as it is."""
+        after, reward = physics.copy(), np.zeros(len(physics))
+        worst, running = self.measure_constraint(physics), physics[:, _END] == result.RUNNING
+        places = physics[running, :_END].astype(np.int64).tolist()
+        holds = self._controls(action)[running], self._whole_steps(dt)[running].tolist()
+        moves = [
+            Move(seed, lane, ticket, controls.tobytes(), steps)
+            for (seed, lane, ticket), controls, steps in zip(places, *holds, strict=True)
+        ]
+        if moves:
+            rows, tickets = self._pool.advance(moves, len(physics))
+            results, last_c = np.array(rows), result.FIGURES + self.constraints
+            reward[running] = results[:, result.REWARD]
+            worst[running] = results[:, result.FIGURES : last_c]
+            after[running, _TICKET], after[running, _END] = tickets, results[:, result.END]
+            after[running, _STEPS] += results[:, result.STEPS]
+            after[running, _VIOLATIONS] += results[:, result.VIOLATIONS]
+            after[running, _HEAD:] = results[:, last_c:]
+        return Outcome(
+            after,
+            -reward / dt,
+            worst,
+            self.measure_constraint(after),
+            terminated=after[:, _END] == result.FAILED,
+            succeeded=after[:, _END] == result.SUCCEEDED,
+            truncated=after[:, _END] == result.TRUNCATED,
+        )
+
+    def metrics(self, record: Record) -> dict[str, float]:
+        return {
+            "return": float(-record.cost.mean()),
+            "violating_steps": float(record.physics[-1, :, _VIOLATIONS].mean()),
+            "episode_steps": float(record.physics[-1, :, _STEPS].mean()),
+        }
+
+    def pictures(self, record: Record, times: np.ndarray) -> list[np.ndarray] | None:
+        """The environment's own, of the first episode. None if it draws none."""
+        if self._lanes > 1:
+            return None
+        taken = np.diff(record.physics[:, 0, _STEPS]).astype(int)
+        controls = self._controls(record.action[:, 0].astype(float).clip(-1, 1)).repeat(taken, 0)
+        steps = np.minimum(times / self.tick + _ROUNDING, taken.sum()).astype(int).tolist()
+        for backend in gl_backends():
+            with closing(Worker(self._recipe, quiet=True, MUJOCO_GL=backend)) as worker:
+                worker.ask("film", int(record.physics[0, 0, _SEED]), controls, steps)
+                try:
+                    pictures = worker.answer()
+                except EpiError:
+                    continue
+            return pictures if pictures[0].ndim == 3 else None
+        return None

@@ -1,0 +1,183 @@
+"""Copies of an existing environment, shared out between this process and workers.
+
+Gymnasium's and TorchRL's vector environments give each copy a process, and step all copies at
+once. Here a few processes hold many copies, and each copy goes at its own clock.
+"""
+
+import logging
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning.systems.external._simulator import Hold, Maker, Recipe, Simulator, blaming, close
+
+log = logging.getLogger("epi_lightning")
+
+Job = tuple[int, int | None, Sequence[Hold]]  # a copy, a seed to reset it with, and what follows
+
+_MOST_PROCESSES = 16  # each imports the environment's package
+_PATIENCE = 5.0  # s, for a worker to close its environments
+
+
+class Host:
+    """The copies of one process."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe, self._copies = recipe, dict[int, Simulator]()
+        self._maker = Maker(recipe.config)
+
+    def make(self, copy: int) -> None:
+        if copy not in self._copies:
+            self._copies[copy] = Simulator(self._recipe, self._maker())
+
+    def run(self, jobs: Sequence[Job]) -> list[np.ndarray]:
+        results = []
+        with blaming(self._recipe.config, "stepping"):
+            for copy, seed, holds in jobs:
+                self.make(copy)
+                results.append(self._copies[copy].run(seed, holds))
+        return results
+
+    def film(self, seed: int, controls: np.ndarray, steps: Sequence[int]) -> list[np.ndarray]:
+        """The environment's own pictures after each of `steps` of `controls` [steps, size]."""
+        config, pictures = self._recipe.config, {}
+        with blaming(config, "rendering"):
+            adapter = Maker(config, render_mode="rgb_array")()
+            adapter.reset(seed)
+            for step in range(max(steps) + 1):
+                if step:
+                    adapter.step(controls[None, step - 1])
+                if step in steps:
+                    pictures[step] = np.array(adapter.env.render(), dtype=np.uint8)
+            close(adapter.env)
+        return [pictures[step] for step in steps]
+
+    def close(self) -> None:
+        while self._copies:
+            close(self._copies.popitem()[1].adapter.env)
+
+
+class Worker:
+    """A `Host` in a process of its own, which ends when its input closes."""
+
+    def __init__(self, recipe: Recipe, quiet: bool = False, **variables: str) -> None:
+        paths = os.pathsep.join(path or "." for path in sys.path)
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL if quiet else None,
+            env=os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"} | variables,
+            start_new_session=True,
+        )
+        self._write(recipe)
+
+    def _write(self, message: Any) -> None:
+        assert self._process.stdin is not None
+        with suppress(OSError):  # `answer` reports that it has died
+            pickle.dump(message, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+            self._process.stdin.flush()
+
+    def ask(self, method: str, *arguments: Any) -> None:
+        self._write((method, arguments))
+
+    def answer(self) -> Any:
+        assert self._process.stdout is not None
+        try:
+            answer = pickle.load(self._process.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            raise EpiError(
+                f"a process that steps the environment died, with code {self._process.wait()}. "
+                "physics_threads=1 steps it in the main process."
+            ) from None
+        if isinstance(answer, EpiError):
+            raise answer
+        return answer
+
+    def close(self) -> None:
+        for pipe in (self._process.stdin, self._process.stdout):
+            with suppress(OSError):
+                assert pipe is not None
+                pipe.close()
+        try:
+            self._process.wait(_PATIENCE)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+
+
+def serve() -> None:
+    # A scheduler signals every process of a job, and the run must still finish its iteration.
+    for name in ("SIGINT", "SIGTERM", "SIGUSR1"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # Neither an environment's prints nor its own child processes may touch the pipes.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    host = None
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), answers:
+        recipe = pickle.load(requests)
+        while True:
+            method, arguments = pickle.load(requests)
+            try:
+                host = host or Host(recipe)
+                answer = getattr(host, method)(*arguments)
+            except EpiError as error:
+                answer = ConfigError(str(error))
+            pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
+            answers.flush()
+    if host:
+        host.close()
+
+
+class Hosts:
+    """Copy i lives in process i modulo their number. Workers start when first needed."""
+
+    def __init__(self, recipe: Recipe, processes: int) -> None:
+        self._recipe, self._count = recipe, min(processes, _MOST_PROCESSES)
+        self._here = Host(recipe)
+        self._workers: dict[int, Worker | None] = {0: None}  # None: this process does its share
+
+    def _start(self, places: set[int]) -> None:
+        new = {place: Worker(self._recipe) for place in places}
+        self._workers |= new
+        for place, worker in new.items():
+            worker.ask("make", place)
+        for place, worker in new.items():
+            try:
+                worker.answer()
+            except EpiError as error:  # as for one that a notebook defines or registers
+                log.warning("Another process cannot make the environment, so one does: %s", error)
+                worker.close()
+                self._workers[place] = None
+
+    def run(self, jobs: Sequence[Job]) -> dict[int, np.ndarray]:
+        """Each job's result, by its copy."""
+        if places := {job[0] % self._count for job in jobs} - self._workers.keys():
+            self._start(places)
+        shares: dict[Worker | None, list[Job]] = {None: []}
+        for job in jobs:
+            shares.setdefault(self._workers[job[0] % self._count], []).append(job)
+        for worker, share in shares.items():
+            if worker:
+                worker.ask("run", share)
+        results: dict[int, np.ndarray] = {}
+        for worker, share in shares.items():
+            answers = worker.answer() if worker else self._here.run(share)
+            results |= {job[0]: answer for job, answer in zip(share, answers, strict=True)}
+        return results
+
+    def close(self) -> None:
+        for worker in filter(None, self._workers.values()):
+            worker.close()
+        self._workers = {0: None}
+        self._here.close()

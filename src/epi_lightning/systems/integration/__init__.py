@@ -1,0 +1,1 @@
+"""Integration under error control, and the means and maxima along a path. Private."""

@@ -1,0 +1,1 @@
+"""A task as a TorchRL or PettingZoo environment. Private."""

@@ -1,0 +1,1 @@
+"""MuJoCo's batched simulator, and a user's model. Private."""

@@ -1,0 +1,1 @@
+"""A user's ordinary differential equations. Private."""

@@ -1,0 +1,1 @@
+"""The built-in tasks, and the way from settings to any task. Private."""

@@ -1,0 +1,89 @@
+"""From a task's settings to its simulator."""
+
+from typing import Any
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.config.plugins._classes import describe, import_class, is_plugin
+from epi_lightning.config.schema._environment import EnvironmentConfig
+from epi_lightning.config.schema._tasks import (
+    AntConfig,
+    HalfCheetahConfig,
+    OscillatorConfig,
+    ParticlesConfig,
+    TaskConfig,
+    UserTaskConfig,
+)
+from epi_lightning.config.schema._teams import SwarmConfig, UserTeamConfig
+from epi_lightning.systems.core._system import System
+from epi_lightning.systems.external._survey import environment_settings
+from epi_lightning.systems.external._task import Existing
+from epi_lightning.systems.mujoco._public import MJCFSystem
+from epi_lightning.systems.mujoco._task import MJCF
+from epi_lightning.systems.ode._public import ODESystem
+from epi_lightning.systems.ode._task import ODE
+from epi_lightning.systems.team._adapter import UserTeam
+from epi_lightning.systems.team._public import TeamSystem
+from epi_lightning.tasks._ant import Ant
+from epi_lightning.tasks._half_cheetah import HalfCheetah
+from epi_lightning.tasks._oscillator import Oscillator
+from epi_lightning.tasks._particles import Particles
+from epi_lightning.tasks._swarm import Swarm
+
+
+def _made(kind: type, arguments: dict[str, Any]) -> Any:
+    try:
+        return kind(**arguments)
+    except Exception as error:
+        raise ConfigError(f"cannot make a {kind.__name__}: {describe(error)}") from error
+
+
+def _user_team(config: UserTeamConfig) -> System:
+    if not is_plugin(config.system):
+        raise ConfigError("the task 'team' needs your class: set task.system=my_team.py:MyAgent")
+    if not issubclass(kind := import_class(config.system), TeamSystem):
+        raise ConfigError(f"{config.system} must subclass epi_lightning.TeamSystem")
+    return UserTeam(config, _made(kind, config.arguments))
+
+
+def _user_system(config: UserTaskConfig, threads: int) -> System:
+    kind = import_class(config.name)
+    if issubclass(kind, TeamSystem):
+        raise ConfigError(f"a TeamSystem is named thus: task.name=team task.system={config.name}")
+    if not issubclass(kind, (ODESystem, MJCFSystem)):
+        raise ConfigError(f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem")
+    user = _made(kind, config.arguments)
+    return ODE(config, user) if isinstance(user, ODESystem) else MJCF(config, user, threads)
+
+
+def build_system(config: TaskConfig, threads: int = 1) -> System:
+    match config:
+        case ParticlesConfig():
+            return Particles(config)
+        case OscillatorConfig():
+            return Oscillator(config)
+        case SwarmConfig():
+            return Swarm(config)
+        case UserTeamConfig():
+            return _user_team(config)
+        case AntConfig():
+            return Ant(config, threads)
+        case HalfCheetahConfig():
+            return HalfCheetah(config, threads)
+        case EnvironmentConfig():
+            return Existing(config, threads)
+        case UserTaskConfig():
+            return _user_system(config, threads)
+    raise TypeError(f"no system for {type(config).__name__}")
+
+
+def own_settings(config: TaskConfig) -> dict[str, Any]:
+    """The values of `task.*` that follow from the user's model or environment."""
+    if isinstance(config, EnvironmentConfig):
+        return environment_settings(config)
+    if (
+        isinstance(config, UserTaskConfig)
+        and config.contacts is None
+        and issubclass(import_class(config.name), MJCFSystem)
+    ):
+        return {"contacts": build_system(config).contacts}
+    return {}

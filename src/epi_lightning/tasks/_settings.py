@@ -1,0 +1,27 @@
+"""A run's settings, with the defaults that only its task knows: its contacts, and its own clock."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from epi_lightning._errors import EpiError
+from epi_lightning.config._load import Overrides, resolve_config
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.config.schema._tasks import TaskConfig
+
+
+def _found_settings(task: TaskConfig) -> dict[str, Any]:
+    """Values of `task.*` to lay beneath the user's. Runs the user's code, if the task has any."""
+    if not hasattr(task, "contacts"):
+        return {}
+    from epi_lightning.tasks._registry import own_settings  # late, so other tasks need no torch
+
+    try:
+        return own_settings(task)
+    except EpiError:
+        return {}  # whoever builds the task meets this again, and `check` explains it
+
+
+def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> RunConfig:
+    """From a file, the name of a shipped config, or a mapping."""
+    return resolve_config(config, overrides, _found_settings)

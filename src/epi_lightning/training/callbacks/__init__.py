@@ -1,0 +1,1 @@
+"""What runs around each iteration in Lightning's loop. Private."""

@@ -1,0 +1,77 @@
+"""When a run is evaluated, and on how many episodes."""
+
+import math
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+from epi_lightning.config._load import families
+from epi_lightning.config._validate import transition_bytes
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.config.schema._teams import TeamConfig, usual_episodes
+
+_EVALUATIONS = 15  # in a run
+_QUICK_EPISODES = 32
+# 1,000 episodes miss a violation rate of 0.5% once in 150 times.
+_FEWEST_COSTLY, _FEWEST_CHEAP, _MOST = 100, 1000, 2000
+_RECORD_BYTES = 2**28
+
+
+def quick_episodes(config: RunConfig) -> int:
+    if isinstance(config.task, TeamConfig):
+        return config.evaluation.episodes or math.ceil(usual_episodes(config.task) / 10)
+    return config.evaluation.episodes or _QUICK_EPISODES
+
+
+def final_episodes(config: RunConfig) -> int:
+    """From the settings and not from a timer, so that the same run gives the same summary."""
+    task = config.task
+    if config.evaluation.final_episodes:
+        return config.evaluation.final_episodes
+    if isinstance(task, TeamConfig):
+        return usual_episodes(task)
+    if task.name == "environment":  # stepped one by one, and often far longer than in training
+        return _FEWEST_COSTLY
+    fewest = _FEWEST_COSTLY if "locomotion" in families(task) else _FEWEST_CHEAP
+    wanted = min(_MOST, max(fewest, config.iterations * config.episodes // 10))
+    fitting = _RECORD_BYTES // (task.clock.episode_steps * transition_bytes(task))
+    return max(_FEWEST_COSTLY, min(wanted, fitting))
+
+
+class EvaluationSchedule(Callback):
+    """Validates after the first iteration, the last, and every `evaluation.every`.
+
+    A Trainer that was given a `val_check_interval` keeps it, counted in iterations.
+    """
+
+    def __init__(self, config: RunConfig) -> None:
+        self._config = config
+        self._given: dict[str, Any] = {}
+        self._is_ours = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit" or not trainer.limit_val_batches:
+            return
+        names = "val_check_interval", "check_val_every_n_epoch", "limit_val_batches"
+        self._given = {name: getattr(trainer, name) for name in names}
+        interval = trainer.val_check_interval
+        self._is_ours = isinstance(interval, float) and interval == 1
+        trainer.check_val_every_n_epoch = None  # the whole run is one epoch
+        if self._is_ours:
+            trainer.val_check_interval = 1
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        if self._is_ours:
+            config, iteration = self._config, trainer.global_step + 1
+            every = config.evaluation.every or math.ceil(config.iterations / _EVALUATIONS)
+            due = iteration % every == 0 or iteration in (1, config.iterations, trainer.max_steps)
+            # Lightning would also validate whenever a run stops, which a resumed run would show.
+            trainer.limit_val_batches = self._given["limit_val_batches"] if due else 0
+
+    def teardown(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        for name, value in self._given.items():
+            setattr(trainer, name, value)
+        self._given, self._is_ours = {}, False
+
+    def on_exception(self, trainer: Trainer, *_: Any) -> None:
+        self.teardown(trainer)

@@ -1,0 +1,106 @@
+"""A checkpoint as the verbs use it: its networks, and whether it fits a run."""
+
+import logging
+from dataclasses import asdict
+from typing import Any
+
+from epi_lightning._errors import CheckpointError
+from epi_lightning._spec import TaskSpec
+from epi_lightning.algorithms._registry import algorithm_class
+from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.algorithms.core._stored import StoredRun
+from epi_lightning.config._load import flatten
+from epi_lightning.config.plugins._sources import changed_files
+from epi_lightning.config.schema._baselines import ALGORITHMS
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.formats._weights import upgraded_weights
+from epi_lightning.training.checkpoints._stored_policy import stored_policy
+
+log = logging.getLogger("epi_lightning")
+
+_TASK_WORDS = {
+    "action_sizes": "the agents' action sizes are",
+    "observation_dim": "the observation size is",
+    "state_dim": "the state size is",
+    "constraints": "the number of constraints is",
+    "team": "what like agents sense is",
+}
+
+
+class Checkpoint(StoredRun):
+    @property
+    def task_is_code(self) -> bool:
+        """Whether opening its task would import something that the checkpoint names."""
+        name = self.contents["config"]["task"]["name"]
+        return ":" in name or name in ("environment", "team")
+
+    def algorithm(self, trusted: str | None = None) -> Algorithm:
+        """The trained networks, without their task.
+
+        A user's algorithm is opened as the built-in one that it extends, or else as a bare policy.
+        Only a policy of the user's own class needs their code: that is then imported from
+        `trusted`, and never from a name that the checkpoint holds.
+        """
+        name = self.contents["config"]["algorithm"]["name"]
+        if name in ALGORITHMS:
+            algorithm = algorithm_class(name)._from_stored(self)
+        elif policy := stored_policy(self):
+            algorithm = self._parent_alone()
+            algorithm.policy = policy
+        elif trusted:
+            algorithm = algorithm_class(trusted)._from_stored(self)
+        else:
+            raise CheckpointError(
+                f"the policy in {self.path} is of a class that {name} defines, and no code that a "
+                "checkpoint names is run here. If you trust it, name it: "
+                "algorithm='file.py:Class' in Python, or export --algorithm file.py:Class."
+            )
+        return algorithm.eval().requires_grad_(False)
+
+    def _parent_alone(self) -> Algorithm:
+        if self.parent:
+            algorithm = algorithm_class(self.parent)._without_task(self)
+            own = algorithm.state_dict()
+            stored = upgraded_weights(self.contents["state_dict"], algorithm.state_dict())
+            shared = {key: stored.get(key) for key in own if not key.startswith("policy.")}
+            if all(it is not None and it.shape == own[key].shape for key, it in shared.items()):
+                algorithm.load_state_dict(shared, strict=False)
+                return algorithm
+        return Algorithm._without_task(self)
+
+    def task_differences(self, task: TaskSpec) -> list[str]:
+        return [
+            f"{words} {getattr(self.task, name)} in the checkpoint and {getattr(task, name)} here"
+            for name, words in _TASK_WORDS.items()
+            if getattr(self.task, name) != getattr(task, name)
+        ]
+
+    def require_fit(self, config: RunConfig, task: TaskSpec, keys: tuple[str, ...]) -> None:
+        """The task's sizes, and the settings of `keys`, must be the checkpoint's."""
+        changed = self.changed_settings(config)
+        named = [
+            f"{key} is {changed[key][0]} in the checkpoint and {changed[key][1]} here"
+            for key in keys
+            if key in changed and not _may_have_moved(key, *changed[key])
+        ]
+        self.refuse(named + self.task_differences(task))
+
+    def changed_settings(self, config: RunConfig) -> dict[str, tuple[Any, Any]]:
+        stored = self.config()
+        own = self.contents["config"]["algorithm"] | asdict(stored.algorithm)
+        before, after = flatten(asdict(stored) | {"algorithm": own}), flatten(asdict(config))
+        return {k: (v, after[k]) for k, v in before.items() if k in after and v != after[k]}
+
+    def warn_of_edits(self, config: RunConfig, section: str = "") -> None:
+        """Call it once the files of `section` have been imported."""
+        settings = flatten(asdict(config))
+        for key, source in self.contents["sources"].items():
+            if key.startswith(section):
+                for path in changed_files(source, settings.get(key) or ""):
+                    log.warning("%s has changed since %s was trained on it", path, self.path.name)
+
+
+def _may_have_moved(key: str, before: Any, after: Any) -> bool:
+    if not (key.endswith(".name") and ":" in before and ":" in after):
+        return False
+    return key == "task.name" or before.rpartition(":")[2] == after.rpartition(":")[2]

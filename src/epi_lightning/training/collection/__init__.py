@@ -1,0 +1,1 @@
+"""Batches of episodes to learn from. Private."""

@@ -1,0 +1,1 @@
+"""The `verify` verb: how safe a trained policy is. Private."""

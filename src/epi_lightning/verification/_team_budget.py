@@ -1,0 +1,24 @@
+"""What `verify` does by default for a team, whose episodes may be thousands of times as costly."""
+
+from dataclasses import dataclass
+
+from epi_lightning.systems.core._system import System
+from epi_lightning.verification.search._subsets import FEWEST_EPISODES
+from epi_lightning.verification.trials._margins import EPISODES
+
+_DECISIONS = 30_000_000  # of single agents, for each part of a verification: a few CPU minutes
+_LEVELS = 20  # that the margins try, roughly
+_MOST_SEARCH = 5_000
+
+
+@dataclass
+class TeamBudget:
+    episodes: int
+    search: int
+    margins: bool
+
+    @classmethod
+    def of(cls, team: System) -> "TeamBudget":
+        episodes = max(1, _DECISIONS // (team.constraints * team.config.clock.episode_steps))
+        search = min(episodes, _MOST_SEARCH) * (episodes >= FEWEST_EPISODES)
+        return cls(episodes, search, episodes >= _LEVELS * EPISODES)

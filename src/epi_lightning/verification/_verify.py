@@ -1,0 +1,179 @@
+"""How safe a trained policy is: a certificate, a search for its worst case, and its margins."""
+
+import hashlib
+import json
+import logging
+import numbers
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._files import write_json
+from epi_lightning.config._load import Overrides
+from epi_lightning.config._machine import available_cores
+from epi_lightning.config.schema._tasks import ClockConfig
+from epi_lightning.training._evaluate import require_episodes
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.verification._result import FOLDER, FORMAT, VERSION
+from epi_lightning.verification._team_budget import TeamBudget
+from epi_lightning.verification.search import _worst_case as worst_case
+from epi_lightning.verification.search._subsets import FEWEST_EPISODES, Search
+from epi_lightning.verification.trials._certificate import Starts, certify, episodes_needed
+from epi_lightning.verification.trials._margins import measure_margins, planned_margins
+from epi_lightning.verification.trials._trials import Subject, fingerprint
+from epi_lightning.verification.trials._workers import Workers
+
+log = logging.getLogger("epi_lightning")
+
+_SEARCH = 40_000
+_COSTLY_SEARCH = 5_000  # with contacts, or an environment that steps one episode at a time
+_MOST_EPISODES = 10**12
+
+
+def verify(
+    checkpoint: str | Path,
+    overrides: Overrides = (),
+    *,
+    risk: float = 1e-3,
+    confidence: float = 0.95,
+    episodes: int | None = None,
+    seed: int = 0,
+    search: int | None = None,
+    margins: bool = True,
+    vary: str | Sequence[str] = (),
+    output: str | Path | None = None,
+    jobs: int | None = None,
+) -> dict[str, Any]:
+    """Bound the chance that an episode violates a constraint, and look for one that does.
+
+    `episodes` is by default the fewest that can show `risk` at `confidence`. `search` is the worst
+    case's budget of episodes, 0 for none. `vary` names `task.*` numbers to find margins for. The
+    result is also saved in `output`, by default `verification/` in the run's folder.
+    For a large team of like agents the defaults are cut to a few minutes, and the result says so.
+    """
+    for name, value in (("risk", risk), ("confidence", confidence)):
+        if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+            raise ConfigError(f"the {name} must lie between 0 and 1, as 0.95 does, not {value!r}")
+    risk, confidence, seed = float(risk), float(confidence), _count("the seed", seed, 0)
+    if risk < 1 / _MOST_EPISODES:
+        raise ConfigError(f"a risk of {risk:g} needs more than {_MOST_EPISODES:.0e} episodes")
+    needed = episodes_needed(risk, confidence)
+    episodes = None if episodes is None else _count("episodes", episodes, 1)
+    jobs = available_cores() if jobs is None else _count("jobs", jobs, 1)
+    if search:
+        search = _count("the search's episodes, unless 0,", search, FEWEST_EPISODES)
+    vary = [vary] if isinstance(vary, str) else vary
+    if vary and not margins:
+        raise ConfigError("a value is varied to find its margin, so margins cannot be left out")
+
+    subject = Subject(Checkpoint.open(checkpoint), overrides)
+    affordable, left_out = needed, []
+    if subject.task.team:
+        budget = TeamBudget.of(subject.system)
+        affordable = min(needed, budget.episodes)
+        if search is None and not (search := budget.search):
+            left_out.append("The search was left out for a team this large: ask with --search.")
+        if margins and not (margins := budget.margins or bool(vary)):
+            left_out.append("Margins were left out for a team this large: ask with --vary.")
+    episodes = episodes or affordable
+    require_episodes(subject.system, FEWEST_EPISODES if search != 0 or margins else 1, seed)
+    planned = planned_margins(subject, vary) if margins else []
+    if search is None:
+        search = (
+            _COSTLY_SEARCH if subject.task.contacts or subject.system.seeded_starts else _SEARCH
+        )
+    starts = Starts.of(subject.system)
+    path = _result_path(subject, output)
+    result: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    subject.system.close()  # so that no worker shares an environment's pipes or processes
+    with closing(subject.system), Workers(subject, 1 if starts.unseeded else jobs) as workers:
+        result |= certify(workers, episodes, risk, confidence, seed, starts.shared)
+        result |= {
+            "episodes_needed": needed,
+            "covers": _covers(subject),
+            "caveats": _caveats(starts, result) + left_out,
+            "checkpoint": str(subject.checkpoint.path),
+            "policy": fingerprint(subject.checkpoint),
+            "overrides": subject.changes,
+            "seed": seed,
+        }
+        result["worst_case"] = _worst_case(workers, search, seed, path) if search else None
+        result["margins"] = measure_margins(workers, planned, seed) if margins else []
+    return result | {"file": _save(path, result)}
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if not (whole and least <= value < 2**63):
+        raise ConfigError(f"{name} must be a whole number of {least} or more, not {value!r}")
+    return int(value)
+
+
+def _result_path(subject: Subject, output: str | Path | None) -> Path:
+    """Each checkpoint has a file of its own, and another for each changed task."""
+    checkpoint = subject.checkpoint.path
+    home = checkpoint.parents[checkpoint.parent.name == "checkpoints"] / FOLDER
+    changes = json.dumps(subject.changes, sort_keys=True).encode()
+    suffix = f"-{hashlib.sha256(changes).hexdigest()[:6]}" * bool(subject.changes)
+    folder = home if output is None else Path(output).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise ConfigError(f"{folder} is a file: name a folder for the results, with --output")
+    return folder / f"{checkpoint.stem}{suffix}.json"
+
+
+def _save(path: Path, contents: dict[str, Any]) -> str | None:
+    """A folder that cannot be written must not cost the user the result."""
+    try:
+        write_json(path, contents)
+    except EpiError as error:
+        log.warning("%s. Name another folder with --output.", error)
+        return None
+    return str(path)
+
+
+def _worst_case(workers: Workers[Subject], budget: int, seed: int, path: Path) -> dict[str, Any]:
+    """Its figures are those of the saved episode run alone, as a replay runs it."""
+    subject, search = workers.shared, Search(workers, budget, seed)
+    found = search.run()
+    record = search.worst.run(subject.system, subject.policy)
+    outcome = worst_case.outcome(record, subject.task.constraint_names, search.scales)
+    policy = fingerprint(subject.checkpoint)
+    contents = worst_case.as_file(search.worst, subject.system, record, policy, subject.changes)
+    saved = _save(path.with_name(f"{path.stem}-worst.json"), {"outcome": outcome} | contents)
+    return outcome | found | {"file": saved}
+
+
+def _clock_in_words(clock: ClockConfig, mean: float) -> str:
+    return f"{clock.kind}, {clock.episode_steps} intervals of {mean:.5g} s on average"
+
+
+def _covers(subject: Subject) -> str:
+    task = subject.system.config
+    name = getattr(task, "system", task.name).rpartition(":")[2]
+    return (
+        f"The bound covers the starts and noise that {name} draws, this clock "
+        f"({_clock_in_words(task.clock, subject.task.mean_dt)}) and this simulator, "
+        "and nothing else."
+    )
+
+
+def _caveats(starts: Starts, counts: dict[str, Any]) -> list[str]:
+    caveats = []
+    if starts.repeated:
+        caveats.append(
+            "The task gives the same starts whatever the seed, so the bound covers only those. "
+            "Draw them with the generator that `start` is given."
+        )
+    if starts.unseeded:
+        caveats.append(
+            "The task draws its starts from a generator of its own, so a seed does not repeat "
+            "this result, and one core was used."
+        )
+    if counts["failures"]:
+        caveats.append(
+            f"{counts['failures']:,} of {counts['episodes']:,} episodes ended early in failure. "
+            "That is no violation, and what would have followed is not covered."
+        )
+    return caveats

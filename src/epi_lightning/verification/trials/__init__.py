@@ -1,0 +1,1 @@
+"""Many episodes of a policy: the certificate and the margins. Private."""

@@ -1,0 +1,106 @@
+"""A policy on its task, and what verification keeps of its episodes."""
+
+import copy
+import hashlib
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.config._load import Overrides, flatten
+from epi_lightning.systems.core._episodes import Controller, task_spec
+from epi_lightning.systems.core._system import Record, System, merged
+from epi_lightning.tasks._registry import build_system
+from epi_lightning.training._evaluate import open_task
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+
+# Random streams, apart from each other and from those of training and `evaluate`.
+CERTIFICATE, SEARCH, MARGINS, MONITOR = range(101, 105)
+
+
+def fingerprint(checkpoint: Checkpoint) -> str:
+    """Of the policy's weights, so that a result is not taken for another policy's."""
+    digest = hashlib.sha256()
+    for name, tensor in sorted(checkpoint.contents["state_dict"].items()):
+        if name.startswith("policy."):
+            digest.update(tensor.double().numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+def task_changes(checkpoint: Checkpoint, overrides: Overrides) -> dict[str, Any]:
+    """`overrides` as plain values by dotted key, which need no other file."""
+    before, after = (
+        flatten(asdict(checkpoint.config(given).task), "task.") for given in ((), overrides)
+    )
+    changes = {key: value for key, value in after.items() if before.get(key, ...) != value}
+    if any(key.startswith("task.clock.") for key in changes):
+        # Last, since `dt` or `intervals` alone would choose a kind of clock.
+        changes.pop("task.clock.kind", None)
+        changes["task.clock.kind"] = after["task.clock.kind"]
+    return changes
+
+
+def steady(policy: nn.Module) -> Controller:
+    """The policy in float64, rounded to float32.
+
+    In float32 an action's last bit depends on the size of its batch, and contacts amplify that.
+    """
+    precise = copy.deepcopy(policy).double()
+
+    def act(observation: Tensor, dt: Tensor) -> Tensor:
+        try:
+            return precise(observation.double(), dt.double()).float()
+        except RuntimeError:  # a user's policy that knows only float32
+            return policy(observation, dt)
+
+    return act
+
+
+class Subject:
+    """What is verified. Its physics has one thread, which a fork keeps."""
+
+    def __init__(self, checkpoint: Checkpoint, overrides: Overrides) -> None:
+        self.checkpoint, self.changes = checkpoint, task_changes(checkpoint, overrides)
+        config, system = open_task(checkpoint, overrides)
+        system.close()
+        self.system = build_system(config.task, threads=1)
+        self.task = task_spec(self.system)
+        self.policy: nn.Module = checkpoint.algorithm(trusted=config.algorithm.name).policy
+
+    def changed(self, values: dict[str, Any]) -> System:
+        system = build_system(self.checkpoint.config(self.changes | values).task, threads=1)
+        if differences := self.checkpoint.task_differences(task_spec(system)):
+            raise ConfigError("; ".join(differences))
+        return system
+
+
+@dataclass
+class Extremes:
+    """Of each of n episodes."""
+
+    worst: np.ndarray  # [n, constraints], the greatest finite c
+    diverged: np.ndarray  # [n]: the simulation failed, or something in it was not finite
+
+    @classmethod
+    def of(cls, record: Record, constraints: int | None = None) -> "Extremes":
+        finite = np.isfinite(record.constraint)
+        sound = finite.all(-1) & np.isfinite(record.cost_rate + record.final_cost)
+        sound &= np.isfinite(record.physics[:-1]).all(-1) & np.isfinite(record.physics[1:]).all(-1)
+        sound &= np.isfinite(record.action).all((-1, -2)) & ~record.unstable
+        counted = finite & record.alive[..., None]
+        worst = np.where(counted, record.constraint, -np.inf).max(0)
+        return cls(merged(worst, constraints or worst.shape[-1]), (~sound & record.alive).any(0))
+
+    @property
+    def unsafe(self) -> np.ndarray:
+        return (self.worst > 0).any(-1) | self.diverged
+
+
+def finite_or_none(value: float) -> float | None:
+    return float(value) + 0.0 if np.isfinite(value) else None
+
+
+def seed_from(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**63))

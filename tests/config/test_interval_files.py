@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import pytest
+
+from epi_lightning import EpiError
+from epi_lightning.config.reading._intervals import read_intervals
+
+
+def read(text):
+    Path("dt.csv").write_text(text, encoding="utf-8")
+    return read_intervals(Path("dt.csv"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'Rig report\n""\ninterval\n0.3\n1.5\n',
+        "2024 log of rig v1.2,\n,\ndt,note\n0.3,2nd try\n1.5,\n",
+        "Logged over 3 days\n0.3\n1.5\n",
+        "interval\n-\n0.3\n1.5\n",
+        'dt,note\ns,\n0.3,"a, b\nc"\n1.5,d',
+        'dt,note\n0.3,a 5" pipe\n1.5,\n',
+        "dt\nms\n300\n1500\n",
+        "note;dt [\N{MICRO SIGN}s]\na;300000\nb;1.5e6\n",
+        "dt_min\n0.005\n0.025\n",
+        "# Intervals in milliseconds\n300\n1500\n",
+        "dt (ms)\n300\n1.5 s\n",
+        "```csv\n\uff10\uff0e\uff13\n1.5\n```\n",
+    ],
+)
+def test_titles_and_units(text):
+    assert read(text) == [0.3, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("dt (s)\nms\n3\n", "units s and ms"),
+        ("h\n3\n", "unit unclear"),
+        ("rate (Hz)\n3\n", "unit unclear"),
+        ("dt,note\n,first\n0.1,b\n", "line 2.*empty"),
+        ("dt,note\n#DIV/0!,first\n0.1,b\n", "line 2.*finite number"),
+        ("dt;note\n0,05;first\n", "line 2.*comma"),
+        ("-\n0.1\n", "line 1.*finite number"),
+        ("dt\n0.1\n-\n", "line 3.*finite number"),
+        ("dt\n3 kg\n0.1\n", "line 2.*finite number"),
+    ],
+)
+def test_nothing_is_dropped_or_guessed(text, message):
+    with pytest.raises(EpiError, match=message):
+        read(text)
