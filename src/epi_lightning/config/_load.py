@@ -286,6 +286,11 @@ def _base_layer(config: str | Path | Mapping[str, Any]) -> _Layer:
     return _layer(read_table(path), path.parent)
 
 
+def nothing_found(task: TaskConfig) -> dict[str, Any]:
+    """The `Finder` that runs no task."""
+    return {}
+
+
 def resolve_config(
     config: str | Path | Mapping[str, Any], overrides: Overrides, find: Finder
 ) -> RunConfig:

@@ -9,14 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._load import Overrides, override_pairs
+from epi_lightning.config._load import (
+    Finder,
+    Overrides,
+    nothing_found,
+    override_pairs,
+    resolve_config,
+)
 from epi_lightning.config._shipped import find_file, shipped_studies
 from epi_lightning.config._validate import check_memory
 from epi_lightning.config.plugins._classes import locate
 from epi_lightning.config.reading._convert import as_table, convert, named_entries
 from epi_lightning.config.reading._yaml import Items, Node, Table, Word, parse, read_table, written
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.tasks._settings import load_config
 
 STUDY_VERSION = 1
 MAX_RUNS = 10_000
@@ -70,7 +75,7 @@ class Study:
             else:
                 self.overrides.append(f"{key}={written(node)}")
 
-    def runs(self) -> list[PlannedRun]:
+    def runs(self, find: Finder = nothing_found) -> list[PlannedRun]:
         """Resolves every config, so that a mistake stops the sweep before it starts."""
         axes = [[f"{key}={value}" for value in values] for key, values in self.grid.items()]
         seeds = [[f"seed={seed}"] for seed in dict.fromkeys(self.seeds)] or [[]]
@@ -89,10 +94,10 @@ class Study:
             source = named[-1].removeprefix("config=").strip('"') if named else config
             source = source.replace("{config}", config)
             overrides = [item for item in overrides if item not in named]
-            settings = load_config(source, overrides)
+            settings = resolve_config(source, overrides, find)
             check_memory(settings)
             for changes in self.evaluations.values():
-                load_config(asdict(settings), changes)
+                resolve_config(asdict(settings), changes, find)
             shown = [item for item in point if not item.startswith("seed=")]
             label = " ".join(filter(None, [variant, *shown])) or "default"
             planned.append(PlannedRun(config, label, [f"--config={source}", *overrides], settings))

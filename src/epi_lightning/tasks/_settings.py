@@ -10,7 +10,7 @@ from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._tasks import TaskConfig
 
 
-def _found_settings(task: TaskConfig) -> dict[str, Any]:
+def found_settings(task: TaskConfig) -> dict[str, Any]:
     """Values of `task.*` to lay beneath the user's. Runs the user's code, if the task has any."""
     if not hasattr(task, "contacts"):
         return {}
@@ -24,4 +24,4 @@ def _found_settings(task: TaskConfig) -> dict[str, Any]:
 
 def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> RunConfig:
     """From a file, the name of a shipped config, or a mapping."""
-    return resolve_config(config, overrides, _found_settings)
+    return resolve_config(config, overrides, found_settings)

@@ -21,7 +21,7 @@ from epi_lightning.experiments.runs._results import read_json, read_sweep, rows_
 from epi_lightning.experiments.sweeps._executors import run_locally
 from epi_lightning.experiments.sweeps._job import is_finished
 from epi_lightning.experiments.sweeps._slurm import require_submitit, run_on_slurm
-from epi_lightning.tasks._settings import load_config
+from epi_lightning.tasks._settings import found_settings, load_config
 
 log = logging.getLogger("epi_lightning")
 
@@ -47,7 +47,7 @@ def sweep(
     plan.extend(overrides)
     if jobs is not None and jobs < 1:
         raise ConfigError(f"jobs must be 1 or more, not {jobs}")
-    runs = plan.runs()
+    runs = plan.runs(found_settings)
     for run in runs:
         for key in ("task", "algorithm"):
             require_importable_elsewhere(getattr(run.settings, key).name, f"{key}.name", "a sweep")
