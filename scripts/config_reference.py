@@ -1,70 +1,140 @@
-"""Writes the reference part of docs/config.md from the config dataclasses."""
+"""Writes the reference part of docs/config.md, with the defaults of resolved configs."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import Field, fields, is_dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from epi_lightning.config.schema import _tasks
+from epi_lightning._errors import ConfigError
+from epi_lightning.config._load import nothing_found, resolve_config
 from epi_lightning.config.schema._baselines import ALGORITHMS
-from epi_lightning.config.schema._environment import NAMED_TASKS, ConstraintConfig
-from epi_lightning.config.schema._run import TRAINER_KEYS, EvaluationConfig, RunConfig
+from epi_lightning.config.schema._environment import NAMED_TASKS
+from epi_lightning.config.schema._run import TRAINER_KEYS
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"
 MARK = "<!-- Generated below by `make docs`. -->\n"
 
+# The keys that the reference leads with, in their order. Every other key is listed as tuning.
+ESSENTIAL = """
+task.name task.arguments
+task.clock.kind task.clock.steps task.clock.duration task.clock.low task.clock.high task.clock.dt
+task.clock.file task.noise.variance task.noise.form task.max_step
+task.env task.constraint.info task.constraint.function task.constraint.limit task.constraint.safe
+task.system
+algorithm.name algorithm.safety algorithm.dynamics algorithm.horizon algorithm.margin
+algorithm.violation_target algorithm.actor_hidden
+iterations episodes seed run_dir init_from evaluation.final_episodes
+"""
 
-def _row(prefix: str, field: Field[Any], default: Any) -> str:
-    doc = field.metadata["doc"]
-    if choices := field.metadata["choices"]:
-        doc += f" One of {', '.join(f'`{choice}`' for choice in choices)}."
-    if is_dataclass(default):
-        changed = {k: v for k, v in vars(default).items() if v != getattr(type(default)(), k)}
-        shown = f"`{json.dumps(changed)}`".replace('"', "") if changed else ""
-    else:
-        shown = f"`{json.dumps(round(default, 6) if isinstance(default, float) else default)}`"
-    return f"| `{prefix}{field.name}` | {shown.replace(chr(34), '')} | {doc} |"
-
-
-def _section(schema: type, prefix: str) -> Iterator[str]:
-    parents = [f"{_title(parent)}" for parent in schema.__mro__[1:2] if parent is not object]
-    yield f"### {_title(schema)}\n"
-    yield (
-        (schema.__doc__ or "").strip()
-        + "".join(f" Also has the keys of {p}." for p in parents)
-        + "\n"
-    )
-    yield "| key | default | meaning |\n|---|---|---|"
-    own = [
-        field for field in fields(schema) if field.name in vars(schema).get("__annotations__", {})
-    ]
-    yield "\n".join(_row(prefix, field, getattr(schema(), field.name)) for field in own) + "\n"
+_OWN = {"name": "plant.py:Plant"}
+TASKS = {"yours": _OWN, "contacts": _OWN | {"contacts": True}}
+TASKS |= {name: {"name": name} for name in NAMED_TASKS}
+_PARTICLES = [name for name in TASKS if name.startswith("mpe_")]
+_HEAD = "| key | default | meaning |\n|---|---|---|"
 
 
-def _title(schema: type) -> str:
-    return schema.__name__.removesuffix("Config")
+def _leaves(section: Any, prefix: str = "") -> Iterator[tuple[str, tuple[Any, str]]]:
+    for field in fields(section):
+        value = getattr(section, field.name)
+        if is_dataclass(value):
+            yield from _leaves(value, f"{prefix}{field.name}.")
+        elif field.name != "trainer":
+            doc = field.metadata["doc"]
+            if choices := field.metadata["choices"]:
+                doc += f" One of {', '.join(f'`{choice}`' for choice in choices)}."
+            yield prefix + field.name, (value, doc)
+
+
+@cache
+def _resolved(algorithm: str) -> dict[str, dict[str, tuple[Any, str]]]:
+    """By task, each key's value and meaning."""
+    settings = {}
+    for label, task in TASKS.items():
+        try:
+            config = resolve_config({"task": task, "algorithm": algorithm}, (), nothing_found)
+        except ConfigError:  # it has no form for a team
+            continue
+        settings[label] = dict(_leaves(config))
+    return settings
+
+
+def _shown(value: Any) -> str:
+    text = json.dumps(round(value, 6) if isinstance(value, float) else value).replace('"', "")
+    return f"`{text}`" if text else '`""`'
+
+
+def _named(labels: list[str]) -> str:
+    if set(_PARTICLES) <= set(labels):
+        labels = ["mpe_*", *(label for label in labels if label not in _PARTICLES)]
+    return ", ".join(labels).replace("*", "\\*")
+
+
+def _row(key: str, algorithm: str, labels: Iterable[str] = TASKS) -> str:
+    settings = _resolved(algorithm)
+    having = [label for label in labels if key in settings.get(label, ())]
+    if key.startswith("task.clock.") or key == "task.contacts":
+        # These are found by running the user's model or environment.
+        having = [it for it in having if it not in ("environment", "contacts")] or having
+    by_value: dict[str, list[str]] = {}
+    for label in having:
+        by_value.setdefault(_shown(settings[label][key][0]), []).append(label)
+    first, *others = by_value
+    default = "; ".join([first, *(f"{it} for {_named(by_value[it])}" for it in others)])
+    return f"| `{key}` | {'' if key == 'task.name' else default} | {settings[having[0]][key][1]} |"
+
+
+def _table(title: str, lead: str, rows: Iterable[str]) -> str:
+    return "\n\n".join(filter(None, [title, lead, "\n".join([_HEAD, *rows])])) + "\n"
+
+
+def _means_the_same(key: str, label: str) -> bool:
+    """Whether the key means for this task what it does for the first that has it."""
+    settings = _resolved("epi")
+    return settings[label][key][1] == next(it[key][1] for it in settings.values() if key in it)
+
+
+def _tuning(essential: list[str]) -> Iterator[str]:
+    of_epi = _resolved("epi")
+    shared = [key for key in of_epi["yours"] if all(key in own for own in of_epi.values())]
+    rest = [key for key in shared if key not in essential]
+    of_the_algorithm = [key for key in rest if key.startswith("algorithm.")]
+    rows = (_row(key, "epi") for key in rest if key not in of_the_algorithm)
+    yield _table("### The run, and every task", "", rows)
+    kinds: dict[type | None, list[str]] = {}
+    for label in TASKS:
+        kinds.setdefault(type(NAMED_TASKS.get(label)), []).append(label)
+    for labels in kinds.values():
+        keys = [key for key in of_epi[labels[0]] if key not in shared]
+        told = [key for key in keys if key in essential and _means_the_same(key, labels[0])]
+        above = ", ".join(f"`{key}`" for key in told)
+        title = "Your own system" if "yours" in labels else f"Task: {_named(labels)}"
+        rows = (_row(key, "epi", labels) for key in keys if key not in told)
+        yield _table(f"### {title}", above and f"See above for {above}.", rows)
+    yield _table("### Algorithm: epi", "", (_row(key, "epi") for key in of_the_algorithm))
+    for name in (name for name in ALGORITHMS if name != "epi"):
+        keys = [key for key in _resolved(name)["yours"] if key.startswith("algorithm.")]
+        keys = ["iterations", "episodes", *keys[1:]]
+        alike = [
+            k for k in keys if k in shared and _row(k, name) == _row(k, "epi", _resolved(name))
+        ]
+        same = ", ".join(f"`{key.removeprefix('algorithm.')}`" for key in alike)
+        lead = f"{(ALGORITHMS[name].__doc__ or '').strip()} These keys are as for `epi`: {same}."
+        rows = (_row(key, name) for key in keys if key not in alike)
+        yield _table(f"### Algorithm: {name}", lead, rows)
 
 
 def pages() -> dict[Path, str]:
-    def with_parents(schemas: list[type]) -> list[type]:
-        return list(dict.fromkeys(kind for schema in schemas for kind in schema.__mro__[-2::-1]))
-
-    tasks = with_parents([*map(type, NAMED_TASKS.values()), _tasks.UserTaskConfig])
-    sections = [
-        (RunConfig, ""),
-        (EvaluationConfig, "evaluation."),
-        (_tasks.ClockConfig, "task.clock."),
-        (_tasks.NoiseConfig, "task.noise."),
-        *((schema, "task.") for schema in tasks),
-        (_tasks.RandomLayoutConfig, "task.random_layout."),
-        (ConstraintConfig, "task.constraint."),
-        *((schema, "algorithm.") for schema in with_parents(list(ALGORITHMS.values()))),
+    essential = ESSENTIAL.split()
+    parts = [
+        _table("## The keys that you need", "", (_row(key, "epi") for key in essential)),
+        "## Tuning\n\nMost runs need none of these keys.\n",
+        *_tuning(essential),
+        "### Trainer\n\n" + ", ".join(f"`{key}`" for key in TRAINER_KEYS) + ".\n",
     ]
-    lines = [line for section in sections for line in _section(*section)]
-    lines.append("### Trainer\n\n" + ", ".join(f"`{key}`" for key in TRAINER_KEYS) + ".\n")
     written = PAGE.read_text(encoding="utf-8").partition(MARK)[0]
-    return {PAGE: written + MARK + "\n" + "\n".join(lines)}
+    return {PAGE: written + MARK + "\n" + "\n".join(parts)}
 
 
 if __name__ == "__main__":

@@ -49,3 +49,22 @@ def test_titles_and_units(text):
 def test_nothing_is_dropped_or_guessed(text, message):
     with pytest.raises(EpiError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("heading", ["", "dt (ms)\n", "Rig 4\ninterval\nms\n"])
+@pytest.mark.parametrize(
+    "cell", ["about 250", "~250", "ca. 250 ms", "<250", "l25", "two hundred", "missing", "(250)"]
+)
+def test_a_first_interval_in_words_is_refused_as_a_later_one_is(heading, cell):
+    with pytest.raises(EpiError, match=f"line {heading.count(chr(10)) + 1}.*finite number"):
+        read(f"{heading}{cell}\n125\n80\n")
+
+
+@pytest.mark.parametrize("heading", ["Run 3", "dt1", "dt\nTrial 2", "Sensor 2 (s)", "a", "gap"])
+def test_a_real_heading_passes_in_silence(heading, caplog):
+    assert read(f"{heading}\n0.3\n1.5\n") == [0.3, 1.5] and not caplog.text
+
+
+@pytest.mark.parametrize("top", ["dt\nforgot to start the watch", "etwa 250"])
+def test_a_doubtful_heading_is_named(top, caplog):
+    assert read(f"{top}\n0.3\n") == [0.3] and "taken for a heading" in caplog.text

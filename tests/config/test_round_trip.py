@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from support import ALL_ALGORITHMS, TESTS
 
 from epi_lightning import EpiError
-from epi_lightning.config._load import override_pairs, to_yaml
+from epi_lightning.config._layers import override_pairs
+from epi_lightning.config._load import to_yaml
 from epi_lightning.config._shipped import shipped_configs
 from epi_lightning.config.reading._yaml import written
 from epi_lightning.formats import _configs as _migrate

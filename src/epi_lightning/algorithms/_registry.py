@@ -13,6 +13,9 @@ from epi_lightning.algorithms.baselines._sac_lag import SACLag
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.epi._algorithm import EPI
 from epi_lightning.algorithms.epi._printed import PrintedEPI
+from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm
+from epi_lightning.config._idle import idle_algorithm_keys, idle_model_keys, idle_warnings
+from epi_lightning.config._load import log_warnings
 from epi_lightning.config.plugins._classes import import_class, name_of
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
@@ -23,8 +26,13 @@ _BUILT_IN: dict[type[AlgorithmConfig], type[Algorithm]] = {
 }
 
 
+def built_in_class(name: str) -> type[Algorithm]:
+    return _BUILT_IN[ALGORITHMS[name]]
+
+
 def algorithm_class(name: str) -> type[Algorithm]:
-    kind = _BUILT_IN[ALGORITHMS[name]] if name in ALGORITHMS else import_class(name)
+    """Imports a name that is not built in, so never give it one from a checkpoint."""
+    kind = built_in_class(name) if name in ALGORITHMS else import_class(name)
     if not issubclass(kind, Algorithm):
         raise ConfigError(f"{name} must subclass epi_lightning.Algorithm")
     return kind
@@ -42,4 +50,10 @@ def build_algorithm(
     kind = algorithm_class(config.name)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        return kind(config, task, known)
+        algorithm = kind(config, task, known)
+    if config.name in ALGORITHMS:
+        rules = list(idle_algorithm_keys(config, task.finite_horizon))
+        if isinstance(algorithm, ValueGradientAlgorithm):
+            rules += idle_model_keys(algorithm.config, algorithm.models.learned())
+        log_warnings(idle_warnings(config.set_by_user, "algorithm.", rules))
+    return algorithm

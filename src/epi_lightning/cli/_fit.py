@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epi_lightning.config._load import to_yaml
+    from epi_lightning.config._load import log_warnings, to_yaml
     from epi_lightning.config._validate import check_memory
     from epi_lightning.tasks._settings import load_config
 
@@ -40,6 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise ConfigError("give --config FILE to start a run, or --ckpt_path FILE to resume one")
     check_memory(config)
     if arguments.print_config:
+        log_warnings(config.task.load_warnings)
         print(to_yaml(config), end="")
         return 0
 

@@ -34,6 +34,21 @@ class _Levelled(logging.Formatter):
         return ("\nwarning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+class _Once(logging.Filter):
+    """A verb may read its settings more than once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        repeated = message in self._said
+        if " has no effect: " in message:
+            self._said.add(message)
+        return not repeated
+
+
 def _verb_parser(name: str) -> argparse.ArgumentParser:
     verb = _VERBS[name]
     examples = "".join(
@@ -101,6 +116,7 @@ def _dispatch(words: Sequence[str]) -> int:
 def main(words: Sequence[str] | None = None) -> int:
     log, handler = logging.getLogger("epi_lightning"), logging.StreamHandler()
     handler.setFormatter(_Levelled())
+    handler.addFilter(_Once())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -1,17 +1,31 @@
 """Resolves a run's settings: defaults, tuned defaults, the file, then overrides."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from itertools import product
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.config._idle import idle_run_keys, idle_task_keys, idle_warnings
+from epi_lightning.config._layers import (
+    Layer,
+    Overrides,
+    built_in_parent,
+    earlier,
+    families,
+    flatten,
+    layer_of,
+    merge,
+    override_layers,
+    tuned,
+    typed,
+)
 from epi_lightning.config._shipped import CONF, find_file, shipped_configs
+from epi_lightning.config._stored import stored_layer
 from epi_lightning.config._validate import check_run
 from epi_lightning.config.plugins._classes import anchored, import_class, is_plugin, locate
 from epi_lightning.config.plugins._components import (
@@ -20,11 +34,15 @@ from epi_lightning.config.plugins._components import (
     components,
     drop_replaced,
 )
+from epi_lightning.config.plugins._sources import (
+    NAMING_CODE,
+    in_this_install,
+    portable,
+    stand_in_warning,
+)
 from epi_lightning.config.reading._convert import (
     all_keys,
     canonical,
-    convert,
-    convert_section,
     field_types,
     named_entries,
     unknown_key,
@@ -37,7 +55,6 @@ from epi_lightning.config.reading._yaml import (
     Word,
     dump,
     from_python,
-    parse,
     read_table,
 )
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
@@ -45,14 +62,14 @@ from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._environment import NAMED_TASKS, anchor_files
 from epi_lightning.config.schema._run import (
     CONFIG_VERSION,
-    TRAINER_ALTERNATIVES,
-    TRAINER_KEYS,
     RunConfig,
 )
 from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
-from epi_lightning.formats._configs import earlier_defaults
+from epi_lightning.formats._configs import is_resolved
+from epi_lightning.formats._places import was_shipped
 
-Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
+log = logging.getLogger("epi_lightning")
+
 # The values of `task.*` that follow from the task itself.
 Finder: TypeAlias = Callable[[TaskConfig], dict[str, Any]]
 
@@ -60,59 +77,7 @@ Finder: TypeAlias = Callable[[TaskConfig], dict[str, Any]]
 _TIED_TO_THE_ALGORITHM = ("algorithm", "iterations", "episodes")
 
 
-@dataclass
-class _Layer:
-    entries: dict[str, Node]
-    folder: Path  # relative paths start here
-
-    def name_of(self, section: str) -> Word | None:
-        if section not in self.entries:
-            return None
-        name = named_entries(self.entries[section], f"{section}.").get("name")
-        if name is not None and not isinstance(name, Word):
-            raise ConfigError(f"{name.where}: {section}.name must be a single name")
-        return name
-
-
-def _layer(root: Node, folder: Path) -> _Layer:
-    entries = named_entries(root, "")
-    for section in ("task", "algorithm"):
-        short = entries.get(section)
-        if isinstance(short, Word) and not short.is_null:
-            entries[section] = Table({"name": short}, short.where)
-    if "version" in entries and convert(entries["version"], int, "version") > CONFIG_VERSION:
-        raise ConfigError(
-            f"{entries['version'].where}: this config's version is newer than "
-            f"{CONFIG_VERSION}, the last that this release reads. Upgrade epi-lightning."
-        )
-    return _Layer(entries, folder)
-
-
-def override_pairs(overrides: Overrides) -> list[tuple[str, Node]]:
-    if isinstance(overrides, Mapping):
-        return [(key, from_python(value, "overrides")) for key, value in overrides.items()]
-    pairs = []
-    for override in [overrides] if isinstance(overrides, str) else overrides:
-        key, equals, text = override.partition("=")
-        if not equals:
-            raise ConfigError(f"the override '{override}' must be written key=value")
-        # Anything else is literal, so that a path may hold '#' or ': '.
-        structured = text.startswith(("[", "{", "'", '"'))
-        value = parse(text, f"override {key}", numbered=False) if structured else None
-        pairs.append((key, value or Word(text.strip(), "override")))
-    return pairs
-
-
-def _override_layers(overrides: Overrides) -> list[_Layer]:
-    layers = []
-    for key, node in override_pairs(overrides):
-        for part in reversed(key.split(".")):
-            node = Table({part: node}, node.where)
-        layers.append(_layer(node, Path.cwd()))
-    return layers
-
-
-def _resolve_name(layers: list[_Layer], section: str, known: Mapping[str, Any]) -> str | None:
+def _resolve_name(layers: list[Layer], section: str, known: Mapping[str, Any]) -> str | None:
     for layer in reversed(layers):
         if word := layer.name_of(section):
             if is_plugin(word.text):
@@ -131,85 +96,17 @@ def _schema(name: str) -> type[AlgorithmConfig]:
     return schema
 
 
-def built_in_parent(schema: type) -> str | None:
-    """The built-in algorithm whose settings these are, or extend."""
-    names = {kind: name for name, kind in ALGORITHMS.items()}
-    return next((names[kind] for kind in schema.__mro__ if kind in names), None)
-
-
-def families(task: TaskConfig) -> tuple[str, ...]:
-    """The sections of conf/algorithms/ that apply, weakest first."""
-    contacts = ("locomotion",) if getattr(task, "contacts", None) else ()
-    return tuple(dict.fromkeys(("all", task.family, *contacts, task.name)))
-
-
-def _tuned_layers(name: str | None, task: TaskConfig) -> list[_Layer]:
-    path = CONF / "algorithms" / f"{name}.yaml"
-    if not path.exists():
-        return []
-    sections = read_table(path).entries
-    parent = sections.get("extends")
-    inherited = _tuned_layers(parent.text, task) if isinstance(parent, Word) else []
-    own = [_layer(sections[key], path.parent) for key in families(task) if key in sections]
-    return inherited + own
-
-
-def _tuned(defaults: RunConfig, task: TaskConfig) -> list[dict[str, Any]]:
-    """A subclass gets its parent's, but for the defaults that it has declared itself."""
-    schema = type(defaults.algorithm)
-    parent = built_in_parent(schema)
-    own = schema.__mro__[: schema.__mro__.index(ALGORITHMS[parent])] if parent else ()
-    layers = [_typed(layer, defaults) for layer in _tuned_layers(parent, task)]
-    for layer, kind in product(layers, own):
-        for name in vars(kind).get("__annotations__", ()):
-            layer.get("algorithm", {}).pop(name, None)
-    return layers
-
-
-def _earlier(base: _Layer, defaults: RunConfig) -> list[_Layer]:
-    """What a resolved config of an older version leaves unsaid."""
-    version = base.entries.get("version")
-    values = earlier_defaults(convert(version, int, "version"), base.entries) if version else {}
-    keys = flatten(asdict(defaults))
-    if "algorithm" not in base.entries:  # another algorithm has taken its place
-        keys = {key: value for key, value in keys.items() if not key.startswith("algorithm.")}
-    return _override_layers({key: value for key, value in values.items() if key in keys})
-
-
-def _trainer_values(node: Node) -> dict[str, Any]:
-    values = {}
-    for name, item in named_entries(node, "trainer.").items():
-        if name in TRAINER_ALTERNATIVES:
-            raise ConfigError(
-                f"{item.where}: trainer.{name} has no effect. Set {TRAINER_ALTERNATIVES[name]}."
-            )
-        if name not in TRAINER_KEYS:
-            raise unknown_key(item, name, "trainer.", [f"trainer.{key}" for key in TRAINER_KEYS])
-        values[name] = convert(item, TRAINER_KEYS[name], f"trainer.{name}")
-    return values
-
-
-def _typed(layer: _Layer, defaults: RunConfig) -> dict[str, Any]:
-    sections = {"task": type(defaults.task), "algorithm": type(defaults.algorithm)}
-    values: dict[str, Any] = {}
-    for name, node in layer.entries.items():
-        if name in sections:
-            values[name] = convert_section(node, sections[name], f"{name}.")
-            values[name].pop("name", None)
-        elif name == "trainer":
-            values[name] = _trainer_values(node)
-        elif name in field_types(RunConfig):
-            values |= convert_section(Table({name: node}, node.where), RunConfig, "")
-        else:
-            keys = all_keys(RunConfig, "") + [f"trainer.{key}" for key in TRAINER_KEYS]
-            keys += [key for part, kind in sections.items() for key in all_keys(kind, f"{part}.")]
-            raise unknown_key(node, name, "", keys)
+def _values(layer: Layer, defaults: RunConfig) -> dict[str, Any]:
+    """A layer's typed values, with its paths made absolute and its file of intervals read."""
+    values = typed(layer, defaults)
     anchor_files(values.get("task", {}), layer.folder)
     for key in values.get("trainer", {}).keys() & COMPONENT_KEYS:
         values["trainer"][key] = anchor_classes(values["trainer"][key], layer.folder)
     clock = values.get("task", {}).get("clock", {})
     # The intervals are kept and the path is not, so a checkpoint needs no other file.
     if isinstance(clock, dict) and (file := clock.pop("file", None)):
+        if clock.get("intervals"):
+            layer.warnings.append("task.clock.intervals has no effect: task.clock.file is read.")
         clock["intervals"] = read_intervals(locate(file, layer.folder))
     if isinstance(clock, dict) and "kind" not in clock:
         # Writing only `dt` or `intervals` can mean nothing but that clock.
@@ -219,19 +116,14 @@ def _typed(layer: _Layer, defaults: RunConfig) -> dict[str, Any]:
 
 
 def _merge(defaults: RunConfig, layers: list[dict[str, Any]]) -> RunConfig:
+    def resolve(written: Any) -> dict[str, Any] | None:
+        if (resolved := resolve_references(written)) == written:
+            return None
+        # Values that references produced have not met their types and limits yet.
+        return _values(layer_of(from_python(resolved, "after ${...}"), Path.cwd()), defaults)
+
     drop_replaced(layers)
-    try:
-        merged = OmegaConf.merge(OmegaConf.structured(defaults), *layers)
-        written = OmegaConf.to_container(merged, resolve=False)
-        if (resolved := resolve_references(written)) != written:
-            # Values that references produced have not met their types and limits yet.
-            values = _typed(_layer(from_python(resolved, "after ${...}"), Path.cwd()), defaults)
-            merged = OmegaConf.merge(OmegaConf.structured(defaults), values)
-        config = OmegaConf.to_object(merged)
-    except OmegaConfBaseException as error:
-        raise ConfigError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    assert isinstance(config, RunConfig)
-    return config
+    return merge(defaults, layers, resolve)
 
 
 def _is_same_algorithm(own: str, named: str, schema: type, stored: bool) -> bool:
@@ -242,13 +134,13 @@ def _is_same_algorithm(own: str, named: str, schema: type, stored: bool) -> bool
 
 
 def _resolve(
-    base: _Layer,
+    base: Layer,
     overrides: Overrides,
     find: Finder | None,
     schema: type[AlgorithmConfig] | None = None,
 ) -> RunConfig:
     """A stored config is whole, so it has nothing to `find`."""
-    later, stored = _override_layers(overrides), find is None
+    later, stored = override_layers(overrides), find is None
     task_name = _resolve_name([base, *later], "task", NAMED_TASKS)
     if task_name is None:
         for name, node in base.entries.items():
@@ -258,15 +150,17 @@ def _resolve(
     own = _resolve_name([base], "algorithm", ALGORITHMS) or "epi"
     algorithm = _resolve_name(later, "algorithm", ALGORITHMS) or own
     schema = schema or _schema(algorithm)
+    dropped = []
     if not _is_same_algorithm(own, algorithm, schema, stored):
+        dropped = _keys_of_the_algorithm(base)
         kept = {k: v for k, v in base.entries.items() if k not in _TIED_TO_THE_ALGORITHM}
         base = replace(base, entries=kept)
     task = copy.deepcopy(NAMED_TASKS.get(task_name)) or UserTaskConfig(name=task_name)
     defaults = RunConfig(task=task, algorithm=schema(name=algorithm))
-    given = [_typed(layer, defaults) for layer in (*_earlier(base, defaults), base, *later)]
+    given = [_values(layer, defaults) for layer in (*earlier(base, defaults), base, *later)]
 
     def merged(task: TaskConfig, found: dict[str, Any]) -> RunConfig:
-        layers = [*_tuned(defaults, task), {"task": found}, *given, {"version": CONFIG_VERSION}]
+        layers = [*tuned(defaults, task), {"task": found}, *given, {"version": CONFIG_VERSION}]
         return _merge(defaults, layers)
 
     config = merged(task, {})
@@ -276,14 +170,83 @@ def _resolve(
     check_run(config)
     for key in COMPONENT_KEYS:
         components(config.trainer.get(key), f"trainer.{key}")
+
+    of_base, *of_later = given[len(given) - len(later) - 1 :]
+    keys = _keys_set(of_later)
+    if is_resolved(base.entries):
+        dropped = []
+    elif base.folder.resolve().is_relative_to(CONF.resolve()) and later:
+        # An override may put a shipped config's keys out of use, which the user never wrote.
+        keys, dropped = keys | _idle_in_itself(defaults, found, of_base), []
+    else:
+        keys |= _keys_set([of_base])
+    config.set_by_user = config.task.set_by_user = config.algorithm.set_by_user = frozenset(keys)
+    config.task.load_warnings = (
+        *(warning for layer in (base, *later) for warning in layer.warnings),
+        *idle_warnings(keys, "task.", idle_task_keys(config.task)),
+    )
+    config.load_warnings = (
+        *(
+            f"{key} in the config has no effect: it was set for {own}, and {algorithm} runs."
+            for key in dropped
+            if key not in keys
+        ),
+        *idle_warnings(keys, "", idle_run_keys(config, stored)),
+    )
     return config
 
 
-def _base_layer(config: str | Path | Mapping[str, Any]) -> _Layer:
+def _keys_of_the_algorithm(layer: Layer) -> list[str]:
+    own = named_entries(layer.entries.get("algorithm", Table({}, "")), "algorithm.")
+    budget = [key for key in ("iterations", "episodes") if key in layer.entries]
+    return budget + [f"algorithm.{key}" for key in own if key != "name"]
+
+
+def _keys_set(layers: list[dict[str, Any]]) -> set[str]:
+    """Null and an empty list ask for nothing."""
+    values = {key: value for layer in layers for key, value in flatten(layer).items()}
+    return {key for key, value in values.items() if value not in (None, [])}
+
+
+def _idle_in_itself(defaults: RunConfig, found: dict[str, Any], values: dict[str, Any]) -> set[str]:
+    """The keys of a layer's task that would be idle with no layer over it."""
+    try:
+        task = merge(defaults, [{"task": found}, {"task": values.get("task", {})}]).task
+    except ConfigError:  # it refers to a key of another layer
+        return set()
+    idle = {f"task.{key}" for keys, _ in idle_task_keys(task) for key in keys.split()}
+    return idle & _keys_set([values])
+
+
+def log_warnings(warnings: Iterable[str]) -> None:
+    for warning in dict.fromkeys(warnings):
+        log.warning("%s", warning)
+
+
+def _find_shipped_systems(layer: Layer, node: Node, key: str = "") -> None:
+    """Point the names of another install's shipped systems at this one's."""
+    for name, item in node.entries.items() if isinstance(node, Table) else ():
+        own = f"{key}.{canonical(name)}".lstrip(".")
+        if isinstance(item, Word) and own in NAMING_CODE:
+            file, found = item.text.rpartition(":")[0], in_this_install(item.text)
+            certain = was_shipped(file, None)
+            # In a file of the user's, a path through conf/ is their own.
+            stored = is_resolved(layer.entries) and not (layer.folder / file).is_file()
+            if found != item.text and (certain or stored):
+                assert isinstance(node, Table)
+                node.entries[name] = replace(item, text=found)
+                layer.warnings += [] if certain else [stand_in_warning(own, item.text, found)]
+        _find_shipped_systems(layer, item, own)
+
+
+def _base_layer(config: str | Path | Mapping[str, Any]) -> Layer:
     if isinstance(config, Mapping):
-        return _layer(from_python(config, "config"), Path.cwd())
-    path = find_file(config, shipped_configs(), "config")
-    return _layer(read_table(path), path.parent)
+        layer = layer_of(from_python(config, "config"), Path.cwd())
+    else:
+        path = find_file(config, shipped_configs(), "config")
+        layer = layer_of(read_table(path), path.parent)
+    _find_shipped_systems(layer, Table(layer.entries, ""))
+    return layer
 
 
 def nothing_found(task: TaskConfig) -> dict[str, Any]:
@@ -307,7 +270,10 @@ def load_stored(
     if schema:
         known = {k: v for k, v in values["algorithm"].items() if k in field_types(schema)}
         values = {**values, "algorithm": known}
-    return _resolve(_base_layer(values), overrides, None, schema)
+    config = _resolve(stored_layer(values), overrides, None, schema)
+    if schema is None:  # as for a resumed run
+        log_warnings(config.load_warnings)
+    return config
 
 
 def written_keys(config: str | Path, overrides: Overrides, settings: RunConfig) -> set[str]:
@@ -315,18 +281,14 @@ def written_keys(config: str | Path, overrides: Overrides, settings: RunConfig) 
     base = _base_layer(config)
     if (_resolve_name([base], "algorithm", ALGORITHMS) or "epi") != settings.algorithm.name:
         base.entries.pop("algorithm", None)
-    layers = [_typed(layer, settings) for layer in (base, *_override_layers(overrides))]
+    layers = [_values(layer, settings) for layer in (base, *override_layers(overrides))]
     return {"task.name", "algorithm.name"}.union(*map(flatten, layers)) - {"version"}
 
 
-def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings by dotted key."""
-    flat: dict[str, Any] = {}
-    for key, value in values.items():
-        nested = isinstance(value, dict)
-        flat |= flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}
-    return flat
-
-
 def to_yaml(config: RunConfig) -> str:
-    return dump(asdict(config))
+    values = asdict(config)
+    for key, name in flatten(values).items():
+        if key in NAMING_CODE and name:
+            *sections, last = key.split(".")
+            reduce(getitem, sections, values)[last] = portable(name)
+    return dump(values)

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.config._idle import idle_after_training, idle_algorithm_keys, idle_warnings
+from epi_lightning.config._layers import Overrides, override_pairs
 from epi_lightning.config._load import (
     Finder,
-    Overrides,
     nothing_found,
-    override_pairs,
     resolve_config,
 )
 from epi_lightning.config._shipped import find_file, shipped_studies
@@ -21,6 +21,7 @@ from epi_lightning.config._validate import check_memory
 from epi_lightning.config.plugins._classes import locate
 from epi_lightning.config.reading._convert import as_table, convert, named_entries
 from epi_lightning.config.reading._yaml import Items, Node, Table, Word, parse, read_table, written
+from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._run import RunConfig
 
 STUDY_VERSION = 1
@@ -40,6 +41,7 @@ class PlannedRun:
     variant: str
     overrides: list[str]
     settings: RunConfig
+    warnings: list[str]  # of the keys that have no effect
 
     @property
     def folder_name(self) -> str:
@@ -96,12 +98,24 @@ class Study:
             overrides = [item for item in overrides if item not in named]
             settings = resolve_config(source, overrides, find)
             check_memory(settings)
+            warnings = _idle(settings)
             for changes in self.evaluations.values():
-                resolve_config(asdict(settings), changes, find)
+                task = resolve_config(asdict(settings), changes, find).task
+                warnings += task.load_warnings
+                warnings += idle_warnings(task.set_by_user, "task.", idle_after_training(task))
             shown = [item for item in point if not item.startswith("seed=")]
             label = " ".join(filter(None, [variant, *shown])) or "default"
-            planned.append(PlannedRun(config, label, [f"--config={source}", *overrides], settings))
+            words = [f"--config={source}", *overrides]
+            planned.append(PlannedRun(config, label, words, settings, warnings))
         return planned
+
+
+def _idle(settings: RunConfig) -> list[str]:
+    """As far as the settings show. A run's process gets them resolved, and so warns of none."""
+    algorithm = settings.algorithm
+    rules = idle_algorithm_keys(algorithm, False) if algorithm.name in ALGORITHMS else iter(())
+    of_algorithm = idle_warnings(algorithm.set_by_user, "algorithm.", rules)
+    return [*settings.load_warnings, *settings.task.load_warnings, *of_algorithm]
 
 
 def _assignments(node: Node, key: str) -> list[str]:

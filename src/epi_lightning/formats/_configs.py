@@ -31,8 +31,13 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
 _RESOLVED = {"seed", "run_dir", "init_from", "max_faults", "rank_timeout", "torch_threads"}
 
 
+def is_resolved(top_level_keys: Collection[str]) -> bool:
+    """Whether a run or `--print_config` wrote this config, with every key in it."""
+    return _RESOLVED.issubset(top_level_keys)
+
+
 def earlier_defaults(version: int, top_level_keys: Collection[str]) -> dict[str, Any]:
-    if not _RESOLVED.issubset(top_level_keys):
+    if not is_resolved(top_level_keys):
         return {}
     values: dict[str, Any] = {}
     for last in sorted(ADDED_AFTER, reverse=True):

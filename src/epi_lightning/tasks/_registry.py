@@ -3,6 +3,7 @@
 from typing import Any
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.config._idle import idle_warnings
 from epi_lightning.config.plugins._classes import describe, import_class, is_plugin
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.config.schema._tasks import (
@@ -56,6 +57,18 @@ def _user_system(config: UserTaskConfig, threads: int) -> System:
 
 
 def build_system(config: TaskConfig, threads: int = 1) -> System:
+    system = _system(config, threads)
+    system.warnings = (*system.warnings, *setting_warnings(config, system))
+    return system
+
+
+def setting_warnings(config: TaskConfig, system: System) -> list[str]:
+    """About the keys of `task.*` that the user set."""
+    rules = [("max_step", "a MuJoCo model has its own time step")] * isinstance(system, MJCF)
+    return [*config.load_warnings, *idle_warnings(config.set_by_user, "task.", rules)]
+
+
+def _system(config: TaskConfig, threads: int) -> System:
     match config:
         case ParticlesConfig():
             return Particles(config)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import EpiError
-from epi_lightning.config._load import Overrides, resolve_config
+from epi_lightning.config._load import Overrides, log_warnings, resolve_config
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._tasks import TaskConfig
 
@@ -23,5 +23,10 @@ def found_settings(task: TaskConfig) -> dict[str, Any]:
 
 
 def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> RunConfig:
-    """From a file, the name of a shipped config, or a mapping."""
-    return resolve_config(config, overrides, found_settings)
+    """From a file, the name of a shipped config, or a mapping.
+
+    Warnings about `task.*` come with its system, and those about `algorithm.*` with its module.
+    """
+    settings = resolve_config(config, overrides, found_settings)
+    log_warnings(settings.load_warnings)
+    return settings

@@ -13,8 +13,10 @@ from torch import Tensor, nn
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._spec import TaskSpec
 from epi_lightning.algorithms.core._base import Algorithm
-from epi_lightning.config._load import Overrides
+from epi_lightning.config._idle import idle_after_training, idle_warnings
+from epi_lightning.config._load import Overrides, log_warnings
 from epi_lightning.config._machine import available_cores
+from epi_lightning.config._stored import stored_task
 from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
@@ -22,8 +24,10 @@ from epi_lightning.config.schema._teams import usual_episodes
 from epi_lightning.systems.core._episodes import Controller, task_spec
 from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
 from epi_lightning.systems.core._system import Record, System
-from epi_lightning.tasks._registry import build_system
+from epi_lightning.tasks._registry import build_system, setting_warnings
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+
+_OF_THE_TASK = ("task.", "physics_threads", "algorithm.name")  # what a trained run may override
 
 
 def _cast_inputs(policy: nn.Module, arguments: tuple, named: dict[str, Any]) -> tuple[tuple, dict]:
@@ -69,7 +73,7 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
     """The checkpoint's task, changed by `overrides` as far as the policy still fits."""
     config = checkpoint.config(overrides)
     for key in checkpoint.changed_settings(config):
-        if not key.startswith(("task.", "physics_threads", "algorithm.name")):
+        if not key.startswith(_OF_THE_TASK):
             hint = " Choose the episodes with --episodes and --seed." * (
                 key in ("seed", "episodes")
             )
@@ -78,8 +82,24 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
             )
     system = build_system(config.task, config.physics_threads or available_cores())
     checkpoint.require_fit(config, task_spec(system), ("task.partition", "algorithm.name"))
-    checkpoint.warn_of_edits(config, "task.")
+    keys = config.set_by_user
+    of_training = " ".join(sorted(key for key in keys if not key.startswith(_OF_THE_TASK)))
+    log_warnings(idle_warnings(keys, "", [(of_training, "a trained policy reads only task.*")]))
+    of_task = (
+        *idle_warnings(keys, "task.", idle_after_training(config.task)),
+        *checkpoint.edits(config, "task."),
+    )
+    # With the config too, so that a system that is built from it again has them.
+    config.task.load_warnings += of_task
+    system.warnings += of_task
+    log_warnings(setting_warnings(config.task, system))
     return config, system
+
+
+def built_in_system(checkpoint: Checkpoint) -> System | None:
+    """The checkpoint's task, if that is built in. It needs no file and no code but ours."""
+    task = stored_task(checkpoint.contents["config"])
+    return None if task is None else build_system(task)
 
 
 def open_run(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[Algorithm, System]:

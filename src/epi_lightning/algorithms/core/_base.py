@@ -13,6 +13,7 @@ from epi_lightning.algorithms.core._descent import Descent
 from epi_lightning.algorithms.core._late_terms import LateTerms
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._stored import StoredRun
+from epi_lightning.config._stored import stored_algorithm
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.formats._weights import upgraded_weights
@@ -99,7 +100,7 @@ class Algorithm(LightningModule):
     @classmethod
     def _without_task(cls, stored: StoredRun, settings: dict[str, Any] | None = None) -> Self:
         overrides = {f"algorithm.{key}": value for key, value in (settings or {}).items()}
-        config = stored.config(overrides, cls.config_class).algorithm
+        config = stored_algorithm(stored.contents["config"], cls.config_class, overrides)
         with torch.random.fork_rng(devices=[]):
             return cls(config, stored.task, cast(KnownTerms, LateTerms()))
 

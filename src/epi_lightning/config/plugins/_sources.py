@@ -10,16 +10,21 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from epi_lightning.config._shipped import CONF
+from epi_lightning.formats._places import WHEEL_CONF, moved_with, shipped_part, was_shipped
+
 Source = dict[str, Any]  # its "file", and "digests" by path from that file's folder
 
 _NAME = re.compile(r"(.+):(\w+)", re.DOTALL)
 _XML_FILE = re.compile(r"""["']([^"'<>\n]+\.xml)["']""")
 _ITSELF = ""
-_NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
+NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
 
 
 def _digest(path: Path) -> str | None:
     try:
+        if not path.is_file():  # a device or a pipe may never end
+            return None
         return hashlib.sha256(b"\n".join(path.read_bytes().splitlines())).hexdigest()
     except OSError:
         return None
@@ -48,7 +53,7 @@ def _file_of(name: str) -> Path | None:
 def record_sources(settings: Mapping[str, Any]) -> dict[str, Source]:
     """By dotted key, for each of the flat `settings` that names code which has been imported."""
     sources = {}
-    for key in _NAMING_CODE:
+    for key in NAMING_CODE:
         file = _file_of(settings.get(key) or "")
         if file and file.is_file():
             found = [file]
@@ -86,10 +91,40 @@ def relocated(name: str, source: Source | None, saved_at: Path, found_at: Path) 
         file = Path(source["file"])
     else:
         return name
-    moved = Path(os.path.normpath(found_at.parent / os.path.relpath(file, saved_at.parent)))
+    moved, shipped = moved_with(file, saved_at, found_at), _shipped_twins(str(file))
     # Elsewhere, only the very file that was trained on will do.
     nearby = [folder / file.name for folder in (Path.cwd(), *found_at.parents)]
     digest = source["digests"][_ITSELF] if source else None
-    same = [path for path in (moved, file, *nearby) if digest and _digest(path) == digest]
-    place = next((path for path in (*same, file, moved) if path.is_file()), None)
+    same = [path for path in (moved, file, *shipped, *nearby) if digest and _digest(path) == digest]
+    # Any other is taken with a warning, but a shipped one never for what was the user's own.
+    ours = shipped if digest is None or was_shipped(str(file), digest) else []
+    place = next((path for path in (*same, file, moved, *ours) if path.is_file()), None)
     return f"{place}:{match[2]}" if place else name
+
+
+def _shipped_twins(file: str) -> list[Path]:
+    """This install's copy, if there is one, of what another install may have shipped."""
+    part = shipped_part(file)
+    return [(CONF / part).resolve()] if part and (CONF / part).is_file() else []
+
+
+def stand_in_warning(key: str, stored: str, found: str) -> str:
+    return (
+        f"{key} is {stored}, which is not there, so {found} is used. Nothing was stored to show "
+        f"that the two are the same: set {key} to choose another"
+    )
+
+
+def in_this_install(name: str) -> str:
+    """`file.py:Class` of a stored config, whose file may be another install's shipped one."""
+    file, _, class_name = name.rpartition(":")
+    twins = _shipped_twins(file)
+    return f"{twins[0]}:{class_name}" if twins and not Path(file).is_file() else name
+
+
+def portable(name: str) -> str:
+    """`file.py:Class`, without this install's path if the file is as it was shipped."""
+    file, _, class_name = name.rpartition(":")
+    if [Path(file)] == _shipped_twins(file) and was_shipped(file, _digest(Path(file))):
+        return f"{WHEEL_CONF}/{shipped_part(file)}:{class_name}"
+    return name

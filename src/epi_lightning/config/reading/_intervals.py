@@ -1,6 +1,7 @@
 """A file of decision intervals, as typed or saved from a spreadsheet."""
 
 import csv
+import logging
 import re
 from dataclasses import dataclass
 from decimal import Decimal
@@ -10,6 +11,8 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.config.reading._convert import to_number
 from epi_lightning.config.reading._text import read_text
 from epi_lightning.config.reading._yaml import Word
+
+log = logging.getLogger("epi_lightning")
 
 _SECONDS = {
     word: Decimal(seconds)
@@ -36,6 +39,22 @@ _DECIMAL_COMMA = re.compile(r"[\s\"']*-?\d+,\d+[\s\"',;]*(#.*)?")
 _SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?(?=$|[,;\t])")  # such as #DIV/0!
 # A value gone wrong, which must not pass for a heading.
 _SPOILT = re.compile(r"#|[-+.,]?\d|.*\d[.,]\d|(?i:[-+]?\.?(nan?|n/a|inf|infinity|null|none|\?|-)$)")
+# A number that is a word of its own, and not part of a name such as dt1 or v1.2.
+_NUMBER_WORD = re.compile(r"(?<![^\W\d])(?<![\d.,_])\d")
+# A value in words: hedged, spelt out, with a letter for a digit, or a note that it is missing.
+_IN_WORDS = re.compile(
+    r"(?i)\W*(?:(?:about|abt|approx|approximately|around|roughly|nearly|almost|circa|ca|c|maybe"
+    r"|est|estimated|under|over|below|above|max|min|up to|at least|at most|less than|more than|say"
+    rf")\W*|[oli][.,]?)?[\d.,]*\d[\d.,]*\s*(?:{_UNIT})?\W*"
+    r"|\W*(?:missing|unknown|tbd|todo|error|err|failed|timeout|lost|skipped|no data|not \w+ed)\W*"
+    r"|(?:(?:about|an?|and|half|quarter|zero|one|two|three|four|five|six|seven|eight|nine|ten"
+    rf"|twenty|thirty|forty|fifty|sixty|hundred|thousand)\b[ -]*)+(?<=\w\w|.[ -])(?:{_UNIT})?"
+)
+_LABEL = re.compile(
+    r"(?i).*\b(run|trial|test|rig|sensor|channel|ch|column|col|series|set|batch|sheet|table|agent"
+    r"|experiment|log|node|unit|device|phase|version|no|dt|intervals?)\W*\d+\W*(?:\w+[)\]])?"
+)
+_COLUMN_NAME = re.compile(r"(?i)(\w+[ _])?(dt|\u0394t|delta_?t|intervals?|periods?|times?|steps?)")
 _NO_UNIT = "-"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
@@ -121,6 +140,26 @@ def _check_headings(rows: list[_Row], column: int) -> None:
             raise row.refusal(column)
 
 
+def _names_the_column(cell: str) -> bool:
+    return not _NUMBER_WORD.search(cell) and bool(
+        _COLUMN_NAME.fullmatch(cell) or _STATED.search(cell)
+    )
+
+
+def _check_last_headings(rows: list[_Row], column: int) -> None:
+    """What stands between the column's name and the first number may well be a first interval."""
+    cells = [(row, row.at(column)) for row in rows if row.at(column) not in ("", _NO_UNIT)]
+    named = [index for index, (_, cell) in enumerate(cells) if _names_the_column(cell)]
+    for row, cell in cells[named[-1] + 1 :] if named else cells[-1:]:
+        if _LABEL.fullmatch(cell):
+            continue
+        has_number = _NUMBER_WORD.search(cell)
+        if _IN_WORDS.fullmatch(cell) or (named and has_number and len(cell.split()) <= 3):
+            raise row.refusal(column)
+        if named or has_number:
+            log.warning("%s: '%s' is taken for a heading, and not an interval", row.where, cell)
+
+
 def _unit(path: Path, headings: list[str]) -> Decimal:
     """The seconds in the unit that the headings state, or 1."""
     stated = {}
@@ -150,6 +189,7 @@ def read_intervals(path: Path) -> list[float]:
     first = next((index for index, row in enumerate(rows) if row.values), len(rows))
     column = rows[first].values[0] if first < len(rows) else 0
     _check_headings(rows[:first], column)
+    _check_last_headings(rows[:first], column)
     if first == len(rows):
         raise ConfigError(f"{path} holds no intervals: write one number a line, in seconds")
     above = lines[: rows[first].line - 1]

@@ -8,6 +8,7 @@ from epi_lightning.config.schema._fields import (
     POSITIVE,
     SHARE,
     Limit,
+    Section,
     setting,
 )
 
@@ -17,7 +18,7 @@ _OR_AUTO = ("auto", *_LEARNED_OR_KNOWN)
 
 
 @dataclass
-class AlgorithmConfig:
+class AlgorithmConfig(Section):
     """Settings that every algorithm has."""
 
     name: str = setting("epi", "A built-in algorithm, or `module:Class`.")

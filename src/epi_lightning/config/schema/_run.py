@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
-from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, Limit, setting
+from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, Limit, Section, setting
 from epi_lightning.config.schema._tasks import TaskConfig
 
 CONFIG_VERSION = 2
@@ -74,7 +74,7 @@ class EvaluationConfig:
 
 
 @dataclass
-class RunConfig:
+class RunConfig(Section):
     """The top level."""
 
     version: int = setting(CONFIG_VERSION, "The config format.", POSITIVE)

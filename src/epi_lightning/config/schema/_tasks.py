@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, setting
+from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, Section, setting
 
 
 @dataclass
@@ -47,7 +47,7 @@ class NoiseConfig:
 
 
 @dataclass
-class TaskConfig:
+class TaskConfig(Section):
     """Settings that every task has."""
 
     family: ClassVar[str]  # selects an algorithm's tuned defaults

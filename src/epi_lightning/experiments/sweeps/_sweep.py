@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._files import SWEEP_VERSION, sole_writer, write_json
-from epi_lightning.config._load import Overrides, flatten, written_keys
+from epi_lightning.config._load import Overrides, flatten, log_warnings, written_keys
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config._study import PlannedRun, Study, read_study
 from epi_lightning.config.plugins._classes import require_importable_elsewhere
@@ -48,6 +48,7 @@ def sweep(
     if jobs is not None and jobs < 1:
         raise ConfigError(f"jobs must be 1 or more, not {jobs}")
     runs = plan.runs(found_settings)
+    log_warnings(warning for run in runs for warning in run.warnings)
     for run in runs:
         for key in ("task", "algorithm"):
             require_importable_elsewhere(getattr(run.settings, key).name, f"{key}.name", "a sweep")

@@ -2,15 +2,24 @@
 
 import logging
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import CheckpointError
 from epi_lightning._spec import TaskSpec
-from epi_lightning.algorithms._registry import algorithm_class
+from epi_lightning.algorithms._registry import algorithm_class, built_in_class
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._stored import StoredRun
-from epi_lightning.config._load import flatten
-from epi_lightning.config.plugins._sources import changed_files
+from epi_lightning.config._layers import Overrides, flatten
+from epi_lightning.config._load import load_stored
+from epi_lightning.config._stored import BUILT_IN_TASKS
+from epi_lightning.config.plugins._sources import (
+    NAMING_CODE,
+    changed_files,
+    relocated,
+    stand_in_warning,
+)
+from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.formats._weights import upgraded_weights
@@ -31,8 +40,27 @@ class Checkpoint(StoredRun):
     @property
     def task_is_code(self) -> bool:
         """Whether opening its task would import something that the checkpoint names."""
-        name = self.contents["config"]["task"]["name"]
-        return ":" in name or name in ("environment", "team")
+        return self.contents["config"]["task"]["name"] not in BUILT_IN_TASKS
+
+    def settings(self) -> dict[str, Any]:
+        """The stored config, with the user's files at the places that they have moved to."""
+        sources, saved_at = self.contents["sources"], Path(self.contents["saved_at"])
+
+        def placed(value: Any, key: str) -> Any:
+            if isinstance(value, dict) and not key.endswith(("arguments", "init_args")):
+                return {name: placed(it, f"{key}.{name}".lstrip(".")) for name, it in value.items()}
+            if isinstance(value, list):
+                return [placed(item, key) for item in value]
+            if isinstance(value, str):
+                return relocated(value, sources.get(key), saved_at, self.path)
+            return value
+
+        return placed(self.contents["config"], "")
+
+    def config(self, overrides: Overrides = ()) -> RunConfig:
+        """Of a user's algorithm, only the settings of its parent."""
+        schema = ALGORITHMS.get(self.parent or "", AlgorithmConfig)
+        return load_stored(self.settings(), overrides, schema)
 
     def algorithm(self, trusted: str | None = None) -> Algorithm:
         """The trained networks, without their task.
@@ -43,7 +71,7 @@ class Checkpoint(StoredRun):
         """
         name = self.contents["config"]["algorithm"]["name"]
         if name in ALGORITHMS:
-            algorithm = algorithm_class(name)._from_stored(self)
+            algorithm = built_in_class(name)._from_stored(self)
         elif policy := stored_policy(self):
             algorithm = self._parent_alone()
             algorithm.policy = policy
@@ -59,7 +87,7 @@ class Checkpoint(StoredRun):
 
     def _parent_alone(self) -> Algorithm:
         if self.parent:
-            algorithm = algorithm_class(self.parent)._without_task(self)
+            algorithm = built_in_class(self.parent)._without_task(self)
             own = algorithm.state_dict()
             stored = upgraded_weights(self.contents["state_dict"], algorithm.state_dict())
             shared = {key: stored.get(key) for key in own if not key.startswith("policy.")}
@@ -91,13 +119,25 @@ class Checkpoint(StoredRun):
         before, after = flatten(asdict(stored) | {"algorithm": own}), flatten(asdict(config))
         return {k: (v, after[k]) for k, v in before.items() if k in after and v != after[k]}
 
-    def warn_of_edits(self, config: RunConfig, section: str = "") -> None:
-        """Call it once the files of `section` have been imported."""
-        settings = flatten(asdict(config))
-        for key, source in self.contents["sources"].items():
-            if key.startswith(section):
-                for path in changed_files(source, settings.get(key) or ""):
-                    log.warning("%s has changed since %s was trained on it", path, self.path.name)
+    def edits(self, config: RunConfig, section: str = "") -> list[str]:
+        """Warnings of files that may differ from training's. Import those of `section` first."""
+        settings, sources = flatten(asdict(config)), self.contents["sources"]
+        stored, found = flatten(self.contents["config"]), flatten(self.settings())
+        warnings = []
+        for key in (key for key in NAMING_CODE if key.startswith(section)):
+            if key in sources:
+                changed = changed_files(sources[key], settings.get(key) or "")
+                warnings += [
+                    f"{path} has changed since {self.path.name} was trained on it"
+                    for path in changed
+                ]
+            elif stored.get(key) != found.get(key) == settings.get(key):
+                warnings.append(stand_in_warning(key, stored[key], found[key]))
+        return warnings
+
+    def warn_of_edits(self, config: RunConfig) -> None:
+        for warning in self.edits(config):
+            log.warning("%s", warning)
 
 
 def _may_have_moved(key: str, before: Any, after: Any) -> bool:

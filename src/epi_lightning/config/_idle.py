@@ -1,0 +1,167 @@
+"""Keys that a user may set to no effect. Each rule gives some keys, and why nothing reads them."""
+
+from collections.abc import Collection, Iterable, Iterator
+from typing import TypeAlias
+
+from epi_lightning.config.schema._algorithms import (
+    AlgorithmConfig,
+    EPIConfig,
+    LearnerConfig,
+    ModelBasedConfig,
+    PrintedConfig,
+)
+from epi_lightning.config.schema._baselines import (
+    CBFConfig,
+    MACPOConfig,
+    MAPPOLagConfig,
+    PenaltyConfig,
+)
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.config.schema._tasks import (
+    ClockConfig,
+    HalfCheetahConfig,
+    OscillatorConfig,
+    ParticlesConfig,
+    TaskConfig,
+)
+from epi_lightning.config.schema._teams import SwarmConfig, TeamConfig
+
+Rule: TypeAlias = tuple[str, str]  # keys with spaces between them, and the reason
+Rules: TypeAlias = Iterator[Rule]
+
+_CLOCK_KEYS = ("steps", "duration", "low", "high", "tick", "dt", "intervals")
+# What only the safety mechanism reads, by algorithm.
+_OF_SAFETY = {
+    "epi": "constraint_weight price_rate margin_rate violation_target tail_weight",
+    "epi_printed": "constraint_scale",
+    "macpo": "safety_end cost_limit",
+    "mappo_lag": "safety_end cost_limit multiplier multiplier_rate multiplier_gain",
+    "sac_lag": "safety_end cost_limit multiplier_rate",
+    "eppo": "safety_end margin root_iterations",
+    "cbf": "safety_end barrier_weight",
+    "penalty": "safety_end penalty_scale graded_weight constraint_margin",
+}
+# First values of what is then learned.
+_FIRST_VALUES = {
+    "macpo": "noise_start",
+    "mappo_lag": "noise_start multiplier",
+    "eppo": "noise_start",
+    "sac_lag": "temperature",
+}
+
+
+def idle_warnings(set_by_user: Collection[str], prefix: str, rules: Iterable[Rule]) -> list[str]:
+    reasons: dict[str, str] = {}
+    for keys, reason in rules:
+        for key in keys.split():
+            if prefix + key in set_by_user:
+                reasons.setdefault(prefix + key, reason)
+    return [f"{key} has no effect: {reason}." for key, reason in reasons.items()]
+
+
+def _idle_clock_keys(clock: ClockConfig) -> Rule:
+    kind, read = {
+        "fixed": ("a fixed clock", ("dt", "duration")),
+        "uniform": ("a uniform clock", ("steps", "low", "high")),
+        "list": ("a list clock", ("intervals",)),
+        "irregular": ("an irregular clock with a tick", ("steps", "low", "high", "tick"))
+        if clock.tick
+        else ("an irregular clock with no tick", ("steps", "duration", "low", "tick")),
+    }[clock.kind]
+    idle = " ".join(f"clock.{key}" for key in _CLOCK_KEYS if key not in read)
+    length = "duration" if "duration" in read else read[0]
+    return idle, (
+        f"{kind} reads only {', '.join(read)}, and task.clock.{length} sets an episode's length"
+    )
+
+
+def idle_task_keys(task: TaskConfig) -> Rules:
+    yield _idle_clock_keys(task.clock)
+    if not task.noise.variance:
+        yield "noise.form", "task.noise.variance is 0"
+    if isinstance(task, ParticlesConfig):
+        if task.objective != "prey":
+            yield "prey_rate prey_deviation prey_bound prey_radius", "this task has no prey"
+        if task.random_layout.agents:
+            yield "starts goals obstacles", "task.random_layout takes their place"
+        else:
+            keys = "random_layout.obstacles random_layout.obstacle_radius random_layout.seed"
+            yield keys, "task.random_layout.agents is 0"
+        if not task.random_layout.obstacles:
+            yield "random_layout.obstacle_radius", "task.random_layout.obstacles is 0"
+    if isinstance(task, OscillatorConfig) and task.start is not None:
+        yield "start_low start_high", "task.start fixes the start"
+    if isinstance(task, HalfCheetahConfig) and not task.wall_swing:
+        yield "wall_frequency", "task.wall_swing is 0"
+    if isinstance(task, SwarmConfig) and not (task.obstacles or task.training_obstacles):
+        yield "min_obstacle_radius max_obstacle_radius", "there are no obstacles"
+
+
+def idle_after_training(task: TaskConfig) -> Rules:
+    """Of the keys of `task`, for the verbs that run a trained policy."""
+    yield "training_steps crowding training_obstacles", "only training reads it"
+    give_the_mean_interval = task.clock.kind == "irregular" and not task.clock.tick
+    if isinstance(task, TeamConfig) and task.seconds_per_metre and not give_the_mean_interval:
+        yield "clock.steps clock.duration", "task.seconds_per_metre sets an episode's length"
+    if isinstance(task, SwarmConfig) and not task.obstacles:
+        yield "min_obstacle_radius max_obstacle_radius", "task.obstacles is 0"
+
+
+def idle_run_keys(config: RunConfig, resumed: bool) -> Rules:
+    if not config.trainer.get("enable_checkpointing", True):
+        yield "checkpoint_seconds", "trainer.enable_checkpointing is false"
+    if isinstance(config.task, (ParticlesConfig, OscillatorConfig, TeamConfig)):
+        yield "physics_threads", "this task has no MuJoCo physics"
+    if resumed:
+        yield "init_from", "a resumed run has its checkpoint's weights"
+    if resumed or config.init_from:
+        first = _FIRST_VALUES.get(config.algorithm.name, "").split()
+        yield " ".join(f"algorithm.{key}" for key in first), "the checkpoint holds what it became"
+
+
+def idle_algorithm_keys(config: AlgorithmConfig, finite_horizon: bool) -> Rules:
+    """Of a built-in algorithm. A user's own may read any key."""
+    if isinstance(config, PrintedConfig):
+        yield "safety_start safety_end terminal_cost", "the printed equations have no such term"
+    if isinstance(config, MACPOConfig):
+        yield "actor_rate actor_steps", "macpo takes one trust-region step an iteration"
+    if not config.safety:
+        scout = "scout" if getattr(config, "scout", False) else ""
+        yield f"safety_start {scout} {_OF_SAFETY[config.name]}", "algorithm.safety is false"
+    if config.safety_start > config.safety_end:
+        yield "safety_start", f"safety has all its weight from safety_end, {config.safety_end:g}"
+    if config.discrete_time and config.residual_weight:
+        yield "residual_weight", "algorithm.discrete_time drops the residual"
+    if isinstance(config, LearnerConfig) and config.discount:
+        yield "horizon", "algorithm.discount takes its place"
+    if finite_horizon:
+        yield "horizon", "a system with a final cost counts its whole episode"
+    if isinstance(config, EPIConfig):
+        if not config.margin_rate:
+            yield "violation_target max_margin", "algorithm.margin_rate is 0"
+        if config.max_margin < config.margin:
+            yield "max_margin", f"algorithm.margin, {config.margin:g}, is greater"
+        if not config.hard_share and config.search_share:
+            yield "search_share", "algorithm.hard_share is 0"
+    if isinstance(config, MAPPOLagConfig) and config.multiplier_rate is not None:
+        yield "multiplier_gain", "algorithm.multiplier_rate takes its place"
+    if isinstance(config, CBFConfig) and config.alpha:
+        yield "constraint_horizon", "algorithm.alpha takes its place"
+    if isinstance(config, PenaltyConfig) and not config.graded_weight:
+        yield "constraint_margin", "algorithm.graded_weight is 0"
+
+
+def idle_model_keys(config: ModelBasedConfig, learned: Collection[str]) -> Rules:
+    """`learned` names the models that the algorithm trains."""
+    if "dynamics" not in learned:
+        yield "dynamics_hidden dynamics_steps", "the task's own f is used"
+    if "cost" not in learned:
+        yield "cost_heads", "the task's own l is used"
+    if not set(learned) - {"dynamics"}:
+        yield "cost_hidden cost_steps", "the task's own l and c are used"
+    if not learned:
+        yield "model_rate replay_iterations", "the task's own f, l and c are used"
+    if "constraint" in learned and config.constraint == "known":
+        yield "constraint", "the task's c cannot be differentiated, so it is learned"
+    if getattr(config, "scout", False) and learned:
+        yield "scout", "it plans only where no model is learned"
