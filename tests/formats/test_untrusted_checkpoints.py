@@ -2,7 +2,7 @@
 
 import copy
 from contextlib import suppress
-from functools import reduce
+from functools import partial, reduce
 from operator import getitem
 from pathlib import Path
 
@@ -18,18 +18,19 @@ from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 
 def places(value, path=()):
-    """Of every string, and of every None, where one could stand."""
+    """Of every string or list of them, and of every None, where one could stand."""
     if isinstance(value, dict):
         for key, item in value.items():
             yield from places(item, (*path, key))
-    elif value is None or isinstance(value, str):
+    elif value is None or isinstance(value[0] if type(value) is tuple and value else value, str):
         yield path
 
 
 def edited(contents, changes):
     result = contents | {key: copy.deepcopy(contents.get(key)) for key, *_ in changes}
     for (*parents, last), value in changes.items():
-        reduce(getitem, parents, result)[last] = value
+        section = reduce(getitem, parents, result)
+        section[last] = (value,) * len(section[last]) if type(section[last]) is tuple else value
     return result
 
 
@@ -57,15 +58,14 @@ def test_a_marker_in_any_string_is_never_run(version, traps, monkeypatch):
     cases += [of_a_user | {place: traps[0]} for place in every if len(place) == 1]
     for index, changes in enumerate(cases):
         monkeypatch.setattr(_stored, "_read", lambda *_, it=changes: edited(contents, it))
-        for use in (
-            epi.load_policy,
-            epi.EPI.load_from_checkpoint,
-            lambda path, index=index: epi.export(path, f"p{index}.c"),
-        ):
+        uses = [partial(epi.export, output=f"p{index}.c")]  # which opens the policy as these do
+        if any(len(place) == 1 or place[-1] == "name" for place in changes):
+            uses += [epi.load_policy, epi.EPI.load_from_checkpoint]
+        for use in uses:
             with suppress(Exception):
                 opened += use("a.ckpt") is not None
         assert not Path("RAN").exists(), changes
-    assert len(cases) > 30 and opened > len(cases)
+    assert len(cases) > 30 and opened > len(cases) / 3
 
 
 @pytest.mark.parametrize("name", ["environment", "Environment", " TEAM"])

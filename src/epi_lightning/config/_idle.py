@@ -128,7 +128,8 @@ def idle_algorithm_keys(config: AlgorithmConfig, finite_horizon: bool) -> Rules:
     if not config.safety:
         scout = "scout" if getattr(config, "scout", False) else ""
         yield f"safety_start {scout} {_OF_SAFETY[config.name]}", "algorithm.safety is false"
-    if config.safety_start > config.safety_end:
+    asks_for_no_ramp = not config.safety_end and "algorithm.safety_end" in config.set_by_user
+    if config.safety_start > config.safety_end and not asks_for_no_ramp:
         yield "safety_start", f"safety has all its weight from safety_end, {config.safety_end:g}"
     if config.discrete_time and config.residual_weight:
         yield "residual_weight", "algorithm.discrete_time drops the residual"
