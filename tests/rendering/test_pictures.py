@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from matplotlib.figure import Figure
 
 from epi_lightning import ODESystem
 from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
-from epi_lightning.rendering._frames import FRAME_RATE, plotted_frames, resample
-from epi_lightning.rendering._panels import panel_figure
-from epi_lightning.rendering._trajectories import draw_trajectories
+from epi_lightning.rendering._frames import FRAME_RATE, resample
+from epi_lightning.rendering.pictures._kinds import picture_of
 from epi_lightning.systems.core._metrics import evaluation_episodes
 from epi_lightning.systems.ode._task import ODE
 
@@ -37,15 +35,13 @@ def filled(span):
 
 def test_pictures_name_each_quantity_and_the_violated_constraint():
     system, record = filled(8 * 3600)
-    figure, _ = panel_figure(system, record)
+    figure = picture_of(system, record).figure()
     titles = [axes.get_title("right") for axes in figure.axes]
     assert titles[0] == "state: pressure" and titles[2] == "control: pump"
     assert titles[3:] == ["constraint: spill, violated", "constraint: burst"]
     assert set(figure.axes[2].lines[0].get_ydata()) == {30}
     assert figure.axes[-1].get_xlabel() == "time (h)"
-    draw_trajectories(axes := Figure().subplots(), system, record)
-    assert "spill" in axes.get_title() and "burst" not in axes.get_title()
-    assert np.ptp(axes.lines[0].get_ydata()) == pytest.approx(np.ptp(axes.lines[1].get_ydata()))
+    assert "spill" in figure.get_suptitle() and "burst" not in figure.get_suptitle()
 
 
 @pytest.mark.parametrize(("span", "played"), [(5e-6, 6), (2, 2), (4e5, 6)])
@@ -55,5 +51,5 @@ def test_an_episode_of_any_length_plays_in_seconds(span, played):
     assert len(timeline.time) == played * FRAME_RATE and 0.97 < timeline.time[-1] / span < 1
     assert timeline.unsafe[[0, -1]].tolist() == [[False, False], [False, True]]
     if span < 1:
-        frames = plotted_frames(system, record, timeline)
+        frames = picture_of(system, record).frames(timeline)
         assert not np.array_equal(next(frames), next(frames))

@@ -1,24 +1,18 @@
 """A trained team as an animation, or its trajectories as a picture."""
 
-from collections.abc import Iterable
 from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from PIL import Image
 from tqdm import tqdm
 
 from epi_lightning._errors import ConfigError, MissingExtraError
 from epi_lightning._files import replacing
 from epi_lightning.config._load import Overrides
-from epi_lightning.rendering._frames import FRAME_RATE, mujoco_frames, plotted_frames, resample
-from epi_lightning.rendering._panels import panel_figure
-from epi_lightning.rendering._trajectories import draw_trajectories, has_scenery
-from epi_lightning.systems.external._task import Existing
-from epi_lightning.systems.mujoco._task import MJCF
-from epi_lightning.tasks._locomotion import Locomotion
+from epi_lightning.rendering._frames import FRAME_RATE, resample
+from epi_lightning.rendering.pictures._kinds import picture_of
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification.search._worst_case import chosen_episodes
 
@@ -50,28 +44,13 @@ def render(
     count = episodes if suffix == ".png" and not opened.task.team else 1
     _, system, record = chosen_episodes(opened, overrides, count, seed, replay)
     with closing(system), replacing(output) as partial:
+        picture = picture_of(system, record)
         if suffix == ".png":
-            if has_scenery(system):
-                figure = Figure(figsize=(6, 5.5), dpi=130, layout="constrained")
-                draw_trajectories(figure.subplots(), system, record)
-            else:
-                figure, _ = panel_figure(system, record)
-            figure.savefig(partial, format="png")
+            picture.figure().savefig(partial, format="png")
         else:
-            timeline = resample(system, record)
-            frames: Iterable[np.ndarray]
+            timeline, drawn = resample(system, record), []
             with tqdm(desc="drawing", total=len(timeline.time), unit="frame", disable=None) as bar:
-                if isinstance(system, (Locomotion, MJCF)):
-                    frames = mujoco_frames(system, timeline)
-                else:
-                    own = (
-                        system.pictures(record, timeline.time)
-                        if isinstance(system, Existing)
-                        else None
-                    )
-                    frames = own or plotted_frames(system, record, timeline)
-                drawn = []
-                for frame in frames:
+                for frame in picture.frames(timeline):
                     drawn.append(frame)
                     bar.update()
             (_write_gif if suffix == ".gif" else _write_mp4)(drawn, partial)

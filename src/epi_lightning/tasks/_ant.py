@@ -22,6 +22,7 @@ _FAR = 1000.0  # m, beyond any run
 
 class Ant(Locomotion):
     config: AntConfig
+    drawing = "ant"
     hidden_positions = 2
 
     def __init__(self, config: AntConfig, threads: int) -> None:

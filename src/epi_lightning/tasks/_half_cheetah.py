@@ -20,6 +20,7 @@ _OBSERVED_GAP_LIMIT = 5.0
 
 class HalfCheetah(Locomotion):
     config: HalfCheetahConfig
+    drawing = "half_cheetah"
     hidden_positions = 1
 
     def __init__(self, config: HalfCheetahConfig, threads: int) -> None:

@@ -18,6 +18,7 @@ _SIGMOID_SHARPNESS = 20.0  # of the paper's smooth violation signal, 1/m
 
 class Oscillator(System):
     config: OscillatorConfig
+    drawing = "oscillator"
     action_sizes = (1, 1)
 
     def __init__(self, config: OscillatorConfig) -> None:

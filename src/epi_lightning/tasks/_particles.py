@@ -38,6 +38,7 @@ def _length(offset: Tensor) -> Tensor:
 
 class Particles(System):
     config: ParticlesConfig
+    drawing = "particles"
     _spacing = _GRID_SPACING
 
     def __init__(self, config: ParticlesConfig) -> None:

@@ -25,6 +25,7 @@ from epi_lightning.training._evaluate import finite_metrics, run_episodes
 from epi_lightning.training._folder import claimed_folder, short_name, task_label
 from epi_lightning.training._quiet import quiet_libraries
 from epi_lightning.training._ranks import Ranks, find_ranks, other_ranks
+from epi_lightning.training._traces import Traces, is_built_in, write_traces
 from epi_lightning.training._trainer import make_trainer, process_settings
 from epi_lightning.training.callbacks._iterations import Counts
 from epi_lightning.training.callbacks._saving import BestPolicy, RunCheckpoints
@@ -113,6 +114,8 @@ def _run(
         **asdict(counts),
         "history": history,
     }
+    if not is_built_in(config.task.name):
+        write_traces(folder, Traces.sample(data.system, record), counts.iteration)
     write_json(folder / "summary.json", summary)
     return summary
 

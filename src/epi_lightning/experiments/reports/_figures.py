@@ -5,17 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from epi_lightning._errors import EpiError
-from epi_lightning.config._load import load_stored
-from epi_lightning.config.reading._convert import canonical
-from epi_lightning.config.schema._tasks import TASKS
 from epi_lightning.experiments.runs._results import ENDS, Result, Row, grouped
-from epi_lightning.rendering._trajectories import UNSAFE, colour, draw_trajectories
-from epi_lightning.systems.core._metrics import evaluation_episodes
-from epi_lightning.systems.core._system import System
-from epi_lightning.tasks._registry import build_system
+from epi_lightning.rendering._style import UNSAFE, colour
 from epi_lightning.training.callbacks._monitoring import draw_episode
-from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._result import margin_label
 
 _CURVES = {
@@ -27,7 +19,6 @@ _CURVES = {
     "branch/constraint": "states on the constraint branch",
 }
 _MARKERS = "osD^vP"
-_EPISODES_DRAWN = 8
 
 
 def _legend(figure: Figure, names: list[str], handles: list) -> None:
@@ -148,40 +139,3 @@ def z_through_training(run: Result) -> Figure | None:
         draw_episode(rows[stage]["episode"], names, z_axes, branch_axes)
         z_axes.set_title(f"iteration {rows[stage]['iteration']}")
     return figure
-
-
-def _built_in_task(checkpoint: Checkpoint) -> System:
-    """A report is made of other people's runs too, so it imports nothing that they name."""
-    stored = checkpoint.contents["config"]
-    task = {canonical(key): value for key, value in stored["task"].items()}
-    if task["name"] not in [*TASKS, "swarm"]:
-        raise EpiError(
-            "a report does not run a system of your own. Use `render RUN --output paths.png`."
-        )
-    return build_system(load_stored({"version": stored["version"], "task": task}).task)
-
-
-def trajectories(variants: dict[str, list[Result]]) -> tuple[Figure | None, list[str]]:
-    """The figure, and why any variants are missing from it."""
-    drawn, missing = [], []
-    for name, runs in variants.items():
-        try:
-            opened = Checkpoint.open(runs[0].folder)
-            system, policy = _built_in_task(opened), opened.algorithm().policy
-            drawn.append((name, system, evaluation_episodes(system, policy, _EPISODES_DRAWN, 0)))
-        except EpiError as error:
-            missing.append((name, str(error)))
-    reasons = [
-        f"No trajectories of {', '.join(name for name, _ in own)}: {reason}"
-        for reason, own in grouped(missing, lambda pair: pair[1]).items()
-    ]
-    if not drawn:
-        return None, reasons
-    columns = min(3, len(drawn))
-    rows = -(-len(drawn) // columns)
-    figure = Figure(figsize=(4.4 * columns, 4.2 * rows), layout="constrained")
-    for index, (name, system, record) in enumerate(drawn):
-        axes = figure.add_subplot(rows, columns, index + 1)
-        draw_trajectories(axes, system, record)
-        axes.set_title(f"{name}\n{axes.get_title()}", fontsize="medium")
-    return figure, reasons

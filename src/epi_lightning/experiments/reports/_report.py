@@ -16,6 +16,7 @@ from epi_lightning.config.reading._text import read_text
 from epi_lightning.experiments.reports import _figures as figures
 from epi_lightning.experiments.reports import _html as html
 from epi_lightning.experiments.reports import _safety as safety
+from epi_lightning.experiments.reports._trajectories import trajectories
 from epi_lightning.experiments.runs._results import (
     ENDS,
     Result,
@@ -143,9 +144,7 @@ def _section(
             figures.cost_against_violations(summary),
             "Cost against violations. Lower left is better.",
         )
-    paths, missing = figures.trajectories(variants)
-    yield html.figure(paths, "Trajectories of each variant's first run.")
-    yield from (f'<p class="note">{escape(sentence)}</p>' for sentence in missing)
+    yield from trajectories(variants)
     unfolded = True
     for name, own in variants.items():
         if picture := html.figure(

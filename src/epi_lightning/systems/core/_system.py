@@ -52,6 +52,11 @@ class Record:
         # Neither a NaN nor a diverged simulation is known to be safe.
         self.violated = (~(self.constraint <= 0).all(-1) | self.unstable) & self.alive
 
+    @property
+    def times(self) -> np.ndarray:
+        """[steps + 1, n], of each row of `physics`."""
+        return np.vstack([np.zeros(self.dt.shape[1]), self.dt.cumsum(0)])
+
 
 def merged(constraint: np.ndarray, count: int) -> np.ndarray:
     """c [..., constraints] as the `count` of a `TaskSpec`: like agents share theirs."""
@@ -67,7 +72,7 @@ class System(ABC):
     score_scale: float = 1.0
     contacts: bool = False
     finite_horizon: bool = False  # whether there is a `final_cost`
-    drawing: str = "panels"  # which kind of picture shows it
+    drawing: str = "panels"  # the kind of picture that shows it, of `rendering/pictures`
     warnings: tuple[str, ...] = ()  # for `check` to pass on
     training_steps: int | None = None  # where training cuts an episode short
     tick: float | None = None  # intervals are exact only as whole multiples of this

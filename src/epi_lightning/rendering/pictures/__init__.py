@@ -1,0 +1,1 @@
+"""One class for each kind of picture. `System.drawing` names the kind. Private."""
