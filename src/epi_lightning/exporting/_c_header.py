@@ -64,7 +64,7 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
         f"{MARK} C99: no allocation, no state, and only <math.h>.",
         " *",
         " * Observations are raw, in the task's units. `dt` is the time in seconds for which the",
-        f" * controls will be held. In training it was {interface.mean_dt:.6g} on average.",
+        f" * controls will be held. In training it was {interface.mean_dt:.9g} on average.",
         *_rows("observation", observations),
         *_rows("control", controls),
     ]

@@ -18,6 +18,12 @@ from epi_lightning.networks._slots import GAP_SCALE, LEAST_SQUARE, TeamPolicy
 _ACTIVATIONS = {"silu": "x[i] / (1.0f + expf(-x[i]))", "relu": "x[i] < 0.0f ? 0.0f : x[i]"}
 
 _COMMON = Template("""\
+#ifdef __cplusplus
+#define EPI_RESTRICT __restrict
+#else
+#define EPI_RESTRICT restrict
+#endif
+
 static float clamp(float x, float low, float high) {
     return x < low ? low : x > high ? high : x;
 }
@@ -33,8 +39,8 @@ static float interval_feature(float dt) {
 }
 
 /* y = x w + b, for w in rows of `outputs`. */
-static void affine(const float *restrict x, int inputs, const float *restrict w,
-                   const float *restrict b, float *restrict y, int outputs) {
+static void affine(const float *EPI_RESTRICT x, int inputs, const float *EPI_RESTRICT w,
+                   const float *EPI_RESTRICT b, float *EPI_RESTRICT y, int outputs) {
     for (int j = 0; j < outputs; ++j) y[j] = 0.0f;
     for (int i = 0; i < inputs; ++i, w += outputs)
         for (int j = 0; j < outputs; ++j) y[j] += x[i] * w[j];
@@ -214,6 +220,11 @@ def _monitor(source: _Source, prefix: str, monitor: Monitor) -> None:
     region = monitor.region
     inputs, sides = region.directions.shape
     statements = _constraint_values(source, monitor.value, inputs - 1) if monitor.value else []
+    if monitor.unobserved:
+        statements.append(f"if (!all_finite(unobserved, {len(monitor.unobserved)})) return 1;")
+    if monitor.value:
+        heads = len(monitor.warning_levels)
+        statements.append(f"if (!all_finite(constraint_value, {heads})) return 1;")
     mean = source.array("region_mean", region.mean)
     statements += [
         f"float x[{inputs}], y[{sides}];",

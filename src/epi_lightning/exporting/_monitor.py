@@ -107,7 +107,8 @@ class Monitor(nn.Module):
         if self.value is None:
             return (outside,)
         known = observation if unobserved is None else torch.cat([observation, unobserved], -1)
-        return self.value(known), outside
+        value = self.value(known)
+        return value, outside | ~torch.cat([known, value], -1).isfinite().all(-1)
 
 
 def _episodes(system: System, policy: nn.Module) -> list[Record]:
