@@ -138,15 +138,21 @@ class Data:
         self,
         instruments: Instruments,
         moving: Tensor,
-        parameters: Mapping[str, Tensor],
+        drawn: Tensor,
+        unpack: Callable[[Tensor], Mapping[str, Tensor]],
         rows: Callable[[], np.ndarray],
     ) -> None:
         model = instruments.physics.model
         self.qpos, self.qvel, self.act = moving.split([model.nq, model.nv, model.na], -1)
-        self.parameters = parameters
+        self.parameters = unpack(drawn)
+        self._moving, self._drawn, self._unpack = moving, drawn, unpack
         self._instruments, self._rows = instruments, rows
         self._readings = torch.empty(0, 0)
         self._stage = -1  # that the readings reach
+
+    def __copy__(self) -> "Data":
+        moving, drawn = self._moving.clone(), self._drawn.clone()
+        return Data(self._instruments, moving, drawn, self._unpack, self._rows)
 
     def _columns(self, columns: slice) -> Tensor:
         return as_input(self._rows()[..., columns]).flatten(0, 1)

@@ -58,7 +58,8 @@ class MJCFData(Protocol):
 class MJCFSystem(ABC):
     """A MuJoCo model whose actuators are shared out among agents.
 
-    Only `xml`, `agents`, `l` and `c` are required.
+    Only `xml`, `agents`, `l` and `c` are required. A method may add arguments named `t`, for the
+    time [n], and `p`, for the episode's parameters, as in `l(self, data, u, t)`.
     """
 
     xml: str | Path

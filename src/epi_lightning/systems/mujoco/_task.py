@@ -1,10 +1,11 @@
 """A user's MuJoCo model.
 
 Physics is a MuJoCo row followed by the episode's parameters. The state is qpos, qvel, the
-actuators' activations, the user's readings and those parameters.
+actuators' activations, the user's readings, those parameters, and the time if a method takes it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import mujoco
@@ -15,51 +16,50 @@ from torch import Tensor
 
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning._spec import KnownTerms
+from epi_lightning.config.plugins._classes import import_class
 from epi_lightning.config.schema._tasks import UserTaskConfig
 from epi_lightning.systems.core._system import Outcome
-from epi_lightning.systems.mujoco._data import Data, Instruments
+from epi_lightning.systems.mujoco._data import Instruments
 from epi_lightning.systems.mujoco._files import load_robot
 from epi_lightning.systems.mujoco._names import StateNames
 from epi_lightning.systems.mujoco._parameters import ModelParameters
 from epi_lightning.systems.mujoco._public import MJCFSystem
 from epi_lightning.systems.mujoco._simulator import MujocoPhysics
-from epi_lightning.systems.user._adapter import (
-    PROBES,
-    UserSystem,
-    as_input,
-    differentiable,
-    torch_generator,
-)
+from epi_lightning.systems.mujoco._terms import Terms
+from epi_lightning.systems.user._adapter import UserSystem, as_input, torch_generator
+from epi_lightning.systems.user._code import PROBES, instance_of
+from epi_lightning.systems.user._gradients import differentiable
+from epi_lightning.systems.user._method import Given
 from epi_lightning.systems.user._parameters import Parameters
+from epi_lightning.systems.user._rows import SAMPLES, undisturbed_generators
 
 # The random episodes in which contacts are looked for.
 _TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_PHYSICS_STEPS = 8, 60, 25
 
 
-def _rebuild(config: UserTaskConfig, threads: int) -> Any:
-    from epi_lightning.tasks._registry import build_system
-
-    return build_system(config, threads)
+def _rebuild(config: UserTaskConfig, threads: int) -> "MJCF":
+    return MJCF(config, instance_of(import_class(config.name), config.arguments), threads)
 
 
 class MJCF(UserSystem):
     drawing = "mujoco"
 
     def __init__(self, config: UserTaskConfig, user: MJCFSystem, threads: int) -> None:
-        super().__init__(config, user)
-        self._build_physics(threads)
-        self._describe_controls()
-        self._rests = self._keyframe_rows()
-        self._prepare_parameters()
-        # Apart, so that a reading which only c needs is not computed for every observation.
-        self._for_state, self._for_terms = Instruments(self.mujoco), Instruments(self.mujoco)
-        self._senses, self._succeeds, self.finite_horizon = (
-            callable(self.declared(method)) for method in ("sense", "succeeded", "final_cost")
-        )
-        physics = self.start(PROBES, np.random.default_rng(0))
-        self._describe_state(physics)
-        self._try_terms(physics)
-        self.contacts = self._makes_contacts() if config.contacts is None else config.contacts
+        self.config = config
+        with self.adopting(user, MJCFSystem):
+            self._build_physics(threads)
+            self._describe_controls()
+            self._rests = self._keyframe_rows()
+            self._prepare_parameters()
+            self._terms = Terms(self, self.mujoco, self._drawing)
+            self.finite_horizon = "final_cost" in self._terms
+            if self._terms.timed:  # `t` counts from the start, whatever a keyframe's own time
+                self._rests[:, 0] = 0.0
+            physics = self.start(PROBES, np.random.default_rng(0))
+            self._describe_state(physics)
+            self._try_terms(physics)
+            self._find_slips()
+            self.contacts = self._makes_contacts() if config.contacts is None else config.contacts
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[UserTaskConfig, int]]:
         # By name: another process has not imported the user's file.
@@ -90,10 +90,10 @@ class MJCF(UserSystem):
         self.control_low = tuple(controls.low.tolist())
         self.control_high = tuple(controls.high.tolist())
         if controls.unbounded:
-            self.warnings += (
+            self.warn(
                 f"no ctrlrange is set for {', '.join(controls.unbounded)}, so each control is held "
                 "to -1 to 1, whatever its forcerange. Set ctrlrange in the model, or "
-                f"{self.label('control_bounds')} = {{'{controls.unbounded[0]}': (low, high)}}.",
+                f"{self.label('control_bounds')} = {{'{controls.unbounded[0]}': (low, high)}}."
             )
 
     def _keyframe_rows(self) -> np.ndarray:
@@ -124,15 +124,17 @@ class MJCF(UserSystem):
 
     def _describe_state(self, physics: np.ndarray) -> None:
         names = StateNames(self.mujoco.model)
-        if self._senses:
-            readings = self.run("sense", self._data(physics[None], self._for_state))
+        if "sense" in (terms := self._terms):
+            readings = terms.probe("sense", terms.batch(physics[None], terms.for_state))
             for key, part in (
                 readings if isinstance(readings, dict) else {"sense": readings}
             ).items():
-                names.add(str(key), self._readings(PROBES, part).shape[1])
+                names.add(str(key), terms.readings(PROBES, part).shape[1])
         hidden = {len(names.names) + column for column in self._drawing.hidden}
         for key, columns in self._parameters.columns.items():
             names.add(key, columns.stop - columns.start)
+        if terms.timed:
+            names.add("t", 1)
         self.state_names, self._views = tuple(names.names), None
         sees, agents = self.declared("sees"), len(self.action_sizes)
         if (sees is not None or hidden) and type(self.user).observe is not MJCFSystem.observe:
@@ -146,14 +148,14 @@ class MJCF(UserSystem):
 
     def _try_terms(self, physics: np.ndarray) -> None:
         """Each raises now, with its name, if it fails or returns the wrong shape."""
-        data, x = self._data(physics[None]), as_input(self.state(physics))
-        self.constraints = self.constraints_of(PROBES, data).shape[-1]
-        given = self.names("constraint_names", self.constraints)
-        self.constraint_names = given or self.constraint_names
-        self.scalar("l", PROBES, data, torch.zeros(PROBES, sum(self.action_sizes)))
-        for method in ("terminated", "succeeded", "final_cost"):
-            if callable(self.declared(method)):
-                self.scalar(method, PROBES, data)
+        terms, x = self._terms, as_input(self.state(physics))
+        given = terms.batch(physics[None]) | {"u": torch.zeros(PROBES, sum(self.action_sizes))}
+        self.constraints = self.as_constraints(PROBES, terms.probe("c", given)).shape[-1]
+        self.name_constraints()
+        for method in ("l", "terminated", "succeeded", "final_cost"):
+            if method in terms:
+                terms.probe(method, given)
+        terms.probe("observe", self._of_state(x))
         self.require_differentiable_observations(x)
         known = differentiable(self.constraint, x)
         ends = self.finite_horizon and differentiable(self._final_cost, x)
@@ -163,6 +165,19 @@ class MJCF(UserSystem):
             constraint=self.constraint if known else None,
             final_cost=self._final_cost if ends else None,
         )
+
+    def _find_slips(self) -> None:
+        """After a few physics steps of random actions, since starts may be all alike."""
+        rng = np.random.default_rng(3)
+        action = rng.uniform(-1, 1, (SAMPLES, len(self.action_sizes), max(self.action_sizes)))
+        dt = self.mujoco.model.opt.timestep * rng.integers(2, 6, SAMPLES)
+        with undisturbed_generators():
+            starts = self.start(SAMPLES, rng)
+            motion = self.mujoco.simulate(starts, action, dt)
+            physics = np.hstack([motion.end, starts[:, self.mujoco.width :]])
+            physics[motion.unstable] = starts[motion.unstable]
+            seen = self._of_state(as_input(self.state(physics)))
+        self._terms.find_slips(physics, self.unpadded(as_input(action).flatten(1)), seen)
 
     @torch.no_grad()
     def _makes_contacts(self) -> bool:
@@ -177,27 +192,29 @@ class MJCF(UserSystem):
             outcome = self.advance(physics, action, dt, rng)
             physics = outcome.physics
             ended |= outcome.terminated | outcome.unstable | (outcome.constraint > 0).any(-1)
-            if (self._data(physics[None], instruments).touching().numpy() & ~ended).any():
+            touching = self._terms.batch(physics[None], instruments)["data"].touching()
+            if (touching.numpy() & ~ended).any():
                 return True
         return False
 
-    def _data(self, physics: np.ndarray, instruments: Instruments | None = None) -> Data:
-        """Of physics [points, n, size], as one batch."""
-        flat = physics.reshape(-1, physics.shape[-1])
-        moving, drawn = flat[:, 1 : self.mujoco.moving], flat[:, self.mujoco.width :]
-        named = self._drawing.named(as_input(drawn))
-        return Data(instruments or self._for_terms, as_input(moving), named, lambda: physics)
+    def _of_state(self, x: Tensor) -> Given:
+        end = x.shape[1] - self._terms.timed
+        t = x[:, -1] if self._terms.timed else None
+        return {"x": x, "p": x[:, end - self._parameters.size : end], "t": t}
 
-    def _data_of_state(self, x: Tensor) -> Data:
-        moving, drawn = x[:, : self.mujoco.moving - 1], x[:, x.shape[1] - self._parameters.size :]
+    def _at_state(self, method: str, x: Tensor) -> Tensor:
+        moving, given = x[:, : self.mujoco.moving - 1], self._of_state(x)
+        drawn, t = given["p"], given["t"]
 
         def rows() -> np.ndarray:
             # Raises on a tensor that is being differentiated: so c is found to need learning.
             physics = self._with_parameters(np.tile(self._rests[0], (len(x), 1)), drawn.numpy())
             physics[:, 1 : self.mujoco.moving] = moving.numpy()
+            if t is not None:
+                physics[:, 0] = t.numpy()
             return physics[None]
 
-        return Data(self._for_terms, moving, self._drawing.named(drawn), rows)
+        return self._terms(method, self._terms.batch_of(moving, drawn, t, rows))
 
     def _with_parameters(self, rows: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         for component, index, values in self._parameters.mocap_poses(drawn):
@@ -205,24 +222,20 @@ class MJCF(UserSystem):
             rows[:, first : first + values.shape[1]] = values
         return np.hstack([rows, drawn])
 
-    def _readings(self, count: int, result: Any) -> Tensor:
-        joined = self.components("sense", count, result)
-        return self.shaped("sense", joined, (count,), (count, "size")).reshape(count, -1)
-
     def known_terms(self) -> KnownTerms:
         return self._known
 
     def state(self, physics: np.ndarray) -> np.ndarray:
         parts = [physics[..., 1 : self.mujoco.moving], physics[..., self.mujoco.width :]]
-        if self._senses:
-            data = self._data(physics.reshape(1, -1, physics.shape[-1]), self._for_state)
-            readings = self._readings(len(data.qpos), self.run("sense", data)).detach()
+        if "sense" in (terms := self._terms):
+            given = terms.batch(physics.reshape(1, -1, physics.shape[-1]), terms.for_state)
+            readings = terms("sense", given).detach()
             parts.insert(1, readings.numpy().reshape(*physics.shape[:-1], readings.shape[1]))
-        return np.concatenate(parts, -1)
+        return np.concatenate([*parts, physics[..., : int(terms.timed)]], -1)
 
     def observe(self, state: Tensor) -> Tensor:
         if (views := self._views) is None:
-            return super().observe(state)
+            return self.on_cpu(lambda x: self._terms("observe", self._of_state(x)), state)
         return self.on_cpu(lambda x: self.padded(len(x), [x[:, view] for view in views]), state)
 
     def noisy_columns(self) -> slice:
@@ -232,31 +245,33 @@ class MJCF(UserSystem):
         keys = len(self._rests)
         rows = self._rests[rng.integers(keys, size=episodes) if keys > 1 else [0] * episodes]
         rest = [as_input(rows[:, part]) for part in (self.mujoco.qpos, self.mujoco.qvel)]
-        generator = torch_generator(rng)
-        given = self.run("start", *rest, generator)
+        generator, method = torch_generator(rng), self._terms.methods["start"]
+        # Drawn first only where start needs them, so that a seed keeps the starts it always gave.
+        drawn = self._drawing.draw(episodes, generator) if "p" in method.roles else None
+        p = None if drawn is None else drawn.float()
+        given = method.run({"qpos": rest[0], "qvel": rest[1], "generator": generator, "p": p})
         if not isinstance(given, (tuple, list)) or len(given) != 2:
             raise ConfigError(f"{self.label('start')} must return the pair qpos, qvel")
         for part, own, like in zip((self.mujoco.qpos, self.mujoco.qvel), given, rest, strict=True):
             rows[:, part] = self.shaped("start", own, tuple(like.shape)).numpy()
-        return self._with_parameters(rows, self._drawing.draw(episodes, generator).numpy())
+        drawn = self._drawing.draw(episodes, generator) if drawn is None else drawn
+        return self._with_parameters(rows, drawn.numpy())
 
     def constraint(self, state: Tensor) -> Tensor:
-        return self.on_cpu(lambda x: self.constraints_of(len(x), self._data_of_state(x)), state)
+        return self.on_cpu(partial(self._at_state, "c"), state)
 
     @torch.no_grad()
     def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
-        data = self._data(physics.reshape(1, -1, physics.shape[-1]))
-        values = self.constraints_of(len(data.qpos), data).double().numpy()
+        given = self._terms.batch(physics.reshape(1, -1, physics.shape[-1]))
+        values = self._terms("c", given).double().numpy()
         return values.reshape(*physics.shape[:-1], -1)
 
     def _final_cost(self, state: Tensor) -> Tensor:
-        return self.on_cpu(
-            lambda x: self.scalar("final_cost", len(x), self._data_of_state(x)), state
-        )
+        return self.on_cpu(partial(self._at_state, "final_cost"), state)
 
     @torch.no_grad()
     def final_cost(self, physics: np.ndarray) -> np.ndarray:
-        return self.scalar("final_cost", len(physics), self._data(physics[None])).double().numpy()
+        return self._terms("final_cost", self._terms.batch(physics[None])).double().numpy()
 
     @torch.no_grad()
     def advance(
@@ -264,16 +279,14 @@ class MJCF(UserSystem):
     ) -> Outcome:
         motion = self.mujoco.simulate(physics, action, dt, whole_rows=True)
         drawn, (points, episodes, _) = physics[:, self.mujoco.width :], motion.path.shape
-        data = self._data(np.concatenate([motion.path, np.tile(drawn, (points, 1, 1))], -1))
-        count, u = points * episodes, self.unpadded(as_input(action).flatten(1)).repeat(points, 1)
+        given = self._terms.batch(np.concatenate([motion.path, np.tile(drawn, (points, 1, 1))], -1))
+        given["u"] = self.unpadded(as_input(action).flatten(1)).repeat(points, 1)
 
-        def along(values: Tensor) -> np.ndarray:
-            return values.double().unflatten(0, (points, episodes)).numpy()
+        def along(method: str) -> np.ndarray:
+            return self._terms(method, given).double().unflatten(0, (points, episodes)).numpy()
 
-        cost = along(self.scalar("l", count, data, u))
-        constraint = along(self.constraints_of(count, data))
-        failed = along(self.scalar("terminated", count, data)).max(0) > 0
-        succeeded = self._succeeds and along(self.scalar("succeeded", count, data)).max(0) > 0
+        cost, constraint, failed = along("l"), along("c"), along("terminated").max(0) > 0
+        succeeded = "succeeded" in self._terms and along("succeeded").max(0) > 0
         return Outcome(
             np.hstack([motion.end, drawn]),
             ((cost[1:] + cost[:-1]) / 2 * motion.lengths).sum(0) / dt,

@@ -27,6 +27,7 @@ from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.user._adapter import UserSystem, torch_generator
 from epi_lightning.systems.user._declarations import deviations, listed, picks, ranges
 from epi_lightning.systems.user._gradients import differentiable, finite
+from epi_lightning.systems.user._rows import SAMPLES
 
 _SURVEY_EPISODES, _SURVEY_STEPS = 16, 100  # of random controls, which give the plant's scales
 _SURVEY_EFFORT = 5000  # steps, after which a hard plant is surveyed no further
@@ -35,7 +36,11 @@ _MOST_GUSTS = 16  # draws of a disturbance in one interval
 
 class ODE(UserSystem):
     def __init__(self, config: UserTaskConfig, user: ODESystem) -> None:
-        super().__init__(config, user)
+        self.config = config
+        with self.adopting(user, ODESystem):
+            self._build(config)
+
+    def _build(self, config: UserTaskConfig) -> None:
         self._read_controls()
         self.equations = equations = Equations(self)
         self.size, self.finite_horizon = equations.size, "final_cost" in equations
@@ -46,11 +51,10 @@ class ODE(UserSystem):
         )
         starts = self.start(_SURVEY_EPISODES, np.random.default_rng(0))
         self.constraints = self.measure_constraint(starts).shape[-1]
-        self.constraint_names = (
-            self.names("constraint_names", self.constraints) or self.constraint_names
-        )
+        self.name_constraints()
         with torch.no_grad(), np.errstate(all="ignore"):
             visited = self._survey(starts)
+            self._find_slips(visited)
         self._known = self._find_known_terms(visited)
 
     def _read_controls(self) -> None:
@@ -147,6 +151,14 @@ class ODE(UserSystem):
 
     def _random_actions(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(-1, 1, (count, len(self.action_sizes) * max(self.action_sizes)))
+
+    def _find_slips(self, visited: np.ndarray) -> None:
+        rng = np.random.default_rng(3)
+        physics = rng.choice(visited, SAMPLES)
+        u = self._controls(self._random_actions(SAMPLES, rng))
+        t = physics[:, self._time] if self._timed else np.zeros(SAMPLES)
+        samples = physics[:, : self.size], u, physics[:, self._drawn], t
+        self.equations.find_slips(*map(torch.from_numpy, samples))
 
     def _find_known_terms(self, visited: np.ndarray) -> KnownTerms:
         rng = np.random.default_rng(2)

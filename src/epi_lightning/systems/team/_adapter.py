@@ -1,4 +1,4 @@
-"""A user's `TeamSystem` as a task."""
+"""A user's `TeamSystem` as a task. Physics is every x, every agent's parameters, and the time."""
 
 import copy
 import math
@@ -12,49 +12,66 @@ from torch import Tensor
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import runge_kutta_step
 from epi_lightning._spec import KnownTerms, TeamSpec
-from epi_lightning.config.plugins._classes import describe
 from epi_lightning.config.schema._teams import UserTeamConfig
 from epi_lightning.systems.core._clocks import mean_interval
+from epi_lightning.systems.team._agent import Agent
 from epi_lightning.systems.team._neighbours import place_in_turn
-from epi_lightning.systems.team._public import TeamSystem, columns
+from epi_lightning.systems.team._public import TeamSystem
 from epi_lightning.systems.team._task import Team
+from epi_lightning.systems.user._code import UserCode
 from epi_lightning.systems.user._declarations import ranges
+from epi_lightning.systems.user._gradients import differentiable
+from epi_lightning.systems.user._rows import SAMPLES, undisturbed_generators
 
-_PROBES = 23  # rows: no likely size of a state
+_PROBES = 23  # rows: no likely size of a state. They also set `nothing_near`.
+_SAMPLE_STEPS = 3
 _CLEAR_START = 0.25  # of the way from contact to the sensing radius, in c
 
 
-class UserTeam(Team):
+class UserTeam(UserCode, Team):
     config: UserTeamConfig
 
     def __init__(self, config: UserTeamConfig, user: TeamSystem) -> None:
-        self.user, self._name = user, type(user).__name__
-        self._precision: dict[str, torch.dtype] = {}
+        with self.adopting(user, TeamSystem, own_names=False):
+            self._build(config, user)
+
+    def _build(self, config: UserTeamConfig, user: TeamSystem) -> None:
         reach, dimensions = getattr(user, "sensing_radius", None), user.dimensions
         if not (isinstance(reach, Real) and 0 < float(reach) < math.inf):
-            raise ConfigError(f"{self._name}.sensing_radius must be above 0, not {reach!r}")
+            raise ConfigError(f"{self.label('sensing_radius')} must be above 0, not {reach!r}")
         if not (isinstance(dimensions, Integral) and dimensions > 0):
-            raise ConfigError(f"{self._name}.dimensions must be 1 or more, not {dimensions!r}")
+            raise ConfigError(f"{self.label('dimensions')} must be 1 or more, not {dimensions!r}")
         self._read_controls()
-        x = self._starts(_PROBES, (config.agents / config.density) ** (1 / dimensions), 0)
+        self._agent = agent = Agent(self)
+        side = (config.agents / config.density) ** (1 / dimensions)
+        x = agent.starts(_PROBES, side, 0)
         size = x.shape[1]
-        if size < dimensions:
-            raise ConfigError(f"{self._name}.start gives fewer numbers than a position has")
-        self.body_names = self._names("state_names", "x", size)
+        if agent.size < dimensions:
+            raise ConfigError(f"{self.label('start')} gives fewer numbers than a position has")
+        own = self._names("state_names", "x", agent.size)
+        self.body_names = (*own, *agent.drawn, *["t"] * agent.timed)
+        # TeamSystem's own `observe_neighbour` calls f, and cannot pass it anything added.
+        self._sees_rates = len(agent.methods["f"].roles) > 2 and not self.overrides(
+            "observe_neighbour", TeamSystem
+        )
         away = x + float(reach) * torch.eye(size)[0]
-        slot_size = 1 + dimensions + self._probe_methods(x, away)
+        self._probe_methods(x, away)
+        slot_size = 1 + dimensions + self._neighbour_view(x, away).shape[1]
         self.nothing_near = float(self.overlap(x, away).max())
         if not self.nothing_near < 0:
             raise ConfigError(
-                f"{self._name}.c is {self.nothing_near:.3g} for two agents a sensing_radius apart. "
-                "It must be negative when safe, and agents must see each other before they touch"
+                f"{self.label('c')} is {self.nothing_near:.3g} for two agents a sensing_radius "
+                "apart. It must be negative when safe, and agents must see each other before they "
+                "touch"
             )
         self.grid_spacing = config.max_step or mean_interval(config.clock) / 2
         team = TeamSpec(size, int(dimensions), config.slots, slot_size, float(reach), sized=False)
         super().__init__(config, team)
+        with undisturbed_generators():
+            self._examine(*self._samples())
 
     def _read_controls(self) -> None:
-        label, given = f"{self._name}.control_bounds", getattr(self.user, "control_bounds", None)
+        label, given = self.label("control_bounds"), getattr(self.user, "control_bounds", None)
         bounds = ranges(label, given)
         if not (bounds[:, 0] < bounds[:, 1]).all():
             raise ConfigError(f"{label} must hold a (low, high) for each control, not {given!r}")
@@ -65,80 +82,57 @@ class UserTeam(Team):
     def _names(self, member: str, symbol: str, count: int) -> tuple[str, ...]:
         names = getattr(self.user, member, None) or [f"{symbol}{i}" for i in range(count)]
         if isinstance(names, str) or len(names) != count:
-            raise ConfigError(f"{self._name}.{member} must list {count} names, not {names!r}")
+            raise ConfigError(f"{self.label(member)} must list {count} names, not {names!r}")
         return tuple(map(str, names))
 
-    def _run(self, method: str, *arguments: object) -> Tensor:
-        try:
-            return columns(getattr(self.user, method)(*arguments))
-        except Exception as error:
-            raise ConfigError(f"{self._name}.{method} failed: {describe(error)}") from error
+    def _arguments(self, x: Tensor, y: Tensor, u: Tensor) -> dict[str, tuple[Tensor, ...]]:
+        """Of each method that the simulation calls."""
+        arguments: dict[str, tuple[Tensor, ...]] = {"f": (x, u), "l": (x, u), "c": (x, y)}
+        arguments |= {"observe": (x,), "apart": (x, y), "reached": (x,)}
+        arguments |= {} if self._sees_rates else {"observe_neighbour": (x, y)}
+        return {method: given for method, given in arguments.items() if method in self._agent}
 
-    def _call(self, method: str, *arguments: Tensor) -> Tensor:
-        """With any leading axes. The user's code gets copies, which it may write to."""
-        first = arguments[0]
-        dtype = self._precision.get(method, first.dtype)
-        result = self._run(method, *(it.flatten(0, -2).to(dtype, copy=True) for it in arguments))
-        return result.to(first.dtype).reshape(*first.shape[:-1], *result.shape[1:])
-
-    def _probe(self, method: str, shape: tuple[int | None, ...], *arguments: Tensor) -> Tensor:
-        """Checks a method's shape, and notes if its own constants allow only one precision."""
-        results, problems = {}, []
-        for dtype in (torch.float32, torch.float64):
-            try:
-                results[dtype] = self._run(method, *(it.to(dtype, copy=True) for it in arguments))
-            except ConfigError as error:
-                problems.append(error)
-        if not results:
-            raise problems[0]
-        dtype, result = results.popitem()
-        self._precision |= {method: dtype} if problems else {}
-        wanted = (_PROBES, *shape)
-        sizes = zip(result.shape, wanted, strict=False)
-        if result.ndim != len(wanted) or any(want not in (None, got) for got, want in sizes):
-            written = ", ".join(["n", *(str(size or "any") for size in shape)])
-            raise ConfigError(
-                f"{self._name}.{method} must give the shape [{written}], "
-                f"but gave {list(result.shape)} for n = {_PROBES}"
-            )
-        return result
-
-    def _is_differentiable(self, method: str, *arguments: Tensor) -> bool:
-        try:
-            with torch.inference_mode(False), torch.enable_grad():
-                result = self._call(method, *(it.clone().requires_grad_() for it in arguments))
-        except ConfigError:
-            return False
-        return result.requires_grad or not result.numel()
-
-    def _probe_methods(self, x: Tensor, y: Tensor) -> int:
-        """The size of what `observe_neighbour` gives."""
+    def _probe_methods(self, x: Tensor, y: Tensor) -> None:
         u = self._controls(x.new_zeros(len(x), len(self._low)))
-        self._probe("f", (x.shape[1],), x, u)
-        self._probe("l", (), x, u)
-        self._probe("c", (), x, y)
-        self._probe("observe", (None,), x)
-        for method, arguments in (("apart", (x, y)), ("reached", (x,))):
-            if hasattr(self.user, method):
-                self._probe(method, (), *arguments)
-        seen = self._probe("observe_neighbour", (None,), x, y)
-        if not self._is_differentiable("c", x, y):
-            raise ConfigError(f"{self._name}.c must be written in differentiable torch operations")
-        for method, arguments in (("observe", (x,)), ("observe_neighbour", (x, y))):
-            self._call(method, *(it.clone().requires_grad_() for it in arguments))
-        self._offers_cost = self._is_differentiable("l", x, u)
-        return seen.shape[1]
+        for method, arguments in self._arguments(x, y, u).items():
+            self._agent.probe(method, *arguments)
+        x, y = (it.clone().requires_grad_() for it in (x, y))
+        with torch.enable_grad():
+            try:
+                has_graph = self.overlap(x, y).requires_grad
+            except ConfigError:
+                has_graph = False
+            if not has_graph:
+                raise ConfigError(
+                    f"{self.label('c')} must be written in differentiable torch operations"
+                )
+            self._agent("observe", x)
+            self._neighbour_view(x, y)
 
-    def _starts(self, count: int, side: float, seed: int) -> Tensor:
-        x = self._run("start", count, side, torch.Generator().manual_seed(seed)).double()
-        if x.ndim != 2 or len(x) != count:
-            raise ConfigError(
-                f"{self._name}.start must give the shape [n, state], "
-                f"but gave {list(x.shape)} for n = {count}"
+    @torch.no_grad()
+    def _samples(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Bodies that have moved, since starts may be at rest; one in sight of each; actions."""
+        rng, team = np.random.default_rng(3), self.team
+        body = self._agent.starts(SAMPLES, self.side, 1)
+        for _ in range(_SAMPLE_STEPS):
+            action = torch.from_numpy(rng.uniform(-1, 1, (SAMPLES, len(self._low))))
+            h = self.grid_spacing * rng.uniform(0.5, 1, (SAMPLES, 1))
+            moved = torch.from_numpy(self._step(body.numpy(), self._controls(action), h))
+            body = moved.where(moved.isfinite().all(-1, keepdim=True), body)
+        other, reach = body.roll(1, 0), team.sensing_radius / math.sqrt(team.dimensions)
+        offset = torch.from_numpy(rng.uniform(-reach, reach, (SAMPLES, team.dimensions)))
+        other[:, : team.dimensions] = body[:, : team.dimensions] + offset
+        return body, other, torch.from_numpy(rng.uniform(-1, 1, action.shape))
+
+    def _examine(self, body: Tensor, other: Tensor, action: Tensor) -> None:
+        for method, samples in self._arguments(body, other, self._controls(action)).items():
+            self._agent.find_slips(method, *samples)
+        self._offers_cost = differentiable(self.cost, body, action)
+        if not differentiable(self.overlap, body, other):
+            self.warn(
+                f"the gradient of {self.label('c')} disagrees with its values, as it does through "
+                "detach or a jump, and training follows that gradient."
             )
-        if not x.isfinite().all():
-            raise ConfigError(f"{self._name}.start gave a state that is not finite")
-        return x.detach()
 
     def _controls(self, action: Tensor) -> Tensor:
         return torch.lerp(self._low.to(action), self._high.to(action), (action + 1) / 2)
@@ -153,8 +147,8 @@ class UserTeam(Team):
         return known if self._offers_cost else replace(known, cost=None)
 
     def _are_apart(self, x: Tensor, y: Tensor) -> Tensor:
-        if hasattr(self.user, "apart"):
-            return self._call("apart", x, y).bool()
+        if "apart" in self._agent:
+            return self._agent("apart", x, y).bool()
         return (
             torch.maximum(self.overlap(x, y), self.overlap(y, x)) < _CLEAR_START * self.nothing_near
         )
@@ -164,7 +158,7 @@ class UserTeam(Team):
         seeds = np.random.default_rng(rng.integers(2**53))
 
         def draw(count: int) -> np.ndarray:
-            return self._starts(count, self.side, int(seeds.integers(2**53))).numpy()
+            return self._agent.starts(count, self.side, int(seeds.integers(2**53))).numpy()
 
         def is_clear(rows: np.ndarray, candidates: np.ndarray, placed: np.ndarray) -> np.ndarray:
             if not placed.size:
@@ -174,43 +168,68 @@ class UserTeam(Team):
 
         first = draw(episodes * self.agents).reshape(episodes, self.agents, -1)
         bodies, jammed = place_in_turn(first, draw, is_clear)
-        return bodies.reshape(episodes, -1), jammed
+        return self._physics(bodies), jammed
+
+    def _physics(self, bodies: np.ndarray) -> np.ndarray:
+        """Without the time."""
+        size, drawn = self._agent.size, len(self._agent.drawn)
+        parts = bodies[..., :size], bodies[..., size : size + drawn]
+        return np.hstack([part.reshape(len(bodies), -1) for part in parts])
 
     def noisy_columns(self) -> slice:
-        return slice(-1)
+        return slice(self.agents * self._agent.size)
 
     def bodies(self, physics: np.ndarray) -> np.ndarray:
-        return physics[:, :-1].reshape(len(physics), self.agents, self.team.body_size)
+        shape, agent = (len(physics), self.agents), self._agent
+        x = physics[:, self.noisy_columns()].reshape(*shape, agent.size)
+        if agent.size == self.team.body_size:
+            return x
+        drawn = physics[:, self.agents * agent.size : -1].reshape(*shape, len(agent.drawn))
+        t = np.broadcast_to(physics[:, -1:, None], (*shape, int(agent.timed)))
+        return np.concatenate([x, drawn, t], -1)
+
+    def _rate(self, body: Tensor, u: Tensor) -> Tensor:
+        rate = self._agent("f", body, u)
+        if rate.shape == body.shape:
+            return rate
+        rest = torch.zeros_like(body[..., self._agent.size :])
+        rest[..., -1] = float(self._agent.timed)
+        return torch.cat([rate, rest], -1)
+
+    def _step(self, bodies: np.ndarray, u: Tensor, h: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return runge_kutta_step(lambda x: self._rate(torch.from_numpy(x), u).numpy(), bodies, h)
 
     def move(
         self, physics: np.ndarray, action: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """One classical Runge-Kutta step from each time to the next."""
         u, path = self._controls(torch.from_numpy(action)), [self.bodies(physics)]
-
-        def rate(x: np.ndarray) -> np.ndarray:
-            return self._call("f", torch.from_numpy(x), u).numpy()
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            for h in np.diff(times, axis=0)[..., None, None]:
-                path.append(runge_kutta_step(rate, path[-1], h))
-        return np.stack(path), np.hstack([path[-1].reshape(len(physics), -1), physics[:, -1:]])
+        for h in np.diff(times, axis=0)[..., None, None]:
+            path.append(self._step(path[-1], u, h))
+        return np.stack(path), np.hstack([self._physics(path[-1]), physics[:, -1:]])
 
     def rate(self, body: Tensor, action: Tensor) -> Tensor:
-        return self._call("f", body, self._controls(action))
+        return self._rate(body, self._controls(action))
 
     def cost(self, body: Tensor, action: Tensor) -> Tensor:
-        return self._call("l", body, self._controls(action))
+        return self._agent("l", body, self._controls(action))
 
     def overlap(self, own: Tensor, other: Tensor) -> Tensor:
-        return self._call("c", own, other) if own.numel() else own.sum(-1)
+        return self._agent("c", own, other) if own.numel() else own.sum(-1)
 
     def views(self, own: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
         each = own[..., None, :].expand_as(others)
         offset = (others - each)[..., : self.team.dimensions]
         slots = [torch.ones_like(offset[..., :1]), offset]
-        slots.append(self._call("observe_neighbour", each, others))
-        return self._call("observe", own), torch.cat(slots, -1)
+        slots.append(self._neighbour_view(each, others))
+        return self._agent.own_view(own), torch.cat(slots, -1)
+
+    def _neighbour_view(self, own: Tensor, other: Tensor) -> Tensor:
+        if not self._sees_rates:
+            return self._agent("observe_neighbour", own, other)
+        idle = own.new_zeros(*own.shape[:-1], len(self._low))
+        return (self.rate(other, idle) - self.rate(own, idle))[..., : self.user.dimensions]
 
     def arrived(self, body: Tensor) -> Tensor | None:
-        return self._call("reached", body).bool() if hasattr(self.user, "reached") else None
+        return self._agent("reached", body).bool() if "reached" in self._agent else None

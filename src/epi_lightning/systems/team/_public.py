@@ -1,7 +1,7 @@
 """The class that users subclass to bring a team of like agents of their own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ class TeamSystem(ABC):
 
     Every method is batched over its first axis, and may return a list of columns. A state begins
     with its position. Required are `sensing_radius`, `control_bounds`, `start`, `f`, `l` and `c`.
+    A method may add arguments named `t`, for the time [n], and `p`, for the agent's parameters.
     """
 
     dimensions: int = 2
@@ -26,6 +27,15 @@ class TeamSystem(ABC):
 
     state_names: Sequence[str]
     control_names: Sequence[str]
+
+    parameter_bounds: Mapping[str, Any]
+    """Parameters drawn uniformly for each agent: {"mass": (1, 2)} is read as `p.mass`."""
+
+    draw_parameters: Callable[..., Mapping[str, Tensor]]
+    """`draw_parameters(self, n, generator)` gives parameters of any distribution, by name."""
+
+    hidden_parameters: Sequence[str]
+    """The parameters that an agent does not see by default."""
 
     apart: Callable[..., Tensor]
     """`apart(self, x, y)` is where two starts may stand together, [n].

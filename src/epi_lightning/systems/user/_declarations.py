@@ -18,12 +18,12 @@ _MEMBERS = (
 )
 
 
-def _attributes_read(code: CodeType) -> Iterator[str]:
+def attributes_read(code: CodeType) -> Iterator[str]:
     for instruction in dis.get_instructions(code):
         if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
             yield instruction.argval
         elif isinstance(instruction.argval, CodeType):
-            yield from _attributes_read(instruction.argval)
+            yield from attributes_read(instruction.argval)
 
 
 def private_members(user: Any) -> list[str]:
@@ -38,7 +38,7 @@ def private_members(user: Any) -> list[str]:
         for kind in type(user).__mro__
         for method in vars(kind).values()
         if inspect.isfunction(method)
-        for attribute in _attributes_read(inspect.unwrap(method).__code__)
+        for attribute in attributes_read(inspect.unwrap(method).__code__)
     }
     return present if read.issuperset(present) else []
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.systems.user._adapter import PROBES, UserSystem
+from epi_lightning.systems.user._code import PROBES, UserCode
 from epi_lightning.systems.user._declarations import listed, picks, ranges
 
 
@@ -38,7 +38,7 @@ class Drawn(dict[str, Tensor]):
 class Parameters:
     """Those of `parameter_bounds`, then those of `draw_parameters`."""
 
-    def __init__(self, system: UserSystem) -> None:
+    def __init__(self, system: UserCode) -> None:
         self._system, label = system, system.label("parameter_bounds")
         bounds = system.declared("parameter_bounds") or {}
         if not isinstance(bounds, Mapping):
