@@ -103,9 +103,7 @@ def export(
         raise ConfigError(
             "like agents have no monitor: their critics need neighbours' states that go unseen"
         )
-    # Only a monitor is worth running a user's system for. A built-in task may lend its names.
-    wanted = monitor or not (opened.task.observation_names or opened.task_is_code)
-    system = open_task(opened)[1] if wanted else None
+    system = open_task(opened)[1] if monitor else None
     task, trained = opened.task, opened.algorithm(algorithm and anchored(algorithm, Path.cwd()))
     if task.team and (agent or 0) >= 0:  # whose agents all have the same controller
         agent = 0

@@ -1,5 +1,6 @@
 """The order, names and units of an export's inputs and outputs."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,8 @@ def describe(stored: TaskSpec, system: System | None, agents: list[int]) -> Inte
     low, high = task.control_low or (-1.0,) * count, task.control_high or (1.0,) * count
     controls = [Control(*parts) for parts in zip(names, low, high, strict=True)]
     seen = task.observation_names or (observation_names(system, task) if system else ())
+    # Earlier releases stored five digits, which lose whole units once they need an exponent.
+    seen = tuple("" if re.search(r"\de\+(0\d|1[0-4])\b", it) else it for it in seen)
     formulas = list(seen) or [""] * task.agents * task.observation_dim
     sizes, ends = observation_sizes(task), np.cumsum(task.action_sizes)
     return Interface(

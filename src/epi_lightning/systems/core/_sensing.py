@@ -27,7 +27,7 @@ def _probe(system: System, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     states = states[rng.integers(len(states), size=300 + 4 * states.shape[1])]
     spread = np.maximum(states.std(0), 0.1 * np.abs(states).mean(0))
     moved = states + np.where(spread > 0, spread, 0.1) * rng.uniform(-1, 1, states.shape)
-    probes = torch.from_numpy(moved).float()
+    probes = torch.from_numpy(moved).float().double()
     seen = system.observe(probes).flatten(1).double().numpy()
     return probes.double().numpy(), np.nan_to_num(seen, posinf=0.0, neginf=0.0)
 
@@ -40,7 +40,7 @@ def _affine_fit(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, ..
     )
     weights = np.linalg.lstsq(given, wanted, rcond=1e-5)[0]
     exact = np.abs(given @ weights - wanted).max(0) < _EXACT
-    weights = np.where(np.abs(weights) > 1e-5, weights, 0.0) * spreads[1] / spreads[0][:, None]
+    weights = np.where(np.abs(weights) > 1e-9, weights, 0.0) * spreads[1] / spreads[0][:, None]
     return weights, outputs.mean(0) - inputs.mean(0) @ weights, exact
 
 
@@ -61,19 +61,33 @@ def observation_names(system: System, task: TaskSpec) -> tuple[str, ...]:
         probes, seen = _probe(system, np.nan_to_num(system.state(starts), posinf=0.0, neginf=0.0))
     except EpiError:  # the user's `observe` refuses a state that no episode need reach
         return ()
-    weights, offsets, exact = _affine_fit(probes, seen)
-    offsets[np.abs(offsets) < 1e-5 * np.abs(seen).mean(0)] = 0.0
-    formulas = []
-    for column, offset, holds in zip(weights.T, offsets, exact, strict=True):
-        terms = [(column[index], f" * {names[index]}") for index in np.flatnonzero(column)]
-        formulas.append(_written(terms, offset) if holds and len(terms) <= _MOST_TERMS else "")
-    return tuple(formulas)
+    weights = _affine_fit(probes, seen)[0]
+    return tuple(_formula(names, probes, *pair) for pair in zip(weights.T, seen.T, strict=True))
+
+
+def _shortest(value: float, slack: float) -> float:
+    roundings = (0.0, *(float(f"{value:.{digits}g}") for digits in range(1, 15)))
+    return next((it for it in roundings if abs(it - value) <= slack), value)
+
+
+def _formula(names: tuple[str, ...], x: np.ndarray, weights: np.ndarray, y: np.ndarray) -> str:
+    """In the fewest digits that give `y` to the precision that it was computed in."""
+    reach = np.abs(x).max(0) + 1e-300
+    size = reach @ np.abs(weights) + np.abs(y).max()
+    for precision in [1e-12] + [1e-7] * bool((y.astype(np.float32) == y).all()):
+        slack = precision * size
+        factors = np.array(list(map(_shortest, weights, slack / 4 / reach)))
+        offset = _shortest((y - x @ factors).mean(), slack / 4)
+        terms = [(factors[index], f" * {names[index]}") for index in np.flatnonzero(factors)]
+        if len(terms) <= _MOST_TERMS and np.abs(x @ factors + offset - y).max() <= slack:
+            return _written(terms, offset)
+    return ""
 
 
 def _written(terms: list[tuple[float, str]], offset: float) -> str:
     terms = sorted(terms + [(offset, "")] * bool(offset or not terms), key=lambda it: it[0] < 0)
     words = [
-        ("- " if factor < 0 else "+ ") + f"{abs(factor):.5g}{name}".removeprefix("1 * ")
+        ("- " if factor < 0 else "+ ") + f"{abs(factor):.15g}{name}".removeprefix("1 * ")
         for factor, name in terms
     ]
     return " ".join(words).removeprefix("+ ")
