@@ -51,6 +51,7 @@ def _rows(array: str, texts: list[str]) -> Iterator[str]:
 def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
     observations = [
         f"agent {agent.index}: {quoted(name) if name else f'entry {index} of what it observes'}"
+        + ", trained from {:.9g} to {:.9g}".format(*agent.ranges[index])
         for agent in interface.agents
         for index, name in enumerate(agent.observations)
     ]
@@ -64,7 +65,10 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
         f"{MARK} C99: no allocation, no state, and only <math.h>.",
         " *",
         " * Observations are raw, in the task's units. `dt` is the time in seconds for which the",
-        f" * controls will be held. In training it was {interface.mean_dt:.9g} on average.",
+        f" * controls will be held. In training it was {interface.mean_dt:.9g} on average,",
+        " * and from {:.9g} to {:.9g}.".format(*interface.dt_range),
+        f" * Episodes lasted up to {interface.duration:.9g} s: a later time t is untrained.",
+        " * Any other trained range is an estimate: the mean and three deviations each way.",
         *_rows("observation", observations),
         *_rows("control", controls),
     ]

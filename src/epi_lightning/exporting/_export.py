@@ -22,6 +22,7 @@ from epi_lightning.exporting._c_header import MARK, c_header, c_prefix
 from epi_lightning.exporting._c_source import c_source, require_c_form
 from epi_lightning.exporting._interface import Interface, describe
 from epi_lightning.exporting._monitor import Monitor
+from epi_lightning.exporting._ranges import add_ranges
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._sensing import observed_columns
 from epi_lightning.training._evaluate import open_task
@@ -114,6 +115,7 @@ def export(
         _require_c_names(output)
     agents = list(range(task.agents)) if agent is None else [agent]
     interface = describe(task, system, agents)
+    add_ranges(interface, opened, trained.policy)
     watch = Monitor(system, trained, agents) if monitor and system else None
     if watch and watch.value is None:
         log.warning("only EPI has constraint critics: this monitor gives `outside` alone")

@@ -1,7 +1,7 @@
 """The order, names and units of an export's inputs and outputs."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Agent:
     index: int
     observations: list[str]  # each in terms of the states, or "" where it has no short formula
     controls: list[Control]
+    ranges: list[tuple[float, float]] = field(default_factory=list)  # of each, in training
 
 
 @dataclass
@@ -31,6 +32,8 @@ class Interface:
     mean_dt: float
     states: list[str]
     constraints: list[str]
+    dt_range: tuple[float, float] = (0.0, 0.0)
+    duration: float = 0.0  # of the longest episode, s
 
 
 def describe(stored: TaskSpec, system: System | None, agents: list[int]) -> Interface:
