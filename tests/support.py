@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from lightning import Trainer
 
 import epi_lightning
 from epi_lightning.algorithms._registry import build_algorithm
@@ -43,10 +44,21 @@ TINY = [
     "algorithm.critic_hidden=[8, 8]",
     "trainer.enable_progress_bar=false",
 ]
+# Settings of `algorithm` with which a tiny critic learns much from one batch.
+THOROUGH = ["critic_steps=60", "minibatch=192", "critic_rate=0.03"]
 
 
 def tiny_fit(config, *overrides, **options):
     return epi_lightning.fit(config, [*TINY, *overrides], **options)
+
+
+def tiny_build(config, *overrides):
+    return epi_lightning.build(config, [*TINY, *overrides])
+
+
+def quiet_trainer(**options):
+    off = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
+    return Trainer(**{"accelerator": "cpu", "max_epochs": 1, **off, **options})
 
 
 def manual_code(page):
@@ -125,3 +137,8 @@ def differences(first, second):
         for k, v in first.items()
     }
     return [name for name, equal in same.items() if not equal]
+
+
+def distance(first, second):
+    """Between two tensors, as a share of the larger. Rounding gives about 1e-7."""
+    return float((first - second).norm() / max(first.norm(), second.norm()))

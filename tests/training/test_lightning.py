@@ -10,11 +10,21 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback
 from lightning.fabric.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from support import ROOT, TESTS, TINY, differences, learned_state, manual_code, tiny_fit
+from support import (
+    ROOT,
+    TESTS,
+    TINY,
+    differences,
+    learned_state,
+    manual_code,
+    quiet_trainer,
+    tiny_build,
+    tiny_fit,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import epi_lightning as epi
@@ -22,15 +32,6 @@ from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._ranks import Ranks, trainer_placement
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*smaller than the logging interval")
-
-
-def tiny_build(config, *overrides):
-    return epi.build(config, [*TINY, *overrides])
-
-
-def quiet_trainer(**options):
-    off = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
-    return Trainer(**{"accelerator": "cpu", "max_epochs": 1, **off, **options})
 
 
 def column(path, name):

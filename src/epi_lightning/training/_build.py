@@ -10,13 +10,12 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides, built_in_parent, load_stored
-from epi_lightning.config._machine import available_cores
 from epi_lightning.config._validate import check_memory
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._sensing import observation_names
-from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._data import RolloutData
+from epi_lightning.training._own_system import OwnSystem
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._io import SAME_NETWORKS, SAME_RUN
 
@@ -47,7 +46,7 @@ def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> 
         keys = SAME_RUN if resumed else SAME_NETWORKS + ("algorithm.name",) * (not related)
         source.require_fit(config, task, keys)
         task = replace(task, mean_dt=source.task.mean_dt)  # the networks' unit of time
-    model = build_algorithm(config.algorithm, task, data.system.known_terms(), config.seed)
+    model = build_algorithm(config.algorithm, task, data.own.known_terms(), config.seed)
     if source:
         model.load_state_dict(model._fitting_weights(source))
     if resumed:
@@ -61,15 +60,14 @@ def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> 
 def assemble(
     config: RunConfig, resumed: Checkpoint | None, local_ranks: int = 1
 ) -> tuple[Algorithm, RolloutData]:
-    threads = config.physics_threads or max(1, available_cores() // local_ranks)
-    system = build_system(config.task, threads)
+    own = OwnSystem(config, local_ranks)
     try:
-        data = RolloutData(config, system)
+        data = RolloutData(config, own)
         model = _model(config, data, resumed)
     except BaseException:
-        system.close()
+        own.close()
         raise
-    for warning in system.warnings:
+    for warning in own.system.warnings:
         log.warning("%s", warning)
     return model, data
 

@@ -1,7 +1,9 @@
 """The LightningDataModule, which also fits any Trainer out for a run."""
 
+import copy
 import logging
-from dataclasses import asdict, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -17,6 +19,8 @@ from epi_lightning.algorithms.core._late_terms import LateTerms
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._episodes import task_spec
 from epi_lightning.systems.core._system import System
+from epi_lightning.training._own_system import OwnSystem
+from epi_lightning.training.callbacks._averaging import average_parameters_alone
 from epi_lightning.training.callbacks._history import History
 from epi_lightning.training.callbacks._iterations import Iterations
 from epi_lightning.training.callbacks._schedule import EvaluationSchedule, quick_episodes
@@ -38,20 +42,38 @@ def _require_doubles(trainer: Trainer) -> None:
         trainer.strategy._root_device = torch.device("cpu")  # type: ignore[attr-defined]
 
 
+@dataclass
+class _IterationsLeft:
+    """Each epoch goes on from where the last one ended."""
+
+    trainer: Trainer
+    last: int
+
+    def __len__(self) -> int:
+        return max(0, self.last - self.trainer.global_step)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.trainer.global_step, self.last))
+
+
 class RolloutData(LightningDataModule):
     """Episodes of a task, under the policy of whichever model the Trainer holds."""
 
     trainer: Trainer
 
-    def __init__(self, config: RunConfig, system: System) -> None:
+    def __init__(self, config: RunConfig, own: OwnSystem) -> None:
         super().__init__()
         self.save_hyperparameters(asdict(config))
-        self.config, self.system, self.task = config, system, task_spec(system)
+        self.config, self.own, self.task = config, own, task_spec(own.system)
         self._built_class = algorithm_class(config.algorithm.name)
         self.last_iteration = config.iterations
         self.iterations, self.history = Iterations(config), History()
         # This rank's rows of equal length, oldest first, that checkpoints keep and deal out again.
         self.kept: dict[str, Tensor] = {}
+
+    @property
+    def system(self) -> System:
+        return self.own.system
 
     @property
     def _model(self) -> Algorithm:
@@ -67,10 +89,13 @@ class RolloutData(LightningDataModule):
             if (built := getattr(model.task, size)) != (given := getattr(self.task, size)):
                 raise ConfigError(f"the model's {size} is {built}, and this task's is {given}")
         if isinstance(model.known, LateTerms):
-            model.known.bind(self.system.known_terms())
+            model.known.bind(self.own.known_terms())
+        if self.own.has_travelled:
+            self._stop_sharing_memory(model)
         inner = trainer.strategy.checkpoint_io
         inner = inner.inner if isinstance(inner, RunCheckpointIO) else inner
         trainer.strategy.checkpoint_io = RunCheckpointIO(self._config_of(model), model, inner)
+        average_parameters_alone(trainer)
         own = [self.iterations, EvaluationSchedule(self.config), self.history]
         others = [it for it in trainer.callbacks if type(it) not in map(type, own)]  # type: ignore[attr-defined]
         trainer.callbacks = own + others  # type: ignore[attr-defined]
@@ -82,8 +107,18 @@ class RolloutData(LightningDataModule):
             name = algorithm_name(type(model))
         return replace(self.config, algorithm=replace(model.config, name=name))
 
+    def _stop_sharing_memory(self, model: Algorithm) -> None:
+        """Spawned ranks get their tensors in shared memory, and Lightning copies only weights."""
+        self.kept, model.replay = copy.deepcopy((self.kept, model.replay))
+        for optimiser in model.descent.optimisers.values():
+            optimiser.load_state_dict(copy.deepcopy(optimiser.state_dict()))
+
+    def teardown(self, stage: str) -> None:
+        if self.own.has_travelled:
+            self.own.close()
+
     def train_dataloader(self) -> Rollouts:
-        left = range(self.trainer.global_step, self.last_iteration)
+        left = _IterationsLeft(self.trainer, self.last_iteration)
         rank, kind = self.trainer.global_rank, rollouts_class(self.system)
         return kind(self.config, self.system, self._model, left, rank, self.kept)
 

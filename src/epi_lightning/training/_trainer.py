@@ -16,14 +16,13 @@ from lightning.pytorch import loggers as lightning_loggers
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 
-from epi_lightning import callbacks as own_callbacks
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.callbacks import ActiveBranch, ZTrajectory
 from epi_lightning.config.plugins._classes import describe, import_class
 from epi_lightning.config.plugins._components import COMPONENT_KEYS, components
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.training._build import STOP_KEYS
 from epi_lightning.training._ranks import Ranks, trainer_placement
+from epi_lightning.training.callbacks._epigraph import ActiveBranch, ZTrajectory
 from epi_lightning.training.callbacks._monitoring import FramesBoard, Progress
 
 log = logging.getLogger("epi_lightning")
@@ -43,8 +42,9 @@ _IDLE_KEYS = {
 def _class_at(path: str) -> type:
     if ":" in path or "." in path:
         return import_class(path if ":" in path else ":".join(path.rsplit(".", 1)))
-    homes = own_callbacks, lightning_callbacks, lightning_loggers
+    homes = lightning_callbacks, lightning_loggers
     known = {name: getattr(home, name) for home in homes for name in home.__all__}
+    known |= {kind.__name__: kind for kind in (ActiveBranch, ZTrajectory)}
     if path not in known:
         raise ConfigError(f"Lightning has no logger or callback '{path}'. {suggest(path, known)}")
     return known[path]

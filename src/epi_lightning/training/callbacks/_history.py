@@ -7,6 +7,8 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
+from epi_lightning.training.callbacks._schedule import is_on_schedule
+
 log = logging.getLogger("epi_lightning")
 
 _SERIES_POINTS = 200
@@ -54,7 +56,7 @@ class History(Callback):
         self._step = None
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self._step is None:
+        if self._step is None or not is_on_schedule(trainer):
             return
         if not (metrics := evaluation_metrics(trainer)):
             log.warning("the evaluation was not finite in iteration %d", trainer.global_step)

@@ -125,6 +125,8 @@ class Iterations(Callback):
         self._note(fault)
         if self.signal or self.counts.iteration >= self._config.iterations:
             trainer.should_stop = True
+            loop = trainer.fit_loop
+            loop.min_epochs = loop.epoch_loop.min_steps = None  # no batch is left to reach them
         # Lightning fetches the next batch before any hook of the next step.
         begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
         self._idle_since = time.perf_counter()

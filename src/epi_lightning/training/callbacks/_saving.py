@@ -14,8 +14,13 @@ from epi_lightning._distributed import gather, mean_over_ranks
 from epi_lightning._errors import EpiError
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._system import System
+from epi_lightning.training.callbacks._averaging import saved_policy
 from epi_lightning.training.callbacks._history import evaluation_metrics
-from epi_lightning.training.callbacks._schedule import final_episodes, quick_episodes
+from epi_lightning.training.callbacks._schedule import (
+    final_episodes,
+    is_on_schedule,
+    quick_episodes,
+)
 from epi_lightning.training.collection._rollouts import validation_metrics
 
 log = logging.getLogger("epi_lightning")
@@ -90,13 +95,14 @@ class RunCheckpoints(Checkpoint):
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.sanity_checking:
             return
-        if metrics := evaluation_metrics(trainer):
+        if is_on_schedule(trainer) and (metrics := evaluation_metrics(trainer)):
             standing = [metrics["violation_rate"], metrics["cost"]]
-            if self._best.accepts(trainer, pl_module.policy, standing):
+            if self._best.accepts(trainer, saved_policy(trainer), standing):
                 self._save_and_go_on(trainer, "best")
         self._save_last_if_due(trainer)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # The run's end, but before a weight average replaces the weights that resuming needs.
         trainer.save_checkpoint(self._folder / "last.ckpt", weights_only=False)
 
     def _save_last_if_due(self, trainer: Trainer) -> None:

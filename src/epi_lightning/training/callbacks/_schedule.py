@@ -1,9 +1,11 @@
 """When a run is evaluated, and on how many episodes."""
 
 import math
+import sys
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 from epi_lightning.config._load import families
 from epi_lightning.config._validate import transition_bytes
@@ -41,20 +43,22 @@ def final_episodes(config: RunConfig) -> int:
 class EvaluationSchedule(Callback):
     """Validates after the first iteration, the last, and every `evaluation.every`.
 
-    A Trainer that was given a `val_check_interval` keeps it, counted in iterations.
+    A `ModelCheckpoint` saves only after a validation, so it gets one more wherever an epoch or the
+    Trainer stops. A Trainer that was given a `val_check_interval` keeps it, counted in iterations.
     """
 
     def __init__(self, config: RunConfig) -> None:
         self._config = config
         self._given: dict[str, Any] = {}
         self._is_ours = False
+        self.is_due = True
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit" or not trainer.limit_val_batches:
             return
         names = "val_check_interval", "check_val_every_n_epoch", "limit_val_batches"
-        self._given = {name: getattr(trainer, name) for name in names}
-        interval = trainer.val_check_interval
+        self._given = {name: getattr(trainer, name) for name in names if hasattr(trainer, name)}
+        interval = self._given.get("val_check_interval")  # it has none if it was given a time
         self._is_ours = isinstance(interval, float) and interval == 1
         trainer.check_val_every_n_epoch = None  # the whole run is one epoch
         if self._is_ours:
@@ -64,14 +68,24 @@ class EvaluationSchedule(Callback):
         if self._is_ours:
             config, iteration = self._config, trainer.global_step + 1
             every = config.evaluation.every or math.ceil(config.iterations / _EVALUATIONS)
-            due = iteration % every == 0 or iteration in (1, config.iterations, trainer.max_steps)
-            # Lightning would also validate whenever a run stops, which a resumed run would show.
-            trainer.limit_val_batches = self._given["limit_val_batches"] if due else 0
+            ends = 1, config.iterations, trainer.max_steps
+            self.is_due = iteration % every == 0 or iteration in ends
+            saves = any(isinstance(it, ModelCheckpoint) for it in trainer.checkpoint_callbacks)
+            # Lightning validates at each `val_check_batch`, and whenever it is told to stop.
+            now = self.is_due or trainer.is_last_batch
+            trainer.val_check_batch = 1 if now else sys.maxsize
+            allowed = self.is_due or saves
+            trainer.limit_val_batches = self._given["limit_val_batches"] if allowed else 0
 
     def teardown(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         for name, value in self._given.items():
             setattr(trainer, name, value)
-        self._given, self._is_ours = {}, False
+        self._given, self._is_ours, self.is_due = {}, False, True
 
     def on_exception(self, trainer: Trainer, *_: Any) -> None:
         self.teardown(trainer)
+
+
+def is_on_schedule(trainer: Trainer) -> bool:
+    """Whether an unbroken run would validate now. A resumed run must show no other validation."""
+    return all(it.is_due for it in trainer.callbacks if isinstance(it, EvaluationSchedule))  # type: ignore[attr-defined]

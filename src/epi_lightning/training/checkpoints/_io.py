@@ -59,6 +59,9 @@ class RunCheckpointIO(CheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
+        if "state_dict" not in checkpoint:  # bare weights, on their way home from a forked rank
+            self.inner.save_checkpoint(checkpoint, path, storage_options)
+            return
         model = self._model
         for name, tensor in checkpoint["state_dict"].items():
             if not tensor.isfinite().all():

@@ -1,6 +1,7 @@
 """The data loaders: fresh episodes to learn from, and the same ones to evaluate on."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -30,6 +31,14 @@ def iteration_seeds(seed: int, iteration: int, rank: int) -> list[int]:
     return entropy.generate_state(2, np.uint64).tolist()
 
 
+class Counted(Protocol):
+    """Such as a range."""
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[int]: ...
+
+
 class Rollouts:
     """One TensorDict [episodes, steps] for each of `iterations`.
 
@@ -42,7 +51,7 @@ class Rollouts:
         config: RunConfig,
         system: System,
         algorithm: Algorithm,
-        iterations: range,
+        iterations: Counted,
         rank: int,
         kept: dict[str, Tensor] | None = None,
     ) -> None:

@@ -1,0 +1,74 @@
+"""The task that a model trains on, wherever Lightning takes that model."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from epi_lightning._distributed import world_size
+from epi_lightning._spec import KnownTerms
+from epi_lightning.config._machine import available_cores
+from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.core._system import System
+from epi_lightning.tasks._registry import build_system
+
+
+class OwnSystem:
+    """A system for each process, which every copy of a model in that process shares.
+
+    A forked rank would inherit a simulator without its threads, and pipes to workers that every
+    other rank holds too. A spawned one could not unpickle a class of the user's file.
+    """
+
+    def __init__(self, config: RunConfig, local_ranks: int) -> None:
+        self._config, self._home = config, os.getpid()
+        # An inherited system stays referred to, since dropping it might close its parent's workers.
+        self._built = {self._home: self._build(local_ranks)}
+
+    def _build(self, ranks: int) -> tuple[System, KnownTerms]:
+        threads = self._config.physics_threads or max(1, available_cores() // ranks)
+        system = build_system(self._config.task, threads)
+        try:
+            return system, system.known_terms()
+        except BaseException:
+            system.close()
+            raise
+
+    def _here(self) -> tuple[System, KnownTerms]:
+        if (process := os.getpid()) not in self._built:
+            self._built[process] = self._build(world_size())
+        return self._built[process]
+
+    @property
+    def system(self) -> System:
+        return self._here()[0]
+
+    @property
+    def has_travelled(self) -> bool:
+        return os.getpid() != self._home
+
+    def known_terms(self) -> KnownTerms:
+        """They call the system of whichever process they are in."""
+        known = self._here()[1]
+        names = [name for name, term in vars(known).items() if callable(term)]
+        terms: dict[str, Any] = {name: _Term(self, name) for name in names}
+        return replace(known, **terms)
+
+    def close(self) -> None:
+        """This process's system. It is built again if it is needed again."""
+        if built := self._built.pop(os.getpid(), None):
+            built[0].close()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": {}}
+
+
+@dataclass(frozen=True)
+class _Term:
+    owner: OwnSystem
+    name: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return getattr(self.owner._here()[1], self.name)(*arguments)
