@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs the built wheel, then the git repository, outside the checkout and with no extras,
-# and uses each as a new user would. Arguments are overrides for `fit`. SOURCES=wheel skips git.
+# and uses each as a new user would. The wheel also trains every shipped config for a moment.
+# Arguments are overrides for `fit`. SOURCES=wheel skips git.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -19,6 +20,7 @@ for kind in ${SOURCES:-wheel git}; do
   env/bin/epi-lightning report run --output out
   for made in team.gif team.pt2 index.html; do test -s "out/$made"; done
   rm -r run out
+  [ "$kind" = git ] || env/bin/python "$checkout/scripts/try_configs.py"
   env/bin/python -m pip uninstall --quiet --yes epi-lightning
   echo "Installed from $kind, it works."
 done

@@ -1,0 +1,38 @@
+"""Trains every shipped config for a moment. One that needs a missing extra must name it."""
+
+import sys
+import tempfile
+
+import epi_lightning
+from epi_lightning.config._shipped import shipped_configs
+
+EXTRAS = {"examples/mamujoco_cheetah": "examples", "examples/mpe2_spread": "examples"}
+BRIEF = [
+    "iterations=1",
+    "episodes=2",
+    "task.clock.steps=8",
+    "evaluation.episodes=1",
+    "evaluation.final_episodes=1",
+    "trainer.enable_progress_bar=false",
+    "trainer.logger=false",
+]
+
+
+def main() -> None:
+    failed = []
+    for name in shipped_configs():
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                epi_lightning.fit(name, [*BRIEF, f"run_dir={folder}"])
+            except epi_lightning.EpiError as error:
+                print(f"{name}: {error}", flush=True)
+                if name not in EXTRAS or f"[{EXTRAS[name]}]" not in str(error):
+                    failed.append(name)
+            else:
+                print(f"{name}: trains", flush=True)
+    if failed:
+        sys.exit(f"error: these shipped configs fail: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()
