@@ -1,7 +1,8 @@
 CONFIG ?= conf/mujoco_ant.yaml
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install train test lint package docs
+.PHONY: install train test test-slow test-all lint package docs
 
 install: .venv/installed
 
@@ -9,7 +10,13 @@ train: .venv/installed
 	$(BIN)/python -m epi_lightning fit --config $(CONFIG) $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow $(ARGS)
+
+test-all: .venv/installed-dev
+	$(PYTEST) $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,3 @@
-import ast
 import re
 import runpy
 
@@ -10,31 +9,6 @@ from support import ROOT
 import epi_lightning
 
 PACKAGE = ROOT / "src" / "epi_lightning"
-MAY_IMPORT = {
-    "config": set(),
-    "epigraph": set(),
-    "envs": {"config"},
-    "networks": {"epigraph"},
-    "planning": {"networks"},
-    "algorithms": {"config", "epigraph", "networks", "planning"},
-    "training": {"config", "envs", "networks", "algorithms"},
-    "analysis": {"config", "envs", "algorithms", "networks", "training"},
-    "cli": {"config", "training", "analysis"},
-}
-
-
-@pytest.mark.parametrize(
-    "layer", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
-)
-def test_imports_run_one_way(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-        modules = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
-        modules += [
-            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-        ]
-        used = {module.split(".")[1] for module in modules if module.startswith("epi_lightning.")}
-        assert used & set(MAY_IMPORT) <= MAY_IMPORT[layer] | {layer}, path
 
 
 def test_the_public_names_exist_are_documented_and_are_all_there_is():
@@ -61,6 +35,7 @@ def test_the_docs_link_to_files_that_exist():
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )

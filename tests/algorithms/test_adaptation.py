@@ -120,12 +120,14 @@ def trained_batch(system, iterations):
     return batch
 
 
+@pytest.mark.slow
 def test_a_final_cost_is_traded_against_the_running_one():
     batch = trained_batch(Docking, 50)
     spent = -(batch["next", "reward"].sum(1) / batch["state"][:, 0, :1] ** 2).mean()
     assert spent == pytest.approx(10 / 21, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_success_is_hurried():
     batch = trained_batch(Sprint, 40)
     assert batch["action"].clamp(max=1).mean() > 0.9

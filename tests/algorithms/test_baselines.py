@@ -97,6 +97,7 @@ def test_the_multiplier_rises_under_violation_and_falls_without(name):
 
 
 @pytest.mark.parametrize("name", ["macpo", "mappo_lag", "sac_lag"])
+@pytest.mark.slow
 def test_the_cost_critic_converges_to_the_violations_not_the_return(name):
     # Always in violation, so the discounted time in it is its own half-life over ln 2.
     fast = [

@@ -47,6 +47,7 @@ def train(config, name, *overrides):
 
 
 @pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.slow
 def test_it_learns_to_approach_the_wall_and_to_stop(name):
     """Standing still costs 1.82, the best safe policy about 0.44, and any cheaper one violates."""
     settings = ["minibatch=128", "critic_steps=6", "actor_steps=4", *FOR_A_SHORT_RUN.get(name, [])]

@@ -37,6 +37,7 @@ def ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ALL_ALGORITHMS)
+@pytest.mark.slow
 def test_ranks_see_different_episodes_and_stay_identical(ranks, name):
     (first, first_clock), (second, second_clock) = (rank["trained"][name] for rank in ranks)
     assert not torch.equal(first_clock, second_clock)
@@ -44,6 +45,7 @@ def test_ranks_see_different_episodes_and_stay_identical(ranks, name):
 
 
 @pytest.mark.parametrize("name", ALL_ALGORITHMS)
+@pytest.mark.slow
 def test_an_update_on_two_halves_equals_one_on_the_whole(ranks, name):
     torch.testing.assert_close(
         ranks[1]["halves"][name], ranks[1]["whole"][name], atol=2e-5, rtol=1e-3
@@ -55,6 +57,7 @@ def unbroken(tmp_path_factory):
     return tiny_fit("mpe_formation", *TWO, f"run_dir={tmp_path_factory.mktemp('unbroken')}")
 
 
+@pytest.mark.slow
 def test_two_ranks_resume_bit_for_bit_and_only_one_writes(unbroken, tmp_path):
     stopped = tiny_fit("mpe_formation", *TWO, "run_dir=run", "trainer.max_steps=3")
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
@@ -66,6 +69,7 @@ def test_two_ranks_resume_bit_for_bit_and_only_one_writes(unbroken, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_two_nodes_under_torchrun_give_the_same_run(unbroken):
     launch, words = (
         torchrun("--nnodes=2"),
@@ -78,6 +82,7 @@ def test_two_nodes_under_torchrun_give_the_same_run(unbroken):
     )
 
 
+@pytest.mark.slow
 def test_a_run_resumes_on_another_number_of_ranks():
     checkpoint = tiny_fit("oscillator", "algorithm.name=sac_lag", "iterations=2")["checkpoint"]
     for iterations, devices, frames in ((3, 2, 4 * 48), (4, 1, 5 * 48)):

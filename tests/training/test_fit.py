@@ -16,6 +16,7 @@ from epi_lightning.config.schema._run import TRAINER_ALTERNATIVES, TRAINER_KEYS
 from epi_lightning.tasks._settings import load_config
 
 
+@pytest.mark.slow
 def test_the_command_line_from_fit_to_evaluate(tmp_path):
     folder = tmp_path / "mon équipe" / "run 1"
     done = run_command(

@@ -17,13 +17,16 @@ FORMATS = sorted(int(path.name[7:]) for path in (TESTS / "fixtures").glob("forma
 
 
 @pytest.mark.parametrize("name", ALL_ALGORITHMS)
-@pytest.mark.parametrize("config", ["mpe_predator_prey", "mujoco_ant"])
+@pytest.mark.parametrize(
+    "config", ["mpe_predator_prey", pytest.param("mujoco_ant", marks=pytest.mark.slow)]
+)
 def test_a_resumed_run_ends_bit_for_bit_where_the_unbroken_one_does(name, config):
     settings = [
         f"algorithm.name={name}",
         "iterations=7",
         "evaluation.every=2",
         "task.noise.variance=1e-4",
+        "trainer.logger=false",
     ]
     settings += ["algorithm.replay_iterations=2"] * (name in ("epi", "sac_lag"))
     whole, stopped = tiny_fit(config, *settings), tiny_fit(config, *settings, "trainer.max_steps=3")

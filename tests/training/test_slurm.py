@@ -74,6 +74,7 @@ def test_a_wrong_partition_is_named(submissions):
         sweep(slurm_partition="nowhere")
 
 
+@pytest.mark.slow
 def test_a_job_at_its_time_limit_is_requeued_and_resumes(submissions):
     with pytest.raises(KeyboardInterrupt):
         sweep("iterations=40", "checkpoint_seconds=0", seeds=[1], timeout_min=5)

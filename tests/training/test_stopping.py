@@ -13,6 +13,8 @@ from support import COMMAND, TINY, differences, learned_state, tiny_fit, wait_un
 
 import epi_lightning
 
+pytestmark = pytest.mark.slow  # each starts a command, and waits for it to import torch
+
 LAST = Path("run/checkpoints/last.ckpt")
 SETTINGS = ["iterations=120", "checkpoint_seconds=0"]
 
