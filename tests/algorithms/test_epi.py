@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import ROOT, differences, learner, tiny_fit
+from support import ROOT, THOROUGH, differences, distance, learner, tiny_fit
 
 import epi_lightning
 
@@ -13,6 +13,7 @@ def formation(tmp_path_factory):
     return epi_lightning.fit("mpe_formation", [*SHORT, f"run_dir={tmp_path_factory.mktemp('run')}"])
 
 
+@pytest.mark.slow
 def test_epi_learns(formation):
     untrained = tiny_fit(
         "mpe_formation", "iterations=1", "task.clock.steps=50", "algorithm.actor_rate=1e-9"
@@ -21,12 +22,14 @@ def test_epi_learns(formation):
     assert formation["metrics"]["cost"] < 1.15 * 2.140
 
 
+@pytest.mark.slow
 def test_epi_learns_with_learned_models():
     learned = ["algorithm.dynamics=learned", "algorithm.cost=learned"]
     metrics = epi_lightning.fit("oscillator", [*SHORT, "iterations=50", *learned])["metrics"]
     assert metrics["cost"] < 1.5 and metrics["violation_rate"] < 0.03
 
 
+@pytest.mark.slow
 def test_epi_respects_a_constraint_that_the_cheapest_path_breaks(formation):
     reckless = epi_lightning.fit(
         "mpe_formation", [*SHORT, "iterations=50", "algorithm.safety=false"]
@@ -41,21 +44,43 @@ def actor_after(*overrides):
     return algorithm.policy.network.state_dict(), reports
 
 
-@pytest.mark.parametrize("loss", ["target", "residual", "vgi"])
-def test_each_critic_loss_reaches_the_policy(loss):
-    assert differences(actor_after()[0], actor_after(f"algorithm.{loss}_weight=0")[0])
+LOSSES = ["target", "residual", "vgi"]
+
+
+class Watched(epi_lightning.EPI):
+    def actor_lesson(self, rollout, gradient):
+        self.actor_gradient = gradient
+        return super().actor_lesson(rollout, gradient)
+
+
+def taught_by(loss):
+    """The critic's losses after lessons in one alone, and the actors' gradient that follows."""
+    weights = [f"algorithm.{name}_weight={int(name == loss)}" for name in LOSSES]
+    settings = f"name={__name__}:Watched", *THOROUGH
+    algorithm, batches = learner("mpe_corridor", *weights, *(f"algorithm.{it}" for it in settings))
+    report = algorithm.training_step(next(batches))
+    algorithm.training_step(next(batches))
+    return report, algorithm.actor_gradient
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_each_critic_loss_is_lowered_and_reaches_the_policy(loss):
+    (untaught, blind), (taught, guided) = taught_by(None), taught_by(loss)
+    assert taught[f"loss/{loss}"] < 0.9 * untaught[f"loss/{loss}"]
+    assert distance(blind, guided) > 1e-2
 
 
 @pytest.mark.parametrize("trace", ["null", 0.9])
-def test_no_costate_reads_a_critics_gradient_that_was_skipped(trace, monkeypatch):
-    setting = f"algorithm.constraint_trace={trace}"
-    skipping, _ = actor_after(setting)
-    monkeypatch.setattr(
-        epi_lightning.EPI,
-        "_critics_after",
-        lambda self, rollout: self.critics.with_gradient(rollout.next_state),
-    )
-    torch.testing.assert_close(skipping, actor_after(setting)[0])
+def test_every_gradient_that_a_costate_reads_is_the_critics_own(trace):
+    """The others are skipped, for speed."""
+    algorithm, batches = learner("mpe_corridor", f"algorithm.constraint_trace={trace}")
+    algorithm.training_step(next(batches))
+    rollout = algorithm.read(next(batches))
+    read = algorithm.traces(rollout)[..., 1:] < 1
+    found = algorithm.evaluate_critics(rollout).later_gradient[:, :, 1:]
+    wanted = algorithm.critics.with_gradient(rollout.next_state)[1][:, :, 1:]
+    assert wanted[read].abs().min() > 0 and read.all() == (trace == 0.9)
+    torch.testing.assert_close(found[read], wanted[read])
 
 
 def test_the_branch_is_decided_by_the_constraints_value_and_the_margin_alone():

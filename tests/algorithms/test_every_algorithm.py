@@ -1,12 +1,18 @@
 import pytest
 import torch
-from support import ALL_ALGORITHMS, ALL_TASKS, differences, learner, tiny_fit
+from support import ALL_ALGORITHMS, ALL_TASKS, THOROUGH, differences, distance, learner, tiny_fit
+from torch.nn.utils import parameters_to_vector
 
 import epi_lightning
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 every_algorithm = pytest.mark.parametrize("name", ALL_ALGORITHMS)
-FAMILIES = ["mpe_corridor", "oscillator", "mujoco_ant", "mujoco_half_cheetah", "examples/arm"]
+ROBOTS = ["mujoco_ant", "mujoco_half_cheetah", "examples/arm"]
+FAMILIES = [
+    "mpe_corridor",
+    "oscillator",
+    *(pytest.param(it, marks=pytest.mark.slow) for it in ROBOTS),
+]
 MECHANISMS = {
     "epi": "z/mean",
     "epi_printed": "z/mean",
@@ -66,14 +72,46 @@ def test_extreme_batches_train_without_nan(name, gap):
     assert (batches[-1]["next", "constraint"] > 0).float().mean() == (gap < 0)
 
 
-@every_algorithm
-@pytest.mark.parametrize("switch", ["safety=false", "discrete_time=true", "residual_weight=0"])
-def test_each_switch_reaches_the_policy(name, switch):
-    common = "oscillator", f"algorithm.name={name}", "iterations=8", "task.gap=-1.2"
-    default, switched = (
-        train(*learner(*common, *extra)) for extra in ([], [f"algorithm.{switch}"])
+def learned_move(name, *overrides):
+    """How training moves the actors' weights. Adam and no clipping keep the critics apart."""
+    plain = "algorithm.optimiser=adam", "algorithm.max_gradient_norm=1e9", "algorithm.safety_end=0"
+    plain += ("algorithm.hard_share=0",) * (name == "epi")
+    algorithm, batches = learner(
+        "oscillator", f"algorithm.name={name}", "iterations=5", "task.gap=-1.2", *plain, *overrides
     )
-    assert differences(default, switched)
+    before = parameters_to_vector(algorithm.policy.network.parameters())
+    train(algorithm, batches)
+    return (parameters_to_vector(algorithm.policy.network.parameters()) - before).detach()
+
+
+@every_algorithm
+def test_without_safety_the_policy_ignores_where_the_constraint_lies(name):
+    heeding, ignoring = (
+        distance(*(learned_move(name, *switch, f"task.gap={gap}") for gap in (-1.2, 100)))
+        for switch in ([], ["algorithm.safety=false"])
+    )
+    assert ignoring < 1e-4 and heeding > 1e-2
+
+
+@every_algorithm
+def test_discrete_time_matters_only_on_an_irregular_clock(name):
+    """On a regular one, all that it does is to drop the residual."""
+    switches = "algorithm.discrete_time=true", "algorithm.residual_weight=0"
+    irregular, regular = (
+        distance(*(learned_move(name, *clock, switch) for switch in switches))
+        for clock in ([], ["task.clock.kind=fixed", "task.clock.dt=0.0625"])
+    )
+    assert regular < 1e-4 and irregular > 1e-2
+
+
+@every_algorithm
+def test_the_residuals_weight_lowers_the_residual(name):
+    residuals = []
+    for weight in (1e-9, 1e3):
+        settings = f"name={name}", f"residual_weight={weight}", *THOROUGH
+        algorithm, batches = learner("oscillator", *(f"algorithm.{it}" for it in settings))
+        residuals.append(float(algorithm.training_step(next(batches))["loss/residual"]))
+    assert residuals[1] < 0.5 * residuals[0]
 
 
 def test_discrete_time_discounts_by_the_step_and_has_no_residual():
