@@ -24,7 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("checkpoint", metavar="CKPT", help="a checkpoint, or a run's folder")
     add(
-        "--risk", type=float, default=1e-3, help="exit with 0 only if this bounds it (default 1e-3)"
+        "--risk",
+        type=float,
+        default=1e-3,
+        help="exit with 0 only if this is certified (default 1e-3)",
     )
     add("--confidence", type=float, default=0.95, help="of the bound (default 0.95)")
     add("--episodes", type=number, help="for the bound (default: the fewest that can meet it)")

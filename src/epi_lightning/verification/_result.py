@@ -4,7 +4,7 @@ from typing import Any
 
 FOLDER = "verification"
 FORMAT = "epi_lightning.verification"
-VERSION = 1
+VERSION = 2  # 1 has no `withheld`, `episode_seconds`, `never_varied` or `finer`
 
 Verification = dict[str, Any]
 
@@ -20,20 +20,29 @@ def certificate_sentences(result: Verification) -> list[str]:
     digits = next(
         (n for n in range(3, 9) if float(f"{result['risk_bound']:.{n}g}") != result["risk"]), 3
     )
+    withheld = result.get("withheld", [])
+    bound = (
+        f"With {100 * result['confidence']:.10g}% confidence the chance of a violation is at most "
+        f"{result['risk_bound']:.{digits}g}; {result['risk']:g} was asked for."
+    )
     sentences = [
         f"{'Certified' if result['certified'] else 'NOT certified'}: {violations:,} of {count:,} "
-        f"episodes violated{diverged}. With {100 * result['confidence']:.10g}% confidence the "
-        f"chance of a violation is at most {result['risk_bound']:.{digits}g}; "
-        f"{result['risk']:g} was asked for.",
+        f"episodes violated{diverged}. "
+        + ("That count gives no bound that can be trusted." if withheld else bound),
+        *withheld,
         result["covers"],
     ]
+    if (finer := result.get("finer")) and not finer["disagreements"]:
+        sentences.append(
+            f"Much finer steps and samples found no new violation in {finer['episodes']:,} of them."
+        )
     if "agents" in result:
         sentences.append(
             f"{result['unsafe_agents']:,} of their {result['agents']:,} agents violated."
         )
     if count < result["episodes_needed"]:
         sentences.append(f"That risk needs at least {result['episodes_needed']:,} episodes.")
-    return sentences + result["caveats"]
+    return sentences + [it for it in result["caveats"] if it not in withheld]
 
 
 def worst_case_sentences(result: Verification) -> list[str]:

@@ -13,14 +13,15 @@ from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._files import write_json
 from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
-from epi_lightning.config.schema._tasks import ClockConfig
 from epi_lightning.training._evaluate import require_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.verification._judgement import judge
 from epi_lightning.verification._result import FOLDER, FORMAT, VERSION
 from epi_lightning.verification._team_budget import TeamBudget
 from epi_lightning.verification.search import _worst_case as worst_case
 from epi_lightning.verification.search._subsets import FEWEST_EPISODES, Search
-from epi_lightning.verification.trials._certificate import Starts, certify, episodes_needed
+from epi_lightning.verification.trials._certificate import certify, episodes_needed
+from epi_lightning.verification.trials._independence import Draws
 from epi_lightning.verification.trials._margins import measure_margins, planned_margins
 from epi_lightning.verification.trials._trials import Subject, fingerprint
 from epi_lightning.verification.trials._workers import Workers
@@ -84,16 +85,17 @@ def verify(
         search = (
             _COSTLY_SEARCH if subject.task.contacts or subject.system.seeded_starts else _SEARCH
         )
-    starts = Starts.of(subject.system)
     path = _result_path(subject, output)
     result: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    subject.system.close()  # so that no worker shares an environment's pipes or processes
-    with closing(subject.system), Workers(subject, 1 if starts.unseeded else jobs) as workers:
-        result |= certify(workers, episodes, risk, confidence, seed, starts.shared)
+    draws = Draws.of(subject)
+    subject.close()  # so that no worker shares an environment's pipes or processes
+    with closing(subject), Workers(subject, jobs if draws.seeded else 1) as workers:
+        result |= certify(workers, episodes, risk, confidence, seed, draws.singly)
+        evidence = result.pop("evidence")
+        result |= judge(workers, result, evidence, draws, seed)
         result |= {
             "episodes_needed": needed,
-            "covers": _covers(subject),
-            "caveats": _caveats(starts, result) + left_out,
+            "caveats": result["caveats"] + left_out,
             "checkpoint": str(subject.checkpoint.path),
             "policy": fingerprint(subject.checkpoint),
             "overrides": subject.changes,
@@ -143,37 +145,3 @@ def _worst_case(workers: Workers[Subject], budget: int, seed: int, path: Path) -
     contents = worst_case.as_file(search.worst, subject.system, record, policy, subject.changes)
     saved = _save(path.with_name(f"{path.stem}-worst.json"), {"outcome": outcome} | contents)
     return outcome | found | {"file": saved}
-
-
-def _clock_in_words(clock: ClockConfig, mean: float) -> str:
-    return f"{clock.kind}, {clock.episode_steps} intervals of {mean:.5g} s on average"
-
-
-def _covers(subject: Subject) -> str:
-    task = subject.system.config
-    name = getattr(task, "system", task.name).rpartition(":")[2]
-    return (
-        f"The bound covers the starts and noise that {name} draws, this clock "
-        f"({_clock_in_words(task.clock, subject.task.mean_dt)}) and this simulator, "
-        "and nothing else."
-    )
-
-
-def _caveats(starts: Starts, counts: dict[str, Any]) -> list[str]:
-    caveats = []
-    if starts.repeated:
-        caveats.append(
-            "The task gives the same starts whatever the seed, so the bound covers only those. "
-            "Draw them with the generator that `start` is given."
-        )
-    if starts.unseeded:
-        caveats.append(
-            "The task draws its starts from a generator of its own, so a seed does not repeat "
-            "this result, and one core was used."
-        )
-    if counts["failures"]:
-        caveats.append(
-            f"{counts['failures']:,} of {counts['episodes']:,} episodes ended early in failure. "
-            "That is no violation, and what would have followed is not covered."
-        )
-    return caveats

@@ -20,7 +20,9 @@ class ConstraintConfig:
         None, "`module:name` or `file.py:name` of `function(env, observation, info)`."
     )
     limit: float = setting(0.0, "The last safe value.")
-    safe: str = setting("below", "The safe side of `limit`.", choices=("below", "above"))
+    safe: str = setting(
+        "below", "The safe side of `limit`; of a bool, `above` is True.", choices=("below", "above")
+    )
     indicator: bool | None = setting(
         None, "Use only whether the limit is broken. By default, true for a cost or a bool."
     )

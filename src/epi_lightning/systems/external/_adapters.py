@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
 from epi_lightning._errors import ConfigError
@@ -71,7 +71,7 @@ class Adapter(ABC):
         return np.hstack(flags).all(-1) if flags else None
 
     def parts(self) -> Iterator[Any]:
-        """The objects that may hold its step's length, its time limit or its MuJoCo data."""
+        """The objects that may hold its step's length or its MuJoCo data."""
         inner = getattr(self.env, "unwrapped", self.env)
         # Where MaMuJoCo and the particle environments keep theirs.
         robot, world = getattr(inner, "single_agent_env", None), getattr(inner, "world", None)
@@ -174,12 +174,25 @@ class Vector(Adapter):
         actions = [_action(self._acted, own) for own in controls]
         step = _unpacked(self.env.step(self._joined(self._acted, actions)))
         self._ended = np.logical_or(step.terminated, step.truncated)
-        if "final_obs" in step.info:  # it has restarted them already
-            both = step.info["final_obs"], iterate(self._all_seen, step.observation), self._ended
+        (info,) = self.infos(step)
+        if "final_obs" in info:  # it has restarted them already
+            both = info["final_obs"], iterate(self._all_seen, step.observation), self._ended
             last = [final if ended else now for final, now, ended in zip(*both, strict=True)]
             step.observation = self._joined(self._seen, last)
-            step.info = self._with_final(step.info, step.info.get("final_info", {}))
+            if isinstance(step.info, dict):
+                step.info = self._with_final(info, info.get("final_info", {}))
+            else:
+                step.info = [own | own.get("final_info", {}) for own in step.info]
         return step
+
+    def infos(self, step: Step) -> list[Any]:
+        """`DictInfoToList` gives each copy's, which are joined again."""
+        if not isinstance(step.info, (list, tuple)):
+            return [step.info]
+        joined: dict[str, Any] = {}
+        for lane, own in enumerate(step.info):
+            joined = VectorEnv._add_info(self.env, joined, own, lane)
+        return [joined]
 
     def _joined(self, space: spaces.Space, items: list[Any]) -> Any:
         return concatenate(space, items, create_empty_array(space, self.lanes))

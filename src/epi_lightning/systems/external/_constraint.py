@@ -61,6 +61,7 @@ class Constraint:
         )
         self._limit = np.float64(config.limit)  # so that float32 values are compared exactly
         self.names: tuple[str, ...] = ()
+        self.reports: list[np.ndarray] = []  # the values last read, by agent
         self._label = config.info or f"|{', '.join(config.norm)}|" * bool(config.norm) or "cost"
         if config.function:
             self._label = config.function.rpartition(":")[2]
@@ -111,13 +112,28 @@ class Constraint:
         else:
             reports = self._from_info(adapter, step, config.info or "cost")
         self.names = self.names or _numbered(self._label, reports[0].shape[1])
-        limit = self._limit
-        past = [it - limit if config.safe == "below" else limit - it for it in reports]
+        self.reports, past = reports, list(map(self._past, reports))
         worst = past[0] if len(past) == 1 else np.max(past, 0)
         indicator = config.indicator
         if indicator is None:
             indicator = self._is_cost or reports[0].dtype == bool
         return np.where(worst <= 0, -1.0, 1.0) if indicator else worst
+
+    def _past(self, values: np.ndarray) -> np.ndarray:
+        if self._config.safe == "below":
+            return values - self._limit
+        if values.dtype == bool and self._limit == 0:  # True is the safe side
+            return np.where(values, -1.0, 1.0)
+        return self._limit - values
+
+    def cannot_break(self, reports: list[np.ndarray]) -> bool:
+        """Whether no value of the type of these `reports` is past the limit."""
+        low, high, kinds = -np.inf, np.inf, {it.dtype.kind for it in reports}
+        if kinds == {"b"}:
+            return bool((self._past(np.array([False, True])) <= 0).all())
+        if self._config.norm or kinds == {"u"}:
+            low = 0.0
+        return bool(low >= self._limit if self._config.safe == "above" else high <= self._limit)
 
     def at_start(self, adapter: Adapter, step: Step) -> np.ndarray | None:
         """None where a reset does not tell."""

@@ -1,5 +1,6 @@
 """Makes copies of an existing environment, and runs one through resets and held actions."""
 
+import itertools
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,7 @@ from epi_lightning.config.plugins._classes import describe
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.systems.external._adapters import Adapter, Parallel, Single, Step, Vector
 from epi_lightning.systems.external._constraint import Constraint, import_callable
+from epi_lightning.systems.external._generators import own_generators, reseed, seeded
 
 RUNNING, FAILED, SUCCEEDED, TRUNCATED = range(4)
 # A result's first columns. Then come the greatest c, the last c, and the state.
@@ -39,13 +41,12 @@ def blaming(config: EnvironmentConfig, doing: str) -> Iterator[None]:
 
 
 @contextmanager
-def _unnoticed() -> Iterator[None]:
-    """Making one more copy must neither repeat notices nor move torch's generator."""
+def _unnoticed(copy: int) -> Iterator[None]:
+    """Making one more copy must neither repeat notices nor move a global generator."""
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", message=".*(is out of date|settotalmass)")
-        if torch := sys.modules.get("torch"):
-            stack.enter_context(torch.random.fork_rng(devices=[]))
+        stack.enter_context(seeded(copy))
         with suppress(Exception):  # MUJOCO_GL may name a library that this environment can lack
             import mujoco
 
@@ -97,7 +98,7 @@ class Maker:
     def __init__(self, config: EnvironmentConfig, **extra: Any) -> None:
         if not config.env:
             raise ConfigError("set task.env to a Gymnasium id, or to module:name of its maker")
-        self._config = config
+        self._config, self._made = config, itertools.count()
         source, _, name = config.env.rpartition(":")
         # Gymnasium's own "module:Name-v0" is an id.
         if source and all(part.isidentifier() for part in name.split(".")):
@@ -109,7 +110,7 @@ class Maker:
         self._make: Callable[[], Any] = partial(maker, **config.arguments | extra)
 
     def __call__(self) -> Adapter:
-        with blaming(self._config, "making"), _unnoticed():
+        with blaming(self._config, "making"), _unnoticed(next(self._made)):
             env = self._make()
             if one := _maker_of_one(env):
                 close(env)
@@ -160,6 +161,18 @@ class Simulator:
     def __init__(self, recipe: Recipe, adapter: Adapter) -> None:
         self.adapter, self.constraint = adapter, Constraint(recipe.config.constraint)
         self._hidden, self._succeeds = list(recipe.hidden), recipe.config.termination == "success"
+        self._idle = np.tile(sum(finite_bounds(adapter)) / 2, (adapter.lanes, 1))
+        self._generators: list[Any] | None = None
+
+    def _restart(self, seed: int) -> Step:
+        """Generators that the environment seeds only once would be the same in every copy."""
+        if self._generators is None:
+            with seeded(seed):  # a trial, since some are made only when first needed
+                self.adapter.reset(seed)
+                self.adapter.step(self._idle)
+            self._generators = own_generators((self.adapter, self.constraint))
+        reseed(self._generators, seed)
+        return self.adapter.reset(seed)
 
     def _state(self, step: Step) -> list[np.ndarray]:
         parts = self.adapter.views(step)
@@ -172,12 +185,11 @@ class Simulator:
     def reset(self, seed: int) -> np.ndarray:
         """A result, [lanes, columns]."""
         adapter = self.adapter
-        step = adapter.reset(seed)
+        step = self._restart(seed)
         c = self.constraint.at_start(adapter, step)
         if c is None:  # it is taken from one idle step, which is then undone
-            idle = np.tile(sum(finite_bounds(adapter)) / 2, (adapter.lanes, 1))
-            c = self.constraint(adapter, adapter.step(idle))
-            step = adapter.reset(seed)
+            c = self.constraint(adapter, adapter.step(self._idle))
+            step = self._restart(seed)
         return np.hstack([np.zeros((adapter.lanes, FIGURES)), c, c, *self._state(step)])
 
     def _ends(self, step: Step) -> np.ndarray:

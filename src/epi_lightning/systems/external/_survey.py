@@ -17,11 +17,10 @@ from epi_lightning.systems.external._simulator import (
     close,
     finite_bounds,
 )
+from epi_lightning.systems.external._time_limit import UNLIMITED_EPISODE, time_limit
 
 _STEPS = 60
-_UNLIMITED_EPISODE = 200  # steps, where the environment names no time limit
 _LARGEST_STATE = 4096
-_TIME_LIMITS = ("max_episode_steps", "max_cycles", "max_steps")
 
 
 @dataclass
@@ -36,9 +35,11 @@ class Survey:
     constraint_names: tuple[str, ...]
     lanes: int
     step: float
-    episode_steps: int
+    time_limit: int | None
     contacts: bool
     seeded: bool
+    unbreakable: bool  # no value of the constraint's type is past its limit
+    readings: list[set[float]]  # each constraint's values; none of a bool, which is no number
 
 
 def _number(adapter: Adapter, *names: str) -> Any:
@@ -65,16 +66,18 @@ def _examine(config: EnvironmentConfig, adapter: Adapter) -> Survey:
             f"{_LARGEST_STATE:,}. Observe its state, not pictures."
         )
     data = [it.data for it in adapter.parts() if hasattr(getattr(it, "data", None), "ncon")]
-    observed, states, contacts = [], [], False
+    observed, states, reports, contacts = [], [], [], False
     for index in range(_STEPS):
         step = adapter.step(rng.uniform(low, high, (adapter.lanes, len(low))))
         constraint(adapter, step)
+        reports += [it.copy() for it in constraint.reports]
         views, state = adapter.views(step), adapter.state(step)
         observed.append(np.hstack(views))
         states += [] if state is None else [state.copy()]
         contacts = contacts or any(each.ncon for each in data)
         if np.any(step.terminated) or np.any(step.truncated):
             adapter.reset(index + 1)
+    values = np.vstack(reports)
     return Survey(
         agents=adapter.agents,
         action_sizes=[len(own) for own, _ in adapter.bounds],
@@ -86,9 +89,11 @@ def _examine(config: EnvironmentConfig, adapter: Adapter) -> Survey:
         constraint_names=constraint.names,
         lanes=adapter.lanes,
         step=config.step or float(_number(adapter, "dt") or 1.0),
-        episode_steps=int(_number(adapter, *_TIME_LIMITS) or _UNLIMITED_EPISODE),
+        time_limit=time_limit(adapter.env),
         contacts=contacts,
         seeded=np.array_equal(first, again, equal_nan=True),
+        unbreakable=constraint.cannot_break(reports),
+        readings=[set() if values.dtype == bool else set(it) for it in values.T.tolist()],
     )
 
 
@@ -104,7 +109,7 @@ def survey(config: EnvironmentConfig) -> Survey:
 def environment_settings(config: EnvironmentConfig) -> dict[str, Any]:
     """Its own clock, and whether it makes contacts."""
     found = survey(config)
-    step, steps = found.step, found.episode_steps
+    step, steps = found.step, found.time_limit or UNLIMITED_EPISODE
     clock = {"dt": step, "duration": step * steps, "tick": step, "low": step, "high": 3 * step}
     clock["steps"] = max(1, steps // 2)
     return {"step": step, "clock": clock, "contacts": found.contacts}

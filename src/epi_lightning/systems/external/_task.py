@@ -19,6 +19,7 @@ from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.external import _simulator as result
+from epi_lightning.systems.external._copies import examine_copies
 from epi_lightning.systems.external._pool import Move, Pool, first_ticket
 from epi_lightning.systems.external._survey import Survey, survey
 from epi_lightning.systems.external._workers import Hosts, Worker
@@ -56,16 +57,18 @@ class Existing(System):
         self.tick, self.training_steps = found.step, config.training_steps
         self.contacts = found.contacts if config.contacts is None else config.contacts
         self.constraint_names = found.constraint_names
-        self.constraints, self._lanes = len(found.constraint_names), found.lanes
+        self.constraints, self.lanes = len(found.constraint_names), found.lanes
         self._check_clock()
         self._describe_controls(found)
         self._describe_state(found)
-        self.warnings = (
+        self.time_limit, self._found = found.time_limit, found
+        self.warnings += (
             "the environment's actions have no bounds, so each is held to a range of 2, which is "
             "-1 to 1 where both are missing. Bound its action space.",
         ) * found.unbounded + (
-            "the environment ignores the seed of its reset, so runs and episodes will not repeat.",
+            "the environment ignores the seed of its reset, so runs and episodes may not repeat.",
         ) * (not found.seeded)
+        self.warnings += tuple(self.toothless([set()] * self.constraints))
         self._recipe = result.Recipe(config, found.hidden)
         self._pool = Pool(Hosts(self._recipe, threads), found.lanes, self._centre)
         weakref.finalize(self, self._pool.close)
@@ -79,10 +82,36 @@ class Existing(System):
     def close(self) -> None:
         self._pool.close()
 
+    def examine_copies(self, steps: int) -> tuple[bool, list[str]]:
+        return examine_copies(self._recipe, steps)
+
+    def toothless(self, seen: list[set[float]]) -> list[str]:
+        """Why constraints cannot be violated, given some values of each one's c."""
+        own = self.config.constraint
+        rule = f"with safe: {own.safe} and limit: {own.limit:g}"
+        if self._found.unbreakable:
+            names = ", ".join(self.constraint_names)
+            return [f"no value of {names} can be a violation {rule}. Change task.constraint.limit."]
+        sign = 1 if own.safe == "below" else -1
+        off, on = (sign * (value - own.limit) for value in (0, 1))
+        graded = own.indicator is False or (
+            own.indicator is None and bool(own.info or own.norm or own.function)
+        )
+        reasons = []
+        for name, read, c in zip(self.constraint_names, self._found.readings, seen, strict=True):
+            values = {sign * (value - own.limit) for value in read} | (c if graded else set())
+            # A number that merely stays at 0, below its limit, is no sign of a flag.
+            if read and max(off, on) <= 0 and values <= {off, on} and (sign < 0 or on in values):
+                reasons.append(
+                    f"{name} has only been 0 or 1, and neither is a violation {rule}. "
+                    "For a flag, set task.constraint.limit=0.5."
+                )
+        return reasons
+
     def _check_clock(self) -> None:
-        if self._lanes > 1 and not result.shares_one_clock(self.config):
+        if self.lanes > 1 and not result.shares_one_clock(self.config):
             raise ConfigError(
-                f"{self.config.env} steps {self._lanes} copies together, so task.clock must be "
+                f"{self.config.env} steps {self.lanes} copies together, so task.clock must be "
                 "fixed or a list. For any other clock, make it with one copy."
             )
         self._whole_steps(draw_intervals(self.config.clock, 8, np.random.default_rng(0)))
@@ -147,13 +176,13 @@ class Existing(System):
 
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
         # Below 2^31 with room to spare: a vector environment adds each copy's index.
-        seeds = rng.integers(2**30, size=-(-episodes // self._lanes)).tolist()
+        seeds = rng.integers(2**30, size=-(-episodes // self.lanes)).tolist()
         results = self._pool.start(seeds, episodes)
         physics = np.hstack(
             [np.zeros((episodes, _HEAD)), results[:, result.FIGURES + self.constraints :]]
         )
         for index, row in enumerate(physics):
-            seed, lane = seeds[index // self._lanes], index % self._lanes
+            seed, lane = seeds[index // self.lanes], index % self.lanes
             row[:_END] = seed, lane, first_ticket(seed, lane)
         return physics
 
@@ -192,16 +221,19 @@ class Existing(System):
             truncated=after[:, _END] == result.TRUNCATED,
         )
 
+    def steps_taken(self, record: Record) -> np.ndarray:
+        return record.physics[-1, :, _STEPS]
+
     def metrics(self, record: Record) -> dict[str, float]:
         return {
             "return": float(-record.cost.mean()),
             "violating_steps": float(record.physics[-1, :, _VIOLATIONS].mean()),
-            "episode_steps": float(record.physics[-1, :, _STEPS].mean()),
+            "episode_steps": float(self.steps_taken(record).mean()),
         }
 
     def pictures(self, record: Record, times: np.ndarray) -> list[np.ndarray] | None:
         """The environment's own, of the first episode. None if it draws none."""
-        if self._lanes > 1:
+        if self.lanes > 1:
             return None
         taken = np.diff(record.physics[:, 0, _STEPS]).astype(int)
         controls = self._controls(record.action[:, 0].astype(float).clip(-1, 1)).repeat(taken, 0)

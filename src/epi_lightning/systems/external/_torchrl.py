@@ -125,8 +125,3 @@ class TorchRL(Adapter):
 
     def success(self, step: Step) -> Any:
         return super().success(Step(None, dict(step.info.items())))
-
-    def parts(self) -> Iterator[Any]:
-        yield from super().parts()
-        transform = getattr(self.env, "transform", None)
-        yield from getattr(transform, "transforms", [transform])

@@ -11,12 +11,13 @@ import signal
 import subprocess
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import numpy as np
 
 from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning.systems.external._generators import global_generators, reseed
 from epi_lightning.systems.external._simulator import Hold, Maker, Recipe, Simulator, blaming, close
 
 log = logging.getLogger("epi_lightning")
@@ -51,18 +52,21 @@ class Host:
         config, pictures = self._recipe.config, {}
         with blaming(config, "rendering"):
             adapter = Maker(config, render_mode="rgb_array")()
-            adapter.reset(seed)
-            for step in range(max(steps) + 1):
-                if step:
-                    adapter.step(controls[None, step - 1])
-                if step in steps:
-                    pictures[step] = np.array(adapter.env.render(), dtype=np.uint8)
-            close(adapter.env)
+            try:
+                Simulator(self._recipe, adapter).reset(seed)
+                for step in range(max(steps) + 1):
+                    if step:
+                        adapter.step(controls[None, step - 1])
+                    if step in steps:
+                        pictures[step] = np.array(adapter.env.render(), dtype=np.uint8)
+            finally:
+                close(adapter.env)
         return [pictures[step] for step in steps]
 
     def close(self) -> None:
-        while self._copies:
-            close(self._copies.popitem()[1].adapter.env)
+        with ExitStack() as stack:  # which goes on if one of them raises
+            while self._copies:
+                stack.callback(close, self._copies.popitem()[1].adapter.env)
 
 
 class Worker:
@@ -107,36 +111,50 @@ class Worker:
             with suppress(OSError):
                 assert pipe is not None
                 pipe.close()
-        try:
-            self._process.wait(_PATIENCE)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+        with suppress(subprocess.TimeoutExpired):
+            if self._process.wait(_PATIENCE) == 0:
+                return
+        # It has not closed its environments, so whatever they started is ended with it.
+        with suppress(AttributeError, OSError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.kill()
+        self._process.wait()
+
+
+def ignore_signals(*names: str) -> None:
+    """In this process alone: under SIG_IGN an environment could not end its own children."""
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+    def handle(handler: Any) -> None:
+        for number in numbers:
+            signal.signal(number, handler)
+
+    handle(lambda *_: None)
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: handle(signal.SIG_DFL))
 
 
 def serve() -> None:
     # A scheduler signals every process of a job, and the run must still finish its iteration.
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    ignore_signals("SIGINT", "SIGTERM", "SIGUSR1")
     requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # Neither an environment's prints nor its own child processes may touch the pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     host = None
-    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), answers:
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), answers, ExitStack() as stack:
         recipe = pickle.load(requests)
         while True:
             method, arguments = pickle.load(requests)
             try:
-                host = host or Host(recipe)
+                host = host or stack.enter_context(closing(Host(recipe)))
+                if method == "run" and (seed := arguments[0][0][1]) is not None:
+                    reseed(global_generators(), seed)  # an import may seed every worker alike
                 answer = getattr(host, method)(*arguments)
             except EpiError as error:
                 answer = ConfigError(str(error))
             pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
             answers.flush()
-    if host:
-        host.close()
 
 
 class Hosts:

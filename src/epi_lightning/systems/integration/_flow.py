@@ -11,7 +11,10 @@ Rate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Field = Callable[[np.ndarray], Rate]
 
 NODES = np.linspace(0.0, 1.0, 5)  # a piece of path is the quartic through its states at these
+FROM_NODES = np.linalg.inv(np.vander(NODES))  # to its coefficients
 _NUDGE = 1e-4  # of a component, for a difference that even float32 resolves
+# The least share of a magnitude that errors are measured by, as f works in float32 or float64.
+_SINGLE_GRAIN, _DOUBLE_GRAIN = 1e-3, 1e-8
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,29 @@ class Scales:
         small = np.array([_small(column) for column in np.abs(states).T])
         return Scales(np.where(spread > 0, spread, np.inf), np.minimum(small, spread / 4))
 
-    def size(self, x: np.ndarray) -> np.ndarray:
-        """What an error in `x` is relative to: its magnitude, less a large offset."""
+    def size(self, x: np.ndarray, rounded: np.ndarray | bool = False) -> np.ndarray:
+        """What an error in `x` is relative to: its magnitude, less a large offset.
+
+        Where f has `rounded` x to float32, no step would resolve much less than the offset.
+        """
         magnitude = np.abs(x)
-        return np.maximum(np.minimum(magnitude, self.spread + 1e-3 * magnitude), self.floor)
+        grain = np.where(rounded, _SINGLE_GRAIN, _DOUBLE_GRAIN)
+        slack = np.minimum(_SINGLE_GRAIN * magnitude, np.maximum(self.spread, grain * magnitude))
+        return np.maximum(np.minimum(magnitude, self.spread + slack), self.floor)
+
+
+def rounds_state(
+    field: Field, rows: np.ndarray, x: np.ndarray, t: np.ndarray, offset: np.ndarray
+) -> np.ndarray:
+    """[m, 1]: whether f sees its `offset` components [m, d] only to float32's precision."""
+    if not offset.any():
+        return np.zeros((len(x), 1), dtype=bool)
+    # Unequal shares, so that a difference of two components moves too.
+    move = x * offset * np.linspace(1, 2, x.shape[1])
+    points = x + np.array([0, 1e-11, -1e-11, 1e-6])[:, None, None] * move
+    rates = field(np.tile(rows, 4))(points.reshape(-1, x.shape[1]), np.tile(t, 4))
+    ahead, behind, far = (rates.reshape(4, *x.shape)[1:] == rates[: len(x)]).all(-1)
+    return ((ahead | behind) & ~far)[:, None]
 
 
 def _small(magnitudes: np.ndarray) -> float:
@@ -54,6 +76,22 @@ class Pieces:
     def __getitem__(self, which: np.ndarray | slice) -> "Pieces":
         return Pieces(self.rows[which], self.start[which], self.length[which], self.nodes[which])
 
+    def divided(self, parts: np.ndarray, phase: np.ndarray) -> "Pieces":
+        """The same paths, each cut at `parts` [m] even places, shifted by a `phase` of one."""
+        whole = np.repeat(np.arange(len(parts)), parts + 1)
+        place = np.arange(len(whole)) - ((parts + 1).cumsum() - parts - 1)[whole] - phase[whole]
+        begin, end = (np.stack([place, place + 1]) / parts[whole]).clip(0, 1)
+        shares = (begin[:, None] + (end - begin)[:, None] * NODES)[..., None]
+        first = self.nodes[:, :1]  # taken out, so that a component at rest keeps its exact value
+        powers = (FROM_NODES @ (self.nodes - first))[whole]
+        nodes = np.zeros(powers.shape)
+        for degree in range(len(NODES) - 1):
+            nodes += powers[:, degree, None]
+            nodes *= shares
+        length = self.length[whole]
+        start = self.start[whole] + begin * length
+        return Pieces(self.rows[whole], start, (end - begin) * length, first[whole] + nodes)
+
     @staticmethod
     def join(parts: list["Pieces"]) -> "Pieces":
         if len(parts) == 1:
@@ -67,7 +105,11 @@ def _differences(
 ) -> np.ndarray:
     """The rates' slopes [m, (ahead, behind), d, d + 1] in x and then t, from a single call."""
     count, size = x.shape
-    nudge = _NUDGE * np.c_[np.maximum(np.abs(x), scales.floor), span] + 1e-30
+    # f bends over the distance that a state moves, however far from 0 that is counted.
+    near = 10 * scales.size(x)
+    near = np.where(rounds_state(field, rows, x, t, near < np.abs(x)), np.inf, near)
+    nudge = _NUDGE * np.c_[np.maximum(np.minimum(np.abs(x), near), scales.floor), span] + 1e-30
+    nudge[:, :-1] = np.where(near < np.abs(x), (x + nudge[:, :-1]) - x, nudge[:, :-1])  # exactly
     sides = np.vstack([np.zeros(size + 1), np.eye(size + 1), -np.eye(size + 1)])
     points = (np.c_[x, t][:, None] + nudge[:, None] * sides).reshape(-1, size + 1)
     rates = field(rows.repeat(len(sides)))(points[:, :-1].copy(), points[:, -1])

@@ -15,6 +15,7 @@ from epi_lightning.systems.integration._flow import (
     Rate,
     Scales,
     derivatives,
+    rounds_state,
     smooth_slopes,
 )
 from epi_lightning.systems.integration._steps import explicit_step, stiff_step
@@ -29,6 +30,7 @@ _VANISHED = 1e-13  # a step that has shrunk to this follows a blow-up, or the ed
 _BLIND = 1e-9  # a step so short may move a component from 0 before its size is known
 _SLIDING = 1 / 16  # the step along a switch in f, such as dry friction, where none is accurate
 
+_UNKNOWN_SPREAD = 30  # times the distance moved in this interval stands in for it
 _WINDOW = 8  # attempts, after which an episode's pace is judged
 _SLOW = 12  # attempts still to go at that pace, from which it pays to ask for the cause
 _STALLED = 200  # and from which, after three windows with a jump, a switch is given up on
@@ -54,9 +56,17 @@ class Integrator:
     budget: float = 10_000.0  # attempts in an interval, beyond those that `max_step` asks for
     controlled: bool = True  # False for an f that draws noise, whose error no step would reduce
     tolerance: float = _TOLERANCE
+    least_steps: int = 0  # in an interval, so that a brief pulse in f is not stepped over
+    least_pieces: int = 0  # of an interval's path, each of which `Watch` samples
 
     def finer(self) -> "Integrator":
-        return replace(self, tolerance=self.tolerance / 100, budget=4 * self.budget)
+        return replace(
+            self,
+            tolerance=self.tolerance / 100,
+            budget=4 * self.budget,
+            least_steps=max(8, 4 * self.least_steps),
+            least_pieces=max(64, 4 * self.least_pieces),
+        )
 
     def __call__(self, field: Field, x: np.ndarray, dt: np.ndarray) -> Flow:
         with np.errstate(all="ignore"):
@@ -75,6 +85,12 @@ class _Interval:
         self.diverged, self.stiff = np.zeros((2, len(x)), dtype=bool)
         self.floor = np.zeros(x.shape)  # as in `Scales`, but from the rates of this interval
         self.pieces: list[Pieces] = []
+        self.max_step = np.full(len(x), settings.max_step)
+        # Episodes that move alike are stepped and sampled at different times, and so see more.
+        self.stagger = np.arange(1, len(x) + 1) * (5**0.5 - 1) / 2 % 1
+        if settings.controlled and settings.least_steps:
+            steps = settings.least_steps * (1 + self.stagger / 2)
+            self.max_step = np.minimum(dt / steps, settings.max_step / 2)
         if not settings.controlled:
             self.least_step = np.minimum(dt / 4, settings.max_step)
             self.step = self.least_step.copy()
@@ -83,6 +99,10 @@ class _Interval:
         rows = np.arange(len(self.x))
         rate = self.field(rows)
         self.slope = np.array(rate(self.x.copy(), self.t), dtype=float, order="C")
+        spread = self.settings.scales.spread
+        offset = np.where(spread < np.inf, np.abs(self.x) > 1e3 * spread, self.slope != 0)
+        offset &= self.settings.controlled
+        self.rounded = rounds_state(self.field, rows, self.x, self.t, offset)
         self._finish(rate, rows)
         if len(rows := np.flatnonzero(self.stiff & ~self.diverged)):
             self._finish(self.field(rows), rows)
@@ -92,7 +112,18 @@ class _Interval:
         if self.diverged.any():
             self.x[self.diverged] = self.start[self.diverged]
             pieces = pieces[~self.diverged[pieces.rows]]
+        if self.settings.least_pieces:
+            parts = np.ceil(self.settings.least_pieces * pieces.length / self.dt[pieces.rows])
+            pieces = pieces.divided(parts.astype(int), self.stagger[pieces.rows])
         return Flow(self.x, pieces, self.diverged, self.least_step > 0, self.attempts)
+
+    def _scales(self, rows: np.ndarray, x: np.ndarray) -> Scales:
+        """Where a spread is unknown, a large offset must still not count as the state's size."""
+        scales = self.settings.scales
+        if (known := scales.spread < np.inf).all():
+            return scales
+        moved = _UNKNOWN_SPREAD * np.abs(x - self.start[rows])
+        return Scales(np.where(known | ~(moved > 0), scales.spread, moved), scales.floor)
 
     def _finish(self, rate: Rate, rows: np.ndarray) -> None:
         raised = 0
@@ -114,15 +145,16 @@ class _Interval:
         """Try a step in each of `rows`, and return where more of that kind are to come."""
         x, t, dt, slope = self.x[rows], self.t[rows], self.dt[rows], self.slope[rows]
         settings, stiff = self.settings, self.stiff[rows[0]]
-        to_go = np.ceil((dt - t) / np.minimum(self.step[rows], settings.max_step) - 1e-9)
+        to_go = np.ceil((dt - t) / np.minimum(self.step[rows], self.max_step[rows]) - 1e-9)
         step = (dt - t) / np.maximum(to_go, 1)
         if stiff:
-            slopes = derivatives(self.field, rows, x, t, step, settings.scales)
+            slopes = derivatives(self.field, rows, x, t, step, self._scales(rows, x))
             trial = stiff_step(rate, x, t, step, slope, *slopes)
         else:
             trial = explicit_step(rate, x, t, step, slope)
 
-        size = np.maximum(settings.scales.size(x), np.abs(trial.end - x) + self.floor[rows])
+        size = self._scales(rows, trial.end).size(x, self.rounded[rows])
+        size = np.maximum(size, np.abs(trial.end - x) + self.floor[rows])
         if not settings.scales.floor.all():
             size[(x == 0) & (settings.scales.floor == 0) & (step <= _BLIND * dt)[:, None]] = np.inf
         errors = trial.error / (settings.tolerance * size + 1e-300)
@@ -143,7 +175,7 @@ class _Interval:
         self.slope[moved] = trial.rates[-1, kept]
         factor = 0.85 * error ** (-1 / 4 if stiff else -1 / 5)
         self.step[rows] = np.maximum(step * np.minimum(np.maximum(factor, 0.1), 6.0), least)
-        spent = self.attempts[rows] > settings.budget + 2 * dt / settings.max_step
+        spent = self.attempts[rows] > settings.budget + 2 * dt / self.max_step[rows]
         failed = going & (spent | (self.step[rows] < _VANISHED * dt))
         self.diverged[rows] = failed
         if (attempts := self.attempts[rows[0]]) > _WINDOW:
@@ -162,11 +194,12 @@ class _Interval:
         pace = progress / _WINDOW
         self.mark[rows], self.swing[rows], self.travel[rows] = t, 0, 0
         self.stalls[rows] *= dt - t > _STALLED * pace
-        slow = (dt - t > _SLOW * pace) & (pace > 0) & (self.step[rows] < self.settings.max_step)
+        slow = (dt - t > _SLOW * pace) & (pace > 0) & (self.step[rows] < self.max_step[rows])
         if not slow.any():
             return
         rows, t, dt, pace = rows[slow], t[slow], dt[slow], pace[slow]
-        slopes = smooth_slopes(self.field, rows, self.x[rows], t, pace, self.settings.scales)
+        x = self.x[rows]
+        slopes = smooth_slopes(self.field, rows, x, t, pace, self._scales(rows, x))
         fastest = np.abs(np.linalg.eigvals(slopes[..., :-1])).max(-1)
         # Without this, steps would shrink with a component that approaches a switch at 0.
         self.floor[rows] = 1e-2 * np.abs(self.slope[rows]) * np.minimum(dt, 1 / fastest)[:, None]
@@ -175,6 +208,8 @@ class _Interval:
         jumps = (swing[slow] > _JUMP * explained + 1e-3 * np.abs(self.slope[rows])).any(-1)
         self.stalls[rows] += jumps & (dt - t > _STALLED * pace)
         sliding = self.stalls[rows] >= 3
-        self.least_step[rows[sliding]] = _SLIDING * dt[sliding]
+        self.least_step[rows[sliding]] = (
+            _SLIDING * dt[sliding] / max(1, self.settings.least_steps / 2)
+        )
         self.stiff[rows] |= fastest * np.maximum(pace, self.least_step[rows] / 2) > 1
         self.step[rows] = np.maximum(self.step[rows], self.least_step[rows])

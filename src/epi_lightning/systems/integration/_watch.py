@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epi_lightning._numerics import simpson
-from epi_lightning.systems.integration._flow import NODES, Pieces
+from epi_lightning.systems.integration._flow import FROM_NODES, NODES, Pieces
 
 # l [m] and c [m, k] of the episodes `rows` [m], at states [m, d] and times [m] into the interval.
 Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -28,7 +28,7 @@ class _Grid:
     def of(panels: int) -> "_Grid":
         shares, coarse = np.linspace(0.0, 1.0, panels + 1), np.zeros(panels + 1)
         coarse[::2] = simpson(panels // 2)
-        from_nodes = np.vander(shares, len(NODES)) @ np.linalg.inv(np.vander(NODES))
+        from_nodes = np.vander(shares, len(NODES)) @ FROM_NODES
         return _Grid(shares, from_nodes, simpson(panels), simpson(panels) - coarse)
 
 

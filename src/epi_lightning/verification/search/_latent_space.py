@@ -10,8 +10,7 @@ from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import Controller, record_episodes
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch
-from epi_lightning.verification.trials._trials import seed_from
-from epi_lightning.verification.trials._workers import seeded_globals
+from epi_lightning.verification.trials._trials import seed_from, seeded_system
 
 Blocks = list[np.ndarray]
 # A draw's axis of episodes is known by its size. Grids have odd sizes, and settings round ones.
@@ -22,7 +21,7 @@ def _draw_starts(
     system: System, blocks: Blocks, count: int, seed: int
 ) -> tuple[np.ndarray, Blocks]:
     tape = Tape(blocks, count, seed)
-    with seeded_globals(seed), TapedTorch(tape):
+    with seeded_system(system, seed), TapedTorch(tape):
         return system.start(count, TapedGenerator(tape)), tape.served
 
 
@@ -39,7 +38,7 @@ def run_with_noise(
 ) -> tuple[Record, Blocks]:
     """The episodes, and the latents of the noise that they drew on their way."""
     tape = Tape(noise, len(scenarios), seed)
-    with seeded_globals(seed):
+    with seeded_system(system, seed):
         record = record_episodes(
             system, controller, len(scenarios), TapedGenerator(tape), scenarios
         )

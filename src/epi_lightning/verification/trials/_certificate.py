@@ -1,27 +1,27 @@
 """An exact upper bound on the chance of a violation, from a number of episodes fixed in advance."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv, fdtrc
+from scipy.special import betaincinv
 from tqdm import tqdm
 
 from epi_lightning._spec import Scenarios
 from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
-from epi_lightning.systems.core._system import System
+from epi_lightning.verification.trials._evidence import Evidence
+from epi_lightning.verification.trials._finer import episodes_to_check
 from epi_lightning.verification.trials._trials import (
     CERTIFICATE,
     Extremes,
     Subject,
     finite_or_none,
     seed_from,
+    seeded_system,
 )
-from epi_lightning.verification.trials._workers import Workers, seeded_globals
+from epi_lightning.verification.trials._workers import Workers
 
 _BATCH = 500
-_AGENTS_DRAWN = 1024  # of a team, in a batch that tests its starts
 _ENVIRONMENTS = 100  # where each episode of a batch needs a copy of one
 _BATCH_NUMBERS = 4_000_000  # of recorded physics, which bounds a worker's memory
 
@@ -39,40 +39,11 @@ def episodes_needed(risk: float, confidence: float) -> int:
     return count + (risk_bound(0, count, confidence) > risk)
 
 
-@dataclass
-class Starts:
-    """The ways in which a user's `start` can fail to give independent episodes."""
-
-    unseeded: bool  # it has a generator of its own, which every forked worker would repeat
-    repeated: bool  # every batch holds the same states
-    shared: bool  # a draw is shared by a whole batch
-
-    @classmethod
-    def of(cls, system: System) -> "Starts":
-        size = max(2, min(64, _AGENTS_DRAWN // system.constraints)) if system.team else 64
-
-        def drawn(seed: int) -> np.ndarray:
-            with seeded_globals(seed):
-                physics = system.start(size, np.random.default_rng(seed))
-            return np.nan_to_num(system.state(physics), posinf=0.0, neginf=0.0)
-
-        batches = np.stack([drawn(seed) for seed in range(8)])
-        count = len(batches)
-        # An analysis of variance: do batches differ by more than their members explain?
-        varying = batches[..., np.ptp(batches, axis=(0, 1)) > 0]
-        between, within = size * varying.mean(1).var(0, ddof=1), varying.var(1, ddof=1).mean(0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            chance = fdtrc(count - 1, count * (size - 1), between / within)
-        return cls(
-            unseeded=not np.array_equal(drawn(0), batches[0]),
-            repeated=bool(varying.size and (batches == batches[0]).all()),
-            shared=bool((chance < 1e-9).any()),
-        )
-
-
-def _run_batch(subject: Subject, seed: int, index: int, count: int, singly: bool) -> dict[str, Any]:
+def _run_batch(
+    subject: Subject, seed: int, index: int, count: int, singly: bool, kept: int
+) -> dict[str, Any]:
     rng, system = np.random.default_rng([CERTIFICATE, seed, index]), subject.system
-    with seeded_globals(seed_from(rng)):
+    with seeded_system(system, seed_from(rng)):
         sizes = [1] * count if singly else [count]
         scenarios = Scenarios.join(*(draw_scenarios(system, size, rng) for size in sizes))
         record = record_episodes(system, subject.policy, count, rng, scenarios)
@@ -89,6 +60,7 @@ def _run_batch(subject: Subject, seed: int, index: int, count: int, singly: bool
         "successes": int(record.succeeded.any(0).sum()),
         "each": (extremes.worst > 0).sum(0),
         "worst": extremes.worst.max(0),
+        "evidence": Evidence.of(scenarios, record, extremes, kept),
     }
 
 
@@ -100,15 +72,16 @@ def certify(
     seed: int,
     singly: bool,
 ) -> dict[str, Any]:
-    """`singly` draws each start by a call of its own."""
+    """`singly` draws each start by its own call. `certified` says only that the bound is met."""
     subject = workers.shared
     width = subject.system.start(1, np.random.default_rng(0)).size
     size = subject.system.config.clock.episode_steps * width
     batch = max(
         1, min(_ENVIRONMENTS if subject.system.seeded_starts else _BATCH, _BATCH_NUMBERS // size)
     )
+    kept = episodes_to_check(subject.system, episodes)
     jobs = (
-        (seed, index, min(batch, episodes - done), singly)
+        (seed, index, min(batch, episodes - done), singly, kept)
         for index, done in enumerate(range(0, episodes, batch))
     )
     totals: dict[str, Any] = {}
@@ -116,7 +89,7 @@ def certify(
     with tqdm(desc="certificate", total=episodes, unit="episode", disable=None) as bar:
         for counts in workers.map(_run_batch, jobs):
             worst = np.maximum(worst, counts.pop("worst"))
-            totals = {name: totals.get(name, 0) + count for name, count in counts.items()}
+            totals = {name: totals[name] + it for name, it in counts.items()} if totals else counts
             bar.set_postfix(violations=totals["violations"], refresh=False)
             bar.update(counts["episodes"])
     each = zip(subject.task.constraint_names, totals.pop("each"), worst, strict=True)

@@ -34,7 +34,7 @@ class _LateActuators:
             rows = np.where(going, everyone, going.argmax())
             piece = self._system.advance(physics[rows], acting[rows], (until - now)[rows], rng)
             piece.cost_rate = piece.cost_rate * (until - now) / dt
-            whole = piece if whole is None else _extended(whole, piece, going)
+            whole = piece if whole is None else extended(whole, piece, going)
             ended = np.zeros(len(dt), dtype=bool)
             for flag in (piece.terminated, piece.unstable, piece.succeeded, piece.truncated):
                 ended |= flag
@@ -46,7 +46,7 @@ class _LateActuators:
         return whole
 
 
-def _extended(whole: Outcome, piece: Outcome, rows: np.ndarray) -> Outcome:
+def extended(whole: Outcome, piece: Outcome, rows: np.ndarray) -> Outcome:
     joined = {}
     for name in (field.name for field in fields(Outcome)):
         before, after = getattr(whole, name), getattr(piece, name)

@@ -18,8 +18,14 @@ from epi_lightning.config._load import flatten
 from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.verification.trials._delay import delayed
-from epi_lightning.verification.trials._trials import MARGINS, Extremes, Subject, seed_from
-from epi_lightning.verification.trials._workers import Workers, seeded_globals
+from epi_lightning.verification.trials._trials import (
+    MARGINS,
+    Extremes,
+    Subject,
+    seed_from,
+    seeded_system,
+)
+from epi_lightning.verification.trials._workers import Workers
 
 EPISODES = 200
 _MOST_EXCUSED = 0.02
@@ -153,7 +159,9 @@ def _episodes(subject: Subject, name: str, level: float, spread: Tensor, seed: i
     rng = np.random.default_rng([MARGINS, seed])
     system = subject.changed({name: level}) if name.startswith("task.") else subject.system
     controller: Controller = subject.policy
-    with seeded_globals(seed_from(rng)):
+    with seeded_system(system, seed_from(rng)), contextlib.ExitStack() as stack:
+        if system is not subject.system:
+            stack.callback(system.close)
         scenarios = draw_scenarios(system, EPISODES, rng)
         if name == "slower_clock":
             scenarios = Scenarios(

@@ -2,6 +2,9 @@
 
 import copy
 import hashlib
+import logging
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -12,12 +15,45 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.config._load import Overrides, flatten
 from epi_lightning.systems.core._episodes import Controller, task_spec
 from epi_lightning.systems.core._system import Record, System, merged
+from epi_lightning.systems.external._generators import own_generators, seeded
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 # Random streams, apart from each other and from those of training and `evaluate`.
-CERTIFICATE, SEARCH, MARGINS, MONITOR = range(101, 105)
+CERTIFICATE, SEARCH, MARGINS, MONITOR, FINER = range(101, 106)
+
+
+def generators_of(system: System) -> list[Any]:
+    """Those of a user's class. It has been tried out by now, so one search finds them all."""
+    if (found := vars(system).get("_own_generators")) is None:
+        found = vars(system)["_own_generators"] = own_generators(getattr(system, "user", None))
+    return found
+
+
+def seeded_system(system: System, seed: int) -> AbstractContextManager[None]:
+    """A user's class may draw from any generator, which a fork would duplicate."""
+    return seeded(seed, generators_of(system))
+
+
+@contextmanager
+def _noting_warnings(noted: list[str]) -> Iterator[None]:
+    """Whether or not the caller has silenced them."""
+    log = logging.getLogger("epi_lightning")
+    level, heard = log.level, log.getEffectiveLevel()
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            noted.append(record.getMessage())
+        return record.levelno >= heard
+
+    log.setLevel(min(heard, logging.WARNING))
+    log.addFilter(note)
+    try:
+        yield
+    finally:
+        log.removeFilter(note)
+        log.setLevel(level)
 
 
 def fingerprint(checkpoint: Checkpoint) -> str:
@@ -63,11 +99,16 @@ class Subject:
 
     def __init__(self, checkpoint: Checkpoint, overrides: Overrides) -> None:
         self.checkpoint, self.changes = checkpoint, task_changes(checkpoint, overrides)
-        config, system = open_task(checkpoint, overrides)
+        self.warnings: list[str] = []  # of opening its task, such as of an edited file
+        with _noting_warnings(self.warnings):
+            config, system = open_task(checkpoint, overrides)
         system.close()
         self.system = build_system(config.task, threads=1)
         self.task = task_spec(self.system)
         self.policy: nn.Module = checkpoint.algorithm(trusted=config.algorithm.name).policy
+
+    def close(self) -> None:
+        self.system.close()
 
     def changed(self, values: dict[str, Any]) -> System:
         system = build_system(self.checkpoint.config(self.changes | values).task, threads=1)

@@ -1,8 +1,8 @@
 """Seeded jobs on every core, with results that do not depend on how many cores there are."""
 
 import multiprocessing
+import multiprocessing.util
 import os
-import random
 import signal
 import sys
 import threading
@@ -14,35 +14,16 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 from typing import Any, Generic, TypeVar
 
-import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from epi_lightning._errors import EpiError
+from epi_lightning.systems.external._workers import ignore_signals
 
 Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 _shared: Any = None  # in a worker, what it inherited
-
-
-def _seed_globals(seed: int) -> None:
-    torch.default_generator.manual_seed(seed)
-    np.random.seed(seed % 2**32)
-    random.seed(seed)
-
-
-@contextmanager
-def seeded_globals(seed: int) -> Iterator[None]:
-    """A user's system may draw from the global generators, which a fork would duplicate."""
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
-    _seed_globals(seed)
-    try:
-        yield
-    finally:
-        torch.set_rng_state(states[0])
-        np.random.set_state(states[1])
-        random.setstate(states[2])
 
 
 @contextmanager
@@ -60,14 +41,19 @@ def one_thread() -> Iterator[None]:
 def _begin_worker(shared: Any) -> None:
     global _shared
     _shared = shared
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    ignore_signals("SIGINT")
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # A forked process skips `atexit`, and an environment may have processes of its own to end.
+    close = multiprocessing.util.Finalize(None, getattr(shared, "close", int), exitpriority=0)
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
         parent.join()
-        os._exit(1)
+        try:
+            close()
+        finally:
+            os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
 

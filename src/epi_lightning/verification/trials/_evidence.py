@@ -1,0 +1,67 @@
+"""What the certificate's episodes show beyond their count of violations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epi_lightning._spec import Scenarios
+from epi_lightning.systems.core._system import Record, merged
+from epi_lightning.verification.trials._independence import BATCHES
+from epi_lightning.verification.trials._trials import Extremes
+
+_VALUES = 3  # enough to tell a constant and a flag from anything else
+
+
+def _few(values: np.ndarray) -> set[float]:
+    low, high = values.min(), values.max()
+    return {float(it) for it in (low, high, *values[(low < values) & (values < high)][:1])}
+
+
+@dataclass
+class Evidence:
+    seconds: tuple[float, float]  # the shortest episode and the longest
+    cut_short: float  # the shortest that the clock ended, and not the task
+    values: list[set[float]]  # a few that each constraint took
+    figures: list[np.ndarray]  # of the first batches, [episodes, constraints + 1]
+    wanted: int  # episodes to run again
+    scenarios: Scenarios
+    worst: np.ndarray  # of those, [n, constraints]
+
+    @classmethod
+    def of(cls, scenarios: Scenarios, record: Record, found: Extremes, wanted: int) -> "Evidence":
+        seconds, count = record.dt.sum(0), found.worst.shape[1]
+        ended = (record.terminated | record.truncated | record.unstable).any(0)
+        both = np.concatenate(
+            [it[record.alive] for it in (record.constraint, record.constraint_at_end)]
+        )
+        return cls(
+            (float(seconds.min()), float(seconds.max())),
+            float(seconds[~ended].min(initial=np.inf)),
+            list(map(_few, merged(both, count).T)),
+            [np.c_[found.worst, record.cost]],
+            wanted,
+            scenarios,
+            np.where(found.unsafe[:, None], -np.inf, found.worst),
+        )._thinned()
+
+    def _thinned(self) -> "Evidence":
+        """Keeps the safe episodes that came nearest to each limit, and thrice as many others."""
+        ranked = np.argsort(-self.worst, axis=0, kind="stable").ravel().tolist()
+        nearest = list(dict.fromkeys(ranked))[: self.wanted // 4]
+        rows = sorted(list(dict.fromkeys([*nearest, *range(len(self.worst))]))[: self.wanted])
+        self.scenarios = Scenarios(self.scenarios.physics[rows], self.scenarios.intervals[rows])
+        self.worst = self.worst[rows]
+        return self
+
+    def __add__(self, later: "Evidence") -> "Evidence":
+        whole = [it for it in later.figures if len(it) == len(self.figures[0])]
+        values = zip(self.values, later.values, strict=True)
+        return Evidence(
+            (min(self.seconds + later.seconds), max(self.seconds + later.seconds)),
+            min(self.cut_short, later.cut_short),
+            [own if len(own) >= _VALUES else own | more for own, more in values],
+            (self.figures + whole)[:BATCHES],
+            self.wanted,
+            Scenarios.join(self.scenarios, later.scenarios),
+            np.concatenate([self.worst, later.worst]),
+        )._thinned()
