@@ -170,6 +170,30 @@ def test_a_small_swing_on_a_large_offset_is_resolved():
     np.testing.assert_allclose(end - [1e5, 0], [np.cos(5), -np.sin(5)], atol=5e-4)
 
 
+@pytest.mark.parametrize(("offset", "unit"), [(101325, 1), (-3e7, 1), (1e-3, 1e-9), (2e12, 1e4)])
+@pytest.mark.parametrize("speed", [3, 1e4])
+def test_a_nonlinear_state_is_integrated_alike_from_any_offset(offset, unit, speed):
+    def rate(x):
+        return [-speed * (x[0] ** 3 + x[0] - x[1]), -x[1]]
+
+    def shifted(x, u):
+        first, second = rate([(x[0] - offset) / unit, x[1]])
+        return [unit * first, second]
+
+    system, physics = ode([offset + unit, 2], shifted, 0.25, steps=9), [[offset + unit, 2]]
+    exact = solve_ivp(lambda _, x: rate(x), (0, 2), [1, 2], "Radau", rtol=1e-7, dense_output=True)
+    for end in (0.5, 1.0, 1.5, 2.0):
+        physics = hold(system, physics, 0.0, 0.5).physics
+        assert (physics[0, 0] - offset) / unit == pytest.approx(exact.sol(end)[0], abs=3e-4)
+
+
+def test_a_stiff_state_that_f_rounds_to_float32_on_an_offset():
+    system = ode([(1e4, 1e4 + 1)], lambda x, u: [1e4 * (u - (x[0].float() - 1e4)).double()], 1.0)
+    calls = count_calls(system)
+    outcome = hold(system, [[1e4]], 0.7, 1.0)
+    assert outcome.physics[0, 0] == pytest.approx(1e4 + 0.7, abs=2e-3) and calls.count("f") < 2000
+
+
 def test_a_thin_obstacle_between_samples_is_seen_and_a_near_miss_is_not():
     centres = np.random.default_rng(0).uniform(0.1, 0.9, 200)
     for radius, hit in ((1e-3, True), (-1e-6, False)):

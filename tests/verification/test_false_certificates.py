@@ -1,0 +1,204 @@
+"""No unsafe system is certified, and its safe twin is."""
+
+import json
+import logging
+import shutil
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import scipy.stats
+from support import system_of, tiny_fit
+
+import epi_lightning
+from epi_lightning.verification._result import certificate_sentences
+
+HAZARDS = Path(__file__).with_name("hazards.py")
+HEAT = {"info": "heat"}
+TASKS = {
+    "ode": {"name": f"{HAZARDS}:Cart"},
+    "team": {"name": "team", "system": f"{HAZARDS}:Convoy", "agents": 2, "seconds_per_metre": None},
+    "mjcf": {"name": f"{HAZARDS}:Slider"},
+    "environment": {"name": "environment", "env": f"{HAZARDS}:heater", "constraint": HEAT},
+}
+SOURCES = ("numpy", "legacy", "random", "torch", "module", "global", "lazy")
+WRAPPERS = ("limit", "buried", "spec", "stale spec", "vector", "listed", "listed at once", "zoo")
+
+
+def fitted(task, folder):
+    own = task if task["name"] == "environment" else task | {"clock": {"kind": "fixed", "dt": 0.5}}
+    short = ["task.clock.duration=1"] * (own is not task)
+    config = {"task": own, "physics_threads": 1}
+    return tiny_fit(config, "iterations=1", *short, f"run_dir={folder}")["checkpoint"]
+
+
+def verified(checkpoint, changes=(), **options):
+    options = {"risk": 0.1, "search": 0, "margins": False, "jobs": 1} | options
+    return epi_lightning.verify(checkpoint, changes, **options)
+
+
+@pytest.fixture(scope="module")
+def check(tmp_path_factory):
+    runs = {}
+
+    def run(kind, arguments, changes=None, **options):
+        if kind not in runs:
+            runs[kind] = fitted(TASKS[kind], tmp_path_factory.mktemp(kind) / "run")
+        own = {f"task.arguments.{name}": value for name, value in arguments.items()}
+        return verified(runs[kind], own | (changes or {}), **options)
+
+    return run
+
+
+def random_clock(rng):
+    """It lasts at least 1 s."""
+    clocks = [
+        {"kind": "fixed", "dt": float(rng.choice([0.4, 1.0])), "duration": 1.0},
+        {"kind": "list", "intervals": rng.uniform(0.5, 0.7, 2).tolist()},
+        {"kind": "uniform", "steps": 2, "low": 0.5, "high": 0.6},
+        {"kind": "irregular", "steps": 2, "low": 0.1, "duration": 1.0},
+    ]
+    return {f"task.clock.{key}": value for key, value in clocks[rng.integers(4)].items()}
+
+
+@pytest.mark.parametrize("shape", ["step", "bump"])
+@pytest.mark.parametrize(
+    ("kind", "over", "thinnest"),
+    [
+        ("ode", "state", 1e-5),
+        ("ode", "time", 1e-5),
+        ("ode", "pulse", 2e-4),
+        ("team", "time", 3e-4),
+        ("mjcf", "state", 1e-3),
+        ("mjcf", "time", 1e-3),
+    ],
+)
+def test_a_thin_wall_is_never_certified_and_a_low_one_is(check, kind, over, thinnest, shape):
+    rng = np.random.default_rng(list(f"{kind} {over} {shape}".encode()))
+    wall = {"at": rng.uniform(0.1, 0.9), "width": thinnest * rng.uniform(1, 3), "shape": shape}
+    wall |= {"over": over, "offset": float(rng.choice([0, 101325, -3e7]))}
+    clock = random_clock(rng)
+    unsafe, safe = (check(kind, wall | {"height": height}, clock) for height in (3.0, 0.9))
+    assert not unsafe["certified"] and "Certified" not in " ".join(certificate_sentences(unsafe))
+    assert unsafe["violations"] or unsafe["finer"]["disagreements"]
+    assert safe["certified"] and safe["finer"]["episodes"] and safe["episode_seconds"][0] > 0.999
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_the_clock_lasts_as_long_as_the_environment(wrapper):
+    task = TASKS["environment"] | {"arguments": {"wrapper": wrapper, "steps": 230}}
+    assert system_of({"task": task}).config.clock.episode_steps == 230
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_a_violation_in_the_last_step_is_seen_through_any_wrapper(check, wrapper):
+    unsafe, safe = (check("environment", {"wrapper": wrapper, "late": late}) for late in (2, 3))
+    assert unsafe["violations"] == unsafe["episodes"] and not unsafe["certified"]
+    assert safe["certified"] and safe["episode_seconds"] == [2, 2] and not safe["caveats"]
+
+
+def test_a_default_clock_that_is_shorter_than_the_environment_is_not_certified():
+    arguments = {"wrapper": "unnamed", "steps": 230, "late": 220}
+    run = fitted(TASKS["environment"] | {"arguments": arguments, "training_steps": 2}, "run")
+    hidden = verified(run, risk=0.5)
+    assert not hidden["violations"] and not hidden["certified"]
+    assert "task.clock.duration=230" in hidden["withheld"][0]
+    chosen = verified(run, {"task.clock.duration": 9, "task.arguments.wrapper": "limit"}, risk=0.5)
+    assert chosen["certified"] and "episodes of 9 s" in chosen["covers"]
+    assert "last 230 s" in chosen["caveats"][0]
+
+
+@pytest.mark.parametrize("flag", ["bool", "numpy", "int", "float", "byte"])
+def test_a_flag_that_is_raised_is_never_certified(check, flag):
+    def certified(late, **constraint):
+        changes = {f"task.constraint.{key}": value for key, value in constraint.items()}
+        return check("environment", {"flag": flag, "late": late}, changes, risk=0.3)["certified"]
+
+    assert not certified(2, info="fine", safe="above")
+    assert not certified(2, info="fine", safe="above", indicator=True)
+    assert not certified(2, info="failed", limit=1)
+    assert not certified(2, info=None, norm=["heat"], safe="above")
+    assert certified(3, info="failed") and certified(3, info="fine", safe="above", limit=0.5)
+    assert certified(3, info="fine", safe="above") == (flag in ("bool", "numpy"))
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_copies_of_an_environment_have_noise_of_their_own(check, source):
+    arguments = {"source": source, "chance": 1 - 0.7**0.5}
+    one, two = (check("environment", arguments, episodes=200, jobs=jobs) for jobs in (1, 2))
+    assert one == two and not one["withheld"]
+    assert scipy.stats.binomtest(one["violations"], 200, 0.3).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "source"), list(zip(["ode", "team", "mjcf"] * 3, SOURCES, strict=False))
+)
+def test_a_seed_decides_the_noise_of_a_users_class(check, kind, source):
+    """Were it not seeded, each would go on from wherever building the task had left it."""
+    from epi_lightning.verification.trials._trials import seeded_system
+
+    system = system_of({"task": TASKS[kind] | {"arguments": {"source": source}}})
+    draws = []
+    for seed in (1, 2, 1):
+        with seeded_system(system, seed):
+            draws.append(system.user.noise.one())
+    assert draws[0] == draws[2] != draws[1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "noise", "words"),
+    [
+        ("ode", {"batch": "shared"}, "share a random draw"),
+        ("ode", {"batch": "shared", "source": "hidden"}, "share a random draw"),
+        ("ode", {"batch": "restarted"}, "repeats the same"),
+        ("team", {"batch": "shared", "source": "torch"}, "share a random draw"),
+        ("mjcf", {"batch": "shared", "source": "global"}, "share a random draw"),
+        ("environment", {"batch": "restarted"}, "one fixed seed"),
+        ("environment", {"batch": "built"}, "made differently"),
+        ("environment", {"source": "hidden"}, "into the next"),
+    ],
+)
+def test_dependent_episodes_are_not_certified(check, kind, noise, words):
+    result = check(kind, {"source": "numpy"} | noise, risk=0.5)
+    assert not result["violations"] and not result["certified"] and words in result["withheld"][0]
+    assert check(kind, {"source": "numpy"}, risk=0.5)["certified"]
+
+
+def test_noise_that_no_seed_reaches_is_drawn_in_one_process(check):
+    result = check("ode", {"source": "hidden"}, risk=0.5, jobs=2)
+    assert result["certified"] and "one core" in result["caveats"][0]
+
+
+def test_a_certificate_repeats_warnings_even_if_they_are_silenced(caplog):
+    shutil.copy(HAZARDS, "edited.py")
+    run = fitted({"name": "edited.py:Cart", "arguments": {"height": 0}}, "run")
+    Path("edited.py").write_text(HAZARDS.read_text() + "\nEDITED = True\n")
+    with caplog.at_level(logging.ERROR, "epi_lightning"):
+        result = verified(run, risk=0.5)
+    text = " ".join(certificate_sentences(result))
+    assert result["certified"] and result["never_varied"] == ["c"]
+    assert "edited.py has changed" in text and "'c' never varied" in text and "of 1 s" in text
+
+    new = "withheld", "episode_seconds", "never_varied", "finer"
+    first = {key: value for key, value in result.items() if key not in new} | {"version": 1}
+    Path(result["file"]).write_text(json.dumps(first))
+    assert "Certified: 0 of 5" in Path(epi_lightning.report(["run"], "report")).read_text()
+
+
+@pytest.mark.slow
+def test_an_environments_own_processes_end_with_each_verb():
+    Path("parent.py").write_text(
+        "import runpy, subprocess\n"
+        f"class Parent(runpy.run_path({str(HAZARDS)!r})['Heater']):\n"
+        "    def __init__(self):\n"
+        "        super().__init__(ends=2)\n"
+        "        self.child = subprocess.Popen(['sleep', '30'])\n"
+        "        with open('pids', 'a') as file: print(self.child.pid, file=file)\n"
+        "    def close(self): self.child.terminate(); self.child.wait()\n"
+    )
+    run = fitted(TASKS["environment"] | {"env": "parent.py:Parent"}, "run")
+    epi_lightning.evaluate(run, {"physics_threads": 2}, episodes=4)
+    verified(run, risk=0.5, jobs=2)
+    pids = list(map(int, Path("pids").read_text().split()))
+    assert len(pids) > 12 and not any(map(psutil.pid_exists, pids))
