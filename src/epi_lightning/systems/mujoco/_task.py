@@ -32,6 +32,7 @@ from epi_lightning.systems.user._gradients import differentiable
 from epi_lightning.systems.user._method import Given
 from epi_lightning.systems.user._parameters import Parameters
 from epi_lightning.systems.user._rows import SAMPLES, undisturbed_generators
+from epi_lightning.systems.user._time import Timeline
 
 # The random episodes in which contacts are looked for.
 _TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_PHYSICS_STEPS = 8, 60, 25
@@ -45,7 +46,7 @@ class MJCF(UserSystem):
     drawing = "mujoco"
 
     def __init__(self, config: UserTaskConfig, user: MJCFSystem, threads: int) -> None:
-        self.config = config
+        self.config, self._timeline = config, Timeline(config.clock)
         with self.adopting(user, MJCFSystem):
             self._build_physics(threads)
             self._describe_controls()
@@ -278,6 +279,8 @@ class MJCF(UserSystem):
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
         motion = self.mujoco.simulate(physics, action, dt, whole_rows=True)
+        times, ended = motion.path[..., 0], self._timeline.after(physics[:, 0], dt)
+        times[:], motion.end[:, 0] = np.where(times == times[-1], ended, times), ended
         drawn, (points, episodes, _) = physics[:, self.mujoco.width :], motion.path.shape
         given = self._terms.batch(np.concatenate([motion.path, np.tile(drawn, (points, 1, 1))], -1))
         given["u"] = self.unpadded(as_input(action).flatten(1)).repeat(points, 1)
@@ -287,10 +290,15 @@ class MJCF(UserSystem):
 
         cost, constraint, failed = along("l"), along("c"), along("terminated").max(0) > 0
         succeeded = "succeeded" in self._terms and along("succeeded").max(0) > 0
+        end, eps = np.hstack([motion.end, drawn]), float(np.finfo(np.float32).eps)
+        worst = constraint.max(0)
+        if not motion.unstable.all():
+            sound = np.where(motion.unstable[:, None], physics, end)
+            worst = self._timeline.closing(worst, self.measure_constraint, sound, 0, eps)
         return Outcome(
-            np.hstack([motion.end, drawn]),
+            end,
             ((cost[1:] + cost[:-1]) / 2 * motion.lengths).sum(0) / dt,
-            constraint.max(0),
+            worst,
             constraint[-1],
             failed,
             motion.unstable,

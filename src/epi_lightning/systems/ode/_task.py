@@ -28,6 +28,7 @@ from epi_lightning.systems.user._adapter import UserSystem, torch_generator
 from epi_lightning.systems.user._declarations import deviations, listed, picks, ranges
 from epi_lightning.systems.user._gradients import differentiable, finite
 from epi_lightning.systems.user._rows import SAMPLES
+from epi_lightning.systems.user._time import Timeline
 
 _SURVEY_EPISODES, _SURVEY_STEPS = 16, 100  # of random controls, which give the plant's scales
 _SURVEY_EFFORT = 5000  # steps, after which a hard plant is surveyed no further
@@ -41,6 +42,7 @@ class ODE(UserSystem):
             self._build(config)
 
     def _build(self, config: UserTaskConfig) -> None:
+        self._timeline = Timeline(config.clock)
         self._read_controls()
         self.equations = equations = Equations(self)
         self.size, self.finite_horizon = equations.size, "final_cost" in equations
@@ -312,7 +314,7 @@ class ODE(UserSystem):
         after = physics.copy()
         after[:, : self.size] = flow.end
         if self._timed:
-            after[:, self._time] += dt
+            after[:, self._time] = self._timeline.after(physics[:, self._time], dt)
         return after, flow
 
     @torch.no_grad()
@@ -345,6 +347,9 @@ class ODE(UserSystem):
             physics, diverged = after, diverged | flow.diverged
         self._draw_sensor_errors(physics, rng)
         at_end, failed = self.measure_constraint(physics), self._flag("terminated", physics)
+        if "t" in self.equations.methods["c"].roles:
+            closing = self._timeline.closing(at_end, self.measure_constraint, physics, self._time)
+            worst.append(closing)
         return Outcome(
             physics,
             cost_rate,

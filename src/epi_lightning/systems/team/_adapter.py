@@ -14,6 +14,7 @@ from epi_lightning._numerics import runge_kutta_step
 from epi_lightning._spec import KnownTerms, TeamSpec
 from epi_lightning.config.schema._teams import UserTeamConfig
 from epi_lightning.systems.core._clocks import mean_interval
+from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.team._agent import Agent
 from epi_lightning.systems.team._neighbours import place_in_turn
 from epi_lightning.systems.team._public import TeamSystem
@@ -22,6 +23,7 @@ from epi_lightning.systems.user._code import UserCode
 from epi_lightning.systems.user._declarations import ranges
 from epi_lightning.systems.user._gradients import differentiable
 from epi_lightning.systems.user._rows import SAMPLES, undisturbed_generators
+from epi_lightning.systems.user._time import Timeline
 
 _PROBES = 23  # rows: no likely size of a state. They also set `nothing_near`.
 _SAMPLE_STEPS = 3
@@ -208,6 +210,19 @@ class UserTeam(UserCode, Team):
         for h in np.diff(times, axis=0)[..., None, None]:
             path.append(self._step(path[-1], u, h))
         return np.stack(path), np.hstack([self._physics(path[-1]), physics[:, -1:]])
+
+    def advance(
+        self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
+    ) -> Outcome:
+        outcome = super().advance(physics, action, dt, rng)
+        if self._agent.timed:
+            timeline, end = Timeline(self.config.clock), outcome.physics
+            end[:, -1] = timeline.after(physics[:, -1], dt)
+            sound = np.where(np.reshape(outcome.unstable, (-1, 1)), physics, end)
+            outcome.constraint_at_end = at_end = self.measure_constraint(sound)
+            worst = np.maximum(outcome.constraint, at_end)
+            outcome.constraint = timeline.closing(worst, self.measure_constraint, sound, -1)
+        return outcome
 
     def rate(self, body: Tensor, action: Tensor) -> Tensor:
         return self._rate(body, self._controls(action))
