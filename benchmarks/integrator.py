@@ -84,7 +84,7 @@ def main() -> None:
         clock = ClockConfig(kind="fixed", dt=plant.dt, duration=8 * plant.dt)
         system = ODE(UserTaskConfig(clock=clock), plant)
         start, action = system.start(EPISODES, rng), rng.uniform(-1, 1, (EPISODES, 1, 1))
-        dt, floor = np.full(EPISODES, plant.dt), system.integrator.scales.floor
+        dt, floor = np.full(EPISODES, plant.dt), system.simulator.integrator.scales.floor
         spent = {"ours": milliseconds(plant.repeats, system.flow, start, action, dt)}
         for method in plant.methods:
             spent[method] = milliseconds(

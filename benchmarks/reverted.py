@@ -118,6 +118,10 @@ class MaxAdvantage(EPI):
 
 
 class CriticAlone(EPI):
+    @property
+    def heads_read(self) -> int:
+        return 1 + self.task.constraints
+
     def danger(self, values: Values, constraint_target: Tensor) -> Tensor:
         return values.v_cons
 

@@ -23,6 +23,7 @@ task.clock.kind task.clock.steps task.clock.duration task.clock.low task.clock.h
 task.clock.file task.noise.variance task.noise.form task.max_step
 task.env task.constraint.info task.constraint.function task.constraint.limit task.constraint.safe
 task.system
+task.delay task.actuator_gain task.clock.announced task.clock.endless algorithm.memory
 algorithm.name algorithm.safety algorithm.dynamics algorithm.horizon algorithm.margin
 algorithm.violation_target algorithm.actor_hidden
 iterations episodes seed run_dir init_from evaluation.final_episodes

@@ -4,6 +4,11 @@ all:
   iterations: 200
   episodes: 80
   algorithm: {horizon: 1}
+installed:
+  # Hidden faults make each episode's gradient noisy, and no episode can be run again as it was.
+  iterations: 300
+  episodes: 192
+  algorithm: {minibatch: 1024, actor_hidden: [32, 32], hard_share: 0}
 particles:
   iterations: 160
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -52,6 +53,14 @@ class TaskSpec:
     offers_dynamics: bool = False  # whether `KnownTerms` has f
     offers_cost: bool = False
     team: TeamSpec | None = None
+    installed: bool = False  # whether a delay, a gain, the clock or a sensor's error is hidden
+    announced: bool = True  # whether a policy's `dt` is the coming interval, or the last one
+    # The state's last columns: the acting controls and perhaps the previous ones, in their units.
+    held_controls: int = 0
+    # Flat, in actions. `first_action` is what acted before an episode, where that matters.
+    first_action: tuple[float, ...] = ()
+    action_rates: tuple[float, ...] = ()  # each one's fastest fall and rise, in a second
+    final_constraints: int = 0  # the last of the constraints, which hold only where episodes end
 
     @property
     def agents(self) -> int:
@@ -67,6 +76,14 @@ class TaskSpec:
         return self.agents * self.action_dim
 
 
+class Slopes(NamedTuple):
+    """A Jacobian's entries that can differ from zero."""
+
+    rows: np.ndarray  # [entries]
+    columns: np.ndarray
+    values: Tensor  # [..., entries]
+
+
 @dataclass(frozen=True)
 class KnownTerms:
     """A task's differentiable functions of the state; None where it offers none."""
@@ -78,6 +95,7 @@ class KnownTerms:
     cost: Callable[[Tensor, Tensor], Tensor] | None = None  # l(x, u), u flat
     constraint: Callable[[Tensor], Tensor] | None = None  # [..., d] -> [..., constraints]
     final_cost: Callable[[Tensor], Tensor] | None = None  # [..., d] -> [...]
+    slopes: Callable[[Tensor, Tensor], Slopes] | None = None  # exact, of f in (x, u)
 
 
 @dataclass(frozen=True)

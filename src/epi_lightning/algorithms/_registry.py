@@ -19,6 +19,7 @@ from epi_lightning.config._load import log_warnings
 from epi_lightning.config.plugins._classes import import_class, name_of
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
+from epi_lightning.networks._memory import RememberingPolicy
 
 _BUILT_IN: dict[type[AlgorithmConfig], type[Algorithm]] = {
     kind.config_class: kind
@@ -43,6 +44,21 @@ def algorithm_name(kind: type[Algorithm]) -> str:
     return next(built_in, None) or name_of(kind)
 
 
+def _require_able(algorithm: Algorithm, task: TaskSpec) -> None:
+    name = algorithm.config.name
+    if task.action_rates and not isinstance(algorithm.policy, RememberingPolicy):
+        raise ConfigError(f"{name} cannot keep control_rate_bounds. Use epi or penalty.")
+    if task.held_controls or task.final_constraints:
+        wanted = "final_constraint" if task.final_constraints else "u_prev, or u in c"
+        if isinstance(algorithm, (CBF, PrintedEPI)):
+            raise ConfigError(f"{name} cannot train a system that has {wanted}. Use epi.")
+        if isinstance(algorithm, ValueGradientAlgorithm) and algorithm.models.constraint:
+            raise ConfigError(
+                f"c cannot be learned for a system that has {wanted}. Write it as a distance in "
+                "torch operations, and leave algorithm.constraint at 'known'."
+            )
+
+
 def build_algorithm(
     config: AlgorithmConfig, task: TaskSpec, known: KnownTerms, seed: int = 0
 ) -> Algorithm:
@@ -51,6 +67,7 @@ def build_algorithm(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         algorithm = kind(config, task, known)
+    _require_able(algorithm, task)
     if config.name in ALGORITHMS:
         rules = list(idle_algorithm_keys(config, task.finite_horizon))
         if isinstance(algorithm, ValueGradientAlgorithm):

@@ -27,7 +27,7 @@ from epi_lightning.config.schema._run import (
     TRAINER_KEYS,
     RunConfig,
 )
-from epi_lightning.config.schema._tasks import TaskConfig
+from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
 from epi_lightning.formats._configs import earlier_defaults
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
@@ -95,7 +95,10 @@ def built_in_parent(schema: type) -> str | None:
 def families(task: TaskConfig) -> tuple[str, ...]:
     """The sections of conf/algorithms/ that apply, weakest first."""
     contacts = ("locomotion",) if getattr(task, "contacts", None) else ()
-    return tuple(dict.fromkeys(("all", task.family, *contacts, task.name)))
+    hidden = not (task.has_ideal_actuators and task.clock.announced)
+    # Its many episodes are cheap only where they run as one batch, through smooth equations.
+    installed = ("installed",) if hidden and isinstance(task, UserTaskConfig) else ()
+    return tuple(dict.fromkeys(("all", task.family, *(contacts or installed), task.name)))
 
 
 def _tuned_layers(name: str | None, task: TaskConfig) -> list[Layer]:

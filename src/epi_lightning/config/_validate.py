@@ -94,6 +94,9 @@ def _check_layout(task: ParticlesConfig) -> None:
 
 def check_task(task: TaskConfig) -> None:
     _check_clock(task)
+    for key, value in (("delay", task.delay), ("actuator_gain", task.actuator_gain)):
+        ordered = not isinstance(value, list) or (len(value) == 2 and value[0] <= value[1])
+        _require(ordered, f"task.{key} must be a number or [low, high], not {value}")
     if isinstance(task, ParticlesConfig):
         _check_layout(task)
     if isinstance(task, SwarmConfig):
@@ -196,6 +199,7 @@ def _check_team_learner(algorithm: AlgorithmConfig) -> None:
         isinstance(algorithm, able) or not isinstance(algorithm, LearnerConfig),
         f"{algorithm.name} has no form for like agents. Choose from {', '.join(TEAM_ALGORITHMS)}",
     )
+    _require(not getattr(algorithm, "memory", False), "algorithm.memory has no form for a team")
     _require(not getattr(algorithm, "scout", False), "algorithm.scout cannot plan for a team")
     _require(
         getattr(algorithm, "constraint", None) != "learned",

@@ -14,6 +14,10 @@ from torch import Tensor
 # (step, p [episodes, heads, d]) to p times the Jacobian of the rate (x' - x) / Δt in (x, u).
 PullBack = Callable[[int, Tensor], Tensor]
 
+# (step, the gradients in the state and in the applied action with the loop open, and how much of
+# the next step is carried) to the gradients in the state and in the decision with it closed.
+Feedback = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
 
 class Stepwise(Protocol):
     """A tensor whose first axis is the step, or whatever builds each step's part when asked."""
@@ -58,7 +62,7 @@ def costates(
     dt: Tensor,
     next_gradient: Tensor,
     trace: Tensor,
-    feedback: Stepwise,
+    feedback: Stepwise | Feedback,
     limit: Tensor,
     realign: Callable[[int, Tensor], Tensor] = lambda step, costate: costate,
 ) -> tuple[Tensor, Tensor]:
@@ -66,7 +70,8 @@ def costates(
 
     The gradient at x' is `trace` [steps, episodes, heads] parts the next step's costate and the
     rest the critic's `next_gradient`; `trace` must be 0 at an episode's end. A trace of 0 is the
-    paper's single step. `feedback` [steps, episodes, actions, d] is the policy's Jacobian.
+    paper's single step. `feedback` [steps, episodes, actions, d] is the policy's Jacobian,
+    unless the loop has a state of its own.
     A long product of Jacobians can grow without bound, so a costate is shortened to fit the
     ellipsoid whose half-axes are `limit` [heads, d]. Where a state's components change places
     between steps, `realign` puts the next step's costate into this step's order.
@@ -75,14 +80,19 @@ def costates(
     carried = (stage.carry * trace)[..., None]
     arriving = stage.by_next_state + (stage.carry[..., None] - carried) * next_gradient
     interval = dt[..., None, None]
-    costate = torch.zeros_like(arriving[0])
+    costate, excess = torch.zeros_like(arriving[0]), torch.ones_like(carried[0])
     by_state, by_action = [], []
     for step in reversed(range(len(dt))):
         later = torch.addcmul(arriving[step], carried[step], realign(step, costate))
         pulled = pull_back(step, later) * interval[step]
-        by_action.append(stage.by_action[step] + pulled[..., states:])
+        of_action = stage.by_action[step] + pulled[..., states:]
         open_loop = stage.by_state[step] + later + pulled[..., :states]
-        costate = torch.baddbmm(open_loop, by_action[-1], feedback[step])
-        costate /= (costate / limit).norm(dim=-1, keepdim=True).clamp_(min=1)
+        if callable(feedback):
+            costate, of_action = feedback(step, open_loop, of_action, carried[step] / excess)
+        else:
+            costate = torch.baddbmm(open_loop, of_action, feedback[step])
+        excess = torch.linalg.vector_norm(costate / limit, dim=-1, keepdim=True).clamp_(min=1)
+        costate /= excess
         by_state.append(costate)
+        by_action.append(of_action)
     return torch.stack(by_state[::-1]), torch.stack(by_action[::-1]) / interval

@@ -10,6 +10,8 @@ from epi_lightning._numerics import peak_fraction
 
 _PANELS = 4
 
+Handicap = Callable[[float], Tensor | float]
+
 
 class Path(NamedTuple):
     """A cubic from x to x'. A bend is how far one end's rate, times Δt, is off the chord."""
@@ -50,7 +52,7 @@ def worst_on_path(
     constraints: Callable[[Tensor], Tensor],
     own_constraint: Callable[[Tensor], Tensor],
     path: Path,
-    handicap: Callable[[float], Tensor | float] = lambda share: 0.0,
+    handicap: Handicap = lambda share: 0.0,
 ) -> Peak:
     """Where c, plus the `handicap` of that share of the interval, is greatest."""
     with torch.no_grad():

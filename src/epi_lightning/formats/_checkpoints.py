@@ -1,6 +1,7 @@
 """A checkpoint of any format, as today's.
 
-Format 2 is Lightning's dict with our keys beside its own. Format 1 had only ours.
+Format 2 is Lightning's dict with our keys beside its own. Format 1 had only ours. Format 3 adds
+policies that have a memory, and the task's installation, which earlier runs get as ideal.
 """
 
 import ast
@@ -14,7 +15,7 @@ from epi_lightning._spec import TaskSpec, TeamSpec
 from epi_lightning.formats._places import moved_with
 
 FORMAT = "epi_lightning"
-VERSION = 2
+VERSION = 3
 OWN_POLICY = {"kind": "own"}  # describes a policy of the user's own class
 
 # Format 1 does not say which built-in algorithm a user's class extends. A setting and a weight do.

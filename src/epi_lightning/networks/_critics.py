@@ -26,9 +26,10 @@ class Critics(nn.Module):
         """[heads, d]: the gradient of a value that moves one deviation as the state does."""
         return self.values.std[:, None] / self.inputs.std
 
-    def forward(self, state: Tensor) -> Tensor:
-        """[..., d] to [..., heads], in the task's units."""
-        return self.values.restore(self.network.shared(self.inputs(state))[..., 0])
+    def forward(self, state: Tensor, heads: int | None = None) -> Tensor:
+        """[..., d] to [..., heads], in the task's units. `heads` asks for the first few alone."""
+        normalised = self.network.shared(self.inputs(state), heads)[..., 0]
+        return normalised * self.values.std[:heads] + self.values.mean[:heads]
 
     def with_gradient(self, state: Tensor, trainable: bool = False) -> tuple[Tensor, Tensor]:
         """Values [..., heads] and their gradients in the state [..., heads, d]."""

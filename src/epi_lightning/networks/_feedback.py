@@ -20,19 +20,36 @@ def _constant_jacobian(
     return jacobian if (missed.abs().amax(0) <= 1e-3 * moved.abs().amax(0)).all() else None
 
 
-def policy_jacobian(
-    policy: Policy, observe: Callable[[Tensor], Tensor], state: Tensor, dt: Tensor
-) -> Tensor:
-    """∂mean/∂x, [batch, agents * action_dim, d]."""
+def action_slopes(policy: Policy, seen: Tensor, dt: Tensor) -> Tensor:
+    """Of each agent's mean in what it has `seen`, [action_dim, batch, agents, size]."""
     with torch.enable_grad():
-        seen = observe(state.detach()).detach().contiguous().requires_grad_()
+        seen = seen.detach().contiguous().requires_grad_()
         parts = policy.mean(policy.features(seen, dt)).unbind(-1)
-        slopes = [torch.autograd.grad(part.sum(), seen, retain_graph=True)[0] for part in parts]
-    if (constant := _constant_jacobian(observe, state, seen.detach())) is not None:
-        return torch.einsum("anio,dio->niad", torch.stack(slopes), constant).flatten(1, 2)
+        return torch.stack(
+            [torch.autograd.grad(it.sum(), seen, retain_graph=True)[0] for it in parts]
+        )
+
+
+def observation_jacobian(observe: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
+    """∂o/∂x along a rollout: for each step, [agents * obs, d] or one such for each episode."""
+    flat = state.flatten(0, 1).detach()
+    if (constant := _constant_jacobian(observe, flat, observe(flat).detach())) is not None:
+        return constant.flatten(1).T.expand(len(state), -1, -1)
     with torch.enable_grad():
-        state = state.detach().requires_grad_()
-        observation = observe(state)
+        entries = observe(flat.requires_grad_()).flatten(1).sum(0)
+        rows = [torch.autograd.grad(entry, flat, retain_graph=True)[0] for entry in entries]
+    return torch.stack(rows, 1).unflatten(0, state.shape[:2])
+
+
+def policy_jacobian(
+    policy: Policy, observe: Callable[[Tensor], Tensor], state: Tensor, dt: Tensor, seen: Tensor
+) -> Tensor:
+    """∂mean/∂x, [batch, agents * action_dim, d]. What was `seen` includes the sensors' errors."""
+    slopes, state = action_slopes(policy, seen, dt), state.detach()
+    if (constant := _constant_jacobian(observe, state, observe(state).detach())) is not None:
+        return torch.einsum("anio,dio->niad", slopes, constant).flatten(1, 2)
+    with torch.enable_grad():
+        observation = observe(state.requires_grad_())
         rows = [
             torch.autograd.grad(observation, state, slope * only, retain_graph=True)[0]
             for only in torch.eye(seen.shape[1], device=state.device)[:, :, None]

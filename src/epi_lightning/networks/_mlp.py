@@ -45,15 +45,20 @@ class StackedMLP(nn.Module):
         return [(layer.weight, layer.bias) for layer in self.layers.children()]  # type: ignore[misc]
 
     def forward(self, inputs: Tensor) -> Tensor:
-        *hidden, (last_weight, last_bias) = self._weights()
+        """`inputs` may be for the first few members alone."""
+        weights, members = self._weights(), inputs.shape[0]
+        if members != self.members:
+            weights = [(weight[:members], bias[:members]) for weight, bias in weights]
+        *hidden, (last_weight, last_bias) = weights
         for weight, bias in hidden:
             inputs = _ACTIVATIONS[self.activation](torch.baddbmm(bias, inputs, weight))
         return torch.baddbmm(last_bias, inputs, last_weight)
 
-    def shared(self, inputs: Tensor) -> Tensor:
+    def shared(self, inputs: Tensor, members: int | None = None) -> Tensor:
         """Give every member the same inputs: [..., inputs] to [..., members, outputs]."""
-        flat = inputs.reshape(1, -1, inputs.shape[-1]).expand(self.members, -1, -1)
-        return self(flat).transpose(0, 1).reshape(*inputs.shape[:-1], self.members, -1)
+        members = members or self.members
+        flat = inputs.reshape(1, -1, inputs.shape[-1]).expand(members, -1, -1)
+        return self(flat).transpose(0, 1).reshape(*inputs.shape[:-1], members, -1)
 
     def each(self, inputs: Tensor) -> Tensor:
         """Give every member its own: [batch, members, inputs] to [batch, members, outputs]."""

@@ -56,6 +56,14 @@ class Policy(nn.Module):
         """obs [batch, agents, obs_dim] and dt [batch] to actions [batch, agents, action_dim]."""
         return self.mean(self.features(observation, dt)).clamp(-1.0, 1.0)
 
+    def blank_memory(self, batch: int) -> Tensor:
+        return self.used.new_zeros(batch, len(self.used), 0)
+
+    def step(self, obs: Tensor, dt: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The actions, and the memory for the next decision. None starts an episode."""
+        action = self(obs, dt)
+        return action, action.new_zeros(*action.shape[:2], 0)
+
 
 class SquashedPolicy(Policy):
     """Bounded by tanh. Outputs past the first `action_dim` are the algorithm's own."""

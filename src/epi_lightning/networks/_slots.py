@@ -113,8 +113,8 @@ class TeamCritics(Critics):
         slots = _slot_features(team, apart / unit, apart[..., : team.dimensions], others[..., -1:])
         return torch.cat([(own - self.inputs.mean[:size]) / self.inputs.std[:size], slots], -1)
 
-    def forward(self, state: Tensor) -> Tensor:
-        return self.values.restore(self.network.shared(self._features(state))[..., 0])
+    def forward(self, state: Tensor, heads: int | None = None) -> Tensor:
+        return self.values.restore(self.network.shared(self._features(state))[..., 0])[..., :heads]
 
     def with_gradient(self, state: Tensor, trainable: bool = False) -> tuple[Tensor, Tensor]:
         heads, leading = self.network.members, state.shape[:-1]

@@ -15,6 +15,7 @@ from epi_lightning.config.schema._tasks import (
     UserTaskConfig,
 )
 from epi_lightning.config.schema._teams import SwarmConfig, UserTeamConfig
+from epi_lightning.systems.core._installation import require_installable
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._survey import environment_settings
 from epi_lightning.systems.external._task import Existing
@@ -58,6 +59,11 @@ def _user_system(config: UserTaskConfig, threads: int) -> System:
 
 def build_system(config: TaskConfig, threads: int = 1) -> System:
     system = _system(config, threads)
+    try:
+        require_installable(system)
+    except ConfigError:
+        system.close()
+        raise
     system.warnings = (*system.warnings, *setting_warnings(config, system))
     return system
 

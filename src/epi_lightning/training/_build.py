@@ -12,6 +12,7 @@ from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides, built_in_parent, load_stored
 from epi_lightning.config._validate import check_memory
 from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.core._installation import require_trainable
 from epi_lightning.systems.core._sensing import observation_names
 from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._data import RolloutData
@@ -62,6 +63,7 @@ def assemble(
 ) -> tuple[Algorithm, RolloutData]:
     own = OwnSystem(config, local_ranks)
     try:
+        require_trainable(own.system)
         data = RolloutData(config, own)
         model = _model(config, data, resumed)
     except BaseException:

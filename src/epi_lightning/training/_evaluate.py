@@ -21,6 +21,7 @@ from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._teams import usual_episodes
+from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._episodes import Controller, task_spec
 from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
 from epi_lightning.systems.core._system import Record, System
@@ -38,8 +39,10 @@ def _cast_inputs(policy: nn.Module, arguments: tuple, named: dict[str, Any]) -> 
     )
 
 
-def _to_physical(low: Tensor, high: Tensor, _policy: Any, _inputs: Any, action: Tensor) -> Tensor:
-    return torch.lerp(low.to(action), high.to(action), (action + 1) / 2)
+def _to_physical(low: Tensor, high: Tensor, policy: Any, inputs: Any, result: Any) -> Any:
+    if isinstance(result, tuple):  # with a memory
+        return _to_physical(low, high, policy, inputs, result[0]), *result[1:]
+    return torch.lerp(low.to(result), high.to(result), (result + 1) / 2)
 
 
 def _padded_bounds(task: TaskSpec) -> Iterator[Tensor]:
@@ -56,6 +59,7 @@ def load_policy(
 
     It takes raw observations of any float type, and gives deterministic float32 actions
     `[batch, agents, action_dim]`: in [-1, 1], or with `physical` in the controls' own units.
+    `policy.step(obs, dt, memory)` gives them and the next memory, which None starts afresh.
     It runs no code that the checkpoint names. A policy of your own class needs its `algorithm`.
     """
     opened = Checkpoint.open(checkpoint)
@@ -64,6 +68,8 @@ def load_policy(
     ).policy
     # Hooks, and no wrapper, so that the module keeps its attributes and its state_dict's keys.
     policy.register_forward_pre_hook(_cast_inputs, with_kwargs=True)
+    if not hasattr(policy, "step"):  # a module of the user's own
+        policy.step = partial(Policy.step, policy)  # type: ignore[assignment]
     if physical:
         policy.register_forward_hook(partial(_to_physical, *_padded_bounds(opened.task)))
     return policy

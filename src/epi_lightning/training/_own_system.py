@@ -28,7 +28,7 @@ class OwnSystem:
         threads = self._config.physics_threads or max(1, available_cores() // ranks)
         system = build_system(self._config.task, threads)
         try:
-            return system, system.known_terms()
+            return system, system.for_training().known_terms()
         except BaseException:
             system.close()
             raise

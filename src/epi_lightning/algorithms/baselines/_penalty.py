@@ -12,7 +12,6 @@ from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm, Values
 from epi_lightning.config.schema._baselines import PenaltyConfig
 from epi_lightning.epigraph._costates import Stage
-from epi_lightning.epigraph._path import worst_on_path
 from epi_lightning.networks._spread import Spread
 
 
@@ -65,8 +64,7 @@ class Penalty(ValueGradientAlgorithm):
         target, stage = super().return_head(rollout, values)
         if not (self.config.graded_weight and self.safety_ramp()):
             return target, stage
-        path = self.models.path(rollout, self.state_spread.size)
-        peak = worst_on_path(self.models.constraints, self.models.own_constraint, path)
+        peak = self.models.peak(rollout, self.state_spread.size)
         slope = self.hinge(rollout.constraint)[1] * self.horizon.duration(rollout.dt)[..., None]
         by_state, by_next_state = (
             ((share * slope)[..., None] * peak.gradient).sum(2, keepdim=True)

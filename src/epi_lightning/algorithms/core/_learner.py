@@ -52,9 +52,15 @@ class Learner(Algorithm):
         rollout = Rollout.of(batch, self.task.constraints)
         if self.config.discrete_time:
             rollout.dt = torch.full_like(rollout.dt, self.task.mean_dt)
+        if held := self.task.held_controls:  # they jump as an interval begins, and then stand
+            rollout.state = torch.cat(
+                [rollout.state[..., :-held], rollout.next_state[..., -held:]], -1
+            )
         with together():
             require_finite_rollout(rollout)
             self.measure(rollout)
+        if self.task.final_constraints:
+            rollout.look_ahead(self.task.final_constraints)
         return rollout
 
     @property
@@ -64,7 +70,11 @@ class Learner(Algorithm):
     def measure(self, rollout: Rollout) -> None:
         """Update running statistics. They share one reduction, so none changes before the end."""
         if self.normalises_observations:
-            self.policy.normaliser.update(rollout.flat(rollout.observation))
+            # A state that drifts for ever must not blur the scale on which episodes are decided.
+            new = (
+                rollout.valid if rollout.carried_on is None else rollout.valid & ~rollout.carried_on
+            )
+            self.policy.normaliser.update(rollout.observation[new])
         self.horizon.measure(rollout, self.charged_rate(rollout))
 
     def safety_ramp(self) -> float:

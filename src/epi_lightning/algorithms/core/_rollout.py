@@ -20,7 +20,7 @@ class Rollout:
 
     state: Tensor
     next_state: Tensor
-    observation: Tensor
+    observation: Tensor  # with what a policy recalls, if it has a memory
     next_observation: Tensor
     dt: Tensor  # as the learner counts it
     decision_dt: Tensor  # as the actors saw it
@@ -42,16 +42,26 @@ class Rollout:
     contrived: Tensor  # [episodes], made hard by hindsight
     fresh: Tensor  # [episodes], drawn with no regard to how hard it is
     neighbours: Tensor | None = None  # [.., slots], where each row is one agent of a team
+    carried_on: Tensor | None = None  # [episodes], from the last batch
+    # Where actuators are late or inexact, as in their `Delivery`.
+    delivered: Tensor | None = None
+    gain: Tensor | None = None
+    shares: Tensor | None = None
+    window: Tensor | None = None  # [.., agents, action_dim, 2], that bounds on the rates leave
 
     @classmethod
     def of(cls, batch: TensorDictBase, constraints: int) -> "Rollout":
         def read(*key: str) -> Tensor:
             return batch.get(key).transpose(0, 1).contiguous()
 
+        def optional(key: str) -> Tensor | None:
+            return read(key) if key in keys else None
+
         def mark(name: str, default: bool) -> Tensor:
             unmarked = torch.full_like(batch.get(("next", "done")), default)
             return batch.get(name, unmarked)[:, 0, 0]
 
+        keys = set(batch.keys())
         valid = ~read("next", "unstable")[..., 0]
         # A diverged step is cut off: the step before it ends the episode, as a truncation.
         last = read("next", "done")[..., 0].clone()
@@ -60,9 +70,9 @@ class Rollout:
         return cls(
             state=read("state"),
             next_state=read("next", "state"),
-            observation=read("observation"),
+            observation=read("seen" if "seen" in keys else "observation"),
             next_observation=read("next", "observation"),
-            dt=read("dt")[..., 0],
+            dt=read("held_for" if "held_for" in keys else "dt")[..., 0],
             decision_dt=read("dt")[..., 0],
             next_dt=read("next", "dt")[..., 0],
             sample=read("action"),
@@ -81,13 +91,44 @@ class Rollout:
             valid=valid,
             contrived=mark("contrived", False),
             fresh=mark("fresh", True),
-            neighbours=read("neighbours") if "neighbours" in batch.keys() else None,  # noqa: SIM118
+            neighbours=optional("neighbours"),
+            carried_on=mark("carried_on", False) if "carried_on" in keys else None,
+            delivered=optional("applied"),
+            gain=optional("gain"),
+            shares=optional("shares"),
+            window=optional("window"),
         )
+
+    def look_ahead(self, finals: int) -> None:
+        """Until its end, an episode's last `finals` constraints stand as near 0 as they end."""
+        values = self.constraint[..., -finals:]
+        for step in reversed(range(len(values) - 1)):
+            values[step] = values[step].where(self.last[step, :, None], -values[step + 1].abs())
+
+    @cached_property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest action."""
+        one = self.sample.new_ones(())
+        return (-one, one) if self.window is None else (self.window[..., 0], self.window[..., 1])
+
+    @cached_property
+    def commanded(self) -> Tensor:
+        return self.sample.clamp(*self.bounds)
+
+    @cached_property
+    def free(self) -> Tensor:
+        """Where no bound holds an action."""
+        return (self.sample > self.bounds[0]) & (self.sample < self.bounds[1])
 
     @cached_property
     def action(self) -> Tensor:
-        """The joint action that was applied, flat."""
-        return self.sample.clamp(-1, 1).flatten(-2)
+        """The joint action that was decided, flat."""
+        return self.commanded.flatten(-2)
+
+    @cached_property
+    def applied(self) -> Tensor:
+        """The mean of what reached the plant in each interval, flat. The models take this."""
+        return self.action if self.delivered is None else self.delivered.flatten(-2)
 
     @cached_property
     def rate(self) -> Tensor:

@@ -18,7 +18,6 @@ from epi_lightning.config.schema._algorithms import EPIConfig
 from epi_lightning.epigraph._costates import Stage, constraint_stage
 from epi_lightning.epigraph._hamiltonian import constraint_residual
 from epi_lightning.epigraph._outer import branch_gap, optimal_z
-from epi_lightning.epigraph._path import worst_on_path
 from epi_lightning.epigraph._targets import constraint_targets, later_share
 
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
@@ -42,7 +41,7 @@ class EPI(ValueGradientAlgorithm):
             if config.constraint_discount
             else math.log(_KEPT_OVER_AN_EPISODE) / self.horizon.episode
         )
-        self.caution = Caution(config, task.constraints)
+        self.caution = Caution(config, task.constraints, task.installed)
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
         self.register_buffer("scouted", torch.tensor(False))
 
@@ -72,11 +71,12 @@ class EPI(ValueGradientAlgorithm):
         weights = self.price(of_return) * on_constraint * self.urgency(rollout, constraint_target)
         gradient = of_return + (weights[..., None] * of_constraints).sum(2)
         actor = self.actor_lesson(rollout, gradient)
+        self.caution.adapt(rollout, of_constraints, self.progress, self.temper)
         return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
-        self.caution.measure(rollout, self.progress, self.temper)
+        self.caution.unit.update(rollout.constraint)
 
     @property
     def temper(self) -> Temper:
@@ -125,12 +125,13 @@ class EPI(ValueGradientAlgorithm):
             held = share * rollout.dt[..., None] / self.task.mean_dt
             return config.hold_margin * clearance * (held - _USUAL_HOLD).clamp(min=0)
 
-        path = self.models.path(rollout, self.state_spread.size)
-        peak = worst_on_path(self.models.constraints, self.models.own_constraint, path, held_margin)
+        peak = self.models.peak(rollout, self.state_spread.size, held_margin)
         added = held_margin(peak.share)
         worst = rollout.constraint.maximum((peak.value + added).where(added > 0, -torch.inf))
         decay = (self.log_constraint_discount * rollout.dt).exp()
         carry = decay[..., None] * later_share(worst, config.switch_width * clearance, rollout.last)
+        if finals := self.task.final_constraints:
+            carry[..., -finals:] = (decay * ~rollout.last)[..., None]
         stage = constraint_stage(peak.gradient, peak.share, carry, self.task.joint_action_dim)
         return constraint_targets(worst, decay, rollout.last), stage
 

@@ -18,8 +18,20 @@ _TOO_NEAR, _TOO_FAR = -0.7, -1.3  # margins
 _WIDENING = 3.0  # times the rate of narrowing, at the most
 _WIDEST_FOR_HARD = 0.2
 _LAST_NARROWING = 0.85  # share of the run
+_NEAR_MISS = 0.3
+_BLOCKED, _USUALLY_STUCK = 0.7, 0.3
 _NEAR = 3.0  # margins
 _PRESSING = 0.25  # share of episodes near a margin, from which it narrows at the full rate
+
+
+def _stuck(rollout: Rollout, by_action: Tensor) -> Tensor:
+    """Where the controls that would lower an episode's worst c are already at their bounds."""
+    step = torch.arange(len(by_action), device=by_action.device)[:, None, None]
+    before = rollout.dt[..., None] * (step <= rollout.constraint.argmax(0))
+    outwards = (rollout.sample - rollout.bounds[0] - rollout.bounds[1]).sign() * ~rollout.free
+    pull = before[..., None] * by_action
+    blocked = (-pull * outwards.flatten(-2)[:, :, None]).relu().sum((0, 3))
+    return (blocked > _BLOCKED * pull.abs().sum((0, 3))).float()
 
 
 class Caution(nn.Module):
@@ -28,8 +40,9 @@ class Caution(nn.Module):
     log_margin: Tensor
     log_price: Tensor
 
-    def __init__(self, config: EPIConfig, constraints: int) -> None:
+    def __init__(self, config: EPIConfig, constraints: int, installed: bool) -> None:
         super().__init__()
+        self._installed = installed
         self.config, self.unit = config, Spread(constraints)
         self._widest = max(config.margin, config.max_margin)
         self.register_buffer("log_margin", torch.zeros(constraints))
@@ -54,23 +67,30 @@ class Caution(nn.Module):
     def is_due(self, progress: float) -> bool:
         return progress >= _EARLY * self.config.safety_end
 
-    def measure(self, rollout: Rollout, progress: float, temper: Temper) -> None:
+    def adapt(self, rollout: Rollout, by_action: Tensor, progress: float, temper: Temper) -> None:
+        """`by_action` [steps, episodes, constraints, actions] is each branch's ∂H/∂u."""
+
         def adapt(rows: Tensor) -> None:
-            worst, fresh = rows[:, :-1] / self.clearance, rows[:, -1] > 0
+            (worst, stuck), fresh = rows[:, :-1].chunk(2, -1), rows[:, -1] > 0
+            worst = worst / self.clearance
             bulk = worst[fresh].nanquantile(_BULK, 0)
             if self.is_due(progress) or temper.margin:
                 self._adapt_price(bulk, bool((worst > temper.lost_beyond).any()), temper)
             if progress >= self.config.safety_end and not temper.margin:
                 # A few hard episodes that no margin mends must not widen it without end.
                 narrow = self.margin < max(_WIDEST_FOR_HARD, 2 * self.config.margin)
-                self._adapt_margin(worst.where(fresh[:, None] | narrow, torch.nan), bulk, progress)
+                mendable = (stuck == 0) | (stuck.mean(0) > _USUALLY_STUCK)
+                counted = (fresh[:, None] | narrow) & (mendable | (not self._installed))
+                self._adapt_margin(worst.where(counted, torch.nan), bulk, progress)
 
-        self.unit.update(rollout.constraint)
         if self.config.safety:
             # An episode that starts unsafe says nothing of the policy.
-            counted = ~rollout.contrived[:, None] & (rollout.constraint_at_start[0] <= 0)
+            first = rollout.constraint_at_start[0].minimum(rollout.constraint[0])
+            counted = ~rollout.contrived[:, None] & (first <= 0)
             worst = rollout.constraint.amax(0).where(counted, torch.nan)
-            join_then(torch.cat([worst, rollout.fresh[:, None]], -1), adapt)
+            join_then(
+                torch.cat([worst, _stuck(rollout, by_action), rollout.fresh[:, None]], -1), adapt
+            )
 
     def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
         # It falls faster than it rises: too high a price drowns the return's gradient.
@@ -84,9 +104,11 @@ class Caution(nn.Module):
         """A wider one is no use while the price cannot hold this one. A narrower one gains nothing
         where no episode comes near it."""
         config = self.config
-        excess = (worst > 0).float().mean(0) / config.violation_target - 1
+        line = _NEAR_MISS * bulk.clamp(-2, 0) if self._installed else 0.0
+        excess = (worst > line).float().mean(0) / config.violation_target - 1
         wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
         near = ((worst > -_NEAR).float().mean(0) / _PRESSING).clamp(max=1)
-        narrower = excess * near * (progress < _LAST_NARROWING)
-        self.log_margin += config.margin_rate * torch.where(excess > 0, wider, narrower)
+        narrower = excess * near * (self._installed or progress < _LAST_NARROWING)
+        rate = config.margin_rate * (2 * (1 - progress) if self._installed else 1)
+        self.log_margin += rate * torch.where(excess > 0, wider, narrower)
         self.log_margin.clamp_(math.log(config.margin), math.log(self._widest))

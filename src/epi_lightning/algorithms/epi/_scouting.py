@@ -72,6 +72,7 @@ def better_policy(
     task, models = algorithm.task, algorithm.models
     plannable = (
         not models.learned()
+        and not (task.installed or task.held_controls or algorithm.policy.blank_memory(1).numel())
         and algorithm.device.type == "cpu"
         and task.state_dim <= _MOST_STATES
         and not task.finite_horizon

@@ -17,21 +17,26 @@ from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout, once_a_rollout
 from epi_lightning.algorithms.value_gradient._fence import Fence
 from epi_lightning.algorithms.value_gradient._guidance import Guidance
+from epi_lightning.algorithms.value_gradient._loop import Loop
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
 from epi_lightning.algorithms.value_gradient._team_models import TeamModels
 from epi_lightning.algorithms.value_gradient._temper import FREE, Temper
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
 from epi_lightning.epigraph import _losses
-from epi_lightning.epigraph._costates import Stage, return_stage
+from epi_lightning.epigraph._costates import Feedback, Stage, return_stage
 from epi_lightning.epigraph._hamiltonian import return_hamiltonian
 from epi_lightning.epigraph._targets import return_targets
 from epi_lightning.networks._feedback import policy_jacobian
 from epi_lightning.networks._known_dynamics import KnownDynamics
+from epi_lightning.networks._memory import TIME_CONSTANTS, RememberingPolicy
+from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._spread import Spread
 
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
-_ACTION_LIMIT = 1.1  # a little past the bounds, so that a saturated control stays saturated
+_PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturated
 _EPISODE_LIMIT = 10.0  # times the median episode's gradient
+_CRITICS_EVERY = 4  # iterations
+_PROJECT = True
 _STILL = 0.3  # deviations of the state
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
@@ -119,9 +124,27 @@ class ValueGradientAlgorithm(Learner):
         step = self.config.action_step * self.config.final_step**self.progress
         return min(step, self.temper.most_step)
 
+    def make_policy(self) -> Policy:
+        if not (self.config.memory or self.task.first_action):
+            return super().make_policy()
+        shape = self.task, self.config.actor_hidden, self.config.activation
+        return RememberingPolicy(*shape, TIME_CONSTANTS if self.config.memory else ())
+
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
-        mean = self.policy.mean(self.policy.features(step["observation"], step["dt"]))
-        return {"action": mean + self.noise * self.normal(mean) * self.policy.used, "mean": mean}
+        policy, dt = self.policy, step["dt"]
+        if not isinstance(policy, RememberingPolicy):
+            return self._noisy(step["observation"], dt)
+        recalled = policy.recall(step["observation"], dt, step["memory"])
+        chosen = self._noisy(recalled.seen, dt)
+        action = policy.allowed(chosen["action"], recalled)
+        if policy.limits_rates:
+            chosen |= {"action": action, "window": torch.stack(policy.window(recalled), -1)}
+        return chosen | {"seen": recalled.seen, "memory": policy.remember(recalled, dt, action)}
+
+    def _noisy(self, seen: Tensor, dt: Tensor) -> dict[str, Tensor]:
+        mean = self.policy.mean(self.policy.features(seen, dt))
+        action = mean.addcmul(self.normal(mean), self.policy.used, value=self.noise)
+        return {"action": action, "mean": mean}
 
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
@@ -171,13 +194,22 @@ class ValueGradientAlgorithm(Learner):
         """Of each head's costate, [steps, episodes, heads]."""
         return self.return_trace(rollout)[..., None]
 
+    @property
+    def heads_read(self) -> int:
+        """With the task's own f, the rollout's own constraints take the place of V_cons."""
+        return len(self.value_units) if self.learns_dynamics else 1
+
+    @torch.no_grad()
+    def _critic_values(self, state: Tensor) -> Tensor:
+        return self.critics(state, self.heads_read)
+
     def _critics_after(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
         reached, read = rollout.next_state, (self.traces(rollout) < 1).any(-1)
         if read.all():
-            return self.critics.with_gradient(reached)
-        with torch.no_grad():
-            later = self.critics(reached)
-        gradient = reached.new_zeros(*later.shape, reached.shape[-1])
+            later, gradient = self.critics.with_gradient(reached)
+            return later[..., : self.heads_read], gradient
+        later = self._critic_values(reached)
+        gradient = reached.new_zeros(*read.shape, len(self.value_units), reached.shape[-1])
         gradient[read] = self.critics.with_gradient(reached[read])[1]
         return later, gradient
 
@@ -185,8 +217,7 @@ class ValueGradientAlgorithm(Learner):
         later, gradient = self._critics_after(rollout)
         now = later.roll(1, 0)
         starts = rollout.last.roll(1, 0)
-        with torch.no_grad():
-            now[starts] = self.critics(rollout.state[starts])
+        now[starts] = self._critic_values(rollout.state[starts])
         if self.horizon.is_long and not self.task.finite_horizon:
             trust = self.settledness(rollout).where(~rollout.terminated[-1], 1.0)
             steady = self.charged_rate(rollout)[-1] / -self.horizon.log_discount
@@ -267,17 +298,16 @@ class ValueGradientAlgorithm(Learner):
         require_finite({"costate": costate / limit, "Hamiltonian's gradient": of_action})
         return costate, by_action
 
-    def feedback(self, rollout: Rollout) -> Tensor:
+    def feedback(self, rollout: Rollout) -> Tensor | Feedback:
         """∂π/∂x [steps, episodes, actions, d], which is 0 where the action was clipped."""
-        assert self.known.observe is not None
-        gain = policy_jacobian(
-            self.policy,
-            self.known.observe,
-            rollout.state.flatten(0, 1),
-            rollout.decision_dt.flatten(),
-        )
-        free = rollout.action.abs() < 1
-        return self.config.feedback * free[..., None] * gain.unflatten(0, rollout.dt.shape)
+        observe, share = self.known.observe, self.config.feedback
+        assert observe is not None
+        remembers = isinstance(self.policy, RememberingPolicy)
+        if remembers or self.task.held_controls or rollout.shares is not None:
+            return Loop(rollout, self.task, self.policy, observe, share)
+        columns = rollout.state, rollout.decision_dt, rollout.observation
+        gain = policy_jacobian(self.policy, observe, *(it.flatten(0, 1) for it in columns))
+        return share * rollout.free.flatten(-2)[..., None] * gain.unflatten(0, rollout.dt.shape)
 
     def residuals(
         self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor
@@ -294,8 +324,17 @@ class ValueGradientAlgorithm(Learner):
         """Of the values' gradients and the costates, [n, heads, d] in the task's units."""
         return _losses.vgi_loss(gradient, costate, self.critics.gradient_unit)
 
+    @once_a_rollout
+    def critics_rest(self, rollout: Rollout) -> bool:
+        """Where every trace is 1, no costate reads a critic before the clock's end."""
+        iteration = round(self.progress / self.stride)
+        unread = bool((self.traces(rollout)[:-1] == 1).all())
+        return unread and iteration % _CRITICS_EVERY > 0
+
     def critic_lesson(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Lesson:
         config, critics = self.config, self.critics
+        if self.critics_rest(rollout):
+            return {}
         midway = (rollout.constraint_at_start + rollout.constraint_at_end) / 2
         columns = (
             rollout.state,
@@ -331,13 +370,21 @@ class ValueGradientAlgorithm(Learner):
         """
         config, weight = self.config, rollout.dt / self.task.mean_dt
         gradient = self.models.by_own_action(rollout, gradient * rollout.valid[..., None])
+        if _PROJECT:
+            low, high = rollout.bounds
+            outwards = (
+                (rollout.mean > high + 0.05).float() - (rollout.mean < low - 0.05).float()
+            ).flatten(-2)
+            gradient = gradient * (gradient * outwards >= 0)
         direction = _unit_direction(gradient, weight)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
-        bound = (rollout.mean.abs() - self.action_step).clamp(min=_ACTION_LIMIT)
+        low, high = rollout.bounds
+        excess = (rollout.mean - high).maximum(low - rollout.mean) - self.action_step
+        past = excess.maximum(_PAST_BOUNDS * (high - low))
         # Where the gradient is mostly noise, outputs would drift to the bounds and stay there.
         direction = direction.view_as(rollout.mean) + config.action_decay * rollout.mean
         wanted = rollout.mean - self.action_step * direction
-        wanted = wanted.clamp(-bound, bound) * self.policy.used
+        wanted = wanted.clamp(low - past, high + past) * self.policy.used
         schedule = self.descent.optimisers["actor"].param_groups[0]
         schedule["lr"] = min(schedule["lr"], self.temper.most_rate)
         features = self.policy_features(rollout)

@@ -13,8 +13,8 @@ from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._algorithms import ModelBasedConfig
-from epi_lightning.epigraph._costates import Stage, costates
-from epi_lightning.epigraph._path import Path
+from epi_lightning.epigraph._costates import Feedback, Stage, costates
+from epi_lightning.epigraph._path import Handicap, Path, Peak, worst_on_path
 from epi_lightning.networks._cost import LearnedCost
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._dynamics import LearnedDynamics
@@ -49,7 +49,7 @@ class Transitions(NamedTuple):
 
     @classmethod
     def of(cls, rollout: Rollout, charged_rate: Tensor) -> "Transitions":
-        motion = rollout.state, rollout.action, rollout.dt, rollout.rate
+        motion = rollout.state, rollout.applied, rollout.dt, rollout.rate
         return cls(*map(rollout.flat, (*motion, charged_rate, rollout.constraint_at_start)))
 
     def first(self, count: int) -> "Transitions":
@@ -67,10 +67,10 @@ class Models(nn.Module):
 
     def __init__(self, config: ModelBasedConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__()
-        self.config = config
+        self.config, self._finals = config, task.final_constraints
         self.dynamics: LearnedDynamics | KnownDynamics
         if config.dynamics == "known" or (config.dynamics == "auto" and task.offers_dynamics):
-            self.dynamics = KnownDynamics(_offered(known.dynamics, "dynamics", known))
+            self.dynamics = KnownDynamics(_offered(known.dynamics, "dynamics", known), known)
         else:
             self.dynamics = LearnedDynamics(task, config.dynamics_hidden, config.activation)
         self.cost: LearnedCost | None = None
@@ -107,12 +107,12 @@ class Models(nn.Module):
         stage: Stage,
         next_gradient: Tensor,
         trace: Tensor,
-        feedback: Tensor,
+        feedback: Tensor | Feedback,
         limit: Tensor,
         state_unit: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """Every head's costate and ∂H/∂u, carried back through f."""
-        motion = rollout.state, rollout.next_state, rollout.action, rollout.dt
+        motion = rollout.state, rollout.next_state, rollout.applied, rollout.dt
         pull_back = self.dynamics.linearise(*motion, state_unit)
         return costates(stage, pull_back, rollout.dt, next_gradient, trace, feedback, limit)
 
@@ -126,8 +126,27 @@ class Models(nn.Module):
         ends = rollout.state, rollout.next_state
         if isinstance(self.dynamics, LearnedDynamics):
             return Path.straight(*ends)
-        first, last = (self.dynamics.f(end, rollout.action) * rollout.dt[..., None] for end in ends)
+        first, last = (
+            self.dynamics.f(end, rollout.applied) * rollout.dt[..., None] for end in ends
+        )
         return Path.with_tangents(*ends, first, last, _MOST_BEND * state_unit)
+
+    def peak(
+        self, rollout: Rollout, state_unit: Tensor, handicap: Handicap = lambda share: 0.0
+    ) -> Peak:
+        """Where in each interval each c is worst. A final one has a slope at the end alone."""
+        peak = worst_on_path(
+            self.constraints, self.own_constraint, self.path(rollout, state_unit), handicap
+        )
+        if finals := self._finals:
+            reached = rollout.next_state[rollout.ended]
+            at_ends = worst_on_path(
+                self.constraints, self.own_constraint, Path.straight(reached, reached)
+            )
+            peak.value[..., -finals:], peak.share[..., -finals:] = -torch.inf, 1.0
+            peak.gradient[..., -finals:, :] = 0.0
+            peak.gradient[..., -finals:, :][rollout.ended] = at_ends.gradient[:, -finals:]
+        return peak
 
     def constraints(self, state: Tensor) -> Tensor:
         """[..., d] to [..., constraints]."""
@@ -154,11 +173,11 @@ class Models(nn.Module):
         """The derivatives of l in the middle state and in the action."""
         with torch.enable_grad():
             inputs = [
-                x.flatten(0, 1).detach().requires_grad_() for x in (rollout.middle, rollout.action)
+                x.flatten(0, 1).detach().requires_grad_() for x in (rollout.middle, rollout.applied)
             ]
             total = self.cost_rate(inputs[0], inputs[1], rollout.dt.flatten()).sum()
             by_middle, by_action = torch.autograd.grad(total, inputs, materialize_grads=True)
-        return by_middle.view_as(rollout.state), by_action.view_as(rollout.action)
+        return by_middle.view_as(rollout.state), by_action.view_as(rollout.applied)
 
     @torch.no_grad()
     def known_errors(self, fresh: Transitions) -> Diagnostics:

@@ -15,7 +15,7 @@ from epi_lightning._spec import EMPTY_SLOT, KnownTerms, TaskSpec
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
 from epi_lightning.config.schema._algorithms import ModelBasedConfig
-from epi_lightning.epigraph._costates import Stage, costates
+from epi_lightning.epigraph._costates import Feedback, Stage, costates
 from epi_lightning.epigraph._path import Path
 
 
@@ -89,12 +89,12 @@ class TeamModels(Models):
         stage: Stage,
         next_gradient: Tensor,
         trace: Tensor,
-        feedback: Tensor,
+        feedback: Tensor | Feedback,
         limit: Tensor,
         state_unit: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """∂H/∂u has the row's own controls, and then those of each slot."""
-        assert rollout.neighbours is not None
+        assert rollout.neighbours is not None and isinstance(feedback, Tensor)
         team, size = self.team, self.team.body_size
         near, count = _Neighbourhoods(rollout.neighbours, feedback), 1 + team.slots
         ends = rollout.state[..., self._own], rollout.next_state[..., self._own]

@@ -96,6 +96,9 @@ class ModelBasedConfig(LearnerConfig):
 class ValueGradientConfig(ModelBasedConfig):
     """Settings that `epi`, `cbf` and `penalty` share."""
 
+    memory: bool = setting(
+        False, "Each actor keeps running averages of what it saw and did. Call `policy.step`."
+    )
     target_weight: float = setting(1.0, "Weight of the target loss.", NON_NEGATIVE)
     vgi_weight: float = setting(1.0, "Weight of the value-gradient loss.", NON_NEGATIVE)
     target_trace: float = setting(0.9, "λ of the return's value target.", SHARE)

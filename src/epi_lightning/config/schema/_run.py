@@ -7,7 +7,7 @@ from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, Limit, Section, setting
 from epi_lightning.config.schema._tasks import TaskConfig
 
-CONFIG_VERSION = 2
+CONFIG_VERSION = 3
 
 # Arguments of lightning.Trainer, listed so that a typo is caught without importing it.
 TRAINER_KEYS: dict[str, Any] = {

@@ -26,6 +26,12 @@ class ClockConfig:
     dt: float = setting(0.1, "The `fixed` interval, s. The last is cut to `duration`.", POSITIVE)
     intervals: list[float] = setting([], "The intervals of a `list` clock, s.", POSITIVE)
     file: str | None = setting(None, "A text or CSV file to read `intervals` from, one a line.")
+    announced: bool = setting(
+        True, "False gives the policy the interval that has just ended, and not the coming one."
+    )
+    endless: bool = setting(
+        False, "The plant never stops, so training also carries on from where episodes ended."
+    )
 
     @property
     def episode_steps(self) -> int:
@@ -46,6 +52,10 @@ class NoiseConfig:
     )
 
 
+def _ends(value: float | list[float]) -> tuple[float, float]:
+    return (value[0], value[-1]) if isinstance(value, list) else (value, value)
+
+
 @dataclass
 class TaskConfig(Section):
     """Settings that every task has."""
@@ -56,6 +66,24 @@ class TaskConfig(Section):
     clock: ClockConfig = setting(ClockConfig(), "When the agents decide.")
     noise: NoiseConfig = setting(NoiseConfig(), "Process noise.")
     penalty: float = setting(10.0, "The paper's charge for a violating step.", NON_NEGATIVE)
+    delay: float | list[float] = setting(
+        0.0, "How late controls arrive, s; or [low, high], drawn for each episode.", NON_NEGATIVE
+    )
+    actuator_gain: float | list[float] = setting(
+        1.0, "[low, high] of a factor on each control, drawn for each episode.", NON_NEGATIVE
+    )
+
+    @property
+    def delay_range(self) -> tuple[float, float]:
+        return _ends(self.delay)
+
+    @property
+    def gain_range(self) -> tuple[float, float]:
+        return _ends(self.actuator_gain)
+
+    @property
+    def has_ideal_actuators(self) -> bool:
+        return self.delay_range == (0, 0) and self.gain_range == (1, 1)
 
 
 @dataclass

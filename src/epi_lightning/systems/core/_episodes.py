@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from epi_lightning._spec import Scenarios, TaskSpec
+from epi_lightning.systems.core._actuators import Actuators, Delivery
 from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
 from epi_lightning.systems.core._system import Outcome, Record, System
 
 Controller = Callable[[Tensor, Tensor], Tensor]  # observations and dt to actions
 
+_CONSTRAINTS = ("constraint", "constraint_at_end")
 _FLAGS = ("terminated", "captured", "succeeded", "truncated")
 
 
@@ -37,7 +39,7 @@ def task_spec(system: System) -> TaskSpec:
 def whole_spec(system: System) -> TaskSpec:
     state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
     agents, controls = len(system.action_sizes), sum(system.action_sizes)
-    known = system.known_terms()
+    known, config = system.known_terms(), system.config
     return TaskSpec(
         state_dim=state.shape[-1],
         observation_dim=observation.shape[-1],
@@ -56,6 +58,13 @@ def whole_spec(system: System) -> TaskSpec:
         finite_horizon=system.finite_horizon,
         offers_dynamics=known.dynamics is not None,
         offers_cost=known.cost is not None,
+        installed=system.noisy_sensors
+        or not (config.has_ideal_actuators and config.clock.announced),
+        announced=system.config.clock.announced,
+        held_controls=system.held_controls,
+        first_action=system.first_action,
+        action_rates=system.action_rates,
+        final_constraints=system.final_constraints,
     )
 
 
@@ -64,8 +73,13 @@ def draw_scenarios(system: System, count: int, rng: np.random.Generator) -> Scen
 
 
 class Episodes:
+    """`dt` is the coming interval, and `given_dt` is what a policy is told."""
+
     def __init__(self, system: System, count: int, rng: np.random.Generator) -> None:
         self.system, self.count, self.rng = system, count, rng
+        self.harsh = False  # as in `Actuators`
+        self.actuators: Actuators | None = None
+        self.delivery: Delivery | None = None  # of the last interval
         self.reset()
 
     def begin(self, scenarios: Scenarios) -> None:
@@ -74,6 +88,9 @@ class Episodes:
         self._rows = np.arange(self.count)
         self.physics, self._intervals = scenarios.physics.copy(), scenarios.intervals.copy()
         self._go_to(np.zeros(self.count, dtype=np.int64))
+        if not self.system.config.has_ideal_actuators:
+            self.actuators = Actuators(self.system, self.count, self.harsh)
+            self.actuators.reset(np.ones(self.count, dtype=bool), self.rng)
 
     def reset(self, which: np.ndarray | None = None) -> None:
         """Start every episode anew, or those of a mask."""
@@ -87,11 +104,17 @@ class Episodes:
             fresh.intervals[:, : self.steps],
         )
         self._go_to(np.where(which, 0, self.step_index))
+        if self.actuators:
+            self.actuators.reset(which, self.rng)
 
     def _go_to(self, step_index: np.ndarray) -> None:
         self.step_index = step_index
         # The coming interval; after the last, the last again.
         self.dt = self._intervals[self._rows, np.minimum(step_index, self.steps - 1)]
+        self.given_dt, clock = self.dt, self.system.config.clock
+        if not clock.announced:
+            ended = self._intervals[self._rows, np.minimum(step_index, self.steps) - 1]
+            self.given_dt = np.where(step_index > 0, ended, mean_interval(clock))
 
     @property
     def out_of_time(self) -> np.ndarray:
@@ -106,7 +129,11 @@ class Episodes:
         action = action.astype(float).clip(-1, 1)
         undefined = np.isnan(action).any((1, 2))
         action[undefined] = 0.0
-        outcome = system.advance(self.physics, action, dt, self.rng)
+        if self.actuators:
+            outcome, self.delivery = self.actuators.advance(self.physics, action, dt, self.rng)
+        else:
+            physics = system.receive(self.physics, action, np.ones(self.count, dtype=bool))
+            outcome = system.advance(physics, action, dt, self.rng)
         if system.config.noise.variance:
             self._disturb(outcome, dt)
         for flag in _FLAGS:
@@ -123,6 +150,11 @@ class Episodes:
             ended = (outcome.terminated | outcome.truncated | self.out_of_time) & ~outcome.unstable
             if ended.any():
                 outcome.final_cost[ended] = system.final_cost(self.physics[ended])
+            if count := system.final_constraints:
+                values = outcome.constraint_at_end[:, -count:]
+                if ended.any():
+                    values[ended] = system.final_constraint(self.physics[ended])
+                outcome.constraint[:, -count:] = values
         return outcome
 
     def _disturb(self, outcome: Outcome, dt: np.ndarray) -> None:
@@ -144,6 +176,20 @@ class Episodes:
             setattr(outcome, flag, getattr(outcome, flag) & ~unstable)
 
 
+def for_one_episode(controller: Controller) -> Controller:
+    """A policy that starts with a blank memory, and carries it from call to call."""
+    step, memory = getattr(controller, "step", None), None
+    if step is None:
+        return controller
+
+    def act(observation: Tensor, dt: Tensor) -> Tensor:
+        nonlocal memory
+        action, memory = step(observation, dt, memory)
+        return action
+
+    return act
+
+
 def record_episodes(
     system: System,
     controller: Controller,
@@ -155,12 +201,12 @@ def record_episodes(
     episodes = Episodes(system, count if scenarios is None else 1, rng)
     if scenarios is not None:
         episodes.begin(scenarios)
-    alive = np.ones(episodes.count, dtype=bool)
+    alive, controller = np.ones(episodes.count, dtype=bool), for_one_episode(controller)
     physics, steps = [episodes.physics], list[dict[str, np.ndarray]]()
     while alive.any():
-        dt = episodes.dt
+        dt, given_dt = episodes.dt, torch.from_numpy(episodes.given_dt).float()
         with torch.no_grad():
-            action = controller(episodes.sense()[1], torch.from_numpy(dt).float()).cpu().numpy()
+            action = controller(episodes.sense()[1], given_dt).cpu().numpy()
         # An ended episode shadows a live one: its own state may be slow or unsound to simulate.
         rows = np.where(alive, np.arange(len(alive)), alive.argmax())
         episodes.physics, episodes.dt = episodes.physics[rows], dt[rows]
@@ -175,4 +221,8 @@ def record_episodes(
         ended = step["terminated"] | step["truncated"] | step["unstable"]
         alive = alive & ~(ended | episodes.out_of_time)
     columns = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+    if system.final_constraints:  # passing through 0 on the way is no near miss
+        for finals in (columns[name][..., -system.final_constraints :] for name in _CONSTRAINTS):
+            ending = np.arange(len(finals))[:, None] >= columns["alive"].sum(0) - 1
+            finals[:] = np.where(ending[..., None], finals[-1], -np.abs(finals[-1]))
     return Record(physics=np.stack(physics), **columns)

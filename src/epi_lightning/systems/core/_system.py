@@ -73,6 +73,7 @@ class System(ABC):
     contacts: bool = False
     finite_horizon: bool = False  # whether there is a `final_cost`
     drawing: str = "panels"  # the kind of picture that shows it, of `rendering/pictures`
+    noisy_sensors: bool = False
     warnings: tuple[str, ...] = ()  # for `check` to pass on
     training_steps: int | None = None  # where training cuts an episode short
     tick: float | None = None  # intervals are exact only as whole multiples of this
@@ -85,6 +86,10 @@ class System(ABC):
     control_low: tuple[float, ...] = ()
     control_high: tuple[float, ...] = ()
     observation_sizes: tuple[int, ...] = ()
+    held_controls: int = 0
+    first_action: tuple[float, ...] = ()
+    action_rates: tuple[float, ...] = ()
+    final_constraints: int = 0
 
     @abstractmethod
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
@@ -103,6 +108,10 @@ class System(ABC):
     @abstractmethod
     def constraint(self, state: Tensor) -> Tensor:
         """[..., state_dim] to [..., constraints]."""
+
+    def receive(self, physics: np.ndarray, action: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The physics once a new `action` has reached the episodes of a mask."""
+        return physics
 
     def state(self, physics: np.ndarray) -> np.ndarray:
         """The state x that critics and models see."""
@@ -123,6 +132,10 @@ class System(ABC):
     def final_cost(self, physics: np.ndarray) -> np.ndarray:
         """The cost [n] of ending in `physics`. Asked only of a `finite_horizon`."""
         return np.zeros(len(physics))
+
+    def final_constraint(self, physics: np.ndarray) -> np.ndarray:
+        """[n, final_constraints]. Until an episode ends they are measured as minus their size."""
+        return np.zeros((len(physics), 0))
 
     def noisy_columns(self) -> slice:
         """The part of `physics` that process noise disturbs."""

@@ -49,7 +49,11 @@ class ParallelTask(ParallelEnv):
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         task, worst = self._task, constraint[0]
         own = worst if task.constraints == task.agents else np.full(task.agents, worst.max())
-        shared = {"dt": float(self._episodes.dt[0]), "succeeded": succeeded, "unstable": unstable}
+        shared = {
+            "dt": float(self._episodes.given_dt[0]),
+            "succeeded": succeeded,
+            "unstable": unstable,
+        }
         seen = zip(self._episodes.sense()[1][0].numpy(), task.observation_sizes, strict=True)
         return self._by_agent(view[:size].copy() for view, size in seen), self._by_agent(
             shared | {"constraint": float(c), "constraints": worst.tolist()} for c in own

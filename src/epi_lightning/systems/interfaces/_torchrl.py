@@ -20,7 +20,7 @@ def column(values: np.ndarray) -> Tensor:
 
 
 class ContinuousTimeEnv(EnvBase):
-    """`dt` is the interval that the next action is held for.
+    """`dt` is the interval that the next action is held for, or the last if none is announced.
 
     `cost_rate`, `constraint` (its maximum), `constraint_at_end`, `penalty`, `final_cost`,
     `succeeded` and `unstable` describe the interval that just ended. `reward` is minus its
@@ -67,12 +67,14 @@ class ContinuousTimeEnv(EnvBase):
     def _reset(self, tensordict: TensorDictBase | None = None, **kwargs: Any) -> TensorDictBase:
         which = None if tensordict is None else tensordict.get("_reset", None)
         self.episodes.reset(None if which is None else which.cpu().numpy().reshape(-1))
-        return TensorDict(self.at_start(self.episodes.physics, self.episodes.dt), self.batch_size)
+        return TensorDict(
+            self.at_start(self.episodes.physics, self.episodes.given_dt), self.batch_size
+        )
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         episodes, held = self.episodes, self.episodes.dt
         outcome = episodes.step(tensordict.get("action").detach().cpu().numpy())
-        entries = self.after_interval(outcome, held, episodes.dt, episodes.step_index)
+        entries = self.after_interval(outcome, held, episodes.given_dt, episodes.step_index)
         return TensorDict(entries, self.batch_size)
 
     def at_start(self, physics: np.ndarray, dt: np.ndarray) -> dict[str, Tensor]:

@@ -13,19 +13,29 @@ from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.user._adapter import UserSystem
 from epi_lightning.systems.user._code import PROBES
 from epi_lightning.systems.user._declarations import listed, ranges
-from epi_lightning.systems.user._method import DOUBLE, SINGLE, Method
+from epi_lightning.systems.user._method import DOUBLE, SINGLE, Given, Method
 from epi_lightning.systems.user._parameters import Drawn, Kept, Parameters, uniform
 from epi_lightning.systems.user._rows import require_separate_rows, undisturbed_generators
 
+_OPTIONAL = "succeeded", "final_cost", "final_constraint"
 # For each method: the arguments that it must take, and those that it may add by name.
 _ARGUMENTS = {
     "f": (("x", "u"), ("t", "p")),
-    "l": (("x", "u"), ("t", "p")),
-    "c": (("x",), ("t", "p")),
+    "l": (("x", "u"), ("t", "p", "u_prev")),
+    "c": (("x",), ("t", "p", "u", "u_prev")),
     "start": (("n", "generator"), ("p",)),
-    **dict.fromkeys(("observe", "terminated", "succeeded", "final_cost"), (("x",), ("t", "p"))),
+    **dict.fromkeys(("observe", "terminated", *_OPTIONAL), (("x",), ("t", "p"))),
 }
-_REFUSED = {"t": "every episode starts at 0"}
+_REFUSED = {
+    "t": "every episode starts at 0",
+    "u": "only f, l and c are given the control",
+    "u_prev": "only l and c are given the previous control",
+}
+
+
+def _some(given: Given, rows: np.ndarray | slice = slice(None)) -> Given:
+    """Copies of those rows."""
+    return {role: None if it is None else it[rows].clone() for role, it in given.items()}
 
 
 class Equations:
@@ -35,27 +45,36 @@ class Equations:
     simulation reads, which the first release allowed and gave no place in the state.
     """
 
-    def __init__(self, system: UserSystem) -> None:
+    def __init__(self, system: UserSystem, first_control: np.ndarray) -> None:
         self._system = system
         names = ["f", "l", "c"]
         names += [
             it for it in ("start", "observe", "terminated") if system.overrides(it, ODESystem)
         ]
-        names += [it for it in ("succeeded", "final_cost") if system.declared(it) is not None]
+        names += [it for it in _OPTIONAL if system.declared(it) is not None]
         self.methods = {
             name: Method(system, name, _ARGUMENTS[name][0], self._p, _ARGUMENTS[name][1], _REFUSED)
             for name in names
         }
         self._of_states = [name for name in names if name != "start"]
-        self.timed = any("t" in method.roles for method in self.methods.values())
+        self.timed = self.takes("t")
+        self.has_an_end = "final_cost" in self or "final_constraint" in self
+        self.final_names: tuple[str, ...] = ()  # of the final constraints
         self.single_precision: list[str] = []  # the methods that work in float32
         self.parameters, self._kept = Parameters(system), list[Kept]()
-        self._middle = torch.from_numpy((np.array(system.control_low) + system.control_high) / 2)
+        self._first_control = torch.from_numpy(first_control.copy())
         self._start_bounds = None if "start" in self else self._read_start_bounds()
         self._probe()
 
     def __contains__(self, method: str) -> bool:
         return method in self.methods
+
+    def takes(self, role: str) -> bool:
+        return any(role in method.roles for method in self.methods.values())
+
+    def _at_start(self, x: Tensor, drawn: Tensor) -> Given:
+        u = self._first_control.repeat(len(x), 1)
+        return {"x": x, "u": u, "u_prev": u.clone(), "p": drawn, "t": x.new_zeros(len(x))}
 
     def _read_start_bounds(self) -> np.ndarray:
         label = self._system.label("start_bounds")
@@ -86,11 +105,10 @@ class Equations:
     def _works_from(self, bounds: np.ndarray) -> bool:
         generator = torch.Generator().manual_seed(0)
         x, drawn = uniform(bounds, PROBES, generator), self.parameters.draw(PROBES, generator)
-        given = {"x": x, "u": self._middle.repeat(PROBES, 1), "p": drawn, "t": x.new_zeros(PROBES)}
+        given = self._at_start(x, drawn)
         with undisturbed_generators(), suppress(ConfigError):
             for name in self._of_states:
-                copies = {role: values.clone() for role, values in given.items()}
-                self._shaped(name, self.methods[name](copies, DOUBLE), x)
+                self._shaped(name, self.methods[name](_some(given), DOUBLE), x)
             return True
         return False
 
@@ -112,10 +130,9 @@ class Equations:
                 at += kept.write(drawn[:, at:])
         return self.parameters.named(drawn)
 
-    def __call__(self, method: str, x: Tensor, u: Any, drawn: Any, t: Any) -> Tensor:
+    def __call__(self, method: str, given: Given) -> Tensor:
         """The method's result in its proper shape, in the float dtype that it chose."""
-        result = self.methods[method]({"x": x, "u": u, "p": drawn, "t": t}, x.dtype)
-        return self._shaped(method, result, x)
+        return self._shaped(method, self.methods[method](given, given["x"].dtype), given["x"])
 
     def _shaped(self, method: str, result: Any, x: Tensor) -> Tensor:
         system, count = self._system, x.shape[0]
@@ -123,6 +140,13 @@ class Equations:
             return system.as_state(method, result, count, x.shape[1])
         if method == "c":
             return system.as_constraints(count, result)
+        if method == "final_constraint":
+            values = system.limits(method, count, result)
+            if not self.final_names:
+                keys = system.keys_of(method, count, result)
+                numbered = [f"final[{index}]" for index in range(values.shape[1])]
+                self.final_names = keys or (("final",) if len(numbered) == 1 else tuple(numbered))
+            return values
         if method == "observe":
             return system.padded(count, result)
         return system.column(method, count, result)
@@ -134,14 +158,14 @@ class Equations:
         self.start(PROBES - 2, generator)
         earlier = Kept.sizes(user)
         x, drawn = self.start(PROBES, generator)
-        u, t = self._middle.repeat(PROBES, 1), x.new_zeros(PROBES)
+        given = self._at_start(x, drawn)
         for method in methods:
-            result = self.methods[method].probe({"x": x, "u": u, "p": drawn, "t": t})
+            result = self.methods[method].probe(given)
             if self._shaped(method, result, x).dtype == SINGLE and method in ("f", "c"):
                 self.single_precision.append(method)
 
         readers = [
-            (kept, {method for method in methods if self._reads(kept, method, x, u, drawn, t)})
+            (kept, {method for method in methods if self._reads(kept, method, given)})
             for kept in Kept.find(user, earlier, (PROBES - 2, PROBES))
         ]
         shown = [kept for kept, them in readers if them - {"f", "terminated"}]
@@ -153,12 +177,12 @@ class Equations:
         self.unshown = [name for kept in unshown for name in kept.names]
         self.size = x.shape[1]
 
-        x, drawn = self.start(PROBES, generator)
-        first, second = (self("f", x.clone(), u.clone(), drawn, t).nan_to_num() for _ in range(2))
+        given = self._at_start(*self.start(PROBES, generator))
+        first, second = (self("f", _some(given)).nan_to_num() for _ in range(2))
         self.repeatable = torch.equal(first, second)
         for method in methods:
             try:
-                self(method, x[:7], u[:7], drawn[:7], t[:7])
+                self(method, _some(given, slice(7)))
             except ConfigError as error:
                 raise ConfigError(
                     f"{error}. It works only on the batch that start last drew, but methods are "
@@ -167,23 +191,23 @@ class Equations:
                     f"{method}(self, {', '.join(_ARGUMENTS[method][0])}, p)"
                 ) from error
 
-    def find_slips(self, *samples: Tensor) -> None:
-        """On `SAMPLES` rows of x, u, drawn and t, which vary as starts alone may not."""
+    def find_slips(self, samples: Given) -> None:
+        """On `SAMPLES` rows, which vary as starts alone may not."""
 
         def values(method: str, rows: np.ndarray) -> Tensor:
-            return self(method, *(it[rows] for it in samples))
+            return self(method, _some(samples, rows))
 
         with undisturbed_generators():
             for name in self._of_states:
                 with suppress(ConfigError):
-                    self.methods[name].watched(dict(zip("xupt", samples, strict=True)), DOUBLE)
+                    self.methods[name].watched(samples, DOUBLE)
                 require_separate_rows(self._system, name, partial(values, name))
 
-    def _reads(self, kept: Kept, method: str, *arguments: Tensor) -> bool:
+    def _reads(self, kept: Kept, method: str, given: Given) -> bool:
         value = getattr(kept.user, kept.attribute)
         setattr(kept.user, kept.attribute, object())
         try:
-            self(method, *arguments)
+            self(method, given)
         except ConfigError:
             return True
         finally:

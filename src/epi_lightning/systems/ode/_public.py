@@ -13,6 +13,7 @@ class ODESystem(ABC):
 
     Every method is batched over its first axis, and gets tensors on the CPU. It may add arguments
     named `t`, for the time [n], and `p`, for the episode's parameters, as in `l(self, t, x, u)`.
+    `c` may add `u`. `l` and `c` may add `u_prev`, the control of the decision before.
     Only `action_sizes`, `f`, `l`, `c`, and `start_bounds` or `start` are required.
     """
 
@@ -21,6 +22,12 @@ class ODESystem(ABC):
 
     control_bounds: Sequence[Any]
     """Each control's (low, high) in its own unit, or one pair for all. By default, (-1, 1)."""
+
+    control_rate_bounds: Sequence[Any]
+    """Each control's (low, high) change in a second, or None; or one pair for all."""
+
+    initial_control: Sequence[float]
+    """What acted before the start: the first `u_prev`. By default, the middle of the bounds."""
 
     start_bounds: Sequence[Any]
     """Each component's (low, high) at the start, or a number. It takes the place of `start`."""
@@ -52,6 +59,9 @@ class ODESystem(ABC):
 
     final_cost: Callable[..., Tensor]
     """`final_cost(self, x)` is charged once, however the episode ends, [n]."""
+
+    final_constraint: Callable[..., Any]
+    """`final_constraint(self, x)` has the forms of `c`, and must hold where the episode ends."""
 
     def start(self, n: int, generator: torch.Generator) -> Tensor:
         """Initial states [n, state]. Draw with `generator`, so that a seed repeats a run."""

@@ -26,19 +26,29 @@ def torch_generator(rng: np.random.Generator) -> torch.Generator:
 class UserSystem(UserCode, System):
     config: UserTaskConfig
 
+    def limits(self, method: str, count: int, result: Any) -> Tensor:
+        """What a method of constraints returned, as [count, k]."""
+        joined = self.components(method, count, result)
+        values = self.shaped(method, joined, (count,), (count, "k")).reshape(count, -1)
+        if not values.shape[1]:
+            raise ConfigError(f"{self.label(method)} returned no constraint")
+        return values
+
+    def keys_of(self, method: str, count: int, result: Any) -> tuple[str, ...]:
+        """A name for each column, if the result is a dict."""
+        if not isinstance(result, dict):
+            return ()
+        widths = (self.components(method, count, [part]).shape[1] for part in result.values())
+        return tuple(
+            f"{name}[{index}]" if width > 1 else str(name)
+            for name, width in zip(result, widths, strict=True)
+            for index in range(width)
+        )
+
     def as_constraints(self, count: int, result: Any) -> Tensor:
         """What `c` returned as [count, k]. A dict gives the constraints their names."""
-        joined = self.components("c", count, result)
-        values = self.shaped("c", joined, (count,), (count, "k")).reshape(count, -1)
-        if not values.shape[1]:
-            raise ConfigError(f"{self.label('c')} returned no constraint")
-        if isinstance(result, dict) and not self.constraint_names:
-            widths = (self.components("c", count, [part]).shape[1] for part in result.values())
-            self.constraint_names = tuple(
-                f"{name}[{index}]" if width > 1 else str(name)
-                for name, width in zip(result, widths, strict=True)
-                for index in range(width)
-            )
+        values = self.limits("c", count, result)
+        self.constraint_names = self.constraint_names or self.keys_of("c", count, result)
         return values
 
     def name_constraints(self) -> None:

@@ -41,9 +41,9 @@ class UserCode:
         self._private = private_members(user) if own_names else []
         if self._private:
             self.warn(
-                f"{type(user).__name__} reads {' and '.join(self._private)} itself and declares "
-                "nothing else, so epi_lightning leaves it to the class. To have it applied, add "
-                "another declaration, such as state_names. To silence this, rename it."
+                f"{type(user).__name__} reads {' and '.join(self._private)} itself, so "
+                "epi_lightning leaves it to the class. To have it applied, keep the class's own "
+                "copy under another name. To silence this, rename it."
             )
         for warning in unread_members(user, base):
             self.warn(warning)

@@ -16,6 +16,7 @@ _MEMBERS = (
     *("parameter_bounds", "draw_parameters", "hidden_parameters", "disturbances", "sensor_noise"),
     *("succeeded", "final_cost"),
 )
+_LATER_MEMBERS = "control_rate_bounds", "initial_control", "final_constraint"
 
 
 def attributes_read(code: CodeType) -> Iterator[str]:
@@ -31,6 +32,7 @@ def private_members(user: Any) -> list[str]:
 
     The first release gave these names no meaning, so a class may scale `u` by `control_bounds` of
     its own. It is taken for such a class if its methods read every such member that it has.
+    A name that came later is the class's own whenever it reads it.
     """
     present = [member for member in _MEMBERS if getattr(user, member, None) is not None]
     read = {
@@ -40,15 +42,16 @@ def private_members(user: Any) -> list[str]:
         if inspect.isfunction(method)
         for attribute in attributes_read(inspect.unwrap(method).__code__)
     }
-    return present if read.issuperset(present) else []
+    later = [it for it in _LATER_MEMBERS if it in read and getattr(user, it, None) is not None]
+    return (present if read.issuperset(present) else []) + later
 
 
-def _numbers(value: Any) -> np.ndarray | None:
+def numbers(value: Any) -> np.ndarray | None:
     try:
-        numbers = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=float)
+        array = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=float)
     except (TypeError, ValueError):
         return None
-    return numbers if np.isfinite(numbers).all() else None
+    return array if np.isfinite(array).all() else None
 
 
 def listed(value: Any) -> bool:
@@ -66,7 +69,7 @@ def ranges(label: str, value: Any, count: int | None = None) -> np.ndarray:
         entries = [entries]
     rows = []
     for entry in entries:
-        pair = _numbers(entry)
+        pair = numbers(entry)
         if pair is not None and count is None and pair.ndim == 0:
             pair = pair.repeat(2)
         if pair is None or pair.shape != (2,):
@@ -108,7 +111,7 @@ def deviations(label: str, value: Any, names: Sequence[str]) -> np.ndarray:
             f"such as {{{names[0]!r}: 0.1}}, not {value!r}"
         )
     for entry, given in value.items():
-        deviation = _numbers(given)
+        deviation = numbers(given)
         if deviation is None or deviation.ndim or deviation < 0:
             raise ConfigError(f"{label}: {entry!r} needs a number of 0 or more, not {given!r}")
         result[picks(label, entry, names)] = deviation

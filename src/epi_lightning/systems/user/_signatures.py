@@ -8,6 +8,8 @@ from epi_lightning._errors import ConfigError
 
 # The arguments that a method may add, by name, and the role that each name stands for.
 _ADDED = {"t": "t", "time": "t", "p": "p", "params": "p", "parameters": "p"}
+# These are roles only where the method would otherwise have too many arguments: a state may be u.
+_CONTROLS = {"u": "u", "control": "u", "u_prev": "u_prev"}
 # The usual arguments go by their place. Their names only show when that is a surprise.
 _USUAL = {
     **dict.fromkeys(("x", "state", "states"), "x"),
@@ -19,6 +21,7 @@ _MEANINGS = {
     "x": "the state",
     "y": "the other agent's state",
     "u": "the control",
+    "u_prev": "the previous control",
     "t": "the time",
     "p": "the parameters",
     "n": "the number of starts",
@@ -62,6 +65,8 @@ class Signature:
 
     def _place_by_name(self, required: list[Parameter], refused: Mapping[str, str]) -> None:
         added = {name: role for name, role in _ADDED.items() if role not in self._usual}
+        if sum(it.name not in added for it in required) > len(self._usual):
+            added |= {name: role for name, role in _CONTROLS.items() if role not in self._usual}
         if sum(it.name not in added for it in required) != len(self._usual):
             extras = " and ".join(f"`{role}` for {_meaning(role)}" for role in self._offered)
             raise ConfigError(
@@ -95,6 +100,7 @@ class Signature:
                 f"({', '.join(['self', *self._usual, *wanted])}), even if one is unused. "
                 "If you meant this, rename the argument."
             )
+        added |= {name: role for name, role in _CONTROLS.items() if role in self._offered}
         for name in self._left_out:
             if (role := added.get(name, "")) and role not in self.roles:
                 remedy = f"Remove the default to be given {_meaning(role)}, or rename it"

@@ -19,6 +19,9 @@ _OTHER_WORDS = {
     "observe": "observation observations obs get_obs",
     "control_bounds": "action_bounds input_bounds u_bounds ctrl_bounds control_limits "
     "action_limits input_limits control_range control_ranges",
+    "control_rate_bounds": "rate_bounds rate_limits control_rate_limits slew_rate du_bounds",
+    "initial_control": "first_control start_control initial_input u_init",
+    "final_constraint": "terminal_constraint terminal_constraints end_constraint",
     "control_names": "action_names input_names",
     "parameter_bounds": "param_bounds params_bounds parameter_range parameter_ranges",
     "draw_parameters": "draw_params sample_parameters",
@@ -31,7 +34,7 @@ _OTHER_WORDS = {
 # Declarations that change the plant, and that some kinds of system do not have.
 _ELSEWHERE = (
     *("disturbances", "sensor_noise", "start_bounds", "sees"),
-    *("terminated", "succeeded", "final_cost"),
+    *("terminated", "succeeded", "final_cost", "final_constraint", "control_rate_bounds"),
 )
 
 

@@ -8,10 +8,17 @@ from torch import Tensor, nn
 from epi_lightning.algorithms.core._stored import StoredRun
 from epi_lightning.formats._checkpoints import OWN_POLICY, policy_description
 from epi_lightning.networks._budget_policy import BudgetPolicy
+from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
 from epi_lightning.networks._slots import TeamPolicy
 
-_KINDS = {Policy: "clipped", SquashedPolicy: "squashed", BudgetPolicy: "budget", TeamPolicy: "team"}
+_KINDS = {
+    Policy: "clipped",
+    SquashedPolicy: "squashed",
+    BudgetPolicy: "budget",
+    TeamPolicy: "team",
+    RememberingPolicy: "remembering",
+}
 
 
 def describe_policy(policy: nn.Module) -> dict[str, Any]:
@@ -21,6 +28,8 @@ def describe_policy(policy: nn.Module) -> dict[str, Any]:
     description = {"kind": _KINDS[type(policy)], "activation": policy.network.activation}
     if isinstance(policy, BudgetPolicy):
         return description | {"margin": policy.margin, "iterations": policy.iterations}
+    if isinstance(policy, RememberingPolicy):
+        return description | {"time_constants": list(policy.time_constants)}
     return description
 
 
@@ -45,6 +54,8 @@ def stored_policy(stored: StoredRun) -> Policy | None:
             search = description["margin"], description["iterations"]
             of_critic = _widths(weights, "danger.")[:-1]
             policy: Policy = BudgetPolicy(task, hidden, of_critic, activation, *search)
+        elif description["kind"] == "remembering":
+            policy = RememberingPolicy(task, hidden, activation, description["time_constants"])
         elif description["kind"] == "team":
             policy = TeamPolicy(task, _widths(weights, "network.encoder.") + hidden, activation)
         else:

@@ -10,12 +10,24 @@ from torch import Tensor
 from torchrl.collectors import Collector
 
 from epi_lightning._spec import Scenarios
+from epi_lightning.systems.core._actuators import Delivery
 from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv, column
 
 Explore = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 Choose = Callable[[Scenarios], Scenarios]
+
+
+def _delivered(deliveries: list[Delivery]) -> dict[str, Tensor]:
+    if not deliveries:
+        return {}
+    applied, gain, shares = zip(*deliveries, strict=True)
+    lags = np.zeros((len(shares), len(shares[0]), max(it.shape[1] for it in shares)))
+    for padded, own in zip(lags, shares, strict=True):
+        padded[:, : own.shape[1]] = own
+    entries = {"applied": applied, "gain": gain, "shares": lags}
+    return {key: torch.from_numpy(np.concatenate(it)).float() for key, it in entries.items()}
 
 
 class EpisodeCollector(Collector):
@@ -42,6 +54,8 @@ class EpisodeCollector(Collector):
             auto_register_policy_transforms=False,
         )
         self._explore, self._choose = explore, choose
+        self.first_memory: Callable[[int], Tensor] = lambda count: torch.zeros(count, 0)
+        self.memory = torch.zeros(0)  # the actors', after the last decision
         self.visited: list[np.ndarray] = []  # the last batch's physics at each decision
 
     @torch.no_grad()
@@ -51,17 +65,22 @@ class EpisodeCollector(Collector):
         fresh = Scenarios(fresh.physics, fresh.intervals[:, : self.env.task.steps])
         episodes.begin(self._choose(fresh) if self._choose else fresh)
         starts, decisions, outcomes, clocks = [episodes.physics], [], [], []
-        cost_rate, self.visited = np.zeros(episodes.count), []
+        cost_rate, self.visited, deliveries = np.zeros(episodes.count), [], []
+        self.memory = self.first_memory(episodes.count)
         for index in range(episodes.steps):
             self.visited.append(episodes.physics)
             dt = episodes.dt
-            seen = {"dt": column(dt), "step": column(episodes.step_index)}
+            seen = {"dt": column(episodes.given_dt), "step": column(episodes.step_index)}
             seen["cost_rate"] = column(cost_rate)
             seen["state"], seen["observation"] = episodes.sense()
-            decisions.append(seen | self._explore(seen))
+            chosen = self._explore(seen | {"memory": self.memory} if self.memory.numel() else seen)
+            if self.memory.numel():
+                self.memory = chosen.pop("memory")
+            decisions.append(seen | chosen)
             outcome = episodes.step(decisions[-1]["action"].detach().numpy())
             outcomes.append(outcome)
-            clocks.append((dt, episodes.dt, episodes.step_index))
+            deliveries.append(episodes.delivery)
+            clocks.append((dt, episodes.given_dt, episodes.step_index))
             cost_rate = outcome.cost_rate
             # Nobody is out of time before the batch ends.
             ended = np.logical_or(outcome.terminated, outcome.truncated | outcome.unstable)
@@ -69,7 +88,11 @@ class EpisodeCollector(Collector):
                 episodes.reset(ended)
                 starts.append(episodes.physics[ended])
                 cost_rate = np.where(ended, 0.0, cost_rate)
-        return self._assemble(np.concatenate(starts), decisions, outcomes, clocks)
+                self.memory[torch.from_numpy(ended)] = 0.0
+        hidden = _delivered(list(filter(None, deliveries)))
+        if not self.env.task.announced:
+            hidden["held_for"] = column(np.concatenate([clock[0] for clock in clocks]))
+        return self._assemble(np.concatenate(starts), decisions, outcomes, clocks, hidden)
 
     def _assemble(
         self,
@@ -77,8 +100,12 @@ class EpisodeCollector(Collector):
         decisions: list[dict[str, Tensor]],
         outcomes: list[Outcome],
         clocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+        hidden: dict[str, Tensor],
     ) -> TensorDictBase:
-        """`clocks` holds each interval's length, the next one's, and the next step's index."""
+        """`clocks` holds each interval's length, the next `dt`, and the next step's index.
+
+        `hidden` is what a learner may know and the actors may not.
+        """
         shape = len(outcomes), self.env.episodes.count
         parts = ([getattr(each, field.name) for each in outcomes] for field in fields(Outcome))
         joined = Outcome(*map(np.concatenate, parts))
@@ -90,5 +117,9 @@ class EpisodeCollector(Collector):
             if key not in before:
                 before[key] = after[key].roll(shape[1], 0)
                 before[key][first] = value
-        batch = TensorDict({**before, "next": after}, [len(first)]).view(shape).transpose(0, 1)
+        batch = (
+            TensorDict({**before, **hidden, "next": after}, [len(first)])
+            .view(shape)
+            .transpose(0, 1)
+        )
         return batch.refine_names(..., "time")

@@ -8,12 +8,15 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
+from epi_lightning._spec import Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.systems.core._episodes import Controller, record_episodes
+from epi_lightning.networks._policy import Policy
+from epi_lightning.systems.core._episodes import Controller, for_one_episode, record_episodes
 from epi_lightning.systems.core._metrics import TRAINING, VALIDATION, summarise
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
+from epi_lightning.training.collection._carried_on import CarriedOn
 from epi_lightning.training.collection._collector import EpisodeCollector
 from epi_lightning.training.collection._hard_episodes import HardEpisodes
 
@@ -22,6 +25,7 @@ _SEARCH_EVERY = 4  # iterations: a large batch costs less for each episode
 
 def _on_its_device(policy: torch.nn.Module) -> Controller:
     device = next(policy.parameters()).device
+    policy = for_one_episode(policy)
     return lambda seen, dt: policy(seen.to(device), dt.to(device))
 
 
@@ -61,6 +65,8 @@ class Rollouts:
         share = getattr(algorithm.config, "hard_share", 0.0)
         kept = {} if kept is None else kept
         self._hard = HardEpisodes(share, self._env.episodes.system, kept) if share else None
+        self._carried = CarriedOn(kept) if system.config.clock.endless else None
+        self._env.episodes.harsh = True
 
     def __len__(self) -> int:
         return len(self._iterations)
@@ -77,10 +83,24 @@ class Rollouts:
         if count := int(share * _SEARCH_EVERY * episodes.count):
             hard.search(_on_its_device(self._algorithm.policy), count, episodes.count, episodes.rng)
 
+    def _choose(self, scenarios: Scenarios) -> Scenarios:
+        for chooser in filter(None, (self._carried, self._hard)):
+            scenarios = chooser.choose(scenarios, self._env.episodes.rng)
+        return scenarios
+
+    def _first_memory(self, count: int) -> Tensor:
+        policy = self._algorithm.policy
+        blank = (
+            policy.blank_memory(count).cpu()
+            if isinstance(policy, Policy)
+            else torch.zeros(count, 0)
+        )
+        return self._carried.first_memory(blank) if self._carried else blank
+
     def __iter__(self) -> Iterator[TensorDictBase]:
         hard, episodes = self._hard, self._env.episodes
-        choose = (lambda fresh: hard.choose(fresh, episodes.rng)) if hard else None
-        collector = EpisodeCollector(self._env, self._explore, choose)
+        collector = EpisodeCollector(self._env, self._explore, self._choose)
+        collector.first_memory = self._first_memory
         batches = iter(collector)
         for iteration in self._iterations:
             seed, _ = iteration_seeds(self._seed, iteration, self._rank)
@@ -93,6 +113,9 @@ class Rollouts:
                 hard.mark(batch)
                 if heeded:
                     hard.remember(batch, collector.visited)
+            if self._carried:
+                self._carried.mark(batch)
+                self._carried.remember(batch, episodes.physics, collector.memory)
             yield batch
 
 
@@ -103,7 +126,7 @@ def validation_metrics(
     rng = np.random.default_rng([VALIDATION, *entropy])
     # Whatever a system caches here, training may differentiate later.
     with torch.inference_mode(False), torch.no_grad():
-        record = record_episodes(system, _on_its_device(policy), episodes, rng)
+        record = record_episodes(system.for_training(), _on_its_device(policy), episodes, rng)
     metrics = summarise(system, record)
     return {name: float(value) for name, value in metrics.items() if isinstance(value, float)}
 

@@ -66,11 +66,10 @@ def _finer(system: System) -> tuple[System, int]:
     fine, clock = system.finer(), system.config.clock
     steps = min(_STEPS // clock.episode_steps, _MOST_STEPS)
     if isinstance(fine, ODE):
-        usual, pieces = fine.integrator, min(_PIECES // clock.episode_steps, _MOST_PIECES)
-        pieces = max(usual.least_pieces, pieces)
-        fine.integrator = replace(
-            usual, least_steps=max(usual.least_steps, steps), least_pieces=pieces
-        )
+        usual = fine.simulator.integrator
+        pieces = max(usual.least_pieces, min(_PIECES // clock.episode_steps, _MOST_PIECES))
+        steps = max(usual.least_steps, steps)
+        fine = fine.with_integrator(replace(usual, least_steps=steps, least_pieces=pieces))
         return fine, max(1, min(256, _BATCH_NUMBERS // (pieces * fine.size)))
     parts = max(_LEAST_PARTS, steps * hasattr(system, "user"))
     if system.tick:

@@ -1,0 +1,182 @@
+"""The steps of `systems.integration` as graphs, so that an interval runs without Python.
+
+One round of a tape is one attempt at a step: the trial, its error, l and c along it, and the next
+step's length. Episodes that this cannot finish are left to the general integrator.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import RK45
+
+from epi_lightning._numerics import simpson
+from epi_lightning.systems.graph._tape import Tape
+from epi_lightning.systems.integration import _steps
+from epi_lightning.systems.integration._integrator import Integrator
+
+_PANELS = 16  # between the samples of l and c in a step
+_COST_TOLERANCE = 1e-2  # between Simpson's rule and the same on half the points
+_CLOSEST_LOOK = 1 / 64  # of an interval: no step is refused for l or c once it is this short
+_EXPLICIT_ATTEMPTS, _STIFF_ATTEMPTS = 40, 400
+_HUGE = 1e300
+
+Rate = Callable[[ca.SX, ca.SX], ca.SX]  # of a state and a time into the interval
+
+
+class _Trial(NamedTuple):
+    at: Callable[[float], ca.SX]  # the state at a share of the step
+    error: ca.SX
+    order: int
+
+
+def _mix(weights: Any, vectors: list[ca.SX]) -> ca.SX:
+    return sum(float(weight) * vector for weight, vector in zip(weights, vectors, strict=False))
+
+
+def _explicit(rate: Rate, x: ca.SX, t: ca.SX, h: ca.SX) -> _Trial:
+    moves = [h * rate(x, t)]
+    for weights, share in _steps._STAGES:
+        end = x + _mix(weights, moves)
+        moves.append(h * rate(end, t + share * h))
+    powers = [_mix(weights, moves) for weights in RK45.P.T]
+
+    def at(share: float) -> ca.SX:
+        return end if share == 1 else x + _mix(share ** np.arange(1, 5), powers)
+
+    return _Trial(at, ca.fabs(_mix(RK45.E, moves)), 5)
+
+
+def _solver(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
+    """Gaussian elimination on the entries that are not zero. It does not pivot: the matrix is near
+    the identity for a short step, and a step that goes wrong is refused and shortened."""
+    rows: list[dict[int, ca.SX]] = [{} for _ in range(matrix.size1())]
+    for row, column, entry in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
+        rows[row][column] = ca.SX(entry)
+    for index, own in enumerate(rows):
+        done = -1
+        while (done := min(column for column in own if column > done)) < index:
+            own[done] = own[done] / rows[done][done]
+            for column, entry in rows[done].items():
+                if column > done:
+                    own[column] = own.get(column, 0) - own[done] * entry
+
+    def solve(right: ca.SX) -> ca.SX:
+        x = ca.vertsplit(ca.densify(right))
+        for index, own in enumerate(rows):
+            x[index] -= sum(entry * x[at] for at, entry in own.items() if at < index)
+        for index, own in reversed(list(enumerate(rows))):
+            x[index] -= sum(entry * x[at] for at, entry in own.items() if at > index)
+            x[index] /= own[index]
+        return ca.vertcat(*x)
+
+    return solve
+
+
+def _finite(values: ca.SX) -> ca.SX:
+    return ca.project(ca.if_else(ca.fabs(values) < _HUGE, values, 0), values.sparsity())
+
+
+def _stiff(rate: Rate, x: ca.SX, t: ca.SX, h: ca.SX) -> _Trial:
+    slope, reach = rate(x, t), _steps._GAMMA * h
+    drift = h * _finite(ca.jacobian(slope, t))
+    inverse = _solver(ca.SX.eye(x.numel()) - reach * _finite(ca.jacobian(slope, x)))
+    moves = [reach * inverse(slope + _steps._GAMMA * drift)]
+    for weights, couplings, share, lead in zip(
+        _steps._POINTS, _steps._COUPLINGS, _steps._TIMES, _steps._DRIFTS, strict=False
+    ):
+        offset = _mix(weights, moves)
+        pull = rate(x + offset, t + share * h) + _mix(couplings, moves) / h + lead * drift
+        moves.append(reach * inverse(pull))
+    change = offset + moves[5]
+    bend, twist = (_mix(weights, moves) for weights in _steps._BENDS)
+
+    def at(share: float) -> ca.SX:
+        return x + share * (change + (1 - share) * (bend + share * twist))
+
+    astray = reach * inverse(rate(at(0.5), t + h / 2) - (change + twist / 4) / h)
+    return _Trial(at, ca.fmax(ca.fabs(moves[5]), ca.fabs(astray)), 4)
+
+
+class Interval(NamedTuple):
+    """Of n episodes."""
+
+    end: np.ndarray
+    cost_rate: np.ndarray
+    worst: np.ndarray
+    at_end: np.ndarray
+    next_step: np.ndarray
+    unfinished: np.ndarray  # the rows whose other entries mean nothing
+
+
+@dataclass
+class GraphIntegrator:
+    """`terms` maps (x, the time into the interval, what is held through it) to (f, l, c)."""
+
+    terms: ca.Function
+    settings: Integrator
+    first_step: float = np.inf
+
+    @cached_property
+    def _explicit(self) -> Tape:
+        return self._attempt(_explicit)
+
+    @cached_property
+    def _stiff(self) -> Tape:
+        return self._attempt(_stiff)
+
+    @cached_property
+    def _columns(self) -> tuple[slice, ...]:
+        """Of x, the worst c and the last c. Time left, time gone, step and cost come first."""
+        size, count = self.terms.numel_in(0), self.terms.numel_out(2)
+        edges = np.cumsum([4, size, count, count]).tolist()
+        return tuple(map(slice, edges, edges[1:]))
+
+    def __call__(self, x: np.ndarray, held: np.ndarray, dt: np.ndarray) -> Interval:
+        state, worst, last = self._columns
+        rows = np.zeros((len(x), last.stop + held.shape[1]))
+        rows[:, 0], rows[:, 2], rows[:, state] = dt, self.first_step, x
+        rows[:, worst], rows[:, last.stop :] = -_HUGE, held
+        forced = int(2 * dt.max() / self.settings.max_step)
+        left = self._explicit.repeat(rows, np.arange(len(x)), _EXPLICIT_ATTEMPTS + forced)
+        if len(left):
+            left = self._stiff.repeat(rows, left, _STIFF_ATTEMPTS + forced)
+        columns = (rows[:, part] for part in (worst, last))
+        return Interval(rows[:, state], rows[:, 3] / dt, *columns, rows[:, 2], left)
+
+    def _attempt(self, method: Callable[..., _Trial]) -> Tape:
+        terms, scales = self.terms, self.settings.scales
+        left, t, wanted, cost = scalars = [ca.SX.sym(name) for name in ("left", "t", "h", "cost")]
+        x, held = (ca.SX.sym(name, terms.numel_in(at)) for name, at in (("x", 0), ("held", 2)))
+        worst, last = (ca.SX.sym(name, terms.numel_out(2)) for name in ("worst", "last"))
+        to_go = ca.fmax(ca.ceil(left / ca.fmin(wanted, self.settings.max_step) - 1e-9), 1)
+        h = left / to_go
+        trial = method(lambda state, time: terms(state, time, held)[0], x, t, h)
+        end, magnitude = trial.at(1.0), ca.fabs(x)
+        size = ca.fmax(ca.fmin(magnitude, scales.spread + 1e-3 * magnitude), scales.floor)
+        size = ca.fmax(size, ca.fabs(end - x))
+        error = ca.mmax(trial.error / (self.settings.tolerance * size + 1 / _HUGE))
+        error = ca.if_else(error < _HUGE, error, _HUGE)
+
+        shares = np.linspace(0, 1, _PANELS + 1).tolist()
+        l, c = map(
+            list, zip(*(terms(trial.at(s), t + s * h, held)[1:] for s in shares), strict=True)
+        )
+        mean, peak = _mix(simpson(_PANELS), l), ca.fmax(worst, reduce(ca.fmax, c))
+        rough = ca.fabs(mean - _mix(simpson(_PANELS // 2), l[::2]))
+        unsettled = rough * h > _COST_TOLERANCE * (
+            ca.fabs(cost) + h * reduce(ca.fmax, map(ca.fabs, l))
+        )
+        # Between samples c may rise by as much as it bends, which matters if that passes 0.
+        near = (b + ca.fabs(a - 2 * b + e) for a, b, e in zip(c, c[1:], c[2:], strict=False))
+        undecided = ca.mmax((reduce(ca.fmax, near) > 0) * (peak <= 0))
+        doubt = ca.fmax(unsettled, undecided) * (h > _CLOSEST_LOOK * (t + left))
+
+        accepted = (error <= 1) * (1 - doubt)
+        factor = ca.fmin(ca.fmax(0.85 * error ** (-1 / trial.order), 0.1), 6 - 5.75 * doubt)
+        before = ca.vertcat(left, t, h * factor, cost, x, worst, last)
+        after = ca.vertcat(h * (to_go - 1), t + h, h * factor, cost + h * mean, end, peak, c[-1])
+        return Tape(ca.vertcat(*scalars, x, worst, last, held), ca.if_else(accepted, after, before))

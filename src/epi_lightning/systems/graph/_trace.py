@@ -1,0 +1,171 @@
+"""Runs a torch function once, and records what it computes as a CasADi graph.
+
+Every storage that depends on the inputs has a twin that holds symbols. Views and edits in place
+then need no rules of their own.
+"""
+
+import sysconfig
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import casadi as ca
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from epi_lightning.systems.graph._operations import ARITHMETIC, MOVES, SHAPE_ONLY, entries_of
+
+_EXITS = (Tensor.numpy, Tensor.__array__, Tensor.tolist, Tensor.__dlpack__)
+_LIBRARIES = (
+    *(sysconfig.get_path(it) for it in ("stdlib", "purelib")),
+    str(Path(__file__).parents[1]),
+)
+_BRANCHES = ("_local_scalar_dense", "is_nonzero", "nonzero", "masked_select", "equal")
+
+
+class Untraceable(BaseException):
+    """Says which line prevents a graph. No `except Exception` in a user's code may swallow it."""
+
+
+def _refuse(reason: str) -> NoReturn:
+    frames = [it for it in traceback.extract_stack() if not it.filename.startswith(_LIBRARIES)]
+    if not frames:
+        raise Untraceable(f"it {reason}")
+    frame = frames[-1]
+    text = f" (`{frame.line}`)" if frame.line else ""
+    raise Untraceable(f"line {frame.lineno} of {Path(frame.filename).name}{text} {reason}")
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _places(tensor: Tensor) -> np.ndarray:
+    """Where each entry lies in its storage."""
+    places = np.asarray(tensor.storage_offset())
+    for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
+        places = places[..., None] + stride * np.arange(size)
+    return places
+
+
+def _numbers(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().numpy()
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        # A tensor is kept beside its twin, so that no other storage can take its address.
+        self._twins: dict[int, tuple[Tensor, np.ndarray]] = {}
+        self._opaque: set[int] = set()  # results that have no symbols, such as a maximum's index
+
+    def follows(self, tensor: Any) -> bool:
+        return isinstance(tensor, Tensor) and _storage(tensor) in self._twins
+
+    def read(self, tensor: Tensor) -> np.ndarray:
+        if not self.follows(tensor):
+            return _numbers(tensor)
+        if _storage(tensor) in self._opaque:
+            _refuse("uses an index that depends on the data")
+        places = _places(tensor)
+        return self._twins[_storage(tensor)][1][places.ravel()].reshape(places.shape)
+
+    def write(self, tensor: Tensor, symbols: np.ndarray | None) -> None:
+        if not self.follows(tensor):
+            whole = tensor.new_empty(0).set_(tensor.untyped_storage())
+            self._twins[_storage(tensor)] = tensor, _numbers(whole).astype(object)
+        if symbols is None:
+            self._opaque.add(_storage(tensor))
+        else:
+            self._twins[_storage(tensor)][1][_places(tensor).ravel()] = symbols.ravel()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            _refuse("draws random numbers")
+        is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        if is_view or name in SHAPE_ONLY or not any(map(self.follows, tree_leaves((args, kwargs)))):
+            return func(*args, **kwargs)
+        symbols = self._symbols(func, name.removesuffix("_"), args, kwargs)
+        result = func(*args, **kwargs)
+        first, *others = tree_leaves(result)
+        if first.dtype == torch.bool and name == "_to_copy":
+            symbols = ARITHMETIC["ne"](symbols, 0)
+        elif not first.is_floating_point() and name == "_to_copy":
+            symbols = ARITHMETIC["trunc"](symbols)
+        self.write(first, symbols)
+        for other in others:
+            self.write(other, None)
+        return result
+
+    def _symbols(self, func: Any, name: str, args: Any, kwargs: Any) -> np.ndarray:
+        if name in _BRANCHES:
+            _refuse("branches on the data, or takes a plain number from it")
+        if name in MOVES:
+            return self._moved(func, name, args, kwargs)
+        arrays, options = tree_map_only(Tensor, self.read, (args, kwargs))
+        try:
+            return ARITHMETIC[name](*arrays, **options)
+        except (KeyError, TypeError, NotImplementedError):
+            _refuse(f"uses torch's `{name}` in a way that has no graph")
+
+    def _moved(self, func: Any, name: str, args: Any, kwargs: Any) -> np.ndarray:
+        """The operation is applied to each entry's number in a table, in which 0 stands for 0."""
+        if name in ("clone", "_to_copy"):
+            return self.read(args[0])
+        table: list[Any] = [0.0]
+
+        def numbered(tensor: Tensor) -> Tensor:
+            if not (self.follows(tensor) or tensor.is_floating_point()):
+                return tensor  # an index
+            if not tensor.is_floating_point() and name.startswith(("index", "gather")):
+                _refuse("picks entries by the data; torch.where can do that in a graph")
+            table.extend(self.read(tensor).ravel())
+            return torch.arange(len(table) - tensor.numel(), len(table)).double().view(tensor.shape)
+
+        args = list(tree_map_only(Tensor, numbered, args))
+        if name == "index_put" and any(args[3:]):
+            _refuse("accumulates by index")
+        if name in ("fill", "constant_pad_nd") and isinstance(args[-1], (int, float)):
+            table.append(float(args[-1]))
+            args[-1] = len(table) - 1
+        places = func(*args, **kwargs).long().numpy()
+        return np.fromiter(table, object, len(table))[places.ravel()]
+
+
+class _Exits(TorchFunctionMode):
+    """Leaving torch is no operation, so the recorder would never hear of it."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _EXITS and self._recorder.follows(args[0]):
+            _refuse("leaves torch for NumPy or a list")
+        return func(*args, **(kwargs or {}))
+
+
+@torch.no_grad()
+def trace(function: Callable[..., Tensor], *samples: Tensor) -> ca.Function:
+    """One row of a batched `function`, from columns to a column. `samples` are [2, size] each.
+
+    The second row has symbols too, so a result that depends on it is found out.
+    """
+    recorder = _Recorder()
+    inputs = [sample.clone() for sample in samples]
+    symbols = [ca.SX.sym(f"in{at}", *sample.shape) for at, sample in enumerate(samples)]
+    for tensor, matrix in zip(inputs, symbols, strict=True):
+        recorder.write(tensor, entries_of(matrix))
+    with _Exits(recorder), recorder:
+        result = function(*inputs)
+    column = ca.SX(ca.vertcat(*recorder.read(result[0].reshape(-1))))
+    own = [matrix[0, :].T for matrix in symbols]
+    if ca.depends_on(column, ca.vertcat(*(matrix[1, :].T for matrix in symbols))):
+        raise Untraceable("one episode's result depends on another's row")
+    return ca.Function("traced", own, [column], {"cse": True})

@@ -1,0 +1,47 @@
+"""Episodes of random controls, which give a plant's scales and states to test its methods on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epi_lightning.config.schema._tasks import ClockConfig
+from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.integration._flow import Scales, smooth_slopes
+from epi_lightning.systems.ode._simulator import Simulator
+
+_STEPS = 100
+_EFFORT = 5000  # steps of the integrator, after which a hard plant is surveyed no further
+
+
+def survey(
+    simulator: Simulator, physics: np.ndarray, clock: ClockConfig
+) -> tuple[Simulator, np.ndarray]:
+    """The simulator, fitted to episodes that start from `physics`, and the rows that they visit."""
+    rng, count, rows = np.random.default_rng(1), len(physics), simulator.rows
+    layout, integrator = rows.layout, simulator.integrator
+    intervals, u = draw_intervals(clock, count, rng).T[:_STEPS], rows.controls.random(count, rng)
+    visited, attempts, alive, effort = [physics], [], np.ones(count, dtype=bool), 0.0
+    for dt in intervals:
+        u = np.where(rng.random((count, 1)) < 0.3, rows.controls.random(count, rng), u)
+        physics = layout.receiving(physics.copy(), u, alive)
+        physics[alive], flow = simulator.flow(physics[alive], u[alive], dt[alive], rng)
+        visited.append(physics)
+        attempts.append(np.median(flow.attempts))
+        effort += flow.attempts.max()
+        alive[alive] = ~(flow.diverged | rows.flag("terminated", physics[alive]))
+        if len(visited) in (2, 8):
+            scales = Scales.of(np.stack(visited)[..., : layout.size])
+            budget = 1000 + 50 * max(attempts) * intervals.max() / intervals[0].mean()
+            integrator = replace(integrator, scales=scales, budget=budget)
+            simulator = replace(simulator, integrator=integrator)
+        if not alive.any() or effort > _EFFORT:
+            break
+    scales = Scales.of(np.stack(visited)[..., : layout.size])
+    simulator = replace(simulator, integrator=replace(integrator, scales=scales))
+    if layout.disturbance.any():
+        x, field = physics[:, : layout.size], simulator.field(physics, u)
+        slopes = smooth_slopes(field, np.arange(count), x, 0 * dt, dt, scales)[..., :-1]
+        # These products have no unit but time's.
+        loops = np.abs(slopes * slopes.swapaxes(1, 2)).sum(-1)[:, layout.disturbance > 0]
+        simulator = replace(simulator, gust_rate=float(np.median(np.sqrt(loops.max(-1)))))
+    return simulator, np.concatenate(visited)
