@@ -76,7 +76,7 @@ def learner(config, *overrides, rank=0):
     settings = load_config(config, [*TINY, *overrides])
     system = build_system(settings.task)
     algorithm = build_algorithm(
-        settings.algorithm, task_spec(system), system.known_terms(), settings.seed
+        settings.algorithm, task_spec(system), system.for_training().known_terms(), settings.seed
     )
 
     def batches():

@@ -67,6 +67,8 @@ def _closing_words(summary: dict[str, Any]) -> str:
     for key in ("skipped_iterations", "unstable_episodes"):
         if summary[key]:
             lines.append(f"In training, {key.replace('_', ' ')}: {summary[key]}")
+    if reason := summary.get("equations", {}).get("reason"):
+        lines.append(f"Training ran your own code, which is slower than its graph: {reason}.")
     lines += ["", *verdict["sentences"], ""]
     lines.append(f"Files:    {summary['run_dir']} (config.yaml, summary.json, checkpoints/)")
     if any(Path(summary["run_dir"]).glob("events.out.*")):

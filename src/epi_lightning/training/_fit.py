@@ -19,6 +19,7 @@ from epi_lightning.config._validate import check_memory
 from epi_lightning.config.plugins._classes import require_importable_elsewhere
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._verdict import verdict
+from epi_lightning.systems.ode._task import ODE
 from epi_lightning.training._build import STOP_KEYS, Config, assemble, resolve
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._evaluate import finite_metrics, run_episodes
@@ -114,6 +115,9 @@ def _run(
         **asdict(counts),
         "history": history,
     }
+    if isinstance(data.system, ODE):
+        reason = data.system.graph if isinstance(data.system.graph, str) else None
+        summary["equations"] = {"traced": not reason, "reason": reason}
     if not is_built_in(config.task.name):
         write_traces(folder, Traces.sample(data.system, record), counts.iteration)
     write_json(folder / "summary.json", summary)

@@ -1,0 +1,125 @@
+"""A plant on its graph, against SciPy and against its own code."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from support import advance, random_actions, system_of, tiny_fit
+
+from epi_lightning import ODESystem
+from epi_lightning.config._shipped import shipped
+from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
+from epi_lightning.networks._known_dynamics import KnownDynamics
+from epi_lightning.systems.ode._task import ODE
+
+
+def plant(f, starts, dt=1.0, c=lambda x: x[:, 0] - 1e9, **members):
+    own = {
+        "action_sizes": (1,),
+        "start_bounds": starts,
+        "f": lambda self, x, u: f(x, u),
+        "l": lambda self, x, u: x[:, 0] ** 2,
+        "c": lambda self, x: c(x),
+    }
+    clock = ClockConfig(kind="fixed", dt=dt, duration=5 * dt)
+    return ODE(UserTaskConfig(clock=clock), type("Mine", (ODESystem,), own | members)())
+
+
+def on_graph_alone(system):
+    traced = system.traced(5e-5)
+    assert traced.simulator.graph, system.graph
+    object.__setattr__(traced.simulator, "integrator", None)  # so that no row can fall back
+    return traced
+
+
+@pytest.mark.parametrize("name", [*shipped("plants"), "examples/pendulums"])
+def test_every_shipped_plant_moves_on_its_graph_as_on_its_code(name):
+    system, rng = system_of(name), np.random.default_rng(0)
+    assert not isinstance(system.graph, str), system.graph
+    physics, action = system.start(20, rng), random_actions(system, 20, rng)
+    dt = rng.uniform(system.config.clock.low, system.config.clock.high, 20)
+    own, fast = (advance(it, physics, action, dt) for it in (system, system.traced(5e-5)))
+    moved = np.abs(own.physics - physics).max(0)
+    assert (np.abs(fast.physics - own.physics) <= 1e-3 * moved + 1e-12).all()
+    np.testing.assert_allclose(fast.cost_rate, own.cost_rate, rtol=5e-3)
+    size = np.abs(own.constraint).max(0)
+    assert (np.abs(fast.constraint - own.constraint) <= 2e-3 * size).all()
+
+
+def robertson(x, u):
+    a, b, c = x.T
+    slow, back, fast = 0.04 * a * (1 + u[:, 0] / 2), 1e4 * b * c, 3e7 * b**2
+    return [back - slow, slow - back - fast, fast]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-6, 1e5])
+def test_stiff_reactions_agree_with_scipy_in_any_unit(unit):
+    system = plant(
+        lambda x, u: [unit * it for it in robertson(x / unit, u)], [(0.9 * unit, unit), 0, 0], 4.0
+    )
+    start = system.start(1, np.random.default_rng(0))
+    found = advance(on_graph_alone(system), start, np.full((1, 1, 1), 0.5), 4.0).physics[0] / unit
+    exact = solve_ivp(
+        lambda t, x: np.ravel(robertson(x[None], np.array([[0.5]]))),
+        (0, 4),
+        start[0] / unit,
+        "Radau",
+        rtol=1e-10,
+        atol=1e-14,
+    )
+    np.testing.assert_allclose(found, exact.y[:, -1], rtol=1e-3)
+
+
+def test_a_violation_between_decisions_is_seen():
+    system = plant(lambda x, u: [x[:, 1], -x[:, 0]], [0, 1], np.pi, c=lambda x: x[:, 0] - 0.9999)
+    start = system.start(1, np.random.default_rng(0))
+    outcome = advance(on_graph_alone(system), start, np.zeros((1, 1, 1)), np.pi - 0.1)
+    assert 0 < outcome.constraint[0, 0] < 2e-4 and outcome.constraint_at_end[0, 0] < -0.8
+
+
+def test_a_blow_up_is_left_to_the_general_integrator_which_reports_it():
+    system = plant(lambda x, u: x**2, [(0.01, 0.02)]).for_training()
+    outcome = advance(system, np.array([[0.5], [2.0]]), np.zeros((2, 1, 1)), 1.0)
+    assert outcome.unstable.tolist() == [False, True]
+    assert outcome.physics[0, 0] == pytest.approx(1.0, rel=1e-2)
+
+
+def test_a_graph_that_disagrees_with_its_code_is_not_used():
+    system = plant(lambda x, u: -x * (1 if len(x) > 2 else 2), [(0.5, 1)])
+    assert "disagrees" in system.graph and system.for_training().simulator.graph is None
+
+
+def test_costates_go_through_a_long_rod_as_its_matrix_exponential_says():
+    size, dt = 60, 0.4
+    a = 4 * (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size))
+    b = np.eye(size, 1, -7)
+    both = torch.from_numpy(np.c_[a, b])
+    system = plant(lambda x, u: torch.cat([x, u], -1) @ both.T, [(0, 1)] * size, dt)
+    known = system.for_training().known_terms()
+    state, action, costate = torch.rand(1, 3, size), torch.rand(1, 3, 1), torch.randn(3, 2, size)
+    pull_back = KnownDynamics(known.dynamics, known).linearise(
+        state, state, action, torch.full((1, 3), dt), torch.rand(size) + 0.5
+    )
+    flow = expm(dt * np.r_[np.c_[a, b], np.zeros((1, size + 1))]) - np.eye(size + 1)
+    np.testing.assert_allclose(pull_back(0, costate) * dt, costate.numpy() @ flow[:size], atol=1e-2)
+
+
+class Tabulated(ODESystem):
+    action_sizes = (1,)
+    start_bounds = ((0, 1),)
+
+    def f(self, x, u):
+        return u[:, 0] - torch.from_numpy(np.interp(x[:, 0].numpy(), [0, 1], [0, 2]))
+
+    def l(self, x, u):
+        return x[:, 0] ** 2
+
+    def c(self, x):
+        return x[:, 0] - 2
+
+
+def test_the_summary_says_which_path_trained():
+    assert tiny_fit("plants/van_der_pol")["equations"] == {"traced": True, "reason": None}
+    slow = tiny_fit({"task": {"name": Tabulated}})["equations"]
+    assert not slow["traced"] and "np.interp" in slow["reason"]
