@@ -14,7 +14,7 @@ ORDER = [
     {"__main__"},
     {"cli"},
     {"experiments"},
-    {"rendering", "exporting", "checking"},
+    {"rendering", "exporting", "checking", "optimum"},
     {"verification", "callbacks"},
     {"training"},
     {"algorithms", "tasks"},
