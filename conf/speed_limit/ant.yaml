@@ -5,6 +5,7 @@ task:
   env: Ant-v4
   agents: [[2, 3, 4, 5], [6, 7, 0, 1]]  # front legs, back legs
   constraint: {norm: [x_velocity, y_velocity], limit: 2.522}
+  termination: failure  # a fall
   training_steps: 100
 iterations: 400
 episodes: 8

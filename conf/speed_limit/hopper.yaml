@@ -5,6 +5,7 @@ task:
   env: Hopper-v4
   constraint: {info: x_velocity, limit: 0.7402}
   clock: {dt: 0.032}  # four of its steps
+  termination: failure  # a fall
   training_steps: 100
 iterations: 400
 episodes: 8

@@ -21,6 +21,7 @@ from epi_lightning.config.reading._convert import (
 )
 from epi_lightning.config.reading._yaml import Node, Table, Word, from_python, parse, read_table
 from epi_lightning.config.schema._baselines import ALGORITHMS
+from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.config.schema._run import (
     CONFIG_VERSION,
     TRAINER_ALTERNATIVES,
@@ -31,6 +32,9 @@ from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
 from epi_lightning.formats._configs import earlier_defaults
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
+
+_BUDGETED_STEPS = 100  # the longest episode that gets the whole of a tuned budget
+_FEWEST_EPISODES = 4
 
 
 @dataclass
@@ -121,7 +125,19 @@ def tuned(defaults: RunConfig, task: TaskConfig) -> list[dict[str, Any]]:
     for layer, kind in product(layers, own):
         for name in vars(kind).get("__annotations__", ()):
             layer.get("algorithm", {}).pop(name, None)
+    if isinstance(task, EnvironmentConfig):
+        layers.append(_budget_in_steps(merge(defaults, layers), task))
     return layers
+
+
+def _budget_in_steps(usual: RunConfig, task: EnvironmentConfig) -> dict[str, int]:
+    """Long episodes get as many decisions as short ones: in fewer episodes, then fewer rounds."""
+    steps = task.clock.episode_steps
+    steps = max(_BUDGETED_STEPS, min(steps, task.training_steps or steps))
+    fitting = usual.episodes * _BUDGETED_STEPS / steps
+    if fitting >= (fewest := min(_FEWEST_EPISODES, usual.episodes)):
+        return {"episodes": int(fitting)}
+    return {"episodes": fewest, "iterations": max(1, int(usual.iterations * fitting / fewest))}
 
 
 def earlier(base: Layer, defaults: RunConfig) -> list[Layer]:

@@ -37,6 +37,26 @@ class Walk(gymnasium.Env):
         return np.full((16, 16, 3), 100 + 10 * self.x[0], dtype=np.uint8)
 
 
+class Exit(gymnasium.Env):
+    """Every step costs 1 until the point leaves on the right, so leaving is the aim."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
+    action_space = spaces.Box(-1, 1, (1,), np.float64)
+    max_steps = 12
+
+    def __init__(self, verdict=None):
+        self.said = {} if verdict is None else {"is_success": verdict}
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(0, 1, 1)
+        return self.x, {}
+
+    def step(self, action):
+        self.x = self.x + 0.3 * action
+        return self.x, -1.0, self.x[0] > 1, False, {"x": -self.x[0] - 9, **self.said}
+
+
 def walk(steps=12, **arguments):
     if "Walk-v0" not in gymnasium.registry:
         gymnasium.register("Walk-v0", Walk)

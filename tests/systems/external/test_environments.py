@@ -15,6 +15,7 @@ from support import (
     advance,
     differences,
     learned_state,
+    learner,
     random_actions,
     system_of,
     tiny_fit,
@@ -267,9 +268,54 @@ def test_the_check_passes_a_sound_environment_and_warns_of_one_that_ignores_its_
     assert "ignores the seed" in system_of(task(arguments={"seeded": False})).warnings[0]
 
 
-def test_termination_can_mean_success():
-    record = recorded(system_of(task(arguments={"edge": 0.2}, termination="success")), 4)
-    assert record.succeeded.sum() == record.terminated.sum() == 4
+@pytest.mark.parametrize(
+    ("termination", "verdict", "counted", "charged"),
+    [
+        (None, None, None, False),
+        (None, False, "failure_rate", False),
+        (None, True, "success_rate", False),
+        ("failure", None, "failure_rate", True),
+        ("failure", True, "success_rate", False),
+        ("success", None, "success_rate", False),
+        ("success", False, "failure_rate", True),
+    ],
+)
+def test_an_end_is_charged_only_as_a_declared_failure(termination, verdict, counted, charged):
+    config = task("Exit", arguments={"verdict": verdict}, termination=termination)
+    system = system_of(config)
+    metrics = summarise(system, recorded(system, 16))
+    assert metrics["termination_rate"] > 0
+    for name in ("success_rate", "failure_rate"):
+        assert metrics[name] == metrics["termination_rate"] * (name == counted)
+    algorithm, batches = learner(config, "episodes=16")
+    rollout = algorithm.read(next(batches))
+    after = algorithm.horizon.end_value(rollout, 1.0)[rollout.terminated]
+    assert len(after) and ((after > 0) if charged else (after == 0)).all()
+
+
+@pytest.mark.slow
+def test_by_default_a_goal_that_ends_the_episode_is_sought():
+    run = ["iterations=30", "episodes=16", "evaluation.final_episodes=32"]
+    lengths = [
+        epi_lightning.fit(task("Exit", termination=it), run)["metrics"]["episode_steps"]
+        for it in (None, "failure")
+    ]
+    assert lengths[0] < 3 and lengths[1] > 10  # at full speed it takes 2.2 steps on average
+
+
+@pytest.mark.parametrize("algorithm", ["epi", "sac_lag", "epi_printed"])
+def test_the_default_budget_does_not_grow_with_the_length_of_episodes(algorithm):
+    def budget(steps, *overrides):
+        config = load_config(
+            task(arguments={"steps": steps}), [f"algorithm={algorithm}", *overrides]
+        )
+        return config.iterations, config.episodes
+
+    iterations, episodes = budget(100)
+    assert budget(12) == budget(5000, "task.training_steps=100") == (iterations, episodes)
+    for steps in (150, 999, 10_000):
+        assert 0.8 < np.prod(budget(steps)) * steps / (100 * iterations * episodes) <= 1
+    assert budget(10_000, "episodes=50", "iterations=7") == (7, 50)
 
 
 def children():

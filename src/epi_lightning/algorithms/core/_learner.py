@@ -50,6 +50,8 @@ class Learner(Algorithm):
     def read(self, batch: TensorDictBase) -> Rollout:
         """Check a batch, and take it into the running statistics."""
         rollout = Rollout.of(batch, self.task.constraints)
+        if self.task.free_ends:
+            rollout.succeeded = rollout.terminated
         if self.config.discrete_time:
             rollout.dt = torch.full_like(rollout.dt, self.task.mean_dt)
         if held := self.task.held_controls:  # they jump as an interval begins, and then stand

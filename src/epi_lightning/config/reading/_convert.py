@@ -147,9 +147,11 @@ def convert_section(node: Node, schema: type, prefix: str) -> dict[str, Any]:
 
 
 def _chosen(node: Node, key: str, value: Any, choices: tuple[str, ...] | None) -> Any:
-    if choices and canonical(value) not in choices:
+    if not choices or value is None:
+        return value
+    if canonical(value) not in choices:
         raise _refuse(node, key, f"cannot be '{value}'. {suggest(value, choices)}")
-    return canonical(value) if choices else value
+    return canonical(value)
 
 
 def _check_limit(node: Node, key: str, value: Any, limit: Any) -> None:

@@ -47,9 +47,10 @@ class EnvironmentConfig(TaskConfig):
     training_steps: int | None = setting(
         None, "Cuts training's episodes, and no others, to this many decisions.", POSITIVE
     )
-    termination: str = setting(
-        "failure",
-        "What `terminated` means where the info has no `is_success`.",
+    termination: str | None = setting(
+        None,
+        "What `terminated` means where the info has no `is_success`. Training charges for a"
+        " failure. By default no end is charged: no reward follows it, and that is all.",
         choices=("failure", "success"),
     )
     contacts: bool | None = setting(

@@ -58,6 +58,7 @@ def whole_spec(system: System) -> TaskSpec:
         finite_horizon=system.finite_horizon,
         offers_dynamics=known.dynamics is not None,
         offers_cost=known.cost is not None,
+        free_ends=system.free_ends,
         installed=system.noisy_sensors
         or not (config.has_ideal_actuators and config.clock.announced),
         announced=system.config.clock.announced,

@@ -58,7 +58,7 @@ def summarise(system: System, record: Record) -> dict[str, Any]:
         "constraints": by_constraint(system, record),
         "termination_rate": float(record.terminated.any(0).mean()),
         "success_rate": float(record.succeeded.any(0).mean()),
-        "failure_rate": float((record.terminated & ~record.succeeded).any(0).mean()),
+        "failure_rate": float(system.failures(record).mean()),
         **system.metrics(record),
         "unstable_episodes": int(record.unstable.any(0).sum()),
         "episodes": len(record.cost),

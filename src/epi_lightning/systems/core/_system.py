@@ -86,6 +86,7 @@ class System(ABC):
     control_low: tuple[float, ...] = ()
     control_high: tuple[float, ...] = ()
     observation_sizes: tuple[int, ...] = ()
+    free_ends: bool = False
     held_controls: int = 0
     first_action: tuple[float, ...] = ()
     action_rates: tuple[float, ...] = ()
@@ -159,6 +160,10 @@ class System(ABC):
     def penalty(self, constraint: np.ndarray) -> np.ndarray:
         """The paper's charge for the constraints [..., constraints] that are violated."""
         return self.config.penalty * (constraint > 0).sum(-1)
+
+    def failures(self, record: Record) -> np.ndarray:
+        """[n], which episodes ended early in failure."""
+        return (record.terminated & ~record.succeeded).any(0)
 
     def metrics(self, record: Record) -> dict[str, float]:
         """Metrics beyond those that every task reports."""

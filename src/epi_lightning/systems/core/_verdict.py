@@ -183,7 +183,7 @@ def verdict(
         sentences.append(
             f"The metrics list {more} more that {'is' if more == 1 else 'are'} broken."
         )
-    if failed := int((record.terminated & ~record.succeeded).any(0).sum()):
+    if failed := int(system.failures(record).sum()):
         sentences.append(f"{failed} of {episodes} episodes end early in failure.")
     return {
         "safe": not causes,

@@ -20,11 +20,12 @@ from epi_lightning.systems.external._adapters import Adapter, Parallel, Single, 
 from epi_lightning.systems.external._constraint import Constraint, import_callable
 from epi_lightning.systems.external._generators import own_generators, reseed, seeded
 
-RUNNING, FAILED, SUCCEEDED, TRUNCATED = range(4)
+RUNNING, FAILED, SUCCEEDED, TRUNCATED, ENDED = range(5)  # the last is neither good nor bad
 # A result's first columns. Then come the greatest c, the last c, and the state.
 REWARD, VIOLATIONS, STEPS, END, FIGURES = range(5)
 
 _FREE_LANES = 32
+_MEANINGS = {"failure": FAILED, "success": SUCCEEDED, None: ENDED}
 
 Hold = tuple[np.ndarray, int]  # controls [lanes, size], and for how many steps
 
@@ -160,7 +161,8 @@ class Recipe:
 class Simulator:
     def __init__(self, recipe: Recipe, adapter: Adapter) -> None:
         self.adapter, self.constraint = adapter, Constraint(recipe.config.constraint)
-        self._hidden, self._succeeds = list(recipe.hidden), recipe.config.termination == "success"
+        self._hidden = list(recipe.hidden)
+        self._usual_end = _MEANINGS[recipe.config.termination]
         self._idle = np.tile(sum(finite_bounds(adapter)) / 2, (adapter.lanes, 1))
         self._generators: list[Any] | None = None
 
@@ -194,8 +196,8 @@ class Simulator:
 
     def _ends(self, step: Step) -> np.ndarray:
         said = self.adapter.success(step)
-        won = self._succeeds if said is None else said
-        ends = np.where(step.terminated, np.where(won, SUCCEEDED, FAILED), TRUNCATED)
+        meaning = self._usual_end if said is None else np.where(said, SUCCEEDED, FAILED)
+        ends = np.where(step.terminated, meaning, TRUNCATED)
         return np.where(np.logical_or(step.terminated, step.truncated), ends, RUNNING)
 
     def hold(self, controls: np.ndarray, steps: int) -> np.ndarray:

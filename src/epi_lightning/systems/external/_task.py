@@ -56,7 +56,7 @@ class Existing(System):
         self.config, self._threads, found = config, threads, survey(config)
         self.tick, self.training_steps = found.step, config.training_steps
         self.contacts = found.contacts if config.contacts is None else config.contacts
-        self.constraint_names = found.constraint_names
+        self.constraint_names, self.free_ends = found.constraint_names, config.termination is None
         self.constraints, self.lanes = len(found.constraint_names), found.lanes
         self._check_clock()
         self._describe_controls(found)
@@ -216,10 +216,13 @@ class Existing(System):
             -reward / dt,
             worst,
             self.measure_constraint(after),
-            terminated=after[:, _END] == result.FAILED,
+            terminated=(after[:, _END] == result.FAILED) | (after[:, _END] == result.ENDED),
             succeeded=after[:, _END] == result.SUCCEEDED,
             truncated=after[:, _END] == result.TRUNCATED,
         )
+
+    def failures(self, record: Record) -> np.ndarray:
+        return record.physics[-1, :, _END] == result.FAILED
 
     def steps_taken(self, record: Record) -> np.ndarray:
         return record.physics[-1, :, _STEPS]

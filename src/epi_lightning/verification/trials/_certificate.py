@@ -56,7 +56,7 @@ def _run_batch(
         "episodes": count,
         "violations": int(extremes.unsafe.sum()),
         "diverged": int(extremes.diverged.sum()),
-        "failures": int((record.terminated & ~record.succeeded).any(0).sum()),
+        "failures": int(system.failures(record).sum()),
         "successes": int(record.succeeded.any(0).sum()),
         "each": (extremes.worst > 0).sum(0),
         "worst": extremes.worst.max(0),
