@@ -62,6 +62,7 @@ class TaskSpec:
     first_action: tuple[float, ...] = ()
     action_rates: tuple[float, ...] = ()  # each one's fastest fall and rise, in a second
     final_constraints: int = 0  # the last of the constraints, which hold only where episodes end
+    sensor_noise: tuple[tuple[str, float], ...] = ()  # each noisy state's name and deviation
 
     @property
     def agents(self) -> int:

@@ -1,7 +1,5 @@
-import ctypes
 import json
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -9,6 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from c_library import Library, lively, needs_a_compiler
 from hypothesis import given
 from hypothesis import strategies as st
 from support import ROOT, TESTS, tiny_fit
@@ -21,10 +20,8 @@ from epi_lightning.systems.core._metrics import evaluation_episodes
 from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+pytestmark = needs_a_compiler
 
-WARNINGS = ["all", "extra", "shadow", "conversion", "double-promotion", "vla", "error"]
-STRICT = ["-std=c99", "-pedantic", "-O1", *(f"-W{name}" for name in WARNINGS)]
 PLANT = r"""
 import torch
 from epi_lightning import ODESystem
@@ -57,30 +54,7 @@ def plant(tmp_path_factory):
 
 
 def compiled(source):
-    """Its functions by the end of their names. Each takes rows, and the width of its output."""
-    library = Path(source).with_suffix(".so").resolve()
-    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-    prefix = re.search(r"int (\w+)_control\(", Path(source).with_suffix(".h").read_text())[1]
-
-    def call(name, width, *columns):
-        function, outputs, returned = ctypes.CDLL(library)[f"{prefix}_{name}"], [], []
-        for row in zip(*(np.array(it, dtype=np.float32, order="C") for it in columns), strict=True):
-            outputs.append(np.zeros(width, dtype=np.float32))
-            given = [it.ctypes if it.ndim else ctypes.c_float(it) for it in (*row, outputs[-1])]
-            returned.append(function(*given))
-        return np.array(outputs), np.array(returned)
-
-    return call
-
-
-def lively(checkpoint):
-    """A copy whose actions span their range, as a tiny run's do not."""
-    contents = torch.load(checkpoint)
-    for name, weights in contents["state_dict"].items():
-        if re.match(r"policy\.(network|danger)", name):
-            weights.normal_(std=0.25 if "weight" in name else 0.1)
-    torch.save(contents, "lively.ckpt")
-    return "lively.ckpt"
+    return Library(source).rows
 
 
 def decisions(checkpoint, *changes):
@@ -134,8 +108,55 @@ def test_c_has_physical_units_names_and_a_status_without_running_the_system(plan
     states = Checkpoint.open(plant).task.state_names
     assert names == [*(states[i] for i in (0, 2, 1, 0)), "coolant", "*/ int x = ;", "pump"]
     assert '"coolant", from 250 to 350' in header and "#define PLANT_OBSERVATIONS 4" in header
+    declared = [line for line in header.splitlines() if line.endswith(";")]
+    assert declared == [
+        f"int plant_{name}(const float *observation, float dt, float *{name});"
+        for name in ("control", "action")
+    ]
     symbols = subprocess.run(["nm", "-u", "plant.so"], capture_output=True, text=True).stdout
     assert "expf" in symbols and "alloc" not in symbols
+
+
+class Cabin(epi_lightning.ODESystem):
+    action_sizes, state_names = (1,), ("pressure", "leak")
+    start_bounds = [(101324, 101326), (-1, 1)]
+
+    def f(self, x, u):
+        return [u[:, 0] + x[:, 1] / 10, -x[:, 1]]
+
+    def l(self, x, u):
+        return (x[:, 0] - 101325) ** 2
+
+    def c(self, x):
+        return x[:, 0] - 101328
+
+
+class Gauge(Cabin):
+    def observe(self, x):
+        return [x[:, :1] - 101325]
+
+
+class Landing(Cabin):
+    def c(self, x, u):  # so that the state holds a control after the time
+        return x[:, 0] + u[:, 0] - 101328
+
+    def final_cost(self, x):
+        return x[:, 1] ** 2
+
+
+def header_of(system):
+    task = {"name": system, "clock": {"kind": "uniform", "low": 0.25, "high": 0.25}}
+    source = epi_lightning.export(tiny_fit({"task": task}, "iterations=1")["checkpoint"], "it.c")
+    return source.with_suffix(".h").read_text()
+
+
+def test_the_header_gives_every_digit_of_an_offset():
+    assert re.search(r'observation\[0\] +agent 0: "pressure - 101325",', header_of(Gauge))
+
+
+def test_the_header_says_how_far_the_time_was_trained():
+    header = header_of(Landing)
+    assert '"t", trained from 0 to 3\n' in header and "up to 3 s: a later time t is" in header
 
 
 @given(st.text(st.sampled_from('*/?\\"\n\r\0é\u202e\U000e0001 a')))
@@ -157,6 +178,7 @@ def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(
     outside = [True] * 3 + [False] * (len(dt) - 3)
     given = {"observation": observation.view(-1, 2, 3), "dt": dt}
     if agent == 0:
+        state[3, 2], outside[3] = torch.nan, True
         given = {"observation": observation[:, :1], "dt": dt, "unobserved": state[:, 1:]}
     arrays = {name: np.ascontiguousarray(value) for name, value in given.items()}
     for suffix in ("c", "pt2", "onnx"):
@@ -169,7 +191,7 @@ def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(
     program = torch.export.load("it.pt2", extra_files=stored).module()
     of_c = compiled("it.c")("monitor", 2, observation[:, columns].numpy(), *rest)
     for values, flags in (of_c, of_onnx, program(*given.values())[1:]):
-        assert abs(np.asarray(values) - wanted)[3:].max() < 1e-4 < wanted.std(0).min()
+        assert abs(np.asarray(values) - wanted)[4:].max() < 1e-4 < wanted.std(0).min()
         assert flags.tolist() == outside
     assert 250 <= control.reshape(len(dt), -1)[3:, 0].min() < 350
     assert stored == session.get_modelmeta().custom_metadata_map | stored

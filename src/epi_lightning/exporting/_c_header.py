@@ -2,11 +2,12 @@
 
 import json
 import re
+import textwrap
 from collections.abc import Iterator
 
 import numpy as np
 
-from epi_lightning.exporting._interface import Interface
+from epi_lightning.exporting._interface import Control, Interface, RememberedControl
 from epi_lightning.exporting._monitor import Monitor
 
 MARK = "/* Written by epi-lightning."
@@ -35,6 +36,15 @@ def act_signature(prefix: str, output: str) -> str:
     return f"int {prefix}_{output}(const float *observation, float dt, float *{output})"
 
 
+def reset_signature(prefix: str) -> str:
+    return f"void {prefix}_reset({prefix}_state *state)"
+
+
+def step_signature(prefix: str, output: str) -> str:
+    name = f"{prefix}_step" + "_action" * (output == "action")
+    return f"int {name}({prefix}_state *state, const float *observation, float dt, float *{output})"
+
+
 def monitor_signature(prefix: str, monitor: Monitor) -> str:
     arguments = ["const float *observation", "float dt"]
     arguments += ["const float *unobserved"] * bool(monitor.unobserved)
@@ -48,6 +58,90 @@ def _rows(array: str, texts: list[str]) -> Iterator[str]:
         yield f" *   {f'{array}[{index}]':<20} {text}"
 
 
+def _paragraph(text: str) -> list[str]:
+    return [" *", *textwrap.wrap(text, 92, initial_indent=" * ", subsequent_indent=" * ")]
+
+
+def _comment(text: str) -> str:
+    return "\n".join(textwrap.wrap(text, 92, initial_indent="/* ", subsequent_indent=" * ")) + " */"
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:.9g}" if low == high else f"from {low:.9g} to {high:.9g}"
+
+
+def _control(it: Control) -> str:
+    words = f"{quoted(it.name)}, from {it.low:.9g} to {it.high:.9g}"
+    if isinstance(it, RememberedControl):
+        words += f", taken to be {it.initial:.9g} before the first step"
+        for verb, rate in (("falls", it.fastest_fall), ("rises", it.fastest_rise)):
+            words += "" if rate is None else f", {verb} by at most {rate:.9g} a second"
+    return words
+
+
+def _training(interface: Interface) -> Iterator[str]:
+    installed, mean = interface.installation, f"{interface.mean_dt:.9g}"
+    meaning = (
+        "for which the controls will be held: the COMING interval."
+        if installed.announced
+        else "since the last decision: the interval that has JUST ENDED. At the first decision "
+        f"none has, so pass the mean one, {mean}."
+    )
+    yield from _paragraph(
+        f"Observations are raw, in the task's units. `dt` is the time in seconds {meaning} "
+        f"In training it was {mean} on average, and {_span(*interface.dt_range)}."
+    )
+    yield from _paragraph("It was trained for this installation:")
+    yield f" *   delay of controls    {_span(*installed.delay)} s"
+    yield f" *   gain of actuators    {_span(*installed.actuator_gain)}"
+    noises = [f"{quoted(name)}, deviation {it:.9g}" for name, it in installed.sensor_noise.items()]
+    for noise in noises or ["none"]:
+        yield f" *   sensor noise         {noise}"
+    length = f"episodes of up to {interface.duration:.9g} s: a later time t is untrained"
+    yield f" *   running time         {'endless' if installed.endless else length}"
+    yield from _paragraph(
+        "Any other trained range is an estimate: the mean and three deviations each way."
+    )
+
+
+def _policy_functions(prefix: str, remembers: bool) -> list[str]:
+    returns = (
+        "The controls in their own units. Returns 0, or 1 if an input or the result is not finite "
+        "or dt is negative: do not apply the output then."
+    )
+    same = "The same, with each control's range as -1 to 1."
+    if not remembers:
+        return [
+            f"{_comment(returns)}\n{act_signature(prefix, 'control')};",
+            f"{_comment(same)}\n{act_signature(prefix, 'action')};",
+        ]
+    kept = "All that the policy remembers. Keep one for each plant."
+    reset = "Call it before the first step, and whenever the policy takes over again."
+    step = f"One decision. {returns} The state is then left as it was."
+    same += " Call one or the other, once for each decision."
+    return [
+        f"{_comment(kept)}\n"
+        f"typedef struct {{ float memory[{prefix.upper()}_MEMORY]; }} {prefix}_state;",
+        f"{_comment(reset)}\n{reset_signature(prefix)};",
+        f"{_comment(step)}\n{step_signature(prefix, 'control')};",
+        f"{_comment(same)}\n{step_signature(prefix, 'action')};",
+    ]
+
+
+def _monitor_functions(prefix: str, monitor: Monitor) -> list[str]:
+    text = "Returns 1 if the observation or dt is outside what training saw, else 0. " + (
+        "This algorithm has no constraint critic."
+        if monitor.value is None
+        else "A constraint value above 0 predicts a violation. Above its warning level it is "
+        "unusual for this policy, which is the earlier sign."
+    )
+    return [f"{_comment(text)}\n{monitor_signature(prefix, monitor)};"]
+
+
+def _levels(values: list[float]) -> str:
+    return f"{{{', '.join(map(literal, values))}}}"
+
+
 def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
     observations = [
         f"agent {agent.index}: {quoted(name) if name else f'entry {index} of what it observes'}"
@@ -56,52 +150,30 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
         for index, name in enumerate(agent.observations)
     ]
     controls = [
-        f"agent {agent.index}: {quoted(it.name)}, from {it.low:.9g} to {it.high:.9g}"
+        f"agent {agent.index}: {_control(it)}"
         for agent in interface.agents
         for it in agent.controls
     ]
     macros: dict[str, object] = {"OBSERVATIONS": len(observations), "CONTROLS": len(controls)}
+    if interface.memory_size:
+        macros["MEMORY"] = interface.memory_size * len(interface.agents)
     lines = [
-        f"{MARK} C99: no allocation, no state, and only <math.h>.",
-        " *",
-        " * Observations are raw, in the task's units. `dt` is the time in seconds for which the",
-        f" * controls will be held. In training it was {interface.mean_dt:.9g} on average,",
-        " * and from {:.9g} to {:.9g}.".format(*interface.dt_range),
-        f" * Episodes lasted up to {interface.duration:.9g} s: a later time t is untrained.",
-        " * Any other trained range is an estimate: the mean and three deviations each way.",
+        f"{MARK} C99: no allocation, no global state, and only <math.h>.",
+        *_training(interface),
         *_rows("observation", observations),
         *_rows("control", controls),
     ]
-    functions = [
-        "/* The controls in their own units. Returns 0, or 1 if an input or the result is not",
-        " * finite or dt is negative: do not apply the output then. */",
-        act_signature(prefix, "control") + ";",
-        "",
-        "/* The same, with each control's range as -1 to 1. */",
-        act_signature(prefix, "action") + ";",
-    ]
+    functions = _policy_functions(prefix, bool(interface.memory_size))
     if monitor is not None:
-        functions += [
-            "",
-            "/* Returns 1 if the observation or dt is outside what training saw, else 0.",
-        ]
-        if monitor.value is None:
-            functions += [" * This algorithm has no constraint critic. */"]
-        else:
-            functions += [
-                " * A constraint value above 0 predicts a violation. Above its warning level it",
-                " * is unusual for this policy, which is the earlier sign. */",
-            ]
-            if monitor.unobserved:
-                macros["UNOBSERVED"] = len(monitor.unobserved)
-                lines += [" *", " * The monitor also needs these states, which are not observed:"]
-                lines += _rows(
-                    "unobserved", [quoted(interface.states[i]) for i in monitor.unobserved]
-                )
+        functions += _monitor_functions(prefix, monitor)
+        if monitor.unobserved:
+            macros["UNOBSERVED"] = len(monitor.unobserved)
+            lines += _paragraph("The monitor also needs these states, which are not observed:")
+            lines += _rows("unobserved", [quoted(interface.states[i]) for i in monitor.unobserved])
+        if monitor.value is not None:
             macros["CONSTRAINTS"] = len(interface.constraints)
-            macros["WARNING_LEVELS"] = f"{{{', '.join(map(literal, monitor.warning_levels))}}}"
+            macros["WARNING_LEVELS"] = _levels(monitor.warning_levels)
             lines += _rows("constraint_value", list(map(quoted, interface.constraints)))
-        functions += [monitor_signature(prefix, monitor) + ";"]
     upper = prefix.upper()
     return "\n".join(
         [
@@ -110,7 +182,7 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
             f"#ifndef EPI_{upper}_H\n#define EPI_{upper}_H\n",
             *(f"#define {upper}_{name} {value}" for name, value in macros.items()),
             '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
-            *functions,
+            "\n\n".join(functions),
             "\n#ifdef __cplusplus\n}\n#endif\n\n#endif\n",
         ]
     )

@@ -11,7 +11,8 @@ from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.epi._algorithm import EPI
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._policy import interval_feature
-from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.systems.core._clocks import mean_interval
+from epi_lightning.systems.core._episodes import for_one_episode, record_episodes
 from epi_lightning.systems.core._sensing import observed_columns, state_from_observation
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.verification.trials._trials import MONITOR
@@ -24,9 +25,12 @@ _LEAST_WIDTH = 0.05  # deviations, along a direction in which nothing varied
 
 
 def at_decisions(system: System, record: Record) -> tuple[Tensor, Tensor, Tensor]:
-    """The state, flat observation and interval of every decision that was taken."""
+    """The state, flat observation and given `dt` of every decision that was taken."""
     state, observation = system.sense(record.physics[:-1][record.alive])
-    return state, observation.flatten(1), torch.from_numpy(record.dt[record.alive]).float()
+    dt, clock = record.dt, system.config.clock
+    if not clock.announced:
+        dt = np.vstack([np.full_like(dt[0], mean_interval(clock)), dt[:-1]])
+    return state, observation.flatten(1), torch.from_numpy(dt[record.alive]).float()
 
 
 class Region(nn.Module):
@@ -94,7 +98,10 @@ class Monitor(nn.Module):
             self.unobserved = np.flatnonzero(~exact).tolist()
             weights = np.vstack([weights * exact, np.eye(len(exact))[~exact]])
             self.value = ConstraintValue(algorithm.critics, weights, offsets * exact)
-            self.warning_levels = _warning_levels(system, self.value.critics, records[0])
+            # From what is measured, so that the levels allow for the sensors' errors.
+            state, observation, _ = at_decisions(system, records[0])
+            known = torch.cat([observation[:, columns], state[:, self.unobserved]], -1)
+            self.warning_levels = _warning_levels(self.value(known), records[0])
 
     def _features(self, observation: Tensor, dt: Tensor) -> Tensor:
         return torch.cat([observation, interval_feature(dt, self.mean_dt)[:, None]], -1)
@@ -112,20 +119,20 @@ class Monitor(nn.Module):
 
 
 def _episodes(system: System, policy: nn.Module) -> list[Record]:
-    rng = np.random.default_rng([MONITOR])
+    rng, act = np.random.default_rng([MONITOR]), for_one_episode(policy)
 
     def exploring(observation: Tensor, dt: Tensor) -> Tensor:
-        action = policy(observation, dt)
+        action = act(observation, dt)
         return action + _EXPLORATION * torch.from_numpy(rng.standard_normal(action.shape))
 
     return [record_episodes(system, it, _EPISODES, rng) for it in (policy, exploring)]
 
 
-def _warning_levels(system: System, critics: Critics, record: Record) -> list[float]:
+def _warning_levels(at_each: Tensor, record: Record) -> list[float]:
     """A policy keeps its values short of 0, so they turn unusual well before they turn positive."""
     values = np.full(record.constraint.shape, -np.inf)
-    values[record.alive] = critics(at_decisions(system, record)[0]).nan_to_num(0.0).numpy()
-    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / system.constraints, axis=0)
+    values[record.alive] = at_each.nan_to_num(0.0).numpy()
+    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / values.shape[-1], axis=0)
     return np.minimum(levels, 0.0).tolist()
 
 

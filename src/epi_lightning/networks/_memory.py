@@ -74,7 +74,7 @@ class RememberingPolicy(Policy):
         elapsed = last_dt.where(started, given) if self.announced else given
         signals, first = (
             observation[..., : self.filtered],
-            self.first_action.expand(len(dt), -1, -1),
+            self.first_action.expand(dt.shape[0], -1, -1),
         )
         past = past.where(started[..., None], torch.cat([signals, first], -1)[:, :, None])
         last = past[:, :, :1]

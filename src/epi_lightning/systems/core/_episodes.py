@@ -66,6 +66,7 @@ def whole_spec(system: System) -> TaskSpec:
         first_action=system.first_action,
         action_rates=system.action_rates,
         final_constraints=system.final_constraints,
+        sensor_noise=system.sensor_noise,
     )
 
 

@@ -91,6 +91,7 @@ class System(ABC):
     first_action: tuple[float, ...] = ()
     action_rates: tuple[float, ...] = ()
     final_constraints: int = 0
+    sensor_noise: tuple[tuple[str, float], ...] = ()
 
     @abstractmethod
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:

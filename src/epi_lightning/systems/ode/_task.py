@@ -57,6 +57,8 @@ class ODE(UserSystem):
         )
         self.size, self.held_controls = layout.size, layout.held
         self.finite_horizon, self.noisy_sensors = self.equations.has_an_end, len(layout.noisy) > 0
+        noisy = [layout.names[column] for column in layout.noisy]
+        self.sensor_noise = tuple(zip(noisy, layout.sensor_noise.tolist(), strict=True))
         if "observe" not in self.equations:
             self.observation_sizes = layout.view_sizes
         if controls.rates is not None:

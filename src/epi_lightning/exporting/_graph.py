@@ -1,0 +1,164 @@
+"""A policy and its monitor as a graph: `.pt2` or ONNX."""
+
+import contextlib
+import copy
+import io
+import json
+import logging
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from epi_lightning._files import replacing
+from epi_lightning._spec import TaskSpec
+from epi_lightning.exporting._interface import Interface
+from epi_lightning.exporting._monitor import Monitor
+from epi_lightning.networks._policy import Policy
+from epi_lightning.systems.core._sensing import observed_columns
+
+_METADATA = "epi_lightning.json"
+_WITHOUT_STATE, _WITH_STATE = 1, 2  # its versions: a reader of the first cannot run the second
+_BATCH = 7  # of the example inputs
+
+
+class _OneAgent(nn.Module):
+    """obs [batch, its size] and dt [batch] to [batch, controls], with no other agent's weights."""
+
+    def __init__(self, team: nn.Module, task: TaskSpec, agent: int) -> None:
+        super().__init__()
+        self.actor, self.controls = copy.deepcopy(team), task.action_sizes[agent]
+        self.padding = task.observation_dim - len(observed_columns(task, [agent]))
+        for tensor in (*self.actor.parameters(), *self.actor.buffers()):
+            tensor.data = tensor.data[agent : agent + 1].clone()
+
+    def forward(self, observation: Tensor, dt: Tensor, memory: Tensor | None = None) -> Any:
+        padded = functional.pad(observation, (0, self.padding))[:, None]
+        if memory is None:
+            return self.actor(padded, dt)[:, 0, : self.controls]
+        action, memory = self.actor(padded, dt, memory[:, None])
+        return action[:, 0, : self.controls], memory[:, 0]
+
+
+class _Deployed(nn.Module):
+    """An actor, with its controls' units and its monitor if they are wanted."""
+
+    columns: Tensor
+    bounds: Tensor | None
+
+    def __init__(
+        self, actor: nn.Module, columns: list[int], bounds: Tensor | None, monitor: Monitor | None
+    ) -> None:
+        super().__init__()
+        self.actor, self.monitor = actor, monitor
+        self.register_buffer("columns", torch.tensor(columns))
+        self.register_buffer("bounds", bounds)
+
+    def forward(
+        self, observation: Tensor, dt: Tensor, unobserved: Tensor | None = None
+    ) -> Tensor | tuple[Tensor, ...]:
+        outputs = self.outputs(self.actor(observation, dt), observation, dt, unobserved)
+        return outputs if self.monitor else outputs[0]
+
+    def outputs(
+        self, action: Tensor, observation: Tensor, dt: Tensor, unobserved: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        if self.bounds is not None:
+            low, high = self.bounds.unbind(-1)
+            action = ((low + high) / 2 + (high - low) / 2 * action).maximum(low).minimum(high)
+        if self.monitor is None:
+            return (action,)
+        return action, *self.monitor(observation.flatten(1)[:, self.columns], dt, unobserved)
+
+
+class _DeployedWithMemory(_Deployed):
+    def forward(  # type: ignore[override]
+        self, observation: Tensor, dt: Tensor, memory: Tensor, unobserved: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
+        action, later = self.actor(observation, dt, memory)
+        # As in C, one bad reading does not stay in the memory.
+        given = torch.cat([observation.flatten(1), later.flatten(1)], -1)
+        sound = (given.isfinite().all(-1) & (dt >= 0)).view(-1, *[1] * (memory.ndim - 1))
+        action = action.where(sound, torch.nan)
+        control, *watched = self.outputs(action, observation, dt, unobserved)
+        return control, later.where(sound, memory), *watched
+
+
+def _bounds(interface: Interface) -> Tensor:
+    """[agents, action_dim, (low, high)], 0 where an agent has fewer controls."""
+    rows = [[(it.low, it.high) for it in agent.controls] for agent in interface.agents]
+    return nn.utils.rnn.pad_sequence([torch.tensor(row).float() for row in rows], batch_first=True)
+
+
+def write_graph(
+    output: Path,
+    policy: Policy,
+    task: TaskSpec,
+    agent: int | None,
+    interface: Interface,
+    physical: bool,
+    monitor: Monitor | None,
+) -> None:
+    actor: nn.Module = policy
+    shape: tuple[int, ...] = (task.agents, task.observation_dim)
+    columns, bounds = observed_columns(task, list(range(task.agents))), _bounds(interface)
+    if agent is not None:
+        actor, shape = _OneAgent(policy, task, agent), (len(interface.agents[0].observations),)
+        columns, bounds = list(range(shape[0])), bounds[0]
+    inputs = {"observation": torch.zeros(_BATCH, *shape), "dt": torch.full((_BATCH,), task.mean_dt)}
+    outputs, kind = ["control" if physical else "action"], _Deployed
+    if interface.memory_size:
+        inputs["memory"] = torch.zeros(_BATCH, *shape[:-1], interface.memory_size)
+        outputs, kind = [*outputs, "next_memory"], _DeployedWithMemory
+    metadata: dict[str, Any] = {"version": _WITH_STATE if interface.memory_size else _WITHOUT_STATE}
+    metadata |= asdict(interface)
+    if monitor:
+        unobserved = [interface.states[index] for index in monitor.unobserved]
+        if unobserved:
+            inputs["unobserved"] = torch.zeros(_BATCH, len(unobserved))
+        outputs += ["constraint_value"] * (monitor.value is not None) + ["outside"]
+        metadata |= {"unobserved": unobserved, "warning_levels": monitor.warning_levels}
+    module = kind(actor, columns, bounds if physical else None, monitor)
+    _save(output, module, inputs, outputs, metadata)
+
+
+def _save(
+    output: Path,
+    module: nn.Module,
+    inputs: dict[str, Tensor],
+    outputs: list[str],
+    described: dict[str, Any],
+) -> None:
+    metadata = json.dumps(described | {"inputs": list(inputs), "outputs": outputs})
+    batch = ({0: torch.export.Dim("batch")},) * len(inputs)
+    with warnings.catch_warnings(action="ignore"), replacing(output) as partial:
+        program = torch.export.export(module.eval(), tuple(inputs.values()), dynamic_shapes=batch)
+        if output.suffix.lower() == ".pt2":
+            data = io.BytesIO()
+            torch.export.save(program, data, extra_files={_METADATA: metadata})
+            partial.write_bytes(data.getbuffer())
+        else:
+            partial.write_bytes(_as_onnx(program, list(inputs), outputs, metadata))
+
+
+def _as_onnx(
+    program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str], metadata: str
+) -> bytes:
+    noisy = logging.getLogger("torch.onnx")  # it lists every optional package that is absent
+    with contextlib.ExitStack() as stack:
+        stack.callback(noisy.setLevel, noisy.level)
+        noisy.setLevel(logging.ERROR)
+        model = torch.onnx.export(
+            program,
+            input_names=inputs,
+            output_names=outputs,
+            dynamic_shapes=({0: "batch"},) * len(inputs),
+            verbose=False,
+        )
+    assert model is not None
+    model.model.metadata_props[_METADATA] = metadata
+    return model.model_proto.SerializeToString()

@@ -1,0 +1,199 @@
+"""Exports of policies that have a memory, against `policy.step` over whole episodes."""
+
+import json
+import re
+import subprocess
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from c_library import Library, floats, lively, needs_a_compiler
+from support import tiny_fit
+
+import epi_lightning
+from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.training._evaluate import open_task
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+
+pytestmark = needs_a_compiler
+
+LOW, HIGH = np.array([250, -1, 0]), np.array([350, 2, 5])
+SEEN, USED = [0, 3, 4, 5], [0, 2, 3]  # of the team's padded observations and actions
+INSTALLED = ["task.delay=[0, 0.02]", "task.actuator_gain=[0.99, 1.02]", "task.clock.endless=true"]
+
+
+class Free(epi_lightning.ODESystem):
+    action_sizes, sees = (1, 2), [(0,), (2, 1, 0)]
+    control_bounds = list(zip(LOW.tolist(), HIGH.tolist(), strict=True))
+    start_bounds = [(-1, 1), (0, 1), (-1, 0)]
+    state_names, sensor_noise = ("level */", "flow", "heat"), {"level */": 0.125}
+
+    def f(self, x, u):
+        return [(u[:, 0] - 300) / 50 - x[:, 0], u[:, 1] - x[:, 1], u[:, 2] - 2.5]
+
+    def l(self, x, u):
+        return x.square().sum(-1)
+
+    def c(self, x):
+        return x[:, 0] - 2
+
+
+class Slewed(Free):
+    control_rate_bounds, initial_control = [(-30, 60), None, (-2, 1)], (260, 0, 4)
+
+
+KINDS = {
+    "memory": (Free, "algorithm.memory=true"),
+    "rates": (Slewed,),
+    "both": (Slewed, "algorithm.memory=true", "task.clock.announced=false", *INSTALLED),
+}
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("remembering")
+    return {
+        kind: tiny_fit({"task": {"name": system}}, *rest, f"run_dir={folder / kind}")["checkpoint"]
+        for kind, (system, *rest) in KINDS.items()
+    }
+
+
+def episodes(checkpoint):
+    """Observations, dt, actions and the last memory of three episodes, time first."""
+    policy, steps, memory = epi_lightning.load_policy(checkpoint), [], None
+
+    def act(observation, dt):
+        nonlocal memory
+        dt = dt * (len(steps) != 5)  # two decisions at one instant do not start an episode
+        action, memory = policy.step(observation, dt, memory)
+        steps.append((observation, dt, action))
+        return action
+
+    system = open_task(Checkpoint.open(checkpoint), ["task.clock.steps=40"])[1]
+    evaluation_episodes(system, act, 3, 0)
+    observation, dt, action = (floats(torch.stack(it)) for it in zip(*steps, strict=True))
+    assert action.std(0).reshape(3, 4)[:, USED].mean() > 0.05
+    return observation, dt, action, memory.numpy()
+
+
+def run_in_c(library, function, observation, dt):
+    """[steps, episodes, controls], with one state that is reset between the episodes."""
+    state, control = library.array("MEMORY"), library.array("CONTROLS")
+    found = np.zeros((*dt.shape, len(control)))
+    for episode, step in np.ndindex(dt.shape[::-1]):
+        if step == 0:
+            library("reset", state)
+        given = floats(observation[step, episode]), dt[step, episode]
+        assert library(function, state, *given, control) == 0
+        found[step, episode] = control
+    return found
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_c_steps_as_the_policy_does(runs, kind, monkeypatch):
+    checkpoint = lively(runs[kind])
+    observation, dt, action, _ = episodes(checkpoint)
+    monkeypatch.delattr("epi_lightning.tasks._registry.import_class")
+    team = Library(epi_lightning.export(checkpoint, "team.c"))
+    seen, wanted = observation.reshape(40, 3, 6)[..., SEEN], action.reshape(40, 3, 4)[..., USED]
+    assert abs(run_in_c(team, "step_action", seen, dt) - wanted).max() < 1e-5
+    control = run_in_c(team, "step", seen, dt)
+    assert abs(2 * (control - LOW) / (HIGH - LOW) - 1 - wanted).max() < 1e-5
+    for agent, (sees, acts) in enumerate([(slice(1), slice(1)), (slice(1, 4), slice(1, 3))]):
+        alone = Library(epi_lightning.export(checkpoint, f"one{agent}.c", agent=agent))
+        found = run_in_c(alone, "step_action", seen[..., sees], dt)
+        assert abs(found - wanted[..., acts]).max() < 1e-5
+    symbols = subprocess.check_output(["nm", team.path], text=True)
+    assert "alloc" not in symbols and "team_control" not in symbols
+
+
+@pytest.mark.parametrize("kind", ["rates", "both"])
+def test_c_keeps_the_rates_whatever_it_is_shown(runs, kind):
+    rng, library = (
+        np.random.default_rng(0),
+        Library(epi_lightning.export(lively(runs[kind]), "a.c")),
+    )
+    dt = floats(rng.uniform(0.01, 0.2, (200, 1)))
+    control = run_in_c(library, "step", 100 * rng.standard_normal((200, 1, 4)), dt)[:, 0]
+    elapsed = dt if kind == "both" else np.vstack([dt[:1], dt[:-1]])
+    rates = np.diff(control, axis=0, prepend=[Slewed.initial_control]) / elapsed
+    assert rates.min(0)[[0, 2]] == pytest.approx([-30, -2], rel=1e-3)
+    assert rates.max(0)[[0, 2]] == pytest.approx([60, 1], rel=1e-3)
+    assert abs(rates[:, 1]).max() > 10
+
+
+def test_a_bad_reading_does_not_stay_in_the_state_of_c(runs):
+    library = Library(epi_lightning.export(runs["both"], "it.c"))
+    state, control = library.array("MEMORY"), library.array("CONTROLS")
+    library("reset", state)
+    assert library("step", state, floats([0, 0, 1, 0]), 0.1, control) == 0
+    before = state.copy()
+    for reading, dt in [(np.nan, 0.1), (np.inf, 0.1), (0, -0.1), (0, np.nan), (0, np.inf)]:
+        assert library("step", state, floats([1, reading, 0, 1]), dt, control) == 1
+        assert (state == before).all()
+
+
+def test_the_header_says_which_dt_to_pass_and_what_was_trained_for(runs):
+    ideal, installed = (
+        re.sub(r"[\s*]+", " ", epi_lightning.export(runs[it], "a.c").with_suffix(".h").read_text())
+        for it in ("memory", "both")
+    )
+    assert "COMING" in ideal and "ENDED" not in ideal and "delay of controls 0 s" in ideal
+    mean = Checkpoint.open(runs["both"]).task.mean_dt
+    for words in (
+        f"JUST ENDED. At the first decision none has, so pass the mean one, {mean:.9g}.",
+        "delay of controls from 0 to 0.02 s gain of actuators from 0.99 to 1.02",
+        'sensor noise "level \\u002f", deviation 0.125 running time endless',
+        "260 before the first step, falls by at most 30 a second, rises by at most 60 a second",
+    ):
+        assert words in installed
+
+
+def graph(path):
+    """A function of arrays, and the metadata."""
+    stored = {"epi_lightning.json": ""}
+    if path.suffix == ".onnx":
+        session = onnxruntime.InferenceSession(path)
+        stored = session.get_modelmeta().custom_metadata_map
+    else:
+        module = torch.export.load(path, extra_files=stored).module()
+    described = json.loads(stored["epi_lightning.json"])
+
+    def call(*inputs):
+        inputs = list(map(floats, inputs))
+        if path.suffix == ".pt2":
+            return [it.numpy() for it in module(*map(torch.from_numpy, inputs))]
+        named = dict(zip(described["inputs"], inputs, strict=True))
+        return session.run(described["outputs"], named)
+
+    return call, described
+
+
+@pytest.mark.parametrize(
+    ("kind", "suffix", "agent"),
+    [
+        ("memory", "pt2", None),
+        ("rates", "pt2", 0),
+        pytest.param("both", "pt2", 1, marks=pytest.mark.slow),
+        pytest.param("both", "onnx", None, marks=pytest.mark.slow),
+        pytest.param("rates", "onnx", 1, marks=pytest.mark.slow),
+        pytest.param("memory", "onnx", 0, marks=pytest.mark.slow),
+    ],
+)
+def test_a_graph_carries_the_memory_in_and_out(runs, kind, suffix, agent):
+    checkpoint = lively(runs[kind])
+    observation, dt, action, last = episodes(checkpoint)
+    call, described = graph(epi_lightning.export(checkpoint, f"it.{suffix}", agent=agent))
+    assert described["outputs"] == ["action", "next_memory"] and described["version"] == 2
+    assert described["installation"]["announced"] == (kind != "both")
+    if agent is not None:
+        observation, last = observation[:, :, agent, : (1, 3)[agent]], last[:, agent]
+        action = action[:, :, agent, : (1, 2)[agent]]
+    memory = np.zeros((*last.shape[:-1], described["memory_size"]))
+    for step in range(len(dt)):
+        found, memory = call(observation[step], dt[step], memory)
+        assert abs(found - action[step]).max() < 1e-5
+    assert abs(memory - last).max() < 1e-5
+    found, later = call(np.nan * observation[0, :1], dt[0, :1], memory[:1])
+    assert np.isnan(found).all() and (later == memory[:1]).all()
