@@ -12,16 +12,11 @@ import itertools
 import time
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 
-from epi_lightning._errors import MissingExtraError
 from epi_lightning.experiments.runs._results import Row, write_csv
 from epi_lightning.tasks._settings import load_config
-
-try:
-    import casadi as ca
-except ImportError:
-    raise SystemExit(MissingExtraError("This benchmark", "benchmarks")) from None
 
 ROWS = Path(__file__).parents[1] / "results" / "best_known.csv"
 TASKS = ["mpe_target", "mpe_formation", "mpe_line", "mpe_corridor"]

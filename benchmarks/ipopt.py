@@ -1,6 +1,6 @@
 """One decision of the exported C, beside one warm-started IPOPT solve of the same plant.
 
-usage: python benchmarks/ipopt.py RUN...   for runs of the plants below; needs casadi and cc
+usage: python benchmarks/ipopt.py RUN...   for runs of van_der_pol, reactor, quadrotor; needs cc
 
 Writes results/speed/ipopt.csv. Both control the package's own simulator, from the same starts.
 """
@@ -26,30 +26,6 @@ from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification.trials._trials import Subject
 
 HORIZON, SUBSTEPS, EPISODES = 20, 4, 3
-Equations = tuple[list[Any], Any, list[Any]]  # f, l and c
-
-
-def van_der_pol(x: list[Any], u: list[Any]) -> Equations:
-    f = [(1 - x[1] ** 2) * x[0] - x[1] + u[0], x[0]]
-    return f, x[0] ** 2 + x[1] ** 2 + u[0] ** 2, [-0.25 - x[0]]
-
-
-def reactor(x: list[Any], u: list[Any]) -> Equations:
-    burn = 7.2e10 * ca.exp(-8750 / x[1]) * x[0]
-    heat = 350 - x[1] + 5e4 / 239 * burn + 5e4 / 23900 * (u[0] - x[1])
-    cost = 100 * (x[0] - 0.5) ** 2 + 1e-4 * (u[0] - 300) ** 2
-    return [(1 - x[0] - burn) / 60, heat / 60], cost, [x[1] - 353]
-
-
-def quadrotor(x: list[Any], u: list[Any]) -> Equations:
-    push, spin = (u[0] + u[1]) / 0.486, 0.25 * (u[0] - u[1]) / 0.0383
-    f = [*x[3:], -push * ca.sin(x[2]), push * ca.cos(x[2]) - 9.81, spin]
-    effort = sum(it**2 for it in (*x[3:], u[0] - 2.384, u[1] - 2.384))
-    cost = (x[0] - 2) ** 2 + (x[1] - 1) ** 2 + x[2] ** 2 + 0.1 * effort
-    return f, cost, [1.2 - ca.sqrt(x[0] ** 2 + (x[1] - 0.6) ** 2 + 1e-9), 0.1 - x[1]]
-
-
-PLANTS = {"VanDerPol": van_der_pol, "Reactor": reactor, "Quadrotor": quadrotor}
 
 TIMER = """
 #include <stdio.h>
@@ -79,14 +55,13 @@ class Planner:
     def __init__(self, subject: Subject, unit: np.ndarray) -> None:
         task, self.unit = subject.task, unit
         self.shape = 1, task.agents, task.action_dim
-        equations = PLANTS[subject.system.config.name.rpartition(":")[2]]
+        graph = subject.system.graph
         low, high = np.array(task.control_low), np.array(task.control_high)
         x, action = ca.SX.sym("x", len(unit)), ca.SX.sym("action", len(low))
-        u, h = ca.vertsplit(low + (action + 1) / 2 * (high - low)), task.mean_dt / SUBSTEPS
+        u, h = low + (action + 1) / 2 * (high - low), task.mean_dt / SUBSTEPS
 
         def rate(y: Any) -> Any:
-            f, cost, _ = equations(ca.vertsplit(y[:-1]), u)
-            return ca.vertcat(*f, cost / task.mean_dt)
+            return ca.vertcat(graph.f(y[:-1], u), graph.l(y[:-1], u) / task.mean_dt)
 
         y = ca.vertcat(x * unit, 0)
         for _ in range(SUBSTEPS):
@@ -94,7 +69,7 @@ class Planner:
             k2 = rate(y + h / 2 * k1)
             k3 = rate(y + h / 2 * k2)
             y += h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(y + h * k3))
-        c = ca.vertcat(*equations(ca.vertsplit(y[:-1]), u)[2])
+        c = graph.c(y[:-1], u)
         self.step = ca.Function("step", [x, action], [y[:-1] / unit, y[-1], c])
 
         plan = ca.SX.sym("plan", len(unit) + len(low), HORIZON)

@@ -27,7 +27,7 @@ _HOMES = {
     "build": "training._build",
     "callbacks": "callbacks",
     "check": "checking._check",
-    "evaluate": "training._evaluate",
+    "evaluate": "experiments.runs._evaluate",
     "export": "exporting._export",
     "fit": "training._fit",
     "load_policy": "training._evaluate",

@@ -4,9 +4,12 @@ import argparse
 import json
 from typing import Any
 
+from epi_lightning.optimum._words import sentences
+
 TAKES_OVERRIDES = True
 EXAMPLES = (
     "runs/my_run/checkpoints/last.ckpt --json",
+    "runs/my_run --optimum",
     "runs/my_run --episodes 500 task.clock.kind=fixed task.clock.dt=0.02",
 )
 _ENDS = ("termination_rate", "success_rate", "failure_rate")
@@ -16,11 +19,19 @@ _MOST_LISTED = 20
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, or a run's folder")
     parser.add_argument(
-        "--episodes", type=int, help="how many (default 100; fewer of a large team)"
+        "--episodes",
+        type=int,
+        help="how many (default 100; 8 with --optimum; fewer of a large team)",
     )
     parser.add_argument("--seed", type=int, default=0, help="which episodes (default 0)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument(
+    compared = parser.add_mutually_exclusive_group()
+    compared.add_argument(
+        "--optimum",
+        action="store_true",
+        help="on an ODE of your own: compare the cost with a local optimum that knows the future",
+    )
+    compared.add_argument(
         "--reference",
         choices=("lqr", "barrier", "qp"),
         help="on the oscillator: score this controller on the same episodes instead",
@@ -50,8 +61,10 @@ def describe(metrics: dict[str, Any]) -> str:
             lines += broken[:_MOST_LISTED] + [f"    and {more} more"] * (more > 0)
         elif name in _ENDS and not metrics["termination_rate"]:
             continue
-        elif not isinstance(value, list):
+        elif not isinstance(value, (list, dict)):
             lines.append(f"  {name:<28} {value:{'.1%' if '_rate' in name else '.5g'}}")
+    if optimum := metrics.get("optimum"):
+        lines += ["", *sentences(optimum), *[f"Saved in {optimum['file']}"] * bool(optimum["file"])]
     return "\n".join(lines)
 
 
@@ -59,8 +72,8 @@ def run(arguments: argparse.Namespace) -> None:
     from contextlib import redirect_stdout
     from sys import stderr
 
+    from epi_lightning.experiments.runs._evaluate import evaluate
     from epi_lightning.experiments.runs._ground_truth import accuracy, evaluate_reference
-    from epi_lightning.training._evaluate import evaluate
 
     task = arguments.checkpoint, arguments.overrides
     with redirect_stdout(stderr):  # a user's system may print
@@ -68,7 +81,9 @@ def run(arguments: argparse.Namespace) -> None:
             count = 100 if arguments.episodes is None else arguments.episodes
             metrics = evaluate_reference(*task, arguments.reference, count, arguments.seed)
         else:
-            metrics = evaluate(*task, episodes=arguments.episodes, seed=arguments.seed)
+            metrics = evaluate(
+                *task, episodes=arguments.episodes, seed=arguments.seed, optimum=arguments.optimum
+            )
         if arguments.ground_truth:
             metrics |= accuracy(*task, arguments.seed)
     print(json.dumps(metrics) if arguments.json else describe(metrics))

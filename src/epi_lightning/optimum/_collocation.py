@@ -17,7 +17,8 @@ _IPOPT = {
     "print_level": 0,
     "sb": "yes",
     "max_iter": 250,
-    "tol": 1e-6,
+    "tol": 1e-8,
+    "acceptable_iter": 5,
     "mu_init": 1e-2,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
@@ -27,7 +28,7 @@ _IPOPT = {
 _INTERRUPTED = ("User_Requested_Stop", "NonIpopt_Exception_Thrown")
 
 
-@dataclass
+@dataclass(eq=False)
 class Path:
     """A guess, or a solution."""
 
@@ -39,7 +40,7 @@ class Path:
         return np.stack([np.interp(places, self.places, it) for it in self.states.T], -1)
 
 
-@dataclass
+@dataclass(eq=False)
 class Plan(Path):
     cost: float
     worst: np.ndarray  # [steps, constraints] at the points; a final one is -inf until the end
@@ -165,7 +166,7 @@ class Collocation:
         """Whatever IPOPT ends with. With a `back_off` of each constraint, the guess is a plan."""
         plant, units, steps = self._plant, self._units, self._steps
         variables, given = self._variables(guess), self._given(episode)
-        usual = units.cost_rate * episode.intervals.sum() + units.final_cost
+        usual = units.cost(episode.intervals.sum())
         if back_off is None:
             back_off = np.zeros((steps, plant.constraints))
         else:  # a good control may cost far less than random ones, and is to be kept to

@@ -17,9 +17,10 @@ from epi_lightning.systems.external._task import Existing
 from epi_lightning.systems.graph._trace import Untraceable
 from epi_lightning.systems.mujoco._task import MJCF
 from epi_lightning.systems.ode._task import ODE
+from epi_lightning.tasks._locomotion import Locomotion
 
 
-def left_out(system: ODE) -> list[str]:
+def _left_out(system: ODE) -> list[str]:
     """What the policy meets and the ideal plant lacks."""
     config = system.config
     present = {
@@ -37,7 +38,7 @@ def _described(system: System) -> str:
         return "a team of like agents"
     if isinstance(system, Existing):
         return "an existing environment"
-    if isinstance(system, MJCF):
+    if isinstance(system, (MJCF, Locomotion)):
         return "a MuJoCo model"
     return "a built-in task with a simulator of its own"
 
@@ -60,14 +61,14 @@ def _equations(system: ODE) -> dict[str, ca.Function]:
 
 
 class IdealPlant(ODE):
-    """The user's own code with nothing `left_out`. A controller is shown the whole row of physics."""
+    """The user's own code, less what is `left_out`. A controller sees the whole row of physics."""
 
     def __init__(self, system: System) -> None:
         if not isinstance(system, ODE):
             raise ConfigError(
                 f"the optimum needs the equations of an ODESystem, and this is {_described(system)}"
             )
-        self.functions = _equations(system)
+        self.functions, self.left_out = _equations(system), _left_out(system)
         vars(self).update(vars(system))
         self.config = replace(system.config, delay=0.0, actuator_gain=1.0, noise=NoiseConfig())
         self.layout = copy.copy(system.layout)

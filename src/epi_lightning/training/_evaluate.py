@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,6 @@ from epi_lightning.config._stored import stored_task
 from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.config.schema._teams import usual_episodes
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._episodes import Controller, task_spec
 from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
@@ -140,16 +138,3 @@ def finite_metrics(system: System, record: Record) -> dict[str, Any]:
                 f"the evaluation's {name} is not finite. `check` tests a system of your own."
             )
     return metrics
-
-
-def evaluate(
-    checkpoint: str | Path, overrides: Overrides = (), *, episodes: int | None = None, seed: int = 0
-) -> dict[str, Any]:
-    """The metrics of a checkpoint's deterministic policy. `overrides` may change `task.*`.
-
-    By default there are 100 episodes; of a large team, as many as hold 2,048 agents.
-    """
-    algorithm, system = open_run(Checkpoint.open(checkpoint), overrides)
-    with closing(system):
-        count = usual_episodes(system.config) if episodes is None else episodes
-        return measure(system, algorithm.policy, count, seed)

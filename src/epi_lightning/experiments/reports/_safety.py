@@ -93,12 +93,16 @@ def constraints_section(runs: list[Result]) -> Iterator[str]:
 
 
 def verifications(run: Result) -> dict[str, Verification]:
+    return stored_results(run, words.FOLDER, words.FORMAT, words.VERSION)
+
+
+def stored_results(run: Result, folder: str, kind: str, version: int) -> dict[str, Row]:
     """Those that are still true of one of the run's checkpoints, by their files' names."""
     found = {}
-    for path in sorted((run.folder / words.FOLDER).glob("[!.]*.json")):
+    for path in sorted((run.folder / folder).glob("[!.]*.json")):
         try:
-            result = read_json(path, words.VERSION)
-            if result.get("format") != words.FORMAT:
+            result = read_json(path, version)
+            if result.get("format") != kind:
                 continue
             checkpoint = run.folder / "checkpoints" / Path(result["checkpoint"]).name
             if checkpoint.exists() and fingerprint(Checkpoint.open(checkpoint)) != result["policy"]:

@@ -57,8 +57,8 @@ def _run(job: dict[str, Any], folder: Path) -> bool:
 def _measure(
     last: Path, changes: list[str], episodes: int, summary: dict[str, Any]
 ) -> dict[str, Any]:
+    from epi_lightning.experiments.runs._evaluate import evaluate
     from epi_lightning.experiments.runs._ground_truth import accuracy, evaluate_reference
-    from epi_lightning.training._evaluate import evaluate
 
     # Each training seed is scored on episodes of its own.
     metrics = evaluate(last, changes, episodes=episodes, seed=summary["seed"])

@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from epi_lightning.systems.core._episodes import Controller, constraint_names, record_episodes
+from epi_lightning._spec import Scenarios
+from epi_lightning.systems.core._episodes import (
+    Controller,
+    constraint_names,
+    draw_scenarios,
+    record_episodes,
+)
 from epi_lightning.systems.core._system import Record, System
 
 # Random streams. The stream's number enters the seed, so no seed makes two of them meet.
@@ -68,3 +74,9 @@ def summarise(system: System, record: Record) -> dict[str, Any]:
 def evaluation_episodes(system: System, controller: Controller, count: int, seed: int) -> Record:
     """The same count and seed give every controller the same starts and clocks."""
     return record_episodes(system, controller, count, np.random.default_rng([EVALUATION, seed]))
+
+
+def evaluation_scenarios(system: System, record: Record, seed: int) -> Scenarios:
+    """Those of `evaluation_episodes`, with whole clocks even where an episode ended early."""
+    drawn = draw_scenarios(system, len(record.cost), np.random.default_rng([EVALUATION, seed]))
+    return Scenarios(record.physics[0], drawn.intervals)  # a user's start may ignore the seed

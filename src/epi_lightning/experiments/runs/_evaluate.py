@@ -1,0 +1,44 @@
+"""The verb `evaluate`."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from epi_lightning.config._load import Overrides
+from epi_lightning.config.schema._teams import usual_episodes
+from epi_lightning.training._evaluate import finite_metrics, measure, open_run, run_episodes
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.verification.trials._trials import task_changes
+
+_SOLVED_EPISODES = 8
+
+
+def evaluate(
+    checkpoint: str | Path,
+    overrides: Overrides = (),
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    optimum: bool = False,
+) -> dict[str, Any]:
+    """The metrics of a checkpoint's deterministic policy. `overrides` may change `task.*`.
+
+    By default there are 100 episodes; of a large team, as many as hold 2,048 agents.
+    With `optimum` there are 8, and the key "optimum" compares each with the best open-loop control
+    that IPOPT finds for it. That is also stored in `optimum/` in the run's folder.
+    """
+    opened = Checkpoint.open(checkpoint)
+    algorithm, system = open_run(opened, overrides)
+    with closing(system):
+        if not optimum:
+            count = usual_episodes(system.config) if episodes is None else episodes
+            return measure(system, algorithm.policy, count, seed)
+        # CasADi is slow to import.
+        from epi_lightning.optimum._comparison import compare, save
+        from epi_lightning.optimum._plant import IdealPlant
+
+        plant, count = IdealPlant(system), _SOLVED_EPISODES if episodes is None else episodes
+        record = run_episodes(system, algorithm.policy, count, seed)
+        metrics, result = finite_metrics(system, record), compare(plant, record, seed)
+        file = save(result, opened, task_changes(opened, overrides))
+        return metrics | {"optimum": result | {"file": file}}
