@@ -1,12 +1,19 @@
 """Train a policy, or resume a run."""
 
 import argparse
+import gc
 import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.cli._evaluate import describe
+
+if TYPE_CHECKING:
+    from epi_lightning.config.schema._run import RunConfig
+    from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 TAKES_OVERRIDES = True
 EXAMPLES = (
@@ -22,8 +29,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--print_config", action="store_true", help="print the settings and exit")
 
 
-def run(arguments: argparse.Namespace) -> int:
-    from epi_lightning.config._load import log_warnings, to_yaml
+@contextmanager
+def _importing() -> Iterator[None]:
+    """The libraries make a million lasting objects, which the collector would walk many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
+def _settings(arguments: argparse.Namespace) -> tuple["RunConfig", "Checkpoint | None"]:
     from epi_lightning.config._validate import check_memory
     from epi_lightning.tasks._settings import load_config
 
@@ -39,12 +58,19 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         raise ConfigError("give --config FILE to start a run, or --ckpt_path FILE to resume one")
     check_memory(config)
-    if arguments.print_config:
-        log_warnings(config.task.load_warnings)
-        print(to_yaml(config), end="")
-        return 0
+    return config, resumed
 
-    from epi_lightning.training._fit import train
+
+def run(arguments: argparse.Namespace) -> int:
+    with _importing():
+        from epi_lightning.config._load import log_warnings, to_yaml
+
+        config, resumed = _settings(arguments)
+        if arguments.print_config:
+            log_warnings(config.task.load_warnings)
+            print(to_yaml(config), end="")
+            return 0
+        from epi_lightning.training._fit import train
 
     summary = train(config, resumed)
     if "run_dir" in summary:

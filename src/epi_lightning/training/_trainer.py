@@ -27,11 +27,8 @@ from epi_lightning.training.callbacks._monitoring import FramesBoard, Progress
 
 log = logging.getLogger("epi_lightning")
 
-_DEFAULTS: dict[str, Any] = {
-    "enable_model_summary": False,
-    "num_sanity_val_steps": 0,
-    "log_every_n_steps": 1,
-}
+_DEFAULTS: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0}
+_LONG_RUN, _ITS_LOGGING_STEPS = 100, 4  # iterations; a shorter run logs every one
 _IDLE_KEYS = {
     "sync_batchnorm": "no built-in network has a batch norm, and normalisers are always shared",
     "inference_mode": "Lightning never uses it while fitting",
@@ -88,6 +85,8 @@ def make_trainer(
     callbacks += ours
     passed = {k: v for k, v in settings.items() if k not in (*STOP_KEYS, *COMPONENT_KEYS)}
     arguments: dict[str, Any] = _DEFAULTS | passed | trainer_placement(config, ranks)
+    every = _ITS_LOGGING_STEPS if config.iterations >= _LONG_RUN else 1
+    arguments.setdefault("log_every_n_steps", every)
     arguments["enable_progress_bar"] = has_bar
     arguments["enable_checkpointing"] = any(isinstance(it, Checkpoint) for it in callbacks)
     try:

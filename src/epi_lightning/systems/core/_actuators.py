@@ -8,7 +8,8 @@ import numpy as np
 from epi_lightning.systems.core._system import Outcome, System
 
 _SIMULTANEOUS = 1e-6  # of an interval: a shorter piece of it is not simulated
-_HARSH = 1.5  # a harsh draw is from a range this much wider, and is then clipped to the true one
+_HARSH = 1.5  # a harsh draw is from a range this much wider,
+_BEYOND = 0.05  # and is then clipped to this share of the true range past each end
 
 
 class Delivery(NamedTuple):
@@ -46,7 +47,7 @@ class Actuators:
             if low == high:
                 return low
             share = 0.5 + self._stretch * (rng.uniform(0.0, 1.0, shape) - 0.5)
-            return low + (high - low) * share.clip(0, 1)
+            return np.maximum(low + (high - low) * share.clip(-_BEYOND, 1 + _BEYOND), 0)
 
         delay = draw(*config.delay_range, count)
         self.delay[which] = tick * np.round(delay / tick) if tick else delay

@@ -147,6 +147,10 @@ class System(ABC):
         """The same task, simulated no more exactly than learning needs."""
         return self
 
+    def noisier(self, factor: float) -> "System":
+        """The same task, with its sensors' errors this many times as large."""
+        return self
+
     def finer(self) -> "System":
         """The same task, integrated and sampled far more closely, to check the simulator by."""
         return self

@@ -154,6 +154,12 @@ class ODE(UserSystem):
     def for_training(self) -> "ODE":
         return self._rough
 
+    def noisier(self, factor: float) -> "ODE":
+        other = copy.copy(self)
+        other.layout = copy.copy(self.layout)
+        other.layout.sensor_noise = factor * self.layout.sensor_noise
+        return other
+
     def finer(self) -> "ODE":
         return self.with_integrator(self.simulator.integrator.finer())
 

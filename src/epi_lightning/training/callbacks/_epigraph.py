@@ -15,12 +15,13 @@ from matplotlib.image import imsave
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.training.callbacks._history import episode_series
+from epi_lightning.training.callbacks._iterations import scalars_are_read
 from epi_lightning.training.callbacks._monitoring import FramesBoard, branch_names, draw_episode
 
 log = logging.getLogger("epi_lightning")
 
 _CLIPPED_WARNING = 0.2  # share of z* at a bound of its range
-_FIGURES = 10  # in a run; each costs as much as an iteration
+_FIGURES = 4  # in a run; each costs as much as a few iterations
 _TAG = "z/trajectory"
 
 
@@ -42,9 +43,9 @@ class ActiveBranch(Callback):
         shares = outputs["episode/branch"].mean((0, 1))
         names = branch_names(pl_module.task.constraint_names, len(shares))
         self.shares = dict(zip(names, shares.tolist(), strict=True))
-        pl_module.log_dict(
-            {f"active/{name}": share for name, share in self.shares.items()}, batch_size=1
-        )
+        if scalars_are_read(trainer):
+            active = {f"active/{name}": share for name, share in self.shares.items()}
+            pl_module.log_dict(active, batch_size=1)
         clipped = float(outputs.get("z/clipped", 0.0))
         settled = trainer.global_step > 10 and pl_module.progress > 0.1
         if settled and clipped > _CLIPPED_WARNING and not self._warned:
@@ -59,7 +60,7 @@ class ActiveBranch(Callback):
 class ZTrajectory(Callback):
     """Draws z* and the active branch along one episode, every `every` iterations and at the end.
 
-    By default that is ten times a run. A logger that takes no images gets PNG files in its folder.
+    By default that is four times a run. A logger that takes no images gets PNG files in its folder.
     `series` holds the latest "time", "z" and "branch".
     """
 
@@ -108,7 +109,8 @@ def _log_image(trainer: Trainer, logger: Logger, image: np.ndarray) -> None:
     name = f"z_trajectory/{trainer.global_step:06d}.png"
     step = trainer.global_step - 1  # Lightning logs a step's scalars under its index
     if isinstance(logger, TensorBoardLogger):
-        step = int(trainer.callback_metrics["frames"]) if isinstance(logger, FramesBoard) else step
+        frames = trainer.datamodule.iterations.counts.frames  # type: ignore[attr-defined]
+        step = frames if isinstance(logger, FramesBoard) else step
         logger.experiment.add_image(_TAG, image, step, dataformats="HWC")
     elif isinstance(logger, MLFlowLogger):
         logger.experiment.log_image(logger.run_id, image, name)

@@ -19,6 +19,7 @@ from epi_lightning._distributed import gather, own_share, sum_over_ranks
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.training.callbacks._schedule import is_on_schedule
 from epi_lightning.training.collection._rollouts import iteration_seeds
 
 log = logging.getLogger("epi_lightning")
@@ -63,6 +64,13 @@ def _watches_steps(trainer: Trainer) -> bool:
         for hook in _STEP_HOOKS
         if hasattr(parent, hook)
     )
+
+
+def scalars_are_read(trainer: Trainer) -> bool:
+    """Whether anyone would see this iteration's. Logging them takes a tenth of a small plant's."""
+    others = any(not type(it).__module__.startswith("epi_lightning.") for it in trainer.callbacks)  # type: ignore[attr-defined]
+    due = trainer.global_step % max(1, trainer.log_every_n_steps) == 0  # type: ignore[attr-defined]
+    return others or due or trainer.should_stop or is_on_schedule(trainer)
 
 
 def _is_scalar(value: Any) -> bool:
@@ -118,15 +126,16 @@ class Iterations(Callback):
         }
         scalars = self._count(trainer, batch, own, bool(fault))
         _set_global_step(trainer, self.counts.iteration)
-        values = torch.tensor(list(scalars.values()), dtype=torch.float64, device=pl_module.device)
-        pl_module.log_dict(
-            dict(zip(scalars, values, strict=True)), on_step=True, on_epoch=False, batch_size=1
-        )
         self._note(fault)
         if self.signal or self.counts.iteration >= self._config.iterations:
             trainer.should_stop = True
             loop = trainer.fit_loop
             loop.min_epochs = loop.epoch_loop.min_steps = None  # no batch is left to reach them
+        if scalars_are_read(trainer):
+            values = torch.tensor(list(scalars.values()), dtype=torch.float64).to(pl_module.device)
+            pl_module.log_dict(
+                dict(zip(scalars, values, strict=True)), on_step=True, on_epoch=False, batch_size=1
+            )
         # Lightning fetches the next batch before any hook of the next step.
         begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
         self._idle_since = time.perf_counter()

@@ -11,7 +11,7 @@ from torchrl.collectors import Collector
 
 from epi_lightning._spec import Scenarios
 from epi_lightning.systems.core._actuators import Delivery
-from epi_lightning.systems.core._episodes import draw_scenarios
+from epi_lightning.systems.core._episodes import Episodes, draw_scenarios
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv, column
 
@@ -54,7 +54,8 @@ class EpisodeCollector(Collector):
             auto_register_policy_transforms=False,
         )
         self._explore, self._choose = explore, choose
-        self.first_memory: Callable[[int], Tensor] = lambda count: torch.zeros(count, 0)
+        # Called once the episodes have begun. It may adjust them, and gives the actors' memory.
+        self.prepare: Callable[[Episodes], Tensor] = lambda episodes: torch.zeros(episodes.count, 0)
         self.memory = torch.zeros(0)  # the actors', after the last decision
         self.visited: list[np.ndarray] = []  # the last batch's physics at each decision
 
@@ -66,7 +67,7 @@ class EpisodeCollector(Collector):
         episodes.begin(self._choose(fresh) if self._choose else fresh)
         starts, decisions, outcomes, clocks = [episodes.physics], [], [], []
         cost_rate, self.visited, deliveries = np.zeros(episodes.count), [], []
-        self.memory = self.first_memory(episodes.count)
+        self.memory = self.prepare(episodes)
         for index in range(episodes.steps):
             self.visited.append(episodes.physics)
             dt = episodes.dt

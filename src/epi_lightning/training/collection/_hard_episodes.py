@@ -8,6 +8,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._spec import Scenarios
+from epi_lightning.systems.core._actuators import Actuators
 from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
 from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes
 from epi_lightning.systems.core._system import System
@@ -48,6 +49,7 @@ class HardEpisodes:
         drawn = draw_intervals(self._clock, _RARITY, np.random.default_rng(0))
         self._has_long_intervals = self._clock.kind == "irregular" and drawn.max() > self._long
         self._found: Scenarios | None = None
+        self._actuators: dict[str, np.ndarray] = {}  # what the batch's first episodes drew
 
     @property
     def has_a_long_tail(self) -> bool:
@@ -67,6 +69,7 @@ class HardEpisodes:
         self._chosen = chosen = Scenarios(fresh.physics.copy(), fresh.intervals.copy())
         self._replays = np.zeros(len(fresh), dtype=np.int64)
         self._contrived, self._hard = np.zeros(len(fresh), dtype=bool), 0
+        self._heirs = np.zeros((2, 0), dtype=np.int64)  # of actuators: rows, and their parents
         found, self._found = self._found, None
         if "hard_physics" not in self._kept:
             return chosen
@@ -84,11 +87,15 @@ class HardEpisodes:
         rows = np.arange(hard - min(int(_RARE_CLOCKS * hard), hard - count))
         self._give_rare_clocks(range(len(rows), hard), rng)
         parents = np.where(rows < count, rows, rng.integers(count, size=len(rows)))
+        twins = rows < count
+        if "hard_delay" in self._kept:
+            refitted = (rows % 3 == 0) & ~twins
+            self._heirs, twins = np.stack([rows, parents])[:, ~refitted], twins | refitted
         for mine, theirs, inherits in (
             (chosen.physics, physics, rows % 2 == 0),
             (chosen.intervals, intervals, rows % 2 == 1),
         ):
-            inherits |= rows < count
+            inherits |= twins
             mine[rows[inherits]] = theirs[parents[inherits]]
         self._replays[:count] = replays[:count] + 1
         # What a search finds is so rare that even its offspring say nothing of the rate.
@@ -101,6 +108,14 @@ class HardEpisodes:
             chosen.intervals[places] = found.intervals[: len(places)]
             self._replays[places] = 0
         return chosen
+
+    def hand_down(self, actuators: Actuators) -> None:
+        """Two offspring in three keep their parent's delay and gains. The third keeps all else."""
+        rows, parents = self._heirs
+        if len(rows):
+            actuators.delay[rows] = self._kept["hard_delay"].numpy()[parents]
+            actuators.gain[rows] = self._kept["hard_gain"].numpy()[parents]
+        self._actuators = {"delay": actuators.delay.copy(), "gain": actuators.gain.copy()}
 
     def _give_rare_clocks(self, rows: range, rng: np.random.Generator) -> None:
         intervals, moments = self._chosen.intervals, self._kept.get("hard_moments")
@@ -134,7 +149,9 @@ class HardEpisodes:
         rows, steps = _nearest_misses(by_step, eligible, wanted)
         hard = self._taken_up(self._chosen, visited, by_step, rows, steps)
         ends = np.take_along_axis(self._chosen.intervals.cumsum(1), steps[:, None], 1)
-        kept = vars(hard) | {"replays": self._replays[rows], "moments": ends[self._hard :, 0]}
+        kept = {"physics": hard.physics, "intervals": hard.intervals}
+        kept |= {"replays": self._replays[rows], "moments": ends[self._hard :, 0]}
+        kept |= {name: values[rows] for name, values in self._actuators.items()}
         self._kept |= {f"hard_{name}": torch.from_numpy(it) for name, it in kept.items()}
 
     def _taken_up(

@@ -12,7 +12,12 @@ from epi_lightning._spec import Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.networks._policy import Policy
-from epi_lightning.systems.core._episodes import Controller, for_one_episode, record_episodes
+from epi_lightning.systems.core._episodes import (
+    Controller,
+    Episodes,
+    for_one_episode,
+    record_episodes,
+)
 from epi_lightning.systems.core._metrics import TRAINING, VALIDATION, summarise
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
@@ -20,6 +25,7 @@ from epi_lightning.training.collection._carried_on import CarriedOn
 from epi_lightning.training.collection._collector import EpisodeCollector
 from epi_lightning.training.collection._hard_episodes import HardEpisodes
 
+_NOISIER = 1.2  # times the sensors' errors, so that training meets their rare large ones
 _SEARCH_EVERY = 4  # iterations: a large batch costs less for each episode
 
 
@@ -61,7 +67,7 @@ class Rollouts:
     ) -> None:
         self._seed, self._algorithm = config.seed, algorithm
         self._iterations, self._rank = iterations, rank
-        self._env = ContinuousTimeEnv(system.for_training(), config.episodes)
+        self._env = ContinuousTimeEnv(system.for_training().noisier(_NOISIER), config.episodes)
         share = getattr(algorithm.config, "hard_share", 0.0)
         kept = {} if kept is None else kept
         self._hard = HardEpisodes(share, self._env.episodes.system, kept) if share else None
@@ -88,19 +94,18 @@ class Rollouts:
             scenarios = chooser.choose(scenarios, self._env.episodes.rng)
         return scenarios
 
-    def _first_memory(self, count: int) -> Tensor:
-        policy = self._algorithm.policy
-        blank = (
-            policy.blank_memory(count).cpu()
-            if isinstance(policy, Policy)
-            else torch.zeros(count, 0)
-        )
+    def _prepare(self, episodes: Episodes) -> Tensor:
+        if self._hard and episodes.actuators:
+            self._hard.hand_down(episodes.actuators)
+        policy, blank = self._algorithm.policy, torch.zeros(episodes.count, 0)
+        if isinstance(policy, Policy):
+            blank = policy.blank_memory(episodes.count).cpu()
         return self._carried.first_memory(blank) if self._carried else blank
 
     def __iter__(self) -> Iterator[TensorDictBase]:
         hard, episodes = self._hard, self._env.episodes
         collector = EpisodeCollector(self._env, self._explore, self._choose)
-        collector.first_memory = self._first_memory
+        collector.prepare = self._prepare
         batches = iter(collector)
         for iteration in self._iterations:
             seed, _ = iteration_seeds(self._seed, iteration, self._rank)

@@ -1,0 +1,136 @@
+"""Limits on the control and on its rate, the previous control, and final constraints."""
+
+import numpy as np
+import pytest
+import torch
+from support import tiny_fit
+
+import epi_lightning as epi
+from epi_lightning import EpiError, ODESystem
+from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
+from epi_lightning.systems.core._episodes import record_episodes, task_spec
+from epi_lightning.systems.ode._task import ODE
+
+CLOCK = {"kind": "fixed", "dt": 0.5, "duration": 1.5}
+
+
+class Cart(ODESystem):
+    action_sizes = (1,)
+    control_bounds = (0, 4)
+    start_bounds = (1.0,)
+
+    def f(self, x, u):
+        return u
+
+    def l(self, x, u):
+        return x[:, 0]
+
+    def c(self, x):
+        return x[:, 0] - 100
+
+
+def cart(delay=0.0, **members):
+    config = UserTaskConfig(clock=ClockConfig(**CLOCK), delay=delay)
+    return ODE(config, type("Mine", (Cart,), members)())
+
+
+def run(system, controls=(1, 3, 2)):
+    waiting = iter(controls)
+
+    def control(seen, dt):
+        return torch.full((len(dt), 1, 1), next(waiting) / 2 - 1)
+
+    return record_episodes(system, control, 2, np.random.default_rng(0))
+
+
+@pytest.fixture(params=["its own code", "its graph"])
+def path(request):
+    return lambda system: system.for_training() if request.param == "its graph" else system
+
+
+def test_a_limit_on_power_reads_the_control_that_acts(path):
+    system = path(cart(c=lambda self, x, u: x[:, 0] * u[:, 0] - 8.5))
+    record = run(system)  # x passes 1, 1.5, 3 and 4
+    np.testing.assert_allclose(record.constraint[:, 0, 0], [1.5 - 8.5, 9 - 8.5, 8 - 8.5])
+    assert task_spec(system).observation_dim == 1
+
+
+def test_a_late_control_is_limited_once_it_has_arrived(path):
+    record = run(path(cart(0.25, c=lambda self, x, u: u[:, 0] - 2.5)), (1, 3, 1))
+    np.testing.assert_allclose(record.constraint[:, 0, 0], [-1.5, 0.5, 0.5])
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.1])
+@pytest.mark.parametrize(("first", "moves"), [(None, [1, 4, 1]), (0.5, [0.25, 4, 1])])
+def test_a_change_of_control_is_charged_while_the_new_one_is_held(path, delay, first, moves):
+    system = cart(
+        delay, l=lambda self, x, u, u_prev: (u - u_prev)[:, 0] ** 2, initial_control=first
+    )
+    held = [0.5 + delay, 0.5, 0.5 - delay]
+    np.testing.assert_allclose(run(path(system)).cost, np.dot(moves, held))
+
+
+def test_a_final_constraint_holds_only_where_the_episode_ends(path):
+    def ends(wanted, **members):
+        system = cart(final_constraint=lambda self, x: {"far": wanted - x[:, 0]}, **members)
+        assert task_spec(system).constraint_names == ("c", "far")
+        return run(path(system))
+
+    assert not ends(3.9).violated.any()
+    missed = ends(4.1)
+    assert missed.violated[:, 0].tolist() == [False, False, True]
+    assert missed.constraint[-1, 0, 1] == pytest.approx(0.1)
+    early = ends(3.9, succeeded=lambda self, x: x[:, 0] > 2)
+    assert early.violated[:, 0].tolist() == [False, True]
+
+
+def test_a_state_that_is_named_u_is_still_the_state():
+    system = cart(c=lambda self, u, t: u[:, 0] - t)
+    assert run(system).constraint_at_end[-1, 0, 0] == pytest.approx(4 - 1.5)
+
+
+def test_a_control_with_a_default_is_not_passed_and_is_warned_of():
+    assert "never given `u`" in " ".join(cart(c=lambda self, x, u=None: x[:, 0] - 9).warnings)
+
+
+def test_a_class_that_reads_a_later_declaration_keeps_it():
+    system = cart(control_rate_bounds=3.0, f=lambda self, x, u: u / self.control_rate_bounds)
+    assert not system.action_rates and "leaves it to the class" in system.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("members", "words"),
+    [
+        ({"control_rate_bounds": [(1, 2)]}, "around 0"),
+        ({"control_rate_bounds": [1, 2]}, "each of the 1 controls"),
+        ({"control_rate_bounds": "fast"}, "control_rate_bounds"),
+        ({"initial_control": 5}, "outside control_bounds"),
+        ({"initial_control": (1, 2)}, "must hold 1"),
+        ({"f": lambda self, x, u, u_prev: u}, "only l and c"),
+        ({"terminated": lambda self, x, u: u[:, 0] > 1}, "only f, l and c"),
+    ],
+)
+def test_a_mistake_is_named(members, words):
+    with pytest.raises(EpiError, match=words):
+        cart(**members)
+
+
+class Slewed(Cart):
+    control_rate_bounds = (-0.2, 0.6)
+    initial_control = 1.0
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_bounds_on_the_rate_hold_whatever_the_network_wants(announced):
+    summary = tiny_fit({"task": {"name": Slewed, "clock": {"announced": announced}}})
+    policy, memory = epi.load_policy(summary["run_dir"], physical=True), None
+    last, dt = torch.ones(500), 0.02 + torch.rand(30, 500)
+    for step in range(30):
+        torch.nn.init.constant_(policy.network.layers[-1].bias, 50.0 * (-1) ** (step // 4))
+        u, memory = policy.step(torch.randn(500, 1, 1), dt[step], memory)
+        rate = (u.flatten() - last) / dt[max(0, step - announced)]
+        assert -0.2001 < rate.min() and rate.max() < 0.6001
+        assert rate.max() > 0.599 or rate.min() < -0.199
+        last = u.flatten()
+    with pytest.raises(EpiError, match=r"policy\.step"):
+        policy(torch.zeros(1, 1, 1), torch.ones(1))
