@@ -5,10 +5,16 @@ all:
   episodes: 80
   algorithm: {horizon: 1}
 installed:
-  # Hidden faults make each episode's gradient noisy, and no episode can be run again as it was.
+  # Hidden faults make each episode's gradient noisy, and the rare ones decide.
   iterations: 300
   episodes: 192
-  algorithm: {minibatch: 1024, actor_hidden: [32, 32], hard_share: 0}
+  algorithm:
+    minibatch: 1024
+    actor_hidden: [32, 32]
+    tail_weight: 10
+    noise_start: 0.3
+    safety_start: 0.1
+    safety_end: 0.35
 particles:
   iterations: 160
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.

@@ -16,6 +16,8 @@ from epi_lightning.systems.core._system import System
 # Of the hard episodes. The rest are the offspring of the replayed.
 _REPLAYED, _RARE_CLOCKS = 1 / 6, 1 / 3
 _RARITY = 100  # clocks drawn for each rare one
+_EXTREME = 0.4  # share of a rare clock's intervals at an end of their range, if none is announced
+_CONTRIVED = True
 _MOST_REPLAYS = 12  # so that episodes which no policy can save do not keep their places
 _LEAD = 0.12  # of an episode: how long before its near miss a chancy one is taken up
 _LONG = 2.0  # mean intervals, which no uniform clock exceeds
@@ -48,6 +50,7 @@ class HardEpisodes:
         self._long = _LONG * mean_interval(self._clock)
         drawn = draw_intervals(self._clock, _RARITY, np.random.default_rng(0))
         self._has_long_intervals = self._clock.kind == "irregular" and drawn.max() > self._long
+        self._jitters = self._clock.kind == "uniform" and not self._clock.announced
         self._found: Scenarios | None = None
         self._actuators: dict[str, np.ndarray] = {}  # what the batch's first episodes drew
 
@@ -84,8 +87,10 @@ class HardEpisodes:
         if not (same_task and (count := min(len(physics), hard))):
             return chosen
         self._hard = hard
-        rows = np.arange(hard - min(int(_RARE_CLOCKS * hard), hard - count))
-        self._give_rare_clocks(range(len(rows), hard), rng)
+        rare = range(hard - min(int(_RARE_CLOCKS * hard), hard - count), hard)
+        rows = np.arange(hard if self._jitters else rare.start)
+        if not self._jitters:
+            self._give_rare_clocks(rare, rng)
         parents = np.where(rows < count, rows, rng.integers(count, size=len(rows)))
         twins = rows < count
         if "hard_delay" in self._kept:
@@ -97,6 +102,11 @@ class HardEpisodes:
         ):
             inherits |= twins
             mine[rows[inherits]] = theirs[parents[inherits]]
+        if self._jitters:
+            clocks, ends = chosen.intervals[rare.start : hard], (self._clock.low, self._clock.high)
+            extreme = rng.random(clocks.shape) < _EXTREME
+            clocks[extreme] = rng.choice(ends, extreme.sum(), p=(1 / 3, 2 / 3))
+            self._contrived[rare.start : hard] = _CONTRIVED
         self._replays[:count] = replays[:count] + 1
         # What a search finds is so rare that even its offspring say nothing of the rate.
         self._contrived[: len(rows) if self._has_long_intervals and not self._chancy else count] = 1
