@@ -12,6 +12,8 @@ installed:
     minibatch: 1024
     actor_hidden: [32, 32]
     tail_weight: 10
+    violation_target: 0.004
+    final_step: 0.02
     noise_start: 0.3
     safety_start: 0.1
     safety_end: 0.35

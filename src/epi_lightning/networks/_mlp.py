@@ -49,10 +49,28 @@ class StackedMLP(nn.Module):
         weights, members = self._weights(), inputs.shape[0]
         if members != self.members:
             weights = [(weight[:members], bias[:members]) for weight, bias in weights]
-        *hidden, (last_weight, last_bias) = weights
-        for weight, bias in hidden:
-            inputs = _ACTIVATIONS[self.activation](torch.baddbmm(bias, inputs, weight))
-        return torch.baddbmm(last_bias, inputs, last_weight)
+        weight, bias = weights[0]
+        return self._beyond(torch.baddbmm(bias, inputs, weight), weights)
+
+    def _beyond(self, first: Tensor, weights: list[tuple[Tensor, Tensor]]) -> Tensor:
+        for weight, bias in weights[1:]:
+            first = torch.baddbmm(bias, _ACTIVATIONS[self.activation](first), weight)
+        return first
+
+    @torch.no_grad()
+    def slopes(self, inputs: Tensor, input_scale: Tensor) -> Tensor:
+        """[outputs, members, width, batch]: in the first `width` inputs, times `input_scale`
+        [members, width]. Autograd is spared the wide first layer."""
+        weights = self._weights()
+        weight, bias = weights[0]
+        first = torch.baddbmm(bias, inputs, weight).requires_grad_()
+        with torch.enable_grad():
+            totals = self._beyond(first, weights).sum((0, 1)).unbind()
+        scaled = weight[:, : input_scale.shape[1]] * input_scale[..., None]
+        slopes = inputs.new_empty(len(totals), *input_scale.shape, inputs.shape[1])
+        for total, slope in zip(totals, slopes, strict=True):
+            torch.bmm(scaled, torch.autograd.grad(total, first, retain_graph=True)[0].mT, out=slope)
+        return slopes
 
     def shared(self, inputs: Tensor, members: int | None = None) -> Tensor:
         """Give every member the same inputs: [..., inputs] to [..., members, outputs]."""

@@ -1,8 +1,10 @@
 """The Trainer that `fit` makes of the `trainer.*` settings."""
 
+import ctypes
 import inspect
 import logging
 import os
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +31,7 @@ log = logging.getLogger("epi_lightning")
 
 _DEFAULTS: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0}
 _LONG_RUN, _ITS_LOGGING_STEPS = 100, 4  # iterations; a shorter run logs every one
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _IDLE_KEYS = {
     "sync_batchnorm": "no built-in network has a batch norm, and normalisers are always shared",
     "inference_mode": "Lightning never uses it while fitting",
@@ -103,6 +106,14 @@ def make_trainer(
         raise ConfigError(f"Lightning refused the trainer.* settings: {error}") from None
 
 
+def _keep_freed_memory() -> None:
+    """glibc returns each large tensor's pages, and faulting them in again can take a sixth of a
+    run. This cannot be put back, but it changes no result."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in ((_MMAP_THRESHOLD, 2**25), (_TRIM_THRESHOLD, 2**28)):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
 @contextmanager
 def process_settings(threads: int) -> Iterator[None]:
     """Puts back what a Trainer, its ranks and `threads` change for the whole process."""
@@ -112,6 +123,7 @@ def process_settings(threads: int) -> Iterator[None]:
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
     benchmark, threads_before = torch.backends.cudnn.benchmark, torch.get_num_threads()
     torch.set_num_threads(threads)
+    _keep_freed_memory()
     try:
         yield
     finally:

@@ -129,7 +129,7 @@ def test_bounds_on_the_rate_hold_whatever_the_network_wants(announced):
         torch.nn.init.constant_(policy.network.layers[-1].bias, 50.0 * (-1) ** (step // 4))
         u, memory = policy.step(torch.randn(500, 1, 1), dt[step], memory)
         rate = (u.flatten() - last) / dt[max(0, step - announced)]
-        assert -0.2001 < rate.min() and rate.max() < 0.6001
+        assert rate.min() > -0.2001 and rate.max() < 0.6001
         assert rate.max() > 0.599 or rate.min() < -0.199
         last = u.flatten()
     with pytest.raises(EpiError, match=r"policy\.step"):

@@ -10,6 +10,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import sum_over_ranks
+from epi_lightning.networks._policy import Policy
 
 Result = TypeVar("Result")
 
@@ -104,6 +105,13 @@ class Rollout:
         values = self.constraint[..., -finals:]
         for step in reversed(range(len(values) - 1)):
             values[step] = values[step].where(self.last[step, :, None], -values[step + 1].abs())
+
+    def features(self, policy: Policy) -> Tensor:
+        """The actors' inputs [transitions, agents, size], with the diverged ones."""
+        if "_features" not in vars(self):
+            seen = self.observation.flatten(0, 1), self.decision_dt.flatten()
+            self._features = policy.features(*seen)
+        return self._features
 
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:

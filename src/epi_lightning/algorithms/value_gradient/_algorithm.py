@@ -387,7 +387,7 @@ class ValueGradientAlgorithm(Learner):
         wanted = wanted.clamp(low - past, high + past) * self.policy.used
         schedule = self.descent.optimisers["actor"].param_groups[0]
         schedule["lr"] = min(schedule["lr"], self.temper.most_rate)
-        features = self.policy_features(rollout)
+        features = rollout.flat(rollout.features(self.policy).unflatten(0, weight.shape))
         columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
         steps = config.actor_steps * self.temper.patience
         for inputs, target, weights in self.minibatches(steps, *columns):

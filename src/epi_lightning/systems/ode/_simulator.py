@@ -28,6 +28,8 @@ class Simulator:
     constraints: int  # of c
     gust_rate: float = 0.0  # how fast a disturbed component relaxes or swings
     graph: "GraphIntegrator | None" = None
+    # Of each c. A model may be singular far outside its safe set, and steps would crawl there.
+    hopeless: np.ndarray | float = np.inf
 
     def advance(
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, rng: np.random.Generator
@@ -53,6 +55,8 @@ class Simulator:
         after, diverged = self._later(physics, dt), np.zeros(len(dt), dtype=bool)
         if self.graph:
             after[:, :size], cost_rate, worst, at_end, _, left = self.traced(physics, u, dt, gust)
+            diverged[left] = (worst[left] > self.hopeless).any(-1)
+            left = left[~diverged[left]]
         else:
             cost_rate, left = np.zeros(len(dt)), np.arange(len(dt))
             worst, at_end = np.zeros((2, len(dt), self.constraints))

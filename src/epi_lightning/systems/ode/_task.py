@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from epi_lightning.systems.ode._graph import Graph
 
 _SURVEY_EPISODES = 16
+_HOPELESS = 4.0  # times as far outside a constraint as the starts are inside
 _KEPT_ROWS = 256  # of the survey, on which gradients and the graph are tested
 
 
@@ -138,7 +139,9 @@ class ODE(UserSystem):
         other = self.with_integrator(replace(self.simulator.integrator, tolerance=tolerance))
         if not isinstance(graph, str):
             fast = graph.integrator(other.simulator.integrator)
-            other.simulator = replace(other.simulator, graph=fast)
+            at_start = self.rows.at("c", self.start(_SURVEY_EPISODES, np.random.default_rng(0)))
+            hopeless = _HOPELESS * np.abs(at_start).max(0)
+            other.simulator = replace(other.simulator, graph=fast, hopeless=hopeless)
             other._known = graph.known_terms(self._known)
             rng, count = np.random.default_rng(3), len(self.visited)
             u, dt = self.controls.random(count, rng), draw_intervals(self.config.clock, count, rng)

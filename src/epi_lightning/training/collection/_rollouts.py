@@ -25,7 +25,7 @@ from epi_lightning.training.collection._carried_on import CarriedOn
 from epi_lightning.training.collection._collector import EpisodeCollector
 from epi_lightning.training.collection._hard_episodes import HardEpisodes
 
-_NOISIER = 1.2  # times the sensors' errors, so that training meets their rare large ones
+_NOISIER = 1.4  # times the sensors' errors, so that training meets their rare large ones
 _SEARCH_EVERY = 4  # iterations: a large batch costs less for each episode
 
 
