@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.config._load import nothing_found, resolve_config
+from epi_lightning.config._load import ODE_MEMBERS, resolve_config
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._environment import NAMED_TASKS
 from epi_lightning.config.schema._run import TRAINER_KEYS
@@ -30,7 +30,8 @@ iterations episodes seed run_dir init_from evaluation.final_episodes
 """
 
 _OWN = {"name": "plant.py:Plant"}
-TASKS = {"yours": _OWN, "contacts": _OWN | {"contacts": True}}
+_ODES = {"an ideal ODE": [], "an installed ODE": ["sensor_noise"]}  # and what each declares
+TASKS = {"yours": _OWN, **dict.fromkeys(_ODES, _OWN), "contacts": _OWN | {"contacts": True}}
 TASKS |= {name: {"name": name} for name in NAMED_TASKS}
 _PARTICLES = [name for name in TASKS if name.startswith("mpe_")]
 _HEAD = "| key | default | meaning |\n|---|---|---|"
@@ -53,8 +54,10 @@ def _resolved(algorithm: str) -> dict[str, dict[str, tuple[Any, str]]]:
     """By task, each key's value and meaning."""
     settings = {}
     for label, task in TASKS.items():
+        found = {ODE_MEMBERS: _ODES[label]} if label in _ODES else {}
         try:
-            config = resolve_config({"task": task, "algorithm": algorithm}, (), nothing_found)
+            given = {"task": task, "algorithm": algorithm}
+            config = resolve_config(given, (), lambda _, found=found: dict(found))
         except ConfigError:  # it has no form for a team
             continue
         settings[label] = dict(_leaves(config))

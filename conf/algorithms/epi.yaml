@@ -4,6 +4,17 @@ all:
   iterations: 200
   episodes: 80
   algorithm: {horizon: 1}
+equations:
+  # With exact slopes and nothing left to chance, few iterations suffice.
+  iterations: 128
+  episodes: 96
+  algorithm:
+    minibatch: 384
+    actor_steps: 8
+    price_rate: 0.1
+    margin_rate: 0.1
+    # With no weight at all, paths settle through an obstacle's centre, where no slope leads out.
+    safety_start: 0
 installed:
   # Hidden faults make each episode's gradient noisy, and the rare ones decide.
   iterations: 300

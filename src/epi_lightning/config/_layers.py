@@ -1,6 +1,6 @@
 """The layers of a run's settings, as data. Nothing here opens or imports what they name."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import product
 from pathlib import Path
@@ -28,7 +28,7 @@ from epi_lightning.config.schema._run import (
     TRAINER_KEYS,
     RunConfig,
 )
-from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
+from epi_lightning.config.schema._tasks import TaskConfig
 from epi_lightning.formats._configs import earlier_defaults
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
@@ -96,32 +96,42 @@ def built_in_parent(schema: type) -> str | None:
     return next((names[kind] for kind in schema.__mro__ if kind in names), None)
 
 
-def families(task: TaskConfig) -> tuple[str, ...]:
+def families(task: TaskConfig, of_an_ode: tuple[str, ...] = ()) -> tuple[str, ...]:
     """The sections of conf/algorithms/ that apply, weakest first."""
     contacts = ("locomotion",) if getattr(task, "contacts", None) else ()
-    hidden = not (task.has_ideal_actuators and task.clock.announced)
-    # Its many episodes are cheap only where they run as one batch, through smooth equations.
-    installed = ("installed",) if hidden and isinstance(task, UserTaskConfig) else ()
-    return tuple(dict.fromkeys(("all", task.family, *(contacts or installed), task.name)))
+    return tuple(dict.fromkeys(("all", task.family, *(contacts or of_an_ode), task.name)))
 
 
-def _tuned_layers(name: str | None, task: TaskConfig) -> list[Layer]:
+def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...]:
+    """For an `ODESystem` that has these optional members."""
+    task, algorithm = config.task, vars(config.algorithm)
+    hidden = "sensor_noise" in declared or not (task.has_ideal_actuators and task.clock.announced)
+    if hidden or algorithm.get("memory"):
+        return ("installed",)
+    learned = "learned" in map(algorithm.get, ("dynamics", "cost", "constraint"))
+    chancy = "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular"
+    return () if learned or chancy or task.clock.endless else ("equations",)
+
+
+def _tuned_layers(name: str | None, sections_wanted: tuple[str, ...]) -> list[Layer]:
     path = CONF / "algorithms" / f"{name}.yaml"
     if not path.exists():
         return []
     sections = read_table(path).entries
     parent = sections.get("extends")
-    inherited = _tuned_layers(parent.text, task) if isinstance(parent, Word) else []
-    own = [layer_of(sections[key], path.parent) for key in families(task) if key in sections]
+    inherited = _tuned_layers(parent.text, sections_wanted) if isinstance(parent, Word) else []
+    own = [layer_of(sections[key], path.parent) for key in sections_wanted if key in sections]
     return inherited + own
 
 
-def tuned(defaults: RunConfig, task: TaskConfig) -> list[dict[str, Any]]:
+def tuned(
+    defaults: RunConfig, task: TaskConfig, of_an_ode: tuple[str, ...]
+) -> list[dict[str, Any]]:
     """A subclass gets its parent's, but for the defaults that it has declared itself."""
     schema = type(defaults.algorithm)
     parent = built_in_parent(schema)
     own = schema.__mro__[: schema.__mro__.index(ALGORITHMS[parent])] if parent else ()
-    layers = [typed(layer, defaults) for layer in _tuned_layers(parent, task)]
+    layers = [typed(layer, defaults) for layer in _tuned_layers(parent, families(task, of_an_ode))]
     for layer, kind in product(layers, own):
         for name in vars(kind).get("__annotations__", ()):
             layer.get("algorithm", {}).pop(name, None)

@@ -20,6 +20,7 @@ from epi_lightning.config._layers import (
     flatten,
     layer_of,
     merge,
+    ode_families,
     override_layers,
     tuned,
     typed,
@@ -72,6 +73,7 @@ log = logging.getLogger("epi_lightning")
 
 # The values of `task.*` that follow from the task itself.
 Finder: TypeAlias = Callable[[TaskConfig], dict[str, Any]]
+ODE_MEMBERS = "members"  # beside the values that a `Finder` gives: what an `ODESystem` declares
 
 # What a file says for its own algorithm does not carry over to another.
 _TIED_TO_THE_ALGORITHM = ("algorithm", "iterations", "episodes")
@@ -159,14 +161,16 @@ def _resolve(
     defaults = RunConfig(task=task, algorithm=schema(name=algorithm))
     given = [_values(layer, defaults) for layer in (*earlier(base, defaults), base, *later)]
 
-    def merged(task: TaskConfig, found: dict[str, Any]) -> RunConfig:
-        layers = [*tuned(defaults, task), {"task": found}, *given, {"version": CONFIG_VERSION}]
+    def merged(task: TaskConfig, found: dict[str, Any], more: tuple[str, ...] = ()) -> RunConfig:
+        recipe = tuned(defaults, task, more)
+        layers = [*recipe, {"task": found}, *given, {"version": CONFIG_VERSION}]
         return _merge(defaults, layers)
 
     config = merged(task, {})
     found = find(config.task) if find else {}
-    if found or families(config.task) != families(task):
-        config = merged(merged(task, found).task, found)
+    more = ode_families(config, found.pop(ODE_MEMBERS)) if ODE_MEMBERS in found else ()
+    if found or families(config.task, more) != families(task):
+        config = merged(merged(task, found).task if found else config.task, found, more)
     check_run(config)
     for key in COMPONENT_KEYS:
         components(config.trainer.get(key), f"trainer.{key}")

@@ -5,9 +5,23 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import EpiError
-from epi_lightning.config._load import Overrides, log_warnings, resolve_config
+from epi_lightning.config._load import ODE_MEMBERS, Overrides, log_warnings, resolve_config
+from epi_lightning.config.plugins._classes import import_class
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.config.schema._tasks import TaskConfig
+from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
+
+
+def _ode_members(task: TaskConfig) -> dict[str, Any]:
+    from epi_lightning.systems.ode._public import ODESystem
+    from epi_lightning.systems.user._code import instance_of
+
+    if not (
+        isinstance(task, UserTaskConfig) and issubclass(kind := import_class(task.name), ODESystem)
+    ):
+        return {}
+    user = instance_of(kind, task.arguments)
+    noises = "sensor_noise", "disturbances"
+    return {ODE_MEMBERS: [it for it in noises if isinstance(getattr(user, it, None), Mapping)]}
 
 
 def found_settings(task: TaskConfig) -> dict[str, Any]:
@@ -17,7 +31,7 @@ def found_settings(task: TaskConfig) -> dict[str, Any]:
     from epi_lightning.tasks._registry import own_settings  # late, so other tasks need no torch
 
     try:
-        return own_settings(task)
+        return own_settings(task) | _ode_members(task)
     except EpiError:
         return {}  # whoever builds the task meets this again, and `check` explains it
 

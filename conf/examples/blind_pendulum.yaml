@@ -1,0 +1,6 @@
+# The actor must find the speed from its memory of the angle, to swing up and then to balance.
+version: 3
+task:
+  name: blind_pendulum.py:BlindPendulum
+  clock: {steps: 100, low: 0.03, high: 0.07}
+algorithm: {memory: true}
