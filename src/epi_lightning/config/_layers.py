@@ -125,7 +125,7 @@ def _tuned_layers(name: str | None, sections_wanted: tuple[str, ...]) -> list[La
 
 
 def tuned(
-    defaults: RunConfig, task: TaskConfig, of_an_ode: tuple[str, ...]
+    defaults: RunConfig, task: TaskConfig, of_an_ode: tuple[str, ...] = ()
 ) -> list[dict[str, Any]]:
     """A subclass gets its parent's, but for the defaults that it has declared itself."""
     schema = type(defaults.algorithm)
