@@ -3,11 +3,13 @@
 usage: python benchmarks/monitor.py RUN...
 
 A trained policy rarely violates, so it is made to, by two faults that the monitor is not told of.
-Each fault grows until a fifth of the episodes violate.
+They come on top of the installation that its task states. Each fault grows until a fifth of the
+episodes violate.
 """
 
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,74 +17,113 @@ import torch
 from torch import Tensor
 
 from epi_lightning.experiments.runs._results import Row, write_csv
-from epi_lightning.exporting._monitor import Monitor, at_decisions
-from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.exporting._departure import Cases
+from epi_lightning.exporting._monitor import CHECKS, Monitor, at_decisions
+from epi_lightning.exporting._readings import Readings, record_readings
+from epi_lightning.systems.core._episodes import for_one_episode
 from epi_lightning.systems.core._sensing import observed_columns
 from epi_lightning.systems.core._system import Record
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.verification.trials._delay import delayed
 from epi_lightning.verification.trials._trials import Subject
 
 SOUND, FAULTY = 2000, 400  # episodes
 LEVELS = {"delay": (0.25, 0.5, 1.0, 2.0, 4.0), "offset": (0.05, 0.1, 0.2, 0.4, 0.8)}
 
 
-def episodes(subject: Subject, fault: str, level: float, count: int) -> Record:
+@dataclass
+class Run:
+    record: Record  # with the actions as they were sent
+    readings: Readings
+    felt: np.ndarray  # [steps, episodes]: whether the fault altered what acted in that interval
+
+
+def episodes(subject: Subject, fault: str, level: float, count: int, checks: int) -> Run:
     """`delay` is in mean intervals. `offset` is the deviation of each action's fixed error."""
-    rng, task = np.random.default_rng(1), subject.task
-    error = torch.from_numpy(rng.standard_normal((count, task.agents, task.action_dim)))
+    rng, task, policy = np.random.default_rng(1), subject.task, for_one_episode(subject.policy)
+    error, sent = torch.from_numpy(rng.standard_normal((count, task.agents, task.action_dim))), []
 
     def act(observation: Tensor, dt: Tensor) -> Tensor:
-        return subject.policy(observation, dt) + (fault == "offset") * level * error
+        sent.append(policy(observation, dt))
+        return sent[-1] + (fault == "offset") * level * error
 
-    system = delayed(subject.system, level * task.mean_dt) if fault == "delay" else subject.system
-    return record_episodes(system, act, count, rng)
+    system = subject.system
+    if fault == "delay":
+        later = [it + level * task.mean_dt for it in system.config.delay_range]
+        system = subject.changed({"task.delay": later})
+    record, readings = record_readings(system, act, count, rng, checks)
+    action = torch.stack(sent).numpy()
+    altered = action != (action[0] if fault == "delay" else record.action.clip(-1, 1))
+    return Run(replace(record, action=action), readings, altered.any((-1, -2)))
 
 
-def alarms(subject: Subject, monitor: Monitor, record: Record) -> dict[str, np.ndarray]:
-    """Each signal, at each decision [steps, episodes]."""
+def at_points(of_readings: np.ndarray) -> np.ndarray:
+    """[steps, episodes, readings] as [steps, episodes, points]. Point 0 is the decision."""
+    ends = np.vstack([np.zeros_like(of_readings[:1, :, -1]), of_readings[:-1, :, -1]])
+    return np.concatenate([ends[..., None], of_readings[..., :-1]], -1)
+
+
+def alarms(subject: Subject, monitor: Monitor, run: Run) -> dict[str, np.ndarray]:
+    """Each signal [steps, episodes, points]."""
+    record, agents = run.record, list(range(subject.task.agents))
     state, observation, dt = at_decisions(subject.system, record)
-    seen = observation[:, observed_columns(subject.task, list(range(subject.task.agents)))]
+    seen = observation[:, observed_columns(subject.task, agents)]
     value, outside = monitor(seen, dt, state[:, monitor.unobserved])
     unusual = (value > torch.tensor(monitor.warning_levels)).any(-1)
     raised = {"above 0": (value > 0).any(-1), "above level": unusual, "outside": outside}
     raised["above level or outside"] = unusual | outside
-    signals = {name: np.zeros_like(record.alive) for name in raised}
+    signals = {name: np.zeros_like(record.alive)[..., None] for name in raised}
     for name, signal in signals.items():
-        signal[record.alive] = raised[name].numpy()
-    return signals
+        signal[record.alive, 0] = raised[name].numpy()
+    cases = zip(*Cases.of(subject.system, agents, record, run.readings), strict=True)
+    departed = np.stack([monitor.departure(*case)[1].numpy() for case in cases])
+    departed = at_points(departed) & record.alive[..., None]
+    signals["departure"] = departed[..., :1].copy()
+    departed[..., :1] |= signals["above level or outside"]
+    return signals | {"any": departed[..., :1], "any, also between decisions": departed}
 
 
-def warnings(record: Record, signal: np.ndarray) -> Row:
-    """A warning counts if it comes by the decision that begins the first violating interval."""
-    violating, first = record.violated.any(0), record.violated.argmax(0)
-    warned = violating & signal.any(0) & (signal.argmax(0) <= first)
-    time, which = record.dt.cumsum(0) - record.dt, np.flatnonzero(warned)
-    raised, first = signal.argmax(0)[which], first[which]
+def warnings(run: Run, signal: np.ndarray) -> Row:
+    """A warning counts if nothing has been violated when it comes.
+
+    Its lead is until the last point at which that signal could still have come in time.
+    """
+    record, points = run.record, signal.shape[-1]
+
+    def in_order(values: np.ndarray) -> np.ndarray:
+        return values[..., :points].swapaxes(1, 2).reshape(-1, values.shape[1])
+
+    since = at_points(run.readings.elapsed.numpy())
+    since[..., 0] = 0.0
+    time, raised = in_order(record.times[:-1, :, None] + since), in_order(signal)
+    last_safe = (~np.logical_or.accumulate(in_order(at_points(run.readings.violated)))).sum(0) - 1
+    violating, first = record.violated.any(0), raised.argmax(0)
+    which = np.flatnonzero(violating & raised.any(0) & (first <= last_safe))
+    felt = run.felt.any(0) & (run.felt.argmax(0) * points < last_safe)
     row = {"episodes": len(violating), "violating": int(violating.sum())}
-    row |= {"warned": len(which), "safe_but_alarmed": int((signal.any(0) & ~violating).sum())}
+    row |= {"felt_in_time": int((violating & felt).sum()), "warned": len(which)}
+    row["safe_but_alarmed"] = int((raised.any(0) & ~violating).sum())
     if len(which):
-        row["median_lead_seconds"] = float(np.median(time[first, which] - time[raised, which]))
-        row["median_lead_decisions"] = float(np.median(first - raised))
+        leads = time[last_safe[which], which] - time[first[which], which]
+        row["median_lead_seconds"] = float(np.median(leads))
     return row
 
 
-def rows_of(run: str) -> Iterator[Row]:
-    checkpoint = Checkpoint.open(run)
+def rows_of(folder: str) -> Iterator[Row]:
+    checkpoint = Checkpoint.open(folder)
     subject = Subject(checkpoint, ())
     monitor = Monitor(subject.system, checkpoint.algorithm(), list(range(subject.task.agents)))
-    records = {("none", 0.0): episodes(subject, "none", 0.0, SOUND)}
+    trials = [("none", 0.0, SOUND)]
     for fault, levels in LEVELS.items():
         for level in levels:
-            record = episodes(subject, fault, level, FAULTY)
-            if record.violated.any(0).mean() >= 0.2 or level == levels[-1]:
-                records[fault, level] = record
+            if episodes(subject, fault, level, FAULTY, 0).record.violated.any(0).mean() >= 0.2:
                 break
+        trials.append((fault, level, FAULTY))
     task = subject.system.config.name.rpartition(":")[2]
-    for (fault, level), record in records.items():
-        for name, signal in alarms(subject, monitor, record).items():
+    for fault, level, count in trials:
+        run = episodes(subject, fault, level, count, CHECKS)
+        for name, signal in alarms(subject, monitor, run).items():
             labels = {"task": task, "fault": fault, "level": level, "signal": name}
-            yield labels | warnings(record, signal)
+            yield labels | warnings(run, signal)
 
 
 if __name__ == "__main__":

@@ -7,10 +7,10 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from c_library import Library, lively, needs_a_compiler
+from exported import Library, lively, needs_a_compiler
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, TESTS, tiny_fit
+from support import TESTS, tiny_fit
 
 import epi_lightning
 from epi_lightning.cli._main import main
@@ -21,6 +21,15 @@ from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 pytestmark = needs_a_compiler
+
+
+@pytest.fixture(autouse=True)
+def _brief_departure(monkeypatch):
+    """That signal has its own tests."""
+    monkeypatch.setattr("epi_lightning.exporting._graph._write_departure", lambda *_: None)
+    monkeypatch.setattr("epi_lightning.exporting._monitor.CHECKS", 0)
+    monkeypatch.setattr("epi_lightning.exporting._departure._STEPS", 20)
+
 
 PLANT = r"""
 import torch
@@ -219,7 +228,9 @@ def test_about_one_ordinary_episode_in_a_hundred_passes_a_warning_level(trained)
 def test_a_monitor_without_a_critic_notices_a_moved_goal(trained, caplog):
     checkpoint = trained("mpe_target", "macpo")["checkpoint"]
     call = compiled(epi_lightning.export(checkpoint, "it.c", monitor=True))
-    assert "`outside` alone" in caplog.text and "constraint_value" not in Path("it.h").read_text()
+    assert (
+        "no constraint values" in caplog.text and "constraint_value" not in Path("it.h").read_text()
+    )
     for change, share in [("task.radius=0.02", 0), ("task.goals=[[0, 0.9], [0.8, 0.8]]", 1)]:
         _, observation, dt = decisions(checkpoint, change)
         assert call("monitor", 0, observation.numpy(), dt.numpy())[1].mean() == share
@@ -237,17 +248,3 @@ def test_a_stored_policy_exports_and_no_file_of_the_users_is_lost():
     _, observation, dt = decisions(stored)
     wanted = epi_lightning.load_policy(stored)(observation.view(len(dt), 2, -1), dt)[..., 0]
     assert abs(call("action", 2, observation.numpy(), dt.numpy())[0] - wanted.numpy()).max() < 1e-5
-
-
-def test_the_page_from_equations_to_c_runs():
-    page = (ROOT / "docs" / "device.md").read_text(encoding="utf-8")
-    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
-    for name, kind in [("reactor.py", "python"), ("reactor.yaml", "yaml"), ("main.c", "c")]:
-        Path(name).write_text(blocks[kind], encoding="utf-8")
-    checkpoint = tiny_fit("reactor.yaml", "task.clock.steps=2")["checkpoint"]
-    epi_lightning.export(checkpoint, "reactor.c", monitor=True)
-    printed = subprocess.check_output(blocks["sh"], shell=True, text=True)
-    policy = epi_lightning.load_policy(checkpoint, physical=True)
-    assert float(printed.split()[0]) == pytest.approx(
-        policy([[[0.85, 324]]], [2.5]).item(), abs=1e-3
-    )

@@ -1,14 +1,12 @@
 """Exports of policies that have a memory, against `policy.step` over whole episodes."""
 
-import json
 import re
 import subprocess
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
-from c_library import Library, floats, lively, needs_a_compiler
+from exported import Library, floats, graph, lively, needs_a_compiler
 from support import tiny_fit
 
 import epi_lightning
@@ -148,26 +146,6 @@ def test_the_header_says_which_dt_to_pass_and_what_was_trained_for(runs):
         "260 before the first step, falls by at most 30 a second, rises by at most 60 a second",
     ):
         assert words in installed
-
-
-def graph(path):
-    """A function of arrays, and the metadata."""
-    stored = {"epi_lightning.json": ""}
-    if path.suffix == ".onnx":
-        session = onnxruntime.InferenceSession(path)
-        stored = session.get_modelmeta().custom_metadata_map
-    else:
-        module = torch.export.load(path, extra_files=stored).module()
-    described = json.loads(stored["epi_lightning.json"])
-
-    def call(*inputs):
-        inputs = list(map(floats, inputs))
-        if path.suffix == ".pt2":
-            return [it.numpy() for it in module(*map(torch.from_numpy, inputs))]
-        named = dict(zip(described["inputs"], inputs, strict=True))
-        return session.run(described["outputs"], named)
-
-    return call, described
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--monitor",
         action="store_true",
-        help="add the constraint values, and whether an observation is outside what training saw",
+        help="add signals for a supervisor: constraint values, an unfamiliar observation, and one "
+        "that departs from the model. It runs the checkpoint's task",
     )
     parser.add_argument(
         "--algorithm", metavar="FILE:CLASS", help="to import, if the policy's class is your own"
@@ -31,9 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from epi_lightning.exporting._export import export
+    from epi_lightning.exporting._graph import departure_file
 
     chosen = {
         name: getattr(arguments, name) for name in ("agent", "physical", "monitor", "algorithm")
     }
     path = export(arguments.checkpoint, arguments.output, **chosen)
-    print("Wrote", path, *["and", path.with_suffix(".h")] * (path.suffix.lower() == ".c"))
+    if path.suffix.lower() == ".c":
+        print("Wrote", path, "and", path.with_suffix(".h"))
+    else:
+        print("Wrote", path, *["and", departure_file(path)] * arguments.monitor)

@@ -52,6 +52,14 @@ def monitor_signature(prefix: str, monitor: Monitor) -> str:
     return f"int {prefix}_monitor({', '.join(arguments)})"
 
 
+def departure_signature(prefix: str) -> str:
+    return (
+        f"int {prefix}_departure(\n"
+        "    const float *last_observation, const float *earlier_control,\n"
+        "    const float *last_control, float elapsed, const float *observation, float *departure)"
+    )
+
+
 def _rows(array: str, texts: list[str]) -> Iterator[str]:
     yield " *"
     for index, text in enumerate(texts):
@@ -135,7 +143,20 @@ def _monitor_functions(prefix: str, monitor: Monitor) -> list[str]:
         else "A constraint value above 0 predicts a violation. Above its warning level it is "
         "unusual for this policy, which is the earlier sign."
     )
-    return [f"{_comment(text)}\n{monitor_signature(prefix, monitor)};"]
+    when = "at each decision but the first" + (
+        ", and between decisions if you can" if monitor.reads_between else ", and not between them"
+    )
+    departure = (
+        "Returns 1 if `observation` is not what the model predicts, or an input is not finite, "
+        f"else 0. Call it {when}. The last decision was `elapsed` seconds ago: it saw "
+        "`last_observation`, and sent `last_control` in place of `earlier_control`, both in their "
+        "own units. For the first decision, give its control as both. `departure` gets the miss "
+        "of each observation, in a unit in which -1 to 1 is ordinary."
+    )
+    return [
+        f"{_comment(text)}\n{monitor_signature(prefix, monitor)};",
+        f"{_comment(departure)}\n{departure_signature(prefix)};",
+    ]
 
 
 def _levels(values: list[float]) -> str:

@@ -1,8 +1,45 @@
 """A monitor as C99, in the same float32 operations as its torch modules."""
 
-from epi_lightning.exporting._c_header import literal, monitor_signature
+from string import Template
+
+from epi_lightning.exporting._c_header import departure_signature, literal, monitor_signature
 from epi_lightning.exporting._c_writer import Source, each
+from epi_lightning.exporting._departure import LEAST_SPREAD, Departure
 from epi_lightning.exporting._monitor import ConstraintValue, Monitor
+
+_DEPARTURE = Template("""\
+float x[$inputs], y[3 * $size];
+for (int i = 0; i < $size; ++i) x[i] = last_observation[i];
+for (int i = 0; i < $controls; ++i) {
+    x[$size + i] = last_control[i];
+    x[$size + $controls + i] = last_control[i] - earlier_control[i];
+}
+x[$inputs - 1] = elapsed;
+int departed = !(all_finite(x, $inputs) && elapsed >= 0.0f);
+for (int i = 0; i < $inputs; ++i) x[i] = (x[i] - $mean[i]) / $std[i];
+$network(x, y); /* the changes, then their bands, then their spreads */
+for (int i = $size; i < 3 * $size; ++i) y[i] = y[i] > 20.0f ? y[i] : log1pf(expf(y[i]));
+for (int i = 0; i < $size; ++i) {
+    const float change = (observation[i] - last_observation[i]) / $unit[i];
+    const float spread = y[2 * $size + i] + $least;
+    departure[i] = (change - y[i]) / (y[$size + i] + $levels[i] * spread);
+    if (!(fabsf(departure[i]) <= 1.0f)) departed = 1;
+}
+return departed;""")
+
+
+def _write_departure(source: Source, prefix: str, model: Departure) -> None:
+    arrays = {"mean": model.inputs.mean, "std": model.inputs.std}
+    arrays |= {"unit": model.unit, "levels": model.levels}
+    body = _DEPARTURE.substitute(
+        {name: source.array(f"predictor_{name}", values) for name, values in arrays.items()},
+        inputs=len(model.inputs.mean),
+        size=model.size,
+        controls=model.controls,
+        network=source.network("predictor", model.network, 0, 3 * model.size),
+        least=literal(LEAST_SPREAD),
+    )
+    source.function(departure_signature(prefix), body)
 
 
 def _constraint_values(source: Source, value: ConstraintValue, seen: int) -> list[str]:
@@ -44,3 +81,4 @@ def write_monitor(source: Source, prefix: str, monitor: Monitor) -> None:
         "return 0;",
     ]
     source.function(monitor_signature(prefix, monitor), *statements)
+    _write_departure(source, prefix, monitor.departure)

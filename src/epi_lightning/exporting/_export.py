@@ -34,8 +34,9 @@ def export(
     """Write the team's policy, or one agent's, as `.c` with its header, `.pt2` or `.onnx`.
 
     `physical` gives controls in their own units, not in [-1, 1]; C always gives both. `monitor`
-    adds the constraint critics' values, and whether the observation is outside what training saw:
-    for that alone the task is run. A policy of your own class needs its `algorithm`, file.py:Class.
+    adds the constraint critics' values, whether the observation is outside what training saw, and
+    whether it departs from what the model predicts, which beside a graph is `NAME.departure.*`.
+    For that alone the task is run. A policy of your own class needs its `algorithm`, file.py:Class.
     Of a team of like agents it writes the one controller that each of them runs. A policy that
     has a memory takes it and gives it back at each step.
     """
@@ -68,7 +69,7 @@ def export(
         interface.memory_size = trained.policy.memory_size
     watch = Monitor(system, trained, agents) if monitor and system else None
     if watch and watch.value is None:
-        log.warning("only EPI has constraint critics: this monitor gives `outside` alone")
+        log.warning("only EPI has constraint critics: this monitor has no constraint values")
     elif watch and watch.unobserved:
         log.warning(
             "the constraint critics need states that the observation does not give. The monitor "

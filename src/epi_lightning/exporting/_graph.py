@@ -16,6 +16,7 @@ from torch.nn import functional
 
 from epi_lightning._files import replacing
 from epi_lightning._spec import TaskSpec
+from epi_lightning.exporting._departure import Cases
 from epi_lightning.exporting._interface import Interface
 from epi_lightning.exporting._monitor import Monitor
 from epi_lightning.networks._policy import Policy
@@ -124,6 +125,21 @@ def write_graph(
         metadata |= {"unobserved": unobserved, "warning_levels": monitor.warning_levels}
     module = kind(actor, columns, bounds if physical else None, monitor)
     _save(output, module, inputs, outputs, metadata)
+    if monitor:
+        _write_departure(departure_file(output), monitor, interface)
+
+
+def departure_file(output: Path) -> Path:
+    """It is a graph of its own, since it is also run between decisions."""
+    return output.with_suffix(f".departure{output.suffix}")
+
+
+def _write_departure(output: Path, monitor: Monitor, interface: Interface) -> None:
+    model = monitor.departure
+    shapes = (model.size,), (model.controls,), (model.controls,), (), (model.size,)
+    inputs = {name: torch.ones(_BATCH, *it) for name, it in zip(Cases._fields, shapes, strict=True)}
+    metadata = {"version": _WITHOUT_STATE, "between_decisions": monitor.reads_between}
+    _save(output, model, inputs, ["departure", "departed"], metadata | asdict(interface))
 
 
 def _save(

@@ -9,14 +9,17 @@ from torch import Tensor, nn
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.epi._algorithm import EPI
+from epi_lightning.exporting._departure import Cases, Departure
+from epi_lightning.exporting._readings import Readings, can_read_between, record_readings
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._policy import interval_feature
 from epi_lightning.systems.core._clocks import mean_interval
-from epi_lightning.systems.core._episodes import for_one_episode, record_episodes
+from epi_lightning.systems.core._episodes import for_one_episode
 from epi_lightning.systems.core._sensing import observed_columns, state_from_observation
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.verification.trials._trials import MONITOR
 
+CHECKS = 3  # between two decisions, for which the departure's levels allow
 _EPISODES = 500  # without exploration noise, and as many with
 _EXPLORATION = 0.03
 _FALSE_ALARMS = 0.01  # the share of ordinary episodes that may pass a warning level
@@ -83,13 +86,17 @@ class Monitor(nn.Module):
     def __init__(self, system: System, algorithm: Algorithm, agents: list[int]) -> None:
         super().__init__()
         self.mean_dt, columns = algorithm.task.mean_dt, observed_columns(algorithm.task, agents)
-        records = _episodes(system, algorithm.policy)
+        runs = _episodes(system, algorithm.policy)
+        records = [record for record, _ in runs]
         state, observation, dt = _visited(system, records)
         samples = self._features(observation[:, columns], dt)
         spread, size = samples.double().std(0), samples.double().abs().mean(0)
         units = torch.where(spread > 1e-6 * size, spread, torch.where(size > 0, size, 1.0))
         units[-1] = 1.0
         self.region = Region(samples, units)
+        ordinary, varied = (Cases.of(system, agents, *run) for run in runs)
+        self.departure = Departure(varied, ordinary, _FALSE_ALARMS)
+        self.reads_between = can_read_between(system)
         self.unobserved: list[int] = []
         self.warning_levels: list[float] = []
         self.value: ConstraintValue | None = None
@@ -118,14 +125,15 @@ class Monitor(nn.Module):
         return value, outside | ~torch.cat([known, value], -1).isfinite().all(-1)
 
 
-def _episodes(system: System, policy: nn.Module) -> list[Record]:
+def _episodes(system: System, policy: nn.Module) -> list[tuple[Record, Readings]]:
     rng, act = np.random.default_rng([MONITOR]), for_one_episode(policy)
 
     def exploring(observation: Tensor, dt: Tensor) -> Tensor:
         action = act(observation, dt)
         return action + _EXPLORATION * torch.from_numpy(rng.standard_normal(action.shape))
 
-    return [record_episodes(system, it, _EPISODES, rng) for it in (policy, exploring)]
+    plans = (policy, CHECKS), (exploring, 1)
+    return [record_readings(system, it, _EPISODES, rng, checks) for it, checks in plans]
 
 
 def _warning_levels(at_each: Tensor, record: Record) -> list[float]:

@@ -198,6 +198,7 @@ def record_episodes(
     count: int,
     rng: np.random.Generator,
     scenarios: Scenarios | None = None,
+    before_step: Callable[[Episodes, np.ndarray], None] | None = None,
 ) -> Record:
     """Run `count` fresh episodes to their ends, or else one from each of `scenarios`."""
     episodes = Episodes(system, count if scenarios is None else 1, rng)
@@ -212,6 +213,8 @@ def record_episodes(
         # An ended episode shadows a live one: its own state may be slow or unsound to simulate.
         rows = np.where(alive, np.arange(len(alive)), alive.argmax())
         episodes.physics, episodes.dt = episodes.physics[rows], dt[rows]
+        if before_step:
+            before_step(episodes, action[rows])
         outcome = episodes.step(action[rows])
         step = {field.name: getattr(outcome, field.name) for field in fields(outcome)}
         episodes.physics = np.where(alive[:, None], step.pop("physics"), physics[-1])

@@ -1,12 +1,14 @@
-"""Compiles an export with every warning as an error, and calls it."""
+"""Runs exports. C is compiled with every warning as an error."""
 
 import ctypes
+import json
 import re
 import shutil
 import subprocess
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 
@@ -51,11 +53,31 @@ def floats(values):
     return np.array(np.asarray(values), dtype=np.float32, order="C")
 
 
-def lively(checkpoint):
+def graph(path):
+    """A function of arrays, and the metadata."""
+    stored = {"epi_lightning.json": ""}
+    if path.suffix == ".onnx":
+        session = onnxruntime.InferenceSession(path)
+        stored = session.get_modelmeta().custom_metadata_map
+    else:
+        module = torch.export.load(path, extra_files=stored).module()
+    described = json.loads(stored["epi_lightning.json"])
+
+    def call(*inputs):
+        inputs = list(map(floats, inputs))
+        if path.suffix == ".pt2":
+            return [it.numpy() for it in module(*map(torch.from_numpy, inputs))]
+        named = dict(zip(described["inputs"], inputs, strict=True))
+        return session.run(described["outputs"], named)
+
+    return call, described
+
+
+def lively(checkpoint, copy="lively.ckpt", size=0.25):
     """A copy whose actions span their range, as a tiny run's do not."""
     contents = torch.load(checkpoint)
     for name, weights in contents["state_dict"].items():
         if re.match(r"policy\.(network|danger)", name):
-            weights.normal_(std=0.25 if "weight" in name else 0.1)
-    torch.save(contents, "lively.ckpt")
-    return "lively.ckpt"
+            weights.normal_(std=size if "weight" in name else 0.1)
+    torch.save(contents, copy)
+    return copy
