@@ -178,6 +178,8 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
     macros: dict[str, object] = {"OBSERVATIONS": len(observations), "CONTROLS": len(controls)}
     if interface.memory_size:
         macros["MEMORY"] = interface.memory_size * len(interface.agents)
+    if not interface.installation.announced:
+        macros["FIRST_DT"] = literal(interface.mean_dt)
     lines = [
         f"{MARK} C99: no allocation, no global state, and only <math.h>.",
         *_training(interface),
