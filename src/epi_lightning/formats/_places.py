@@ -23,6 +23,7 @@ _RELEASED = {
     "plants/platoon.py": ("f1b501c26130",),
     "plants/quadrotor.py": ("85c8c62664e8",),
     "plants/reactor.py": ("7186f8ab4a1e",),
+    "plants/reactor_installed.py": ("3386c42755ee",),
     "plants/tanks.py": ("662f8c791ab7",),
     "plants/unicycles.py": ("cd3b6fb53c26",),
     "plants/van_der_pol.py": ("74fc306fed52",),
