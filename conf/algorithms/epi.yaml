@@ -6,9 +6,12 @@ all:
   algorithm: {horizon: 1}
 equations:
   # With exact slopes and nothing left to chance, few iterations suffice.
-  iterations: 128
+  iterations: 144
   episodes: 96
   algorithm:
+    actor_hidden: [48, 48]
+    critic_hidden: [32, 32]
+    noise_start: 0.3
     minibatch: 384
     actor_steps: 8
     price_rate: 0.1

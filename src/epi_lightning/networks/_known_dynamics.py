@@ -57,7 +57,10 @@ class KnownDynamics(nn.Module):
         """The state after `dt`, by Runge-Kutta steps."""
         h = dt[..., None] / steps
         for _ in range(steps):
-            state = runge_kutta_step(lambda x: self.f(x, action), state, h)
+            if step := self._known.step:
+                state = step(state, action, h.expand(*state.shape[:-1], 1))
+            else:
+                state = runge_kutta_step(lambda x: self.f(x, action), state, h)
         return state
 
     @torch.no_grad()

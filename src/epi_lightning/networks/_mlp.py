@@ -12,6 +12,9 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
     "relu": functional.relu,
 }
+# A layer of so few outputs is several times faster when transposed. That rounds differently, so a
+# stored policy never does it.
+_NARROW = 4
 
 
 class _Layer(nn.Module):
@@ -54,7 +57,11 @@ class StackedMLP(nn.Module):
 
     def _beyond(self, first: Tensor, weights: list[tuple[Tensor, Tensor]]) -> Tensor:
         for weight, bias in weights[1:]:
-            first = torch.baddbmm(bias, _ACTIVATIONS[self.activation](first), weight)
+            hidden = _ACTIVATIONS[self.activation](first)
+            if self.training and weight.shape[-1] <= _NARROW:
+                first = torch.baddbmm(bias.mT, weight.mT.contiguous(), hidden.mT).mT
+            else:
+                first = torch.baddbmm(bias, hidden, weight)
         return first
 
     @torch.no_grad()

@@ -57,6 +57,8 @@ class Term:
         return rows, columns, Tape(self._inputs, ca.SX(ca.vertcat(*jacobian.nonzeros())))
 
     def __call__(self, *parts: Tensor) -> Tensor:
+        if not (torch.is_grad_enabled() and any(part.requires_grad for part in parts)):
+            return _apply(self.values, *parts)
         return _Differentiated.apply(self, parts[0] if len(parts) == 1 else torch.cat(parts, -1))
 
     def slopes(self, *parts: Tensor) -> Slopes:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from epi_lightning._errors import ConfigError
+from epi_lightning._numerics import runge_kutta_step
 from epi_lightning._spec import KnownTerms
 from epi_lightning.systems.graph._integrator import GraphIntegrator
 from epi_lightning.systems.graph._terms import Term
@@ -70,9 +71,12 @@ class Graph:
         if layout.time:
             rate[layout.time] = 1
         dynamics, cost = Term(both, rate), Term(both, self.l(row, u))
+        h, of_state = ca.SX.sym("h"), ca.Function("rate", [state, action], [rate])
+        stepped = runge_kutta_step(lambda x: of_state(x, action), state, h)
         known = replace(
             own,
             dynamics=own.dynamics and dynamics,
+            step=own.dynamics and Term(ca.vertcat(both, h), stepped),
             slopes=own.dynamics and dynamics.slopes,
             cost=own.cost and (lambda state, action: cost(state, action)[..., 0]),
         )
