@@ -5,6 +5,7 @@ SciPy is given the batch as one system, with its Jacobian's pattern where it tak
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from epi_lightning import ODESystem
 from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
+from epi_lightning.systems.integration._integrator import ROUGH_TOLERANCE
 from epi_lightning.systems.ode._task import ODE
 
 EPISODES = 64
@@ -26,7 +28,7 @@ class Plant(ODESystem):
         return x[:, 0]
 
     def c(self, x: Tensor) -> Tensor:
-        return x[:, 0]
+        return x[:, 0] - 10
 
 
 class Pendulum(Plant):
@@ -85,7 +87,17 @@ def main() -> None:
         system = ODE(UserTaskConfig(clock=clock), plant)
         start, action = system.start(EPISODES, rng), rng.uniform(-1, 1, (EPISODES, 1, 1))
         dt, floor = np.full(EPISODES, plant.dt), system.simulator.integrator.scales.floor
-        spent = {"ours": milliseconds(plant.repeats, system.flow, start, action, dt)}
+        spent, arguments = {}, (start, action, dt, rng)
+        for label, ours in (("own code", system), ("graph", system.traced(5e-5))):
+            ours.advance(*arguments)  # the first call builds the graph's steps
+            spent[label] = milliseconds(plant.repeats, ours.advance, *arguments)
+        rough = replace(system.simulator.integrator, tolerance=ROUGH_TOLERANCE)
+        for label, ours in (
+            ("own code", system.with_integrator(rough)),
+            ("graph", system.for_training()),
+        ):
+            ours.advance(*arguments)
+            spent[f"{label} in training"] = milliseconds(plant.repeats, ours.advance, *arguments)
         for method in plant.methods:
             spent[method] = milliseconds(
                 plant.repeats, with_scipy, plant, method, start, action, floor

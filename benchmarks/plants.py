@@ -1,6 +1,6 @@
 """Trains the example plants with default settings, and scores them in a simulator of its own.
 
-    python benchmarks/plants.py [--seeds 113,114,115] [PLANT ...]
+    python benchmarks/plants.py [--seeds 113,114,115] [--set KEY=VALUE ...] [PLANT ...]
 
 Rows go to results/plants.csv as they arrive, and a second call carries on.
 """
@@ -10,9 +10,10 @@ import csv
 import json
 import os
 import resource
+import shlex
 import subprocess
 import sys
-import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from inspect import signature
 from pathlib import Path
@@ -29,9 +30,9 @@ from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.tasks._settings import load_config
 
 ROOT = Path(__file__).parents[1]
-ROWS = ROOT / "results" / "plants.csv"
 # The best safe open-loop cost from each of 8 starts. docs/results.md gives the method.
 OPTIMA = json.loads(Path(__file__).with_name("plant_optima.json").read_text())
+FIRST_PLANTS = "van_der_pol tanks reactor buck platoon unicycles quadrotor cart_pole".split()  # noqa: SIM905
 CLOCKS_A_START, EPISODES, SUBSTEPS = 32, 2000, 16
 
 
@@ -43,8 +44,9 @@ def columns(result: Any) -> torch.Tensor:
 class Simulator:
     """Fixed Runge-Kutta steps in float64, straight on the plant's class."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, substeps: int = SUBSTEPS) -> None:
         task = load_config(f"plants/{name}").task
+        self.name, self.substeps = task.name, substeps
         self.plant, self.clock = import_class(task.name)(), task.clock
         self.timed = "t" in signature(self.plant.f).parameters
         self.box = np.array([np.broadcast_to(it, 2) for it in self.plant.start_bounds], float).T
@@ -63,22 +65,30 @@ class Simulator:
         f, l = (term(*self.split(state), u) for term in (self.plant.f, self.plant.l))
         return torch.nn.functional.pad(columns(f), (0, int(self.timed)), value=1.0), l
 
+    def views(self, state: torch.Tensor) -> torch.Tensor:
+        everything = [range(state.shape[1])] * len(self.plant.action_sizes)
+        return torch.tensor(getattr(self.plant, "sees", everything))
+
+    def step(
+        self, start: torch.Tensor, cost: torch.Tensor, u: torch.Tensor, h: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        state, slope = start, 0 * start
+        for reach, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+            slope, l = self.rates(start + reach * h[:, None] * slope, u)
+            state, cost = state + weight * h[:, None] * slope, cost + weight * h * l
+        return state, cost
+
     def run(
         self, policy: Controller, state: torch.Tensor, rng: np.random.Generator
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Each episode's cost, and whether it was safe throughout."""
-        everything = [range(state.shape[1])] * len(self.plant.action_sizes)
-        views = torch.tensor(getattr(self.plant, "sees", everything))
         cost, safe = torch.zeros(len(state)).double(), torch.ones(len(state), dtype=torch.bool)
         for _ in range(self.clock.steps):
             dt = torch.from_numpy(rng.uniform(self.clock.low, self.clock.high, len(state)))
-            action = policy(state[:, views].float(), dt.float()).flatten(1).double()
-            u, h = self.low.lerp(self.high, (action + 1) / 2), dt / SUBSTEPS
-            for _ in range(SUBSTEPS):
-                start, slope = state, 0 * state
-                for reach, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
-                    slope, l = self.rates(start + reach * h[:, None] * slope, u)
-                    state, cost = state + weight * h[:, None] * slope, cost + weight * h * l
+            action = policy(state[:, self.views(state)].float(), dt.float()).flatten(1).double()
+            u = self.low.lerp(self.high, (action + 1) / 2)
+            for _ in range(self.substeps):
+                state, cost = self.step(state, cost, u, dt / self.substeps)
                 safe &= (columns(self.plant.c(self.split(state)[-1])) <= 0).all(-1)
         return cost, safe
 
@@ -92,46 +102,67 @@ def score(name: str, policy: Controller) -> tuple[float, int]:
     return float(cost.mean() / np.mean(OPTIMA[name])), int((~safe).sum())
 
 
-def measure(name: str, seed: int) -> Row:
-    torch.set_num_threads(1)
-    folder = ROOT / "runs" / "plants" / f"{name}-{seed}"
-    words = ["fit", "--config", f"plants/{name}", f"seed={seed}"]
-    started, used = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+def fit(config: str, seed: int, *settings: str) -> tuple[str, float]:
+    """The folder of a whole `fit` command, and its CPU seconds."""
+    folder = ROOT / "runs" / f"{config}-{seed}"
+    words = ["fit", "--config", config, f"seed={seed}", f"run_dir={folder}", *settings]
+    used = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     done = subprocess.run(
-        [sys.executable, "-m", "epi_lightning", *words, f"run_dir={folder}"],
+        [sys.executable, "-m", "epi_lightning", *words],
         capture_output=True,
         check=True,
         text=True,
         env={"OMP_NUM_THREADS": "1", **os.environ},
     )
-    wall = time.perf_counter() - started
-    cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
-    policy = epi.load_policy(done.stderr.split("Run folder: ")[1].splitlines()[0])
-    ratio, violating = score(name, policy)
+    cpu_seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
+    return done.stderr.split("Run folder: ")[1].splitlines()[0], cpu_seconds
+
+
+def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
+    run, cpu_seconds = fit(f"plants/{name}", seed, *settings)
+    ratio, violating = score(name, epi.load_policy(run))
     return {
-        "plant": name,
-        "seed": seed,
         "cost_over_optimum": ratio,
         "violating": violating,
         "episodes": EPISODES,
-        "cpu_seconds": cpu,
-        "wall_seconds": wall,
-        "command": " ".join(["python -m epi_lightning", *words]),
+        "cpu_seconds": cpu_seconds,
     }
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("plants", nargs="*", default=list(OPTIMA))
-    parser.add_argument("--seeds", default="113,114,115")
-    parser.add_argument("--jobs", type=int, default=available_cores())
+def resumable(
+    usage: str,
+    path: Path,
+    plants: list[str],
+    measure: Callable[[str, int, list[str]], Row],
+    seeds: str = "113,114,115",
+    jobs: int = available_cores(),
+) -> None:
+    """The command line of a benchmark that has a row for each plant, seed and settings."""
+    parser = argparse.ArgumentParser(description=usage)
+    parser.add_argument("plants", nargs="*", default=plants)
+    parser.add_argument("--seeds", default=seeds)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--jobs", type=int, default=jobs)
     asked = parser.parse_args()
-    rows: list[Row] = list(csv.DictReader(ROWS.read_text().splitlines())) if ROWS.exists() else []
-    finished = {(row["plant"], row["seed"]) for row in rows}
-    waiting = [(name, seed) for seed in asked.seeds.split(",") for name in asked.plants]
-    with ProcessPoolExecutor(asked.jobs) as pool:
-        jobs = [pool.submit(measure, it[0], int(it[1])) for it in waiting if it not in finished]
-        for job in as_completed(jobs):
-            rows.append(job.result())
-            write_csv(ROWS, rows)
-            print(*list(rows[-1].values())[:-1], flush=True)
+    commit = subprocess.getoutput(f"git -C {shlex.quote(str(ROOT))} rev-parse --short HEAD")
+
+    def rows() -> list[Row]:
+        return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
+
+    settings = " ".join(asked.set)
+    finished = {(row["plant"], row["seed"]) for row in rows() if row["settings"] == settings}
+    wanted = [(name, seed) for seed in asked.seeds.split(",") for name in asked.plants]
+    with ProcessPoolExecutor(asked.jobs, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        waiting = {
+            pool.submit(measure, name, int(seed), asked.set): {"plant": name, "seed": seed}
+            for name, seed in wanted
+            if (name, seed) not in finished
+        }
+        for job in as_completed(waiting):
+            row = waiting[job] | job.result() | {"settings": settings, "commit": commit}
+            write_csv(path, [*rows(), row])
+            print(*row.values(), flush=True)
+
+
+if __name__ == "__main__":
+    resumable(__doc__, ROOT / "results" / "plants.csv", list(OPTIMA), measure)

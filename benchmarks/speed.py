@@ -5,7 +5,6 @@ Each part writes results/speed/PART.csv. Compare figures only within one part.
 
 import cProfile
 import json
-import os
 import pstats
 import subprocess
 import sys
@@ -29,13 +28,12 @@ from epi_lightning.tasks._settings import load_config
 from epi_lightning.training.collection._rollouts import Rollouts
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "6b92dfd"
 COMMAND = [sys.executable, "-m", "epi_lightning"]
 ROBOTS = ("mujoco_ant", "mujoco_half_cheetah")
 MEAN_PHYSICS_STEPS = 5  # in an interval of their clock
 PHASES = {
     "collect": ("_collector.py", "rollout"),
-    "costates": ("_value_gradient.py", "propagate"),
+    "costates": ("_algorithm.py", "propagate"),
     "gradient_steps": ("_descent.py", "together"),
 }
 
@@ -151,42 +149,6 @@ def defaults() -> Iterator[Row]:
         }
 
 
-def release() -> Iterator[Row]:
-    """Default formation runs of this tree and of the first release. It needs Linux and git.
-
-    Both share one core at once, so that they meet the same load on the machine.
-    """
-    core = {min(os.sched_getaffinity(0))}
-    with tempfile.TemporaryDirectory() as folder:
-        trees = {"now": ROOT, FIRST_RELEASE: Path(folder)}
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for seed in (113, 114, 115):
-            runs = {name: Path(folder, f"{name}-{seed}") for name in trees}
-            processes = {
-                name: subprocess.Popen(
-                    [*COMMAND, "fit", "--config=mpe_formation", f"{seed=}", f"run_dir={run}"],
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                    env=os.environ | {"PYTHONPATH": str(trees[name] / "src")},
-                    preexec_fn=lambda: os.sched_setaffinity(0, core),
-                )
-                for name, run in runs.items()
-            }
-            whole = [sum(os.wait4(process.pid, 0)[2][:2]) for process in processes.values()]
-            training = [
-                json.loads((run / "summary.json").read_text())["cpu_seconds"]
-                for run in runs.values()
-            ]
-            yield {
-                "seed": seed,
-                "cpu_seconds_of_the_command": whole[0],
-                f"at_{FIRST_RELEASE}": whole[1],
-                "ratio": whole[0] / whole[1],
-                "ratio_of_training_alone": training[0] / training[1],
-            }
-
-
 def scaling() -> Iterator[Row]:
     for agents, episodes in ((3, 64), (3, 640), (10, 64), (30, 64)):
         sizes = f"task.random_layout.agents={agents}", f"episodes={episodes}"
@@ -212,7 +174,7 @@ def memory() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    every_part = startup, defaults, release, phases, collection, ranks, scaling, memory
+    every_part = startup, defaults, phases, collection, ranks, scaling, memory
     parts = {part.__name__: part for part in every_part}
     for part in sys.argv[1:] or parts:
         rows = list(parts[part]())

@@ -11,13 +11,10 @@ equations:
   algorithm:
     actor_hidden: [48, 48]
     critic_hidden: [32, 32]
-    noise_start: 0.3
     minibatch: 384
     actor_steps: 8
     price_rate: 0.1
     margin_rate: 0.1
-    # With no weight at all, paths settle through an obstacle's centre, where no slope leads out.
-    safety_start: 0
 installed:
   # Hidden faults make each episode's gradient noisy, and the rare ones decide.
   iterations: 300

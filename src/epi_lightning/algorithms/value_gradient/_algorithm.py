@@ -34,7 +34,6 @@ from epi_lightning.networks._spread import Spread
 
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturated
-_EPISODE_LIMIT = 10.0  # times the median episode's gradient
 _CRITICS_EVERY = 4  # iterations
 _PROJECT = True
 _STILL = 0.3  # deviations of the state
@@ -68,11 +67,11 @@ class Values:
         return self.now[..., 1:]
 
 
-def _unit_direction(gradient: Tensor, weight: Tensor) -> Tensor:
+def _unit_direction(gradient: Tensor, weight: Tensor, most: float) -> Tensor:
     """The gradient [steps, episodes, actions] with an RMS of 1, and no episode far above it."""
     sizes = (weight * gradient.double().square().mean(-1)).mean(0).sqrt()
     of_ranks = joined(sizes)
-    ceiling = _EPISODE_LIMIT * of_ranks.where(of_ranks > 0, torch.nan).nanmedian()
+    ceiling = most * of_ranks.where(of_ranks > 0, torch.nan).nanmedian()
     rms = of_ranks.clamp(max=ceiling).square().mean().sqrt()
     return (gradient * ((ceiling / sizes).clamp(max=1) / rms)[:, None]).nan_to_num().float()
 
@@ -376,7 +375,7 @@ class ValueGradientAlgorithm(Learner):
                 (rollout.mean > high + 0.05).float() - (rollout.mean < low - 0.05).float()
             ).flatten(-2)
             gradient = gradient * (gradient * outwards >= 0)
-        direction = _unit_direction(gradient, weight)
+        direction = _unit_direction(gradient, weight, self.temper.most_episode)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
         low, high = rollout.bounds
         excess = (rollout.mean - high).maximum(low - rollout.mean) - self.action_step

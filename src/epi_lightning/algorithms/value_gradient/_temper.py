@@ -14,6 +14,7 @@ class Temper:
     margin: float | None = None  # in place of one that adapts
     price_share: float = 1.0
     most_price: float = 100.0  # times the least: a constraint that cannot be kept does no more harm
+    most_episode: float = 10.0  # times the median episode's gradient
     patience: int = 1  # times `actor_steps`: a low rate needs more steps to reach its target
     # Margins past a constraint, beyond which an episode has lost the manoeuvre. Its constraint
     # gradient then says "do not try", which would lose it in all the others too.
@@ -29,6 +30,7 @@ GENTLE = Temper(
     margin=0.3,
     price_share=0.2,
     most_price=3.0,
+    most_episode=2.0,
     patience=3,
     lost_beyond=2.0,
 )
