@@ -1,0 +1,61 @@
+"""Default runs on plants with limits that MPC tools offer, and on plants that hide something."""
+
+import numpy as np
+import pytest
+
+import epi_lightning as epi
+
+pytestmark = pytest.mark.slow
+
+CLOCK = {"kind": "uniform", "steps": 25, "low": 0.08, "high": 0.16}
+QUIET = {"trainer.enable_progress_bar": False, "trainer.logger": False}
+
+
+class Cart(epi.ODESystem):
+    action_sizes = (1,)
+    control_bounds = (-3, 3)
+    start_bounds = ((0.8, 1.2), (-0.1, 0.1))
+
+    def f(self, x, u):
+        return [x[:, 1], u[:, 0] - 0.2 * x[:, 1]]
+
+    def l(self, x, u):
+        return x[:, 0] ** 2 + 0.05 * x[:, 1] ** 2 + 0.02 * u[:, 0] ** 2
+
+    def c(self, x):
+        return -2 - x[:, 1]
+
+
+class LimitedPower(Cart):
+    def c(self, x, u):
+        return x[:, 1] * u[:, 0] - 0.5
+
+
+class Smooth(Cart):
+    initial_control = 1.0
+
+    def l(self, x, u, u_prev):
+        return super().l(x, u) + 0.3 * (u - u_prev)[:, 0] ** 2
+
+
+class Slewed(Cart):
+    control_rate_bounds = (-3, 3)
+
+
+class Parked(Cart):
+    def final_constraint(self, x):
+        return {"short": x[:, 0] + 0.5, "moving": x[:, 1].abs() - 0.2}
+
+
+@pytest.mark.parametrize("plant", [LimitedPower, Smooth, Slewed, Parked])
+def test_a_policy_comes_within_five_percent_of_the_optimum(plant):
+    summary = epi.fit({"task": {"name": plant, "clock": CLOCK}}, QUIET)
+    assert summary["metrics"]["violation_rate"] <= 0.001
+    ratio = epi.evaluate(summary["run_dir"], episodes=4, optimum=True)["optimum"]["ratio"]
+    assert 0.999 < ratio < 1.05
+
+
+def test_memory_removes_the_steady_error_of_an_unknown_load():
+    run = epi.fit("examples/hoist", QUIET | {"iterations": 150, "episodes": 96})["run_dir"]
+    height = epi.rollout(run, episodes=200)["state"][:, -10:, 0]
+    assert np.abs(height - 1).max() < 0.01
