@@ -108,16 +108,21 @@ class Scenarios:
 
     physics: np.ndarray  # [n, physics_dim]
     intervals: np.ndarray  # [n, steps]
+    # Where each delay and gain lies in its range. Without this they are drawn as episodes begin.
+    actuators: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.physics)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Scenarios":
-        return Scenarios(self.physics[rows], self.intervals[rows])
+        actuators = None if self.actuators is None else self.actuators[rows]
+        return Scenarios(self.physics[rows], self.intervals[rows], actuators)
 
     @staticmethod
     def join(*parts: "Scenarios") -> "Scenarios":
+        actuators = [part.actuators for part in parts if part.actuators is not None]
         return Scenarios(
             np.concatenate([part.physics for part in parts]),
             np.concatenate([part.intervals for part in parts]),
+            np.concatenate(actuators) if len(actuators) == len(parts) else None,
         )

@@ -95,7 +95,7 @@ def test_the_clock_lasts_as_long_as_the_environment(wrapper):
 def test_a_violation_in_the_last_step_is_seen_through_any_wrapper(check, wrapper):
     unsafe, safe = (check("environment", {"wrapper": wrapper, "late": late}) for late in (2, 3))
     assert unsafe["violations"] == unsafe["episodes"] and not unsafe["certified"]
-    assert safe["certified"] and safe["episode_seconds"] == [2, 2] and not safe["caveats"]
+    assert not safe["caveats"] and safe["certified"] and safe["episode_seconds"] == [2, 2]
 
 
 def test_a_default_clock_that_is_shorter_than_the_environment_is_not_certified():

@@ -9,18 +9,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from support import TESTS, system_of, tiny_fit
+from support import TESTS, tiny_fit
 
 import epi_lightning
-from epi_lightning._spec import Scenarios
 from epi_lightning.cli._main import main
-from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._verify import verify
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch
 from epi_lightning.verification.trials._certificate import certify, episodes_needed, risk_bound
-from epi_lightning.verification.trials._delay import delayed
-from epi_lightning.verification.trials._margins import measure_margins, planned_margins
+from epi_lightning.verification.trials._ladders import planned_margins
+from epi_lightning.verification.trials._margins import measure_margins
 from epi_lightning.verification.trials._trials import Subject
 from epi_lightning.verification.trials._workers import Workers
 
@@ -131,7 +129,7 @@ def test_no_result_depends_on_the_number_of_workers(trained):
         verify(checkpoint, ["task.clock.steps=4"], episodes=1100, search=600, jobs=n, output="out")
         for n in (1, 2)
     )
-    assert one == two and len(one["margins"]) == 3
+    assert one == two and len(one["margins"]) == 6
 
 
 DRAWS = {
@@ -267,7 +265,10 @@ def test_a_replay_file_is_checked(planted):
     result = verify("still.ckpt", episodes=1, **ALONE | {"search": 500})
     saved = json.loads(Path("verification/still-worst.json").read_text())
     for change, message in [
-        ({"version": 2}, "newer"),
+        ({"version": 3}, "newer"),
+        ({"actuators": [0.5, 2]}, "from 0 to 1"),
+        ({"actuators": [0.5]}, "another task"),
+        ({"longest_pieces": [[0, 0, -1]]}, "above 0"),
         ({"intervals": [-1] * 4}, "above 0"),
         ({"start": "abc"}, "damaged"),
         ({"start": [0.0]}, "another task"),
@@ -277,27 +278,12 @@ def test_a_replay_file_is_checked(planted):
         Path("changed.json").write_text(json.dumps(saved | change))
         with pytest.raises(epi_lightning.EpiError, match=message):
             epi_lightning.rollout("still.ckpt", replay="changed.json")
+    first = {key: saved[key] for key in saved.keys() - {"actuators", "turns", "longest_pieces"}}
+    Path("first.json").write_text(json.dumps(first | {"version": 1}))
+    episode = epi_lightning.rollout("still.ckpt", replay="first.json")
+    assert episode["constraint"].max() == -result["worst_case"]["clearance"]
     with pytest.raises(epi_lightning.EpiError, match="not a worst case"):
         epi_lightning.rollout("still.ckpt", replay=result["file"])
-
-
-@given(st.floats(0, 0.5), st.integers(0, 99))
-def test_a_delayed_integrator_follows_its_shifted_controls(delay, seed):
-    rng = np.random.default_rng(seed)
-    intervals, controls = rng.uniform(0.01, 0.15, (3, 5)), rng.uniform(-1, 1, (5, 3))
-    system, turns = system_of({"task": {"name": f"{PLANTED}:Integrator"}}), iter(controls)
-    record = record_episodes(
-        delayed(system, delay),
-        lambda seen, dt: torch.from_numpy(next(turns))[:, None, None],
-        3,
-        rng,
-        Scenarios(system.start(3, rng), intervals),
-    )
-    edges = np.minimum(intervals.cumsum(1) + delay, intervals.sum(1, keepdims=True))
-    held = np.diff(edges, prepend=0)
-    end = system.state(record.physics[-1])[:, 0]
-    assert end == pytest.approx(0.1 + (held * controls.T).sum(1), abs=1e-5)
-    assert record.cost == pytest.approx((held * controls.T**2).sum(1), abs=1e-5)
 
 
 def test_margins_match_a_loop_that_is_solved_exactly(planted):
@@ -307,7 +293,7 @@ def test_margins_match_a_loop_that_is_solved_exactly(planted):
     subject.policy = lambda seen, dt: -2 * seen
     wishes = ["task.arguments.wall", "task.arguments.push=1"]
     with Workers(subject, 1) as workers:
-        clock, delay, noise, narrower, wider, push = measure_margins(
+        clock, delay, noise, narrower, wider, push, *_ = measure_margins(
             workers, planned_margins(subject, wishes), 0
         )
     # x is multiplied by 1 - 2 dt at each of 6 decisions, and the push moves it to push / 2.

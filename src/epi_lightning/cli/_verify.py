@@ -68,7 +68,7 @@ def describe(result: dict[str, Any]) -> str:
         lines += [f"To watch it: python -m epi_lightning {shlex.join(command)}", ""]
     if result["margins"]:
         lines += [f"Margins, from {result['margins'][0]['episodes']} episodes at each level:"]
-        lines += _table(words.margin_rows(result))
+        lines += _table(words.margin_rows(result)) + words.margin_sentences(result)
     return "\n".join(lines + [f"Wrote {result['file']}"] * bool(result["file"])).rstrip()
 
 

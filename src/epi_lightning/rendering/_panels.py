@@ -16,6 +16,8 @@ def _draw(axes: Axes, panel: Trace, lengths: np.ndarray, time: np.ndarray) -> li
     for episode, steps in enumerate(lengths):
         at, values = time[: steps + 1, episode], panel.values[: steps + 1, episode]
         lines += axes.plot(at, values, color=shade, linewidth=1, alpha=0.7, drawstyle=style)
+        if np.isnan(values[0]) and np.isfinite(values[-1]):  # a final constraint has one value
+            lines += axes.plot(at[-1:], values[-1:], ".", color=shade)
         if panel.kind == "constraint" and (unsafe := values[1:] > 0).any():
             middles, broken = (at[1:] + at[:-1]) / 2, True
             lines += axes.plot(middles[unsafe], values[1:][unsafe], "x", color=UNSAFE, markersize=4)

@@ -33,7 +33,8 @@ class Locomotion(System):
 
     def __init__(self, config: LocomotionConfig, agents: Sequence[Sequence[str]], threads: int):
         self.config = config
-        self.mujoco = MujocoPhysics(self._timed(self.robot()), agents, threads)
+        gained = config.gain_range != (1, 1)
+        self.mujoco = MujocoPhysics(self._timed(self.robot()), agents, threads, gained=gained)
         self.action_sizes, self.tick = self.mujoco.action_sizes, config.physics_step
         self.control_names = tuple(self.mujoco.controls.names)
         state_dim = self.state(self.start(1, np.random.default_rng(0))).shape[-1]

@@ -89,7 +89,11 @@ class Traces:
         controls = low + (high - low) * (curves.action[:, :, used].clip(-1, 1) + 1) / 2
         controls, worst = (np.concatenate([it[:1], it]) for it in (controls, curves.constraint))
         breaches = ((curves.constraint > 0) & curves.alive[..., None]).any(0).sum(0)
-        moves = np.flatnonzero(np.ptp(state, axis=0).any(0))
+        # Held controls end the state, and would repeat the controls' own panels.
+        own = state[..., : state.shape[-1] - task.held_controls]
+        moves = np.flatnonzero(np.ptp(own, axis=0).any(0))
+        if finals := task.final_constraints:  # drawn only where an episode ends
+            worst[np.arange(len(worst))[:, None] < curves.alive.sum(0), -finals:] = np.nan
         groups = [
             [
                 Trace("state", name, state[..., i], curves.limits(i) if state_limits else ())
@@ -105,7 +109,8 @@ class Traces:
                 for i in np.argsort(-breaches, kind="stable")
             ],
         ]
-        shown, notes = list[Trace](), []
+        shown = list[Trace]()
+        notes = ["controls as commanded"] * (not system.config.has_ideal_actuators)
         for (kind, most), group in zip(_MOST.items(), groups, strict=True):
             shown += group[:most]
             notes += [f"{most} of {len(group)} {kind}s"] * (len(group) > most)
@@ -132,7 +137,8 @@ class _Curves:
     @classmethod
     def of(cls, system: System, record: Record, episodes: np.ndarray | slice) -> Self:
         state = np.stack([system.state(physics[episodes]) for physics in record.physics])
-        rest = record.action, record.constraint, record.constraint_at_end
+        along = record.constraint_at_end[..., : system.constraints - system.final_constraints]
+        rest = record.action, record.constraint, along
         time, alive = record.times[:, episodes], record.alive[:, episodes]
         return cls(time, alive, state, *(it[:, episodes] for it in rest))
 

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._spec import Scenarios
+from epi_lightning.config.schema._tasks import TaskConfig
 from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._task import Existing
 from epi_lightning.systems.external._time_limit import UNLIMITED_EPISODE
 from epi_lightning.verification.trials._evidence import Evidence
@@ -28,6 +30,7 @@ def judge(
         withheld += map(_sentence, system.toothless(evidence.values))
         if short := _short_clock(subject, system, evidence.cut_short):
             (withheld if _has_default_clock(subject, system) else caveats).append(short)
+    withheld += _unheeded_length(subject)
     finer = None
     if counts["certified"] and not withheld and evidence.wanted:
         finer = check_simulator(workers, evidence.scenarios, seed)
@@ -45,7 +48,8 @@ def judge(
         "episode_seconds": list(evidence.seconds),
         "never_varied": constant,
         "finer": finer,
-        "covers": _covers(subject, evidence),
+        "installation": _installation(system.config),
+        "covers": f"{_covers(subject, evidence)} {_covered_installation(system)}",
         "caveats": list(dict.fromkeys(withheld + caveats)),
     }
 
@@ -53,6 +57,13 @@ def judge(
 def _sentence(warning: str) -> str:
     """It may begin with a name, whose capitals matter."""
     return f"Warning: {warning.rstrip('.')}."
+
+
+def _unheeded_length(subject: Subject) -> list[str]:
+    """Whoever asks for another length must not be given the word for the old one."""
+    keys = [key for key in ("task.clock.duration", "task.clock.steps") if key in subject.changes]
+    idle = tuple(f"{key} has no effect" for key in keys)
+    return [_sentence(it) for it in subject.warnings if it.startswith(idle)]
 
 
 def _has_default_clock(subject: Subject, system: Existing) -> bool:
@@ -110,6 +121,38 @@ def _covers(subject: Subject, evidence: Evidence) -> str:
         f"clock ({task.clock.kind}, {task.clock.episode_steps} intervals of "
         f"{subject.task.mean_dt:.5g} s on average) and this simulator, and nothing else."
     )
+
+
+def _installation(config: TaskConfig) -> dict[str, Any]:
+    return {
+        "delay": list(config.delay_range),
+        "actuator_gain": list(config.gain_range),
+        "announced": config.clock.announced,
+        "endless": config.clock.endless,
+    }
+
+
+def _covered_installation(system: System) -> str:
+    config = system.config
+    (soonest, latest), (low, high) = config.delay_range, config.gain_range
+    late, gain = (
+        " to ".join(dict.fromkeys(f"{it:.6g}" for it in ends))
+        for ends in (config.delay_range, config.gain_range)
+    )
+    sentences = [
+        f"Controls act {f'{late} s late' if latest else 'at once'}, with a gain of {gain}, and the "
+        f"policy is {'' if config.clock.announced else 'not '}told the coming interval."
+    ]
+    if soonest < latest or low < high:
+        sentences.append(
+            "Each episode draws from such a range uniformly, so the bound is on the average over "
+            "it. To bound one plant, give its own value as an override."
+        )
+    if config.clock.endless:
+        sentences.append(
+            "The plant never stops, but the bound covers only the length that was run."
+        )
+    return " ".join(sentences)
 
 
 def _caveats(

@@ -4,7 +4,10 @@ from typing import Any
 
 FOLDER = "verification"
 FORMAT = "epi_lightning.verification"
-VERSION = 2  # 1 has no `withheld`, `episode_seconds`, `never_varied` or `finer`
+# 1 has no `withheld`, `episode_seconds`, `never_varied`, `finer`, `installation` or `advice`.
+VERSION = 2
+
+_NAMED_GAINS = 8
 
 Verification = dict[str, Any]
 
@@ -56,6 +59,13 @@ def worst_case_sentences(result: Verification) -> list[str]:
     else:
         what = f"is safe: it clears '{worst['constraint']}' by {worst['clearance']:.4g}, {when}"
     sentences = [f"The worst of {worst['episodes']:,} episodes in a separate search {what}."]
+    drawn = []
+    for key, words in (("delay", "a delay of {} s"), ("actuator_gain", "gains of {}")):
+        if len(set(result.get("installation", {}).get(key, ()))) > 1:
+            values = [worst[key]] if key == "delay" else worst[key]
+            some = [f"{it:.4g}" for it in values[:_NAMED_GAINS]]
+            drawn.append(words.format(", ".join(some + ["..."] * (len(values) > _NAMED_GAINS))))
+    sentences += [f"It drew {' and '.join(drawn)}."] * bool(drawn)
     if worst["first_violation"] and not worst["violated"]:
         sentences.append("The search saw a violation that did not recur when it was run alone.")
     if worst["estimated_risk"]:
@@ -85,6 +95,10 @@ def margin_label(margin: dict[str, Any]) -> str:
     if margin["name"].startswith("task."):
         return margin["name"]
     return f"{margin['name'].replace('_', ' ')} ({margin['unit']})"
+
+
+def margin_sentences(result: Verification) -> list[str]:
+    return [margin["advice"] for margin in result["margins"] if margin.get("advice")]
 
 
 def margin_rows(result: Verification) -> list[dict[str, str]]:

@@ -7,7 +7,7 @@ from epi_lightning.verification.search._subsets import FEWEST_EPISODES
 from epi_lightning.verification.trials._margins import EPISODES
 
 _DECISIONS = 30_000_000  # of single agents, for each part of a verification: a few CPU minutes
-_LEVELS = 20  # that the margins try, roughly
+_LEVELS = 40  # that the margins try, roughly
 _MOST_SEARCH = 5_000
 
 

@@ -15,6 +15,7 @@ from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
 from epi_lightning.training._evaluate import require_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.verification._advice import with_advice
 from epi_lightning.verification._judgement import judge
 from epi_lightning.verification._result import FOLDER, FORMAT, VERSION
 from epi_lightning.verification._team_budget import TeamBudget
@@ -22,7 +23,8 @@ from epi_lightning.verification.search import _worst_case as worst_case
 from epi_lightning.verification.search._subsets import FEWEST_EPISODES, Search
 from epi_lightning.verification.trials._certificate import certify, episodes_needed
 from epi_lightning.verification.trials._independence import Draws
-from epi_lightning.verification.trials._margins import measure_margins, planned_margins
+from epi_lightning.verification.trials._ladders import planned_margins
+from epi_lightning.verification.trials._margins import measure_margins
 from epi_lightning.verification.trials._trials import Subject, fingerprint
 from epi_lightning.verification.trials._workers import Workers
 
@@ -102,7 +104,8 @@ def verify(
             "seed": seed,
         }
         result["worst_case"] = _worst_case(workers, search, seed, path) if search else None
-        result["margins"] = measure_margins(workers, planned, seed) if margins else []
+        measured = measure_margins(workers, planned, seed) if margins else []
+        result["margins"] = [with_advice(margin, subject) for margin in measured]
     return result | {"file": _save(path, result)}
 
 
@@ -140,7 +143,8 @@ def _worst_case(workers: Workers[Subject], budget: int, seed: int, path: Path) -
     subject, search = workers.shared, Search(workers, budget, seed)
     found = search.run()
     record = search.worst.run(subject.system, subject.policy)
-    outcome = worst_case.outcome(record, subject.task.constraint_names, search.scales)
+    outcome = worst_case.outcome(record, subject.task, search.scales)
+    outcome |= worst_case.actuators_of(search.worst, subject.system)
     policy = fingerprint(subject.checkpoint)
     contents = worst_case.as_file(search.worst, subject.system, record, policy, subject.changes)
     saved = _save(path.with_name(f"{path.stem}-worst.json"), {"outcome": outcome} | contents)

@@ -125,6 +125,8 @@ def verification_section(run: Result, result: Verification) -> Iterator[str]:
     yield html.box(title, sentences, unsafe=violates(result) or not result["certified"])
     yield html.table(words.constraint_rows(result))
     yield html.table(words.margin_rows(result))
+    if advice := words.margin_sentences(result):
+        yield html.box("Thin margins", advice, unsafe=True)
     yield html.figure(margin_curves(result["margins"]), _MARGINS)
 
 

@@ -20,46 +20,68 @@ class Delivery(NamedTuple):
     shares: np.ndarray  # [n, lags] of the interval: this decision's, then each earlier one's
 
 
-class Actuators:
-    """Cuts each interval where an earlier action arrives. The first acts from the start.
+def draw_places(
+    system: System, count: int, rng: np.random.Generator, harsh: bool = False
+) -> np.ndarray:
+    """Where each episode's delay, and then each of its gains, lies in its range, from 0 to 1.
 
-    With `harsh`, a third of the draws are at an end of their range, where policies fail first.
+    With `harsh`, a third of the draws are at or just past an end, where policies fail first.
     """
+    config, sizes = system.config, system.action_sizes
+    places = np.full((count, 1 + len(sizes) * max(sizes)), 0.5)
+    for (low, high), own in (config.delay_range, places[:, :1]), (config.gain_range, places[:, 1:]):
+        if low < high:
+            own += (_HARSH if harsh else 1.0) * (rng.uniform(0.0, 1.0, own.shape) - 0.5)
+    return places.clip(-_BEYOND, 1 + _BEYOND)
 
-    def __init__(self, system: System, count: int, harsh: bool = False) -> None:
-        self._system, self._stretch = system, _HARSH if harsh else 1.0
+
+def delays_and_gains(system: System, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[n] and [n, agents, action_dim]."""
+    (soonest, latest), (low, high) = system.config.delay_range, system.config.gain_range
+    delay = np.maximum(soonest + (latest - soonest) * places[:, 0], 0)
+    if system.seeded_starts and system.tick:  # each whole step is as likely as any other
+        first, last = round(soonest / system.tick), round(latest / system.tick)
+        delay = system.tick * (first + (places[:, 0] * (last - first + 1)) // 1).clip(first, last)
+    gain = np.maximum(low + (high - low) * places[:, 1:], 0)
+    return delay, gain.reshape(len(places), len(system.action_sizes), max(system.action_sizes))
+
+
+class Actuators:
+    """Cuts each interval where an earlier action arrives. The first acts from the start."""
+
+    def __init__(self, system: System, places: np.ndarray) -> None:
+        self._system, count = system, len(places)
         sizes = np.array(system.action_sizes)
         used = np.arange(sizes.max()) < sizes[:, None]
         self._zero = np.zeros(used.shape)  # the action at which a control is 0 in its own unit
         if system.control_low:
             low, high = np.array([system.control_low, system.control_high])
             self._zero[used] = (low + high) / np.where(high > low, low - high, np.inf)
-        self.delay, self.gain = np.zeros(count), np.ones((count, *used.shape))
+        self.delay, self.gain = delays_and_gains(system, places)
         self._fresh = np.ones(count, dtype=bool)
         # The oldest first. A wait is until that action arrives, from this interval's start.
         self._actions, self._waits = np.zeros((0, *self.gain.shape)), np.zeros((0, count))
         self._acting = np.zeros(count, dtype=np.int64)
 
-    def reset(self, which: np.ndarray, rng: np.random.Generator) -> None:
-        config, tick, count = self._system.config, self._system.tick, int(which.sum())
-
-        def draw(low: float, high: float, *shape: int) -> np.ndarray | float:
-            if low == high:
-                return low
-            share = 0.5 + self._stretch * (rng.uniform(0.0, 1.0, shape) - 0.5)
-            return np.maximum(low + (high - low) * share.clip(-_BEYOND, 1 + _BEYOND), 0)
-
-        delay = draw(*config.delay_range, count)
-        self.delay[which] = tick * np.round(delay / tick) if tick else delay
-        self.gain = self.gain.copy()
-        self.gain[which] = draw(*config.gain_range, count, *self._zero.shape)
+    def reset(self, which: np.ndarray, places: np.ndarray) -> None:
+        """The episodes of a mask begin anew, with nothing on its way to them."""
+        self.delay, self.gain = self.delay.copy(), self.gain.copy()
+        self.delay[which], self.gain[which] = delays_and_gains(self._system, places)
         self._fresh = self._fresh | which
+
+    def follow(self, rows: np.ndarray) -> None:
+        """Each episode becomes a copy of that of `rows`."""
+        self.delay, self.gain = self.delay[rows], self.gain[rows]
+        self._actions, self._waits = self._actions[:, rows], self._waits[:, rows]
+        self._fresh, self._acting = self._fresh[rows], self._acting[rows]
 
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> tuple[Outcome, Delivery]:
+        """As with no delay, only a divergence cuts an interval short."""
         system, everyone, slack = self._system, np.arange(len(dt)), _SIMULTANEOUS * dt
-        actions = np.concatenate([self._actions, [self._zero + self.gain * (action - self._zero)]])
+        gained = action + (self.gain - 1) * (action - self._zero)
+        actions = np.concatenate([self._actions, [gained]])
         waits = np.concatenate([self._waits, [self.delay]])
         waits[:, self._fresh], self._acting[self._fresh] = 0.0, -1
         now, going, whole = np.zeros(len(dt)), np.ones(len(dt), dtype=bool), None
@@ -76,27 +98,32 @@ class Actuators:
             piece = system.advance(physics[rows], held[rows], (until - now)[rows], rng)
             piece.cost_rate = piece.cost_rate * share
             shares[acting, everyone] += share
-            whole = piece if whole is None else _extended(whole, piece, going)
-            ended = piece.terminated | piece.unstable | piece.succeeded | piece.truncated
-            physics, now, going = whole.physics, until, going & np.logical_not(ended) & (until < dt)
+            whole = piece if whole is None else extended(system, whole, piece, going)
+            physics, now = whole.physics, until
+            going = going & np.logical_not(piece.unstable) & (until < dt)
         assert whole is not None
         oldest = self._acting.min()
         self._actions, self._waits = actions[oldest:], waits[oldest:] - dt
         self._acting, self._fresh = self._acting - oldest, np.zeros(len(dt), dtype=bool)
-        shares /= shares.sum(0)  # an episode may have ended within the interval
+        shares /= shares.sum(0)  # an episode may have diverged within the interval
         applied = (shares[..., None, None] * actions).sum(0)
         return whole, Delivery(applied, self.gain, shares[::-1].T)
 
 
-def _extended(whole: Outcome, piece: Outcome, rows: np.ndarray) -> Outcome:
+def extended(system: System, whole: Outcome, piece: Outcome, rows: np.ndarray) -> Outcome:
+    """`whole`, and in a mask's rows one more piece. Cost rates are shares of the interval's."""
     joined, everyone = {}, rows.all()
+    latest = ("physics", "constraint_at_end")
+    ends = ("terminated", "succeeded") * system.ends_at_decisions
     for name in (field.name for field in fields(Outcome)):
         before, after = getattr(whole, name), getattr(piece, name)
         if name == "cost_rate":
             after = before + after
-        elif name not in ("physics", "constraint_at_end") and after is not before:
+        elif name not in latest + ends and after is not before:
             after = np.maximum(before, after)  # a flag's `or`
         if not everyone and after is not before:
             after = np.where(rows[:, None] if np.ndim(after) == 2 else rows, after, before)
         joined[name] = after
+    if joined["succeeded"] is not False:
+        joined["succeeded"] = joined["succeeded"] & np.logical_not(joined["terminated"])
     return Outcome(**joined)

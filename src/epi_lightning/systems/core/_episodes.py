@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from epi_lightning._spec import Scenarios, TaskSpec
-from epi_lightning.systems.core._actuators import Actuators, Delivery
+from epi_lightning.systems.core._actuators import Actuators, Delivery, draw_places
 from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
+from epi_lightning.systems.core._rate_limiter import RateLimiter
 from epi_lightning.systems.core._system import Outcome, Record, System
 
 Controller = Callable[[Tensor, Tensor], Tensor]  # observations and dt to actions
@@ -79,8 +80,11 @@ class Episodes:
 
     def __init__(self, system: System, count: int, rng: np.random.Generator) -> None:
         self.system, self.count, self.rng = system, count, rng
-        self.harsh = False  # as in `Actuators`
+        # For training. Draws are as in `draw_places`, and rates are left to the policy, since it
+        # alone knows the last action of an episode that is carried on.
+        self.harsh = False
         self.actuators: Actuators | None = None
+        self.first_places: np.ndarray | None = None  # of their delays and gains, as they began
         self.delivery: Delivery | None = None  # of the last interval
         self.reset()
 
@@ -90,9 +94,13 @@ class Episodes:
         self._rows = np.arange(self.count)
         self.physics, self._intervals = scenarios.physics.copy(), scenarios.intervals.copy()
         self._go_to(np.zeros(self.count, dtype=np.int64))
-        if not self.system.config.has_ideal_actuators:
-            self.actuators = Actuators(self.system, self.count, self.harsh)
-            self.actuators.reset(np.ones(self.count, dtype=bool), self.rng)
+        system, places = self.system, scenarios.actuators
+        limited = system.action_rates and not self.harsh
+        self._limiter = RateLimiter(system, self.count) if limited else None
+        if not system.config.has_ideal_actuators:
+            if places is None:
+                places = draw_places(system, self.count, self.rng, self.harsh)
+            self.actuators, self.first_places = Actuators(system, places), places
 
     def reset(self, which: np.ndarray | None = None) -> None:
         """Start every episode anew, or those of a mask."""
@@ -107,7 +115,7 @@ class Episodes:
         )
         self._go_to(np.where(which, 0, self.step_index))
         if self.actuators:
-            self.actuators.reset(which, self.rng)
+            self.actuators.reset(which, draw_places(self.system, len(fresh), self.rng, self.harsh))
 
     def _go_to(self, step_index: np.ndarray) -> None:
         self.step_index = step_index
@@ -131,6 +139,8 @@ class Episodes:
         action = action.astype(float).clip(-1, 1)
         undefined = np.isnan(action).any((1, 2))
         action[undefined] = 0.0
+        if self._limiter:
+            action = self._limiter(action, self.step_index == 0, self.given_dt, dt)
         if self.actuators:
             outcome, self.delivery = self.actuators.advance(self.physics, action, dt, self.rng)
         else:
@@ -213,6 +223,8 @@ def record_episodes(
         # An ended episode shadows a live one: its own state may be slow or unsound to simulate.
         rows = np.where(alive, np.arange(len(alive)), alive.argmax())
         episodes.physics, episodes.dt = episodes.physics[rows], dt[rows]
+        if episodes.actuators and not alive.all():
+            episodes.actuators.follow(rows)
         if before_step:
             before_step(episodes, action[rows])
         outcome = episodes.step(action[rows])
@@ -230,4 +242,6 @@ def record_episodes(
         for finals in (columns[name][..., -system.final_constraints :] for name in _CONSTRAINTS):
             ending = np.arange(len(finals))[:, None] >= columns["alive"].sum(0) - 1
             finals[:] = np.where(ending[..., None], finals[-1], -np.abs(finals[-1]))
-    return Record(physics=np.stack(physics), **columns)
+    record = Record(physics=np.stack(physics), **columns)
+    record.actuators = episodes.first_places
+    return record

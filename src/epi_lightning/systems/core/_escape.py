@@ -49,8 +49,11 @@ def can_be_kept(system: System, record: Record, episodes: np.ndarray) -> np.ndar
     rng, steps = np.random.default_rng(0), len(record.dt)
     broken_at = record.violated[:, episodes].argmax(0)
     horizon = np.minimum(2 * broken_at + max(5, steps // 5), steps)
+    if system.final_constraints:
+        horizon[:] = steps
     intervals = np.where(record.alive, record.dt, record.dt[record.alive].mean())
-    scenarios = Scenarios(record.physics[0, episodes], intervals[: horizon.max(), episodes].T)
+    starts = Scenarios(record.physics[0], intervals[: horizon.max()].T, record.actuators)
+    scenarios = starts[episodes]
     own = np.nan_to_num(record.action[: horizon.max(), episodes]).clip(-1, 1).swapaxes(0, 1)
     plans = np.stack([_first_guesses(*it, rng) for it in zip(own, broken_at, strict=True)])
     unit = np.nan_to_num(record.constraint[record.alive]).std(0)

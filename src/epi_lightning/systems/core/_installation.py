@@ -9,16 +9,23 @@ from epi_lightning.systems.core._system import System
 
 _LATER = 10.0 ** np.arange(1, 7)  # episodes, at which an input that is periodic in time is seen
 _GROWTH = 1000.0  # of an input's range from the first of those to the last, if it is a bare time
+_ROUNDING = 1e-6  # of a step
 
 
 def require_installable(system: System) -> None:
     """For any verb."""
-    config, longest = system.config, system.config.delay_range[1]
-    if system.tick and 0 < longest < system.tick:
-        raise ConfigError(
-            f"task.delay ({longest:g} s) is less than this task's own step, {system.tick:g} s, "
-            "and it can be delayed only by whole steps"
-        )
+    config, (soonest, latest) = system.config, system.config.delay_range
+    if system.seeded_starts and (step := system.tick):
+        if any(abs(it / step - round(it / step)) > _ROUNDING for it in (soonest, latest)):
+            raise ConfigError(
+                f"task.delay is {config.delay} s, and this environment can be delayed only by "
+                f"whole steps of {step:g} s"
+            )
+        if soonest < latest and getattr(system, "lanes", 1) > 1:
+            raise ConfigError(
+                "task.delay cannot be drawn for copies of an environment that step together. "
+                "Give one delay, or make it with one copy."
+            )
     if config.clock.endless and system.finite_horizon:
         raise ConfigError(
             "task.clock.endless has no meaning for a system with a final cost or a final constraint"
@@ -40,7 +47,7 @@ def require_trainable(system: System) -> None:
             "task.clock.endless cannot train an existing environment, which ends its own episodes. "
             "Lengthen those, and task.training_steps."
         )
-    if clock.endless and "t" in system.state_names and _sees_a_bare_time(system):
+    if clock.endless and system.time_column is not None and _sees_a_bare_time(system):
         raise ConfigError(
             "with task.clock.endless no input may be a bare t, which would leave the range that "
             "training saw. Leave it out with `sees`, or give its sine and cosine in `observe`."
@@ -49,12 +56,12 @@ def require_trainable(system: System) -> None:
 
 def _sees_a_bare_time(system: System) -> bool:
     rng, clock = np.random.default_rng(0), system.config.clock
-    state = system.state(system.start(1, rng)).repeat(64, 0)
+    physics = system.start(1, rng).repeat(64, 0)
     ranges = []
     for episodes in _LATER:
         span = episodes * clock.episode_steps * mean_interval(clock)
-        state[:, system.state_names.index("t")] = rng.uniform(0, span, len(state))
+        physics[:, system.time_column] = rng.uniform(0, span, len(physics))
         with torch.no_grad():
-            ranges.append(np.ptp(system.observe(torch.from_numpy(state)).numpy(), axis=0))
+            ranges.append(np.ptp(system.sense(physics)[1].numpy(), axis=0))
     # An input of a long period has stopped growing by the last.
     return bool(((ranges[-1] > _GROWTH * ranges[0]) & (ranges[-1] > 2 * ranges[-2])).any())

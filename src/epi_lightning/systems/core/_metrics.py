@@ -25,6 +25,13 @@ def rate_interval(events: int, trials: int) -> list[float]:
     return [float(low), float(high)]
 
 
+def applies(system: System, record: Record, constraint: int) -> np.ndarray:
+    """The intervals [steps, n] in which it must hold: of a final constraint, only the last."""
+    if constraint < system.constraints - system.final_constraints:
+        return record.alive
+    return np.arange(len(record.dt))[:, None] == record.alive.sum(0) - 1
+
+
 def by_constraint(system: System, record: Record) -> list[dict[str, Any]]:
     """How often each constraint is broken, its greatest value in its own unit, and when.
 
@@ -33,7 +40,7 @@ def by_constraint(system: System, record: Record) -> list[dict[str, Any]]:
     """
     middles, entries = record.dt.cumsum(0) - record.dt / 2, []
     for index, name in enumerate(constraint_names(system)):
-        c = np.where(record.alive, record.constraint[..., index], -np.inf)
+        c = np.where(applies(system, record, index), record.constraint[..., index], -np.inf)
         broken, peak = ~(c <= 0), np.unravel_index(c.argmax(), c.shape)
         episodes = np.flatnonzero(broken.any(0))
         firsts = middles[broken[:, episodes].argmax(0), episodes]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -44,6 +45,7 @@ class Record:
     succeeded: np.ndarray
     truncated: np.ndarray
     final_cost: np.ndarray
+    actuators: np.ndarray | None = field(init=False, default=None)  # as in `Scenarios`
     cost: np.ndarray = field(init=False)  # [n], the integral of l, and the final cost
     violated: np.ndarray = field(init=False)  # [steps, n], at any time of the interval
 
@@ -78,6 +80,8 @@ class System(ABC):
     training_steps: int | None = None  # where training cuts an episode short
     tick: float | None = None  # intervals are exact only as whole multiples of this
     seeded_starts: bool = False  # a start is a seed: it may be replayed, but not perturbed
+    ends_at_decisions: bool = False  # an early end is judged by the state there alone
+    time_column: int | None = None  # of physics, if an observation can depend on it
     team: TeamSpec | None = None  # where the agents are alike, and each has one constraint
     # As in `TaskSpec`. Where one is empty, `task_spec` fills it.
     constraint_names: tuple[str, ...] = ()
@@ -101,7 +105,7 @@ class System(ABC):
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
-        """Hold `action` [n, agents, action_dim], already clipped, for `dt` [n]."""
+        """Hold `action` [n, agents, action_dim] for `dt` [n]. Only a gain takes it past ±1."""
 
     @abstractmethod
     def observe(self, state: Tensor) -> Tensor:
@@ -154,6 +158,12 @@ class System(ABC):
     def finer(self) -> "System":
         """The same task, integrated and sampled far more closely, to check the simulator by."""
         return self
+
+    def altered(self, **members: Any) -> Self:
+        """The same simulator with other members. `copy.copy` would build some systems anew."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **members)
+        return other
 
     def known_terms(self) -> KnownTerms:
         return KnownTerms(self.observe, self.own_constraint, constraint=self.constraint)

@@ -56,7 +56,7 @@ def examine_copies(recipe: Recipe, steps: int) -> tuple[bool, list[str]]:
             stack.callback(close, adapter.env)
             copies.append(Simulator(recipe, adapter))
         first, again, twin = (_Trace.of(copies[index], 1, steps) for index in (0, 0, 1))
-        other = _Trace.of(copies[1], 2, steps)
+        other = _Trace.of(copies[1], 2**24, steps)  # far off: a vector adds each copy's index
     reasons = []
     if first.drawn_from & other.drawn_from:
         reasons.append(

@@ -68,6 +68,12 @@ class Existing(System):
         ) * found.unbounded + (
             "the environment ignores the seed of its reset, so runs and episodes may not repeat.",
         ) * (not found.seeded)
+        weakest, strongest = config.gain_range
+        gained = np.outer([weakest, strongest], np.r_[found.low, found.high]).reshape(4, -1)
+        self.warnings += (
+            "task.actuator_gain can take a control outside the environment's action space. If the "
+            "environment clips its actions, that part of the gain has no effect.",
+        ) * bool(((gained < found.low) | (gained > found.high)).any())
         self.warnings += tuple(self.toothless([set()] * self.constraints))
         self._recipe = result.Recipe(config, found.hidden)
         self._pool = Pool(Hosts(self._recipe, threads), found.lanes, self._centre)
@@ -188,7 +194,9 @@ class Existing(System):
 
     def _controls(self, action: np.ndarray) -> np.ndarray:
         shares = action.reshape(len(action), -1)[:, self._sources]
-        return (self._centre + self._half_range * shares).clip(self._low, self._high)
+        controls = self._centre + self._half_range * shares
+        # The clip undoes rounding, and must not undo an actuator's gain.
+        return np.where(np.abs(shares) > 1, controls, controls.clip(self._low, self._high))
 
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
@@ -238,9 +246,12 @@ class Existing(System):
         """The environment's own, of the first episode. None if it draws none."""
         if self.lanes > 1:
             return None
-        taken = np.diff(record.physics[:, 0, _STEPS]).astype(int)
-        controls = self._controls(record.action[:, 0].astype(float).clip(-1, 1)).repeat(taken, 0)
-        steps = np.minimum(times / self.tick + _ROUNDING, taken.sum()).astype(int).tolist()
+        # What reached the environment, which a delay or a gain sets apart from the actions.
+        moves = self._pool.history(*record.physics[-1, 0, :_END].astype(np.int64).tolist())
+        taken = int(self.steps_taken(record)[0])
+        held = np.array([np.frombuffer(move.controls) for move in moves])
+        controls = held.repeat([move.steps for move in moves], 0)[:taken]
+        steps = np.minimum(times / self.tick + _ROUNDING, taken).astype(int).tolist()
         for backend in gl_backends():
             with closing(Worker(self._recipe, quiet=True, MUJOCO_GL=backend)) as worker:
                 worker.ask("film", int(record.physics[0, 0, _SEED]), controls, steps)

@@ -13,9 +13,10 @@ from epi_lightning.systems.core._system import System
 class ParallelTask(ParallelEnv):
     """Every agent's reward is minus the team's cost over the interval.
 
-    Its info holds `dt`, the interval that the next action will be held for, and of the interval
-    that just ended: `constraints`, the maximum of each c; `constraint`, the agent's own where
-    there is one for each, and else the greatest; `succeeded` and `unstable`.
+    Its info holds `dt`, the interval that the next action will be held for, or the last if none
+    is announced. Of the interval that just ended it holds `constraints`, the maximum of each c;
+    `constraint`, the agent's own where there is one for each, and else the greatest; `succeeded`
+    and `unstable`.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"name": "epi_lightning", "render_modes": []}
@@ -48,7 +49,8 @@ class ParallelTask(ParallelEnv):
         self, constraint: np.ndarray, succeeded: bool = False, unstable: bool = False
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         task, worst = self._task, constraint[0]
-        own = worst if task.constraints == task.agents else np.full(task.agents, worst.max())
+        each_has_one = task.constraints == task.agents and not task.final_constraints
+        own = worst if each_has_one else np.full(task.agents, worst.max())
         shared = {
             "dt": float(self._episodes.given_dt[0]),
             "succeeded": succeeded,

@@ -126,8 +126,17 @@ class MujocoPhysics:
     """Rows of MuJoCo's integration state: time, qpos, qvel, act, then inputs and solver memory."""
 
     def __init__(
-        self, robot: mujoco.MjSpec, agents: Agents, threads: int, bounds: Any = None
+        self,
+        robot: mujoco.MjSpec,
+        agents: Agents,
+        threads: int,
+        bounds: Any = None,
+        gained: bool = False,
     ) -> None:
+        """With `gained`, the agents' controls may pass their ctrlrange."""
+        clamp = int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
+        self._clamps_by_hand = gained and not robot.option.disableflags & clamp
+        robot.option.disableflags |= clamp * gained
         self.batches = Batches(robot, threads)
         model = self.model
         self._step, self._uneven = model.opt.timestep, False
@@ -155,6 +164,10 @@ class MujocoPhysics:
     ) -> Motion:
         """Hold `action` for `dt`: whole physics steps, then a shorter one if any time is left."""
         batch = self.batches.holding(rows)
+        if self._clamps_by_hand:  # those that no agent drives
+            limited = np.flatnonzero(self.model.actuator_ctrllimited)
+            at = self.columns("CTRL").start + limited
+            batch.state[:, at] = batch.state[:, at].clip(*self.model.actuator_ctrlrange[limited].T)
         batch.state[:, self._driven] = self.controls.values(action)
         exact = dt / self._step
         counts = np.maximum(1, np.ceil(exact - _ROUNDING))

@@ -44,6 +44,7 @@ def _rebuild(config: UserTaskConfig, threads: int) -> "MJCF":
 
 class MJCF(UserSystem):
     drawing = "mujoco"
+    time_column = 0
 
     def __init__(self, config: UserTaskConfig, user: MJCFSystem, threads: int) -> None:
         self.config, self._timeline = config, Timeline(config.clock)
@@ -79,8 +80,8 @@ class MJCF(UserSystem):
                 f"[['hip'], ['knee', 'ankle']], not {agents!r}"
             )
         try:
-            bounds = self.declared("control_bounds")
-            self.mujoco = MujocoPhysics(self.robot(), agents, threads, bounds)
+            bounds, gained = self.declared("control_bounds"), self.config.gain_range != (1, 1)
+            self.mujoco = MujocoPhysics(self.robot(), agents, threads, bounds, gained)
         except (ValueError, mujoco.FatalError) as error:
             raise ConfigError(f"{self.label('xml')} is not a model: {error}".strip()) from None
         self.action_sizes, self.tick = self.mujoco.action_sizes, self.mujoco.model.opt.timestep
@@ -116,6 +117,10 @@ class MJCF(UserSystem):
         self._drawing = Parameters(self)
         sample = self._drawing.named(torch.zeros(1, len(self._drawing.names)))
         sizes = {key: values.numel() for key, values in sample.items()}
+        if self.config.gain_range != (1, 1) and any(".ctrlrange" in key for key in sizes):
+            raise ConfigError(
+                "task.actuator_gain acts after a control's bounds, so ctrlrange cannot be drawn too"
+            )
         self._parameters, batches = ModelParameters(self.mujoco.model, sizes), self.mujoco.batches
         if self._parameters.change_the_model:
             batches.vary = self._parameters.vary

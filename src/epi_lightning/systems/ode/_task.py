@@ -39,6 +39,8 @@ _KEPT_ROWS = 256  # of the survey, on which gradients and the graph are tested
 class ODE(UserSystem):
     """It runs the user's own code. Only `for_training` runs the graph."""
 
+    ends_at_decisions = True
+
     def __init__(self, config: UserTaskConfig, user: ODESystem) -> None:
         self.config = config
         with self.adopting(user, ODESystem):
@@ -56,7 +58,7 @@ class ODE(UserSystem):
         self.control_low, self.control_high = map(
             tuple, np.array([controls.low, controls.high]).tolist()
         )
-        self.size, self.held_controls = layout.size, layout.held
+        self.size, self.held_controls, self.time_column = layout.size, layout.held, layout.time
         self.finite_horizon, self.noisy_sensors = self.equations.has_an_end, len(layout.noisy) > 0
         noisy = [layout.names[column] for column in layout.noisy]
         self.sensor_noise = tuple(zip(noisy, layout.sensor_noise.tolist(), strict=True))

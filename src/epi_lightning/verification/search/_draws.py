@@ -16,14 +16,35 @@ from torch.overrides import TorchFunctionMode
 
 _FLOAT32_REACH = 5.7  # deviations: torch makes float32 normals from 24 random bits
 
+Turn = tuple[int, ...]  # an interval, a piece of it, and a draw in that piece
+
 
 class Tape:
-    """The latents of `episodes`, as one block [episodes, width] for each draw in turn."""
+    """The latents of `episodes`, as one block [episodes, width] for each draw in turn.
 
-    def __init__(self, blocks: Sequence[np.ndarray], episodes: int, seed: int) -> None:
+    A delay cuts an interval into as many pieces as any episode of the batch needs. Once `go_to` is
+    called, a draw therefore gets the block that `turns` names for it, and not simply the next.
+    """
+
+    def __init__(
+        self, blocks: Sequence[np.ndarray], episodes: int, seed: int, turns: Sequence[Turn] = ()
+    ) -> None:
         self._blocks, self._episodes = blocks, episodes
         self.spare = np.random.default_rng(seed)  # for whatever the blocks do not cover
         self.served: list[np.ndarray] = []
+        self.turns: list[Turn] = []  # of those
+        self._block_of = {turn: index for index, turn in enumerate(turns)}
+        self._turn: Turn | None = None
+
+    def go_to(self, interval: int, piece: int) -> None:
+        self._turn = interval, piece, 0
+
+    def _next_block(self) -> int:
+        if (turn := self._turn) is None:
+            return len(self.served)
+        self.turns.append(turn)
+        self._turn = *turn[:2], turn[2] + 1
+        return self._block_of.get(turn, len(self._blocks))
 
     def take(self, shape: Sequence[int] | int | None) -> np.ndarray | None:
         """Latents of this shape, or None if it has no axis of episodes."""
@@ -32,7 +53,7 @@ class Tape:
         sizes, count = [int(size) for size in np.atleast_1d(shape)], self._episodes
         if count not in sizes and count > 1:
             return None
-        turn, width = len(self.served), math.prod(sizes) // count
+        turn, width = self._next_block(), math.prod(sizes) // count
         given = self._blocks[turn][:, :width] if turn < len(self._blocks) else np.empty((count, 0))
         block = np.hstack([given, self.spare.standard_normal((count, width - given.shape[1]))])
         self.served.append(block)

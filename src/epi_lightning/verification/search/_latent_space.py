@@ -6,10 +6,12 @@ from itertools import zip_longest
 import numpy as np
 
 from epi_lightning._spec import Scenarios
+from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
-from epi_lightning.systems.core._episodes import Controller, record_episodes
+from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.systems.core._system import Record, System
-from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch
+from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch, Turn
+from epi_lightning.verification.search._noise import Noise, run_with_noise
 from epi_lightning.verification.trials._trials import seed_from, seeded_system
 
 Blocks = list[np.ndarray]
@@ -33,29 +35,17 @@ def _follows_latents(system: System) -> bool:
     return np.allclose(*states, rtol=1e-5, atol=0.0, equal_nan=True)
 
 
-def run_with_noise(
-    system: System, controller: Controller, scenarios: Scenarios, noise: Blocks, seed: int
-) -> tuple[Record, Blocks]:
-    """The episodes, and the latents of the noise that they drew on their way."""
-    tape = Tape(noise, len(scenarios), seed)
-    with seeded_system(system, seed):
-        record = record_episodes(
-            system, controller, len(scenarios), TapedGenerator(tape), scenarios
-        )
-    return record, tape.served
-
-
 @dataclass
 class Run:
     scenarios: Scenarios
     record: Record
     served: dict[str, Blocks]
-    noise_seed: int
+    noise: Noise
 
 
 @dataclass
 class LatentSpace:
-    """Columns for the start with its parameters, the clock, and the noise along the episode.
+    """Columns for the start with its parameters, the clock, the actuators and the noise.
 
     A `start` that rejects, permutes or uses a draw that cannot be served is called for one episode
     at a time. One more column then seeds whatever is not served.
@@ -65,12 +55,14 @@ class LatentSpace:
     seeded: bool  # the start's latents choose a seed, so near ones give no near starts
     columns: dict[str, list[slice]] = field(default_factory=dict)  # a slice for each draw
     size: int = 0
+    turns: list[Turn] = field(default_factory=list)  # of the noise's draws
 
     @classmethod
     def of(cls, system: System, controller: Controller, seed: int) -> tuple["LatentSpace", Run]:
         """Found by watching a first batch, which is returned too."""
         space = cls(not _follows_latents(system), system.seeded_starts)
         pilot = space.run(system, controller, np.empty((BATCHES[0], 0)), seed)
+        space.turns = pilot.noise.turns
         widths = {stage: [it.shape[1] for it in blocks] for stage, blocks in pilot.served.items()}
         for stage, own in (widths | {"seed": [1] * space.singly}).items():
             if sum(own):
@@ -116,8 +108,12 @@ class LatentSpace:
         physics, of_start = self._starts(system, latents, rng)
         clock = Tape(self._blocks(latents, "clock"), len(latents), seed_from(rng))
         intervals = draw_intervals(system.config.clock, len(latents), TapedGenerator(clock))
-        scenarios, noise_seed = Scenarios(physics, intervals), seed_from(rng)
-        noise = self._blocks(latents, "noise")
-        record, noise = run_with_noise(system, controller, scenarios, noise, noise_seed)
-        served = {"start": of_start, "clock": clock.served, "noise": noise}
-        return Run(scenarios, record, served, noise_seed)
+        noise = Noise(self._blocks(latents, "noise"), seed_from(rng), self.turns)
+        actuators = Tape(self._blocks(latents, "actuators"), len(latents), seed_from(rng))
+        places = None
+        if not system.config.has_ideal_actuators:
+            places = draw_places(system, len(latents), TapedGenerator(actuators))
+        scenarios = Scenarios(physics, intervals, places)
+        record, noise = run_with_noise(system, controller, scenarios, noise)
+        served = {"start": of_start, "clock": clock.served, "noise": noise.blocks}
+        return Run(scenarios, record, served | {"actuators": actuators.served}, noise)

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from epi_lightning.verification.search._latent_space import BATCHES, LatentSpace, Run
 from epi_lightning.verification.search._worst_case import Episode
-from epi_lightning.verification.trials._trials import SEARCH, Extremes, Subject, seed_from, steady
+from epi_lightning.verification.trials._trials import SEARCH, Extremes, Steady, Subject, seed_from
 from epi_lightning.verification.trials._workers import Workers
 
 FEWEST_EPISODES = 500
@@ -38,7 +38,7 @@ class _Batch:
 def _run_batch(
     subject: Subject, space: LatentSpace, scales: np.ndarray, latents: np.ndarray, seed: int
 ) -> _Batch:
-    return _Batch.of(space.run(subject.system, steady(subject.policy), latents, seed), scales)
+    return _Batch.of(space.run(subject.system, Steady(subject.policy), latents, seed), scales)
 
 
 def _scales(pilot: Run, constraints: int) -> np.ndarray:
@@ -130,7 +130,7 @@ class Search:
         self._workers, self._budget = workers, budget
         self._rng, subject = np.random.default_rng([SEARCH, seed]), workers.shared
         self._space, pilot = LatentSpace.of(
-            subject.system, steady(subject.policy), seed_from(self._rng)
+            subject.system, Steady(subject.policy), seed_from(self._rng)
         )
         self.scales = _scales(pilot, subject.task.constraints)
         self._groups: list[_Chains] = []

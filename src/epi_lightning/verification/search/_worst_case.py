@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +11,23 @@ from torch import nn
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._files import read_json
-from epi_lightning._spec import Scenarios
+from epi_lightning._spec import Scenarios, TaskSpec
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides
 from epi_lightning.config.plugins._classes import is_plugin
+from epi_lightning.systems.core._actuators import delays_and_gains
 from epi_lightning.systems.core._episodes import task_spec
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training._evaluate import open_run, run_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.verification.search._latent_space import BATCHES, Run, run_with_noise
+from epi_lightning.verification.search._latent_space import BATCHES, Run
+from epi_lightning.verification.search._noise import Noise, run_with_noise
 from epi_lightning.verification.trials._trials import (
     Extremes,
+    Steady,
     fingerprint,
     finite_or_none,
-    steady,
     task_changes,
 )
 from epi_lightning.verification.trials._workers import one_thread
@@ -33,7 +35,7 @@ from epi_lightning.verification.trials._workers import one_thread
 log = logging.getLogger("epi_lightning")
 
 FORMAT = "epi_lightning.worst_case"
-VERSION = 1
+VERSION = 2  # 1 has no `actuators`, `turns` or `longest_pieces`
 
 Chosen = tuple[Algorithm, System, Record]
 
@@ -59,25 +61,27 @@ class Episode:
     intervals: np.ndarray
     # Some simulators choose their grid, and so their draws, by the longest interval in a batch.
     longest_in_batch: np.ndarray
-    noise: list[np.ndarray]
-    seed: int
+    noise: Noise
+    actuators: np.ndarray | None  # as in `Scenarios`
 
     @classmethod
     def of(cls, run: Run, row: int) -> "Episode":
-        intervals = run.scenarios.intervals[row].copy()
+        own = run.scenarios[np.array([row])]
+        intervals, actuators = own.intervals[0], None if own.actuators is None else own.actuators[0]
         longest = np.concatenate([run.record.dt.max(1), intervals[len(run.record.dt) :]])
-        noise = [block[row].copy() for block in run.served["noise"]]
-        return cls(run.scenarios.physics[row].copy(), intervals, longest, noise, run.noise_seed)
+        return cls(own.physics[0], intervals, longest, run.noise.of_episode(row), actuators)
 
     def run(self, system: System, policy: nn.Module) -> Record:
         def copies(row: np.ndarray) -> np.ndarray:
-            return np.tile(row, (BATCHES[0] if self.noise else 2, 1))
+            return np.tile(row, (BATCHES[0] if self.noise.blocks else 2, 1))
 
-        scenarios = Scenarios(copies(self.start), copies(self.intervals))
-        scenarios.intervals[-1] = self.longest_in_batch
+        actuators = None if self.actuators is None else copies(self.actuators)
+        scenarios = Scenarios(copies(self.start), copies(self.intervals), actuators)
+        if not self.noise.longest:
+            scenarios.intervals[-1] = self.longest_in_batch
         with one_thread():
-            noise = list(map(copies, self.noise))
-            record, _ = run_with_noise(system, steady(policy), scenarios, noise, self.seed)
+            noise = replace(self.noise, blocks=list(map(copies, self.noise.blocks)))
+            record, _ = run_with_noise(system, Steady(policy), scenarios, noise)
         steps = int(record.alive[:, 0].sum())
         names = [field.name for field in fields(record) if field.init]
         return Record(
@@ -85,12 +89,25 @@ class Episode:
         )
 
 
-def outcome(record: Record, names: tuple[str, ...], scales: np.ndarray) -> dict[str, Any]:
+def actuators_of(episode: Episode, system: System) -> dict[str, Any]:
+    """Its delay, and each control's gain."""
+    sizes = system.action_sizes
+    places = (
+        np.zeros(1 + len(sizes) * max(sizes)) if episode.actuators is None else episode.actuators
+    )
+    (delay,), (gains,) = delays_and_gains(system, places[None])
+    used = np.arange(max(sizes)) < np.array(sizes)[:, None]
+    return {"delay": float(delay), "actuator_gain": gains[used].tolist()}
+
+
+def outcome(record: Record, task: TaskSpec, scales: np.ndarray) -> dict[str, Any]:
     """Of a lone episode: the constraint that came nearest or went furthest, how far, and when."""
+    names = task.constraint_names
     extremes = Extremes.of(record, len(names))
     index = int((extremes.worst[0] / scales).argmax())
     values = np.nan_to_num(merged(record.constraint[:, 0], len(names))[:, index], nan=-np.inf)
-    step = len(values) - 1 if extremes.diverged[0] else int(values.argmax())
+    at_the_end = extremes.diverged[0] or index >= len(names) - task.final_constraints
+    step = len(values) - 1 if at_the_end else int(values.argmax())
     edges = np.concatenate([[0.0], record.dt[:, 0].cumsum()])
     return {
         "violated": bool(extremes.unsafe[0]),
@@ -110,11 +127,14 @@ def as_file(
         "policy": policy,
         "overrides": {key: value for key, value in changes.items() if not _names_code(value)},
         "digest": _digest(system, record),
-        "seed": episode.seed,
+        "seed": episode.noise.seed,
         "start": _plain(episode.start),
         "intervals": _plain(episode.intervals),
         "longest_in_batch": _plain(episode.longest_in_batch),
-        "noise": list(map(_plain, episode.noise)),
+        "actuators": None if episode.actuators is None else _plain(episode.actuators),
+        "noise": list(map(_plain, episode.noise.blocks)),
+        "turns": episode.noise.turns,
+        "longest_pieces": [[*place, length] for place, length in episode.noise.longest.items()],
     }
 
 
@@ -126,14 +146,24 @@ def _read(path: Path) -> tuple[Episode, dict[str, Any]]:
         rows = [contents[name] for name in ("start", "intervals", "longest_in_batch")]
         arrays = [np.array(row, dtype=float).reshape(len(row)) for row in rows + contents["noise"]]
         start, intervals, longest, *noise = arrays
-        clocks = np.stack([intervals, longest])
-        if not (clocks.size and np.isfinite(clocks).all() and (clocks > 0).all()):
+        turns = [tuple(map(int, turn)) for turn in contents.get("turns", [])]
+        pieces: dict[tuple[int, ...], float] = {
+            (int(step), int(piece)): float(length)
+            for step, piece, length in contents.get("longest_pieces", [])
+        }
+        if (places := contents.get("actuators")) is not None:
+            places = np.array(places, dtype=float).reshape(len(places))
+            if not ((places >= 0) & (places <= 1)).all():
+                raise ValueError("its actuators must be numbers from 0 to 1")
+        clocks = np.append(np.stack([intervals, longest]), list(pieces.values()))
+        if not (intervals.size and np.isfinite(clocks).all() and (clocks > 0).all()):
             raise ValueError("every interval must be a number above 0")
         for key, value in contents["overrides"].items():
             if not key.startswith("task.") or _names_code(value):
                 raise ValueError(f"it may override task.* only, and name no code, unlike {key}")
-        return Episode(start, intervals, longest, noise, abs(int(contents["seed"]))), contents
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        drawn = Noise(noise, abs(int(contents["seed"])), turns, pieces)
+        return Episode(start, intervals, longest, drawn, places), contents
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise ConfigError(f"{path} is damaged or incomplete: {error}") from None
 
 
@@ -150,6 +180,11 @@ def _replay(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
         raise ConfigError(
             f"{path} is of another task: its start has {len(episode.start)} numbers, not {width}"
         )
+    controls = len(system.action_sizes) * max(system.action_sizes)
+    if episode.actuators is not None and len(episode.actuators) != 1 + controls:
+        raise ConfigError(f"{path} is of another task: it has gains for other controls")
+    if episode.actuators is None and not system.config.has_ideal_actuators:
+        episode.actuators = np.full(1 + controls, 0.5)  # only an override gave it any
     record = episode.run(system, algorithm.policy)
     if contents.get("policy") != fingerprint(checkpoint):
         log.warning("%s was found for another policy: this one gets the same start and clock", path)

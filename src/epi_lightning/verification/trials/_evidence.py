@@ -1,6 +1,6 @@
 """What the certificate's episodes show beyond their count of violations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Evidence:
             list(map(_few, merged(both, count).T)),
             [np.c_[found.worst, record.cost]],
             wanted,
-            scenarios,
+            replace(scenarios, actuators=record.actuators),
             np.where(found.unsafe[:, None], -np.inf, found.worst),
         )._thinned()
 
@@ -49,8 +49,7 @@ class Evidence:
         ranked = np.argsort(-self.worst, axis=0, kind="stable").ravel().tolist()
         nearest = list(dict.fromkeys(ranked))[: self.wanted // 4]
         rows = sorted(list(dict.fromkeys([*nearest, *range(len(self.worst))]))[: self.wanted])
-        self.scenarios = Scenarios(self.scenarios.physics[rows], self.scenarios.intervals[rows])
-        self.worst = self.worst[rows]
+        self.scenarios, self.worst = self.scenarios[np.array(rows, dtype=int)], self.worst[rows]
         return self
 
     def __add__(self, later: "Evidence") -> "Evidence":

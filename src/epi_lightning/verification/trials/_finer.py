@@ -1,6 +1,5 @@
 """A check of the simulator: some of the certificate's episodes again, far more finely."""
 
-import copy
 import math
 from dataclasses import replace
 from functools import partial
@@ -9,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._spec import Scenarios
+from epi_lightning.systems.core._actuators import extended
 from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._system import Outcome, System
 from epi_lightning.systems.ode._task import ODE
-from epi_lightning.verification.trials._delay import extended
 from epi_lightning.verification.trials._trials import (
     FINER,
     Extremes,
@@ -54,7 +53,7 @@ def _in_parts(
     for share in np.diff(edges, axis=0):
         piece = system.advance(physics, action, share * dt, rng)
         piece.cost_rate = piece.cost_rate * share
-        whole = piece if whole is None else extended(whole, piece, sound)
+        whole = piece if whole is None else extended(system, whole, piece, sound)
         sound = sound & ~np.asarray(piece.unstable)
         physics = np.where(sound[:, None], whole.physics, physics)
     assert whole is not None
@@ -74,9 +73,7 @@ def _finer(system: System) -> tuple[System, int]:
     parts = max(_LEAST_PARTS, steps * hasattr(system, "user"))
     if system.tick:
         parts = max(parts, math.ceil(_PARTS_OF_A_TICK * mean_interval(clock) / system.tick))
-    split = copy.copy(fine)
-    split.advance = partial(_in_parts, fine, parts)  # type: ignore[method-assign]
-    return split, 64
+    return fine.altered(advance=partial(_in_parts, fine, parts)), 64
 
 
 def _compare(subject: Subject, scenarios: Scenarios, seed: int, index: int) -> np.ndarray:
@@ -97,10 +94,7 @@ def _compare(subject: Subject, scenarios: Scenarios, seed: int, index: int) -> n
 def check_simulator(workers: Workers[Subject], scenarios: Scenarios, seed: int) -> dict[str, Any]:
     batch = _finer(workers.shared.system)[1]
     shares = np.array_split(np.arange(len(scenarios)), math.ceil(len(scenarios) / batch))
-    jobs = (
-        (Scenarios(scenarios.physics[rows], scenarios.intervals[rows]), seed, index)
-        for index, rows in enumerate(shares)
-    )
+    jobs = ((scenarios[rows], seed, index) for index, rows in enumerate(shares))
     found = np.concatenate(list(workers.map(_compare, jobs)))
     names = zip(workers.shared.task.constraint_names, found.any(0), strict=False)
     return {

@@ -1,18 +1,18 @@
 """Tests of what the bound assumes: that episodes are independent draws of one distribution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import fdtrc
 from scipy.stats import rankdata
 
-from epi_lightning._spec import Scenarios
+from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._generators import global_generators, positions
 from epi_lightning.systems.external._task import Existing
-from epi_lightning.verification.trials._trials import Subject, generators_of, seeded_system, steady
+from epi_lightning.verification.trials._trials import Steady, Subject, generators_of, seeded_system
 
 BATCHES = 8  # that are compared
 _AGENTS_DRAWN = 1024  # of a team, in a batch that tests its starts
@@ -103,6 +103,7 @@ def _noise(subject: Subject, size: int) -> tuple[bool, list[str]]:
     generators = global_generators() + generators_of(system)
     with seeded_system(system, 0):
         one = draw_scenarios(system, 1, np.random.default_rng(0))
+    one = replace(one, actuators=draw_places(system, 1, np.random.default_rng(0)))
 
     def run(seed: int, count: int) -> tuple[np.ndarray, list[bytes | None]]:
         """Each episode's figures, and where the generators that it used have got to."""
@@ -110,8 +111,8 @@ def _noise(subject: Subject, size: int) -> tuple[bool, list[str]]:
         with seeded_system(system, seed):
             system.start(size, rng)  # which may seed one again
             before = positions(generators)
-            copies = Scenarios(one.physics.repeat(count, 0), one.intervals.repeat(count, 0))
-            record = record_episodes(system, steady(subject.policy), count, rng, copies)
+            copies = one[np.zeros(count, dtype=int)]
+            record = record_episodes(system, Steady(subject.policy), count, rng, copies)
             after = positions(generators)
         figures = np.c_[system.state(record.physics[-1]), record.constraint.max(0), record.cost]
         used = [last if first != last else None for first, last in zip(before, after, strict=True)]

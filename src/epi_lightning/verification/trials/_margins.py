@@ -1,10 +1,7 @@
 """How far the task can be changed before the policy violates a constraint."""
 
 import contextlib
-import inspect
-import math
-from collections.abc import Generator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +9,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from epi_lightning._errors import ConfigError, EpiError, suggest
+from epi_lightning._errors import EpiError
 from epi_lightning._spec import Scenarios, TeamSpec
-from epi_lightning.config._load import flatten
-from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes
+from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.core._episodes import (
+    Controller,
+    draw_scenarios,
+    for_one_episode,
+    record_episodes,
+)
 from epi_lightning.systems.core._system import Record, System
-from epi_lightning.verification.trials._delay import delayed
+from epi_lightning.verification.trials._ladders import BISECTIONS, LONG_RUN, Margin
 from epi_lightning.verification.trials._trials import (
     MARGINS,
     Extremes,
@@ -28,109 +30,7 @@ from epi_lightning.verification.trials._trials import (
 from epi_lightning.verification.trials._workers import Workers
 
 EPISODES = 200
-_MOST_EXCUSED = 0.02
-_BISECTIONS = 3
-_SLOWER = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0)
-_DELAYS = (0.05, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # mean intervals
-_SENSOR_NOISE = (0.01, 0.03, 0.1, 0.2, 0.5, 1.0)  # deviations of each observation
-_FACTORS = (1.02, 1.05, 1.1, 1.25, 1.5, 2.0, 4.0)
-_TOWARDS_A_LIMIT = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.0)
-
-
-@dataclass
-class Margin:
-    """One change, made larger along `ladder` until most episodes violate."""
-
-    name: str  # slower_clock, actuation_delay, sensor_noise, or a task.* key
-    unit: str
-    nominal: float
-    ladder: list[float]
-    grain: float | None = None  # levels are whole multiples of it
-    tolerated: float | None = None  # with no violation there, nor at any level before it
-    violates_at: float | None = None
-    curve: list[list[float]] = field(default_factory=list)  # levels, and the share that violates
-    note: str = ""
-
-    def levels(self, already: np.ndarray) -> Generator[float, np.ndarray | str]:
-        """Yields levels to try, and is sent which episodes violate there, or why none can run.
-
-        The few episodes that violate `already`, with no change, are not the change's doing.
-        """
-        self._excused = already & (already.mean() <= _MOST_EXCUSED)
-        self._record(self.nominal, already)
-        if self._excused.any():
-            self.note = f"leaves out {already.sum()} violating with no change"
-        for level in dict.fromkeys(map(self._rounded, self.ladder)):
-            if level == self.nominal or self.curve[-1][1] > 0.5:
-                continue
-            if isinstance(unsafe := (yield level), str):
-                self.note = f"{level:g} cannot be run: {unsafe}"
-                break
-            self._record(level, unsafe, decides=self.violates_at is None)
-        for _ in range(_BISECTIONS):
-            if self.tolerated is None or self.violates_at is None:
-                break
-            level = self._rounded((self.tolerated + self.violates_at) / 2)
-            if level in (self.tolerated, self.violates_at):
-                break
-            if not isinstance(unsafe := (yield level), str):
-                self._record(level, unsafe)
-        self.curve.sort()
-
-    def _rounded(self, level: float) -> float:
-        return self.grain * round(level / self.grain) if self.grain else level
-
-    def _record(self, level: float, unsafe: np.ndarray, decides: bool = True) -> None:
-        self.curve.append([level, float(unsafe.mean())])
-        if decides and (unsafe & ~self._excused).any():
-            self.violates_at = level
-        elif decides:
-            self.tolerated = level
-
-
-def _numbers(system: System) -> dict[str, Any]:
-    """The task's numeric settings, with the arguments that a user's class leaves at a default."""
-    values = flatten(asdict(system.config), "task.")
-    if (user := getattr(system, "user", None)) is not None:
-        for name, parameter in inspect.signature(type(user)).parameters.items():
-            values.setdefault(f"task.arguments.{name}", parameter.default)
-    return {key: value for key, value in values.items() if type(value) in (int, float)}
-
-
-def _of_a_setting(system: System, wish: str) -> list[Margin]:
-    """`key` goes both ways from its value, and `key=limit` towards that."""
-    key, _, limit = (part.strip() for part in wish.partition("="))
-    numbers = _numbers(system)
-    if key not in numbers:
-        raise ConfigError(
-            f"cannot vary '{key}': it is no number of this task. {suggest(key, numbers)}"
-        )
-    value = numbers[key]
-    if limit:
-        try:
-            end = float(limit)
-        except ValueError:
-            end = math.nan
-        if not math.isfinite(end) or end == value:
-            raise ConfigError(f"cannot vary {key} from {value:g} towards '{limit}'")
-        ladders = [[value + share * (end - value) for share in _TOWARDS_A_LIMIT]]
-    elif value == 0:
-        raise ConfigError(f"{key} is 0, so say how far to vary it, as in {key}=0.1")
-    else:
-        ladders = [[value * factor**way for factor in _FACTORS] for way in (-1, 1)]
-    # Among a user's arguments, 2 may well mean 2.0.
-    whole = isinstance(value, int) and not key.startswith("task.arguments.")
-    return [Margin(key, "", value, ladder, 1 if whole else None) for ladder in ladders]
-
-
-def planned_margins(subject: Subject, vary: Sequence[str]) -> list[Margin]:
-    delays = [share * subject.task.mean_dt for share in _DELAYS]
-    return [
-        Margin("slower_clock", "factor", 1.0, list(_SLOWER)),
-        Margin("actuation_delay", "s", 0.0, delays, subject.system.tick),
-        Margin("sensor_noise", "deviations", 0.0, list(_SENSOR_NOISE)),
-        *(margin for wish in vary for margin in _of_a_setting(subject.system, wish)),
-    ]
+_BATCH_NUMBERS = 10_000_000  # of a long run's recorded physics, which bounds a worker's memory
 
 
 def _noisy(policy: Controller, deviation: Tensor, seed: int, team: TeamSpec | None) -> Controller:
@@ -154,30 +54,72 @@ def _slowed(intervals: np.ndarray, factor: float, tick: float | None) -> np.ndar
     return tick * np.maximum(1, np.diff(np.round(slowed.cumsum(1) / tick), prepend=0))
 
 
+def _changed(subject: Subject, name: str, level: float, stack: contextlib.ExitStack) -> System:
+    def built(key: str, value: Any) -> System:
+        return stack.enter_context(contextlib.closing(subject.changed({key: value})))
+
+    system, config = subject.system, subject.system.config
+    if name == "actuation_delay":
+        return system.altered(config=replace(config, delay=level))
+    if name == "actuator_gain":
+        middle = sum(config.gain_range) / 2
+        gain = [max(0.0, middle - level), middle + level]
+        if hasattr(system, "mujoco"):  # whose model must be compiled with no clamp on its controls
+            return built("task.actuator_gain", gain)
+        return system.altered(config=replace(config, actuator_gain=gain))
+    if name == "unannounced_clock":
+        return system.altered(config=replace(config, clock=replace(config.clock, announced=False)))
+    return built(name, level) if name.startswith("task.") else system
+
+
+def _scenarios(system: System, rng: np.random.Generator, seed: int) -> Scenarios:
+    """Delays and gains have a stream of their own, so that adding them moves no other draw."""
+    shape = EPISODES, 1 + len(system.action_sizes) * max(system.action_sizes)
+    places = np.random.default_rng([MARGINS, seed, 1]).random(shape)
+    return replace(draw_scenarios(system, EPISODES, rng), actuators=places)
+
+
 def _episodes(subject: Subject, name: str, level: float, spread: Tensor, seed: int) -> Record:
     """Every level has the same draws, so a difference between levels is the change's doing."""
-    rng = np.random.default_rng([MARGINS, seed])
-    system = subject.changed({name: level}) if name.startswith("task.") else subject.system
-    controller: Controller = subject.policy
-    with seeded_system(system, seed_from(rng)), contextlib.ExitStack() as stack:
-        if system is not subject.system:
-            stack.callback(system.close)
-        scenarios = draw_scenarios(system, EPISODES, rng)
+    rng, controller = np.random.default_rng([MARGINS, seed]), for_one_episode(subject.policy)
+    with contextlib.ExitStack() as stack:
+        system = _changed(subject, name, level, stack)
+        stack.enter_context(seeded_system(system, seed_from(rng)))
+        scenarios = _scenarios(system, rng, seed)
         if name == "slower_clock":
-            scenarios = Scenarios(
-                scenarios.physics, _slowed(scenarios.intervals, level, system.tick)
-            )
-        elif name == "actuation_delay":
-            system = delayed(system, level)
+            slowed = _slowed(scenarios.intervals, level, system.tick)
+            scenarios = replace(scenarios, intervals=slowed)
         elif name == "sensor_noise":
             controller = _noisy(controller, level * spread, seed, system.team)
         return record_episodes(system, controller, EPISODES, rng, scenarios)
 
 
-def _unsafe(
+def _first_violations(subject: Subject, seed: int) -> np.ndarray:
+    """In a long run, counted in episodes. Infinite where there is none."""
+    system, clock = subject.system, subject.system.config.clock
+    rng, later = np.random.default_rng([MARGINS, seed]), np.random.default_rng([MARGINS, seed, 2])
+    with seeded_system(system, seed_from(rng)):
+        scenarios, found = _scenarios(system, rng, seed), []
+        more = [draw_intervals(clock, EPISODES, later) for _ in range(LONG_RUN - 1)]
+        scenarios = replace(scenarios, intervals=np.hstack([scenarios.intervals, *more]))
+        if system.team:  # which would end its episodes by the time
+            system = system.altered(duration=np.inf)
+        size = max(1, _BATCH_NUMBERS // (scenarios.physics[0].size * scenarios.intervals[0].size))
+        for start in range(0, EPISODES, size):
+            some = scenarios[start : start + size]
+            record = record_episodes(system, subject.policy, len(some), rng, some)
+            first = np.where(record.violated.any(0), record.violated.argmax(0), len(record.dt) - 1)
+            first = (first + 1) / clock.episode_steps
+            found.append(np.where(Extremes.of(record).unsafe, first, np.inf))
+    return np.concatenate(found)
+
+
+def _answer(
     subject: Subject, name: str, level: float, spread: Tensor, seed: int
 ) -> np.ndarray | str:
     try:
+        if name == "long_run":
+            return _first_violations(subject, seed)
         return Extremes.of(_episodes(subject, name, level, spread, seed)).unsafe
     except EpiError as error:
         return str(error)
@@ -193,14 +135,14 @@ def measure_margins(
     already = Extremes.of(nominal).unsafe
     walks = {index: margin.levels(already) for index, margin in enumerate(margins)}
     answers: dict[int, Any] = dict.fromkeys(walks)
-    most = sum(len(margin.ladder) + _BISECTIONS for margin in margins)
+    most = sum(len(margin.ladder) + BISECTIONS for margin in margins)
     with tqdm(desc="margins", total=most * EPISODES, unit="episode", disable=None) as bar:
         while answers:
             asked = {}
             for index, answer in answers.items():
                 with contextlib.suppress(StopIteration):
                     asked[index] = margins[index].name, walks[index].send(answer), spread, seed
-            answers = dict(zip(asked, workers.map(_unsafe, asked.values()), strict=True))
+            answers = dict(zip(asked, workers.map(_answer, asked.values()), strict=True))
             bar.update(len(asked) * EPISODES)
         bar.total = bar.n
     return [

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._load import Overrides, flatten
-from epi_lightning.systems.core._episodes import Controller, task_spec
+from epi_lightning.systems.core._episodes import task_spec
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.systems.external._generators import own_generators, seeded
 from epi_lightning.tasks._registry import build_system
@@ -78,20 +78,30 @@ def task_changes(checkpoint: Checkpoint, overrides: Overrides) -> dict[str, Any]
     return changes
 
 
-def steady(policy: nn.Module) -> Controller:
-    """The policy in float64, rounded to float32.
+class Steady:
+    """The policy in float64, with its actions rounded to float32.
 
     In float32 an action's last bit depends on the size of its batch, and contacts amplify that.
     """
-    precise = copy.deepcopy(policy).double()
 
-    def act(observation: Tensor, dt: Tensor) -> Tensor:
+    def __init__(self, policy: nn.Module) -> None:
+        self._policy, self._precise = policy, copy.deepcopy(policy).double()
+
+    def step(self, observation: Tensor, dt: Tensor, memory: Any = None) -> tuple[Tensor, Any]:
         try:
-            return precise(observation.double(), dt.double()).float()
+            action, memory = _step(self._precise, observation.double(), dt.double(), memory)
         except RuntimeError:  # a user's policy that knows only float32
-            return policy(observation, dt)
+            return _step(self._policy, observation, dt, memory)
+        return action.float(), memory
 
-    return act
+    def __call__(self, observation: Tensor, dt: Tensor) -> Tensor:
+        return self._precise(observation.double(), dt.double()).float()
+
+
+def _step(policy: Any, observation: Tensor, dt: Tensor, memory: Any) -> tuple[Tensor, Any]:
+    if hasattr(policy, "step"):
+        return policy.step(observation, dt, memory)
+    return policy(observation, dt), None
 
 
 class Subject:
@@ -105,6 +115,16 @@ class Subject:
         system.close()
         self.system = build_system(config.task, threads=1)
         self.task = task_spec(self.system)
+        if self.task.action_rates != checkpoint.task.action_rates:
+            self.warnings.append(
+                "the policy keeps the control_rate_bounds that it was trained with. These differ, "
+                "and the simulation holds its actions to them as well"
+            )
+        if self.task.announced and not checkpoint.task.announced:
+            self.warnings.append(
+                "the policy was trained to be given the interval that has just ended, and is given "
+                "the coming one here. Leave task.clock.announced false"
+            )
         self.policy: nn.Module = checkpoint.algorithm(trusted=config.algorithm.name).policy
 
     def close(self) -> None:
