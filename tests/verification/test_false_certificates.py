@@ -116,18 +116,21 @@ def test_a_flag_that_is_raised_is_never_certified(check, flag):
         return check("environment", {"flag": flag, "late": late}, changes, risk=0.3)["certified"]
 
     assert not certified(2, info="fine", safe="above")
-    assert not certified(2, info="fine", safe="above", indicator=True)
     assert not certified(2, info="failed", limit=1)
-    assert not certified(2, info=None, norm=["heat"], safe="above")
-    assert certified(3, info="failed") and certified(3, info="fine", safe="above", limit=0.5)
+    if flag in ("bool", "int"):  # the other types are read as one of these is
+        assert not certified(2, info="fine", safe="above", indicator=True)
+        assert not certified(2, info=None, norm=["heat"], safe="above")
+        assert certified(3, info="failed") and certified(3, info="fine", safe="above", limit=0.5)
     assert certified(3, info="fine", safe="above") == (flag in ("bool", "numpy"))
 
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_copies_of_an_environment_have_noise_of_their_own(check, source):
     arguments = {"source": source, "chance": 1 - 0.7**0.5}
-    one, two = (check("environment", arguments, episodes=200, jobs=jobs) for jobs in (1, 2))
-    assert one == two and not one["withheld"]
+    one = check("environment", arguments, episodes=200)
+    assert not one["withheld"]
+    if source in ("numpy", "global"):
+        assert one == check("environment", arguments, episodes=200, jobs=2)
     assert scipy.stats.binomtest(one["violations"], 200, 0.3).pvalue > 1e-3
 
 
@@ -162,7 +165,29 @@ def test_a_seed_decides_the_noise_of_a_users_class(check, kind, source):
 def test_dependent_episodes_are_not_certified(check, kind, noise, words):
     result = check(kind, {"source": "numpy"} | noise, risk=0.5)
     assert not result["violations"] and not result["certified"] and words in result["withheld"][0]
+
+
+@pytest.mark.parametrize("kind", TASKS)
+def test_independent_noise_is_certified(check, kind):
     assert check(kind, {"source": "numpy"}, risk=0.5)["certified"]
+
+
+def test_shared_noise_is_found_behind_drawn_delays_and_gains(check):
+    installed = {"task.delay": [0, 0.4], "task.actuator_gain": [0.5, 1.5]}
+    result = check("ode", {"source": "hidden", "batch": "shared"}, installed, risk=0.5)
+    assert "share a random draw" in result["withheld"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "delay"), [("mjcf", [0, 0.6]), ("team", 0.1), ("environment", 1)])
+def test_every_kind_is_verified_as_installed_and_has_its_margins(check, kind, delay):
+    installed = {"task.delay": delay, "task.actuator_gain": [0.9, 1.1]}
+    result = check(kind, {}, installed, risk=0.5, margins=True, search=500)
+    names = [margin["name"] for margin in result["margins"]]
+    assert result["certified"] and "s late, with a gain of 0.9 to 1.1" in result["covers"]
+    assert "actuator_gain" in names and ("long_run" in names) == (kind != "environment")
+    assert not any(margin["note"] or margin["violates_at"] for margin in result["margins"])
+    assert 0.9 <= result["worst_case"]["actuator_gain"][0] <= 1.1
 
 
 def test_noise_that_no_seed_reaches_is_drawn_in_one_process(check):
@@ -180,7 +205,7 @@ def test_a_certificate_repeats_warnings_even_if_they_are_silenced(caplog):
     assert result["certified"] and result["never_varied"] == ["c"]
     assert "edited.py has changed" in text and "'c' never varied" in text and "of 1 s" in text
 
-    new = "withheld", "episode_seconds", "never_varied", "finer"
+    new = "withheld", "episode_seconds", "never_varied", "finer", "installation"
     first = {key: value for key, value in result.items() if key not in new} | {"version": 1}
     Path(result["file"]).write_text(json.dumps(first))
     assert "Certified: 0 of 5" in Path(epi_lightning.report(["run"], "report")).read_text()

@@ -5,6 +5,7 @@ import re
 import types
 from dataclasses import fields, is_dataclass
 from decimal import Decimal
+from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
 from epi_lightning._errors import ConfigError, suggest
@@ -116,6 +117,7 @@ def all_keys(schema: type, prefix: str) -> list[str]:
     return keys
 
 
+@cache
 def field_types(schema: type) -> dict[str, Any]:
     hints = get_type_hints(schema)
     return {field.name: hints[field.name] for field in fields(schema)}

@@ -1,7 +1,9 @@
 """A checkpoint as the verbs use it: its networks, and whether it fits a run."""
 
+import copy
 import logging
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +61,13 @@ class Checkpoint(StoredRun):
 
     def config(self, overrides: Overrides = ()) -> RunConfig:
         """Of a user's algorithm, only the settings of its parent."""
+        return self._resolved(overrides) if overrides else copy.deepcopy(self._as_stored)
+
+    @cached_property
+    def _as_stored(self) -> RunConfig:
+        return self._resolved(())
+
+    def _resolved(self, overrides: Overrides) -> RunConfig:
         schema = ALGORITHMS.get(self.parent or "", AlgorithmConfig)
         return load_stored(self.settings(), overrides, schema)
 

@@ -172,7 +172,7 @@ def _replay(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
     algorithm, system = open_run(checkpoint, overrides)
     if contents["overrides"]:
         system.close()
-        changes = contents["overrides"] | task_changes(checkpoint, overrides)
+        changes = contents["overrides"] | task_changes(checkpoint, checkpoint.config(overrides))
         system = build_system(checkpoint.config(changes).task)
         checkpoint.refuse(checkpoint.task_differences(task_spec(system)))
     width = system.start(1, np.random.default_rng(0)).shape[1]

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._load import Overrides, flatten
+from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._episodes import task_spec
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.systems.external._generators import own_generators, seeded
@@ -65,11 +66,9 @@ def fingerprint(checkpoint: Checkpoint) -> str:
     return digest.hexdigest()[:16]
 
 
-def task_changes(checkpoint: Checkpoint, overrides: Overrides) -> dict[str, Any]:
-    """`overrides` as plain values by dotted key, which need no other file."""
-    before, after = (
-        flatten(asdict(checkpoint.config(given).task), "task.") for given in ((), overrides)
-    )
+def task_changes(checkpoint: Checkpoint, changed: RunConfig) -> dict[str, Any]:
+    """As plain values by dotted key, which need no other file."""
+    before, after = (flatten(asdict(it.task), "task.") for it in (checkpoint.config(), changed))
     changes = {key: value for key, value in after.items() if before.get(key, ...) != value}
     if any(key.startswith("task.clock.") for key in changes):
         # Last, since `dt` or `intervals` alone would choose a kind of clock.
@@ -108,12 +107,14 @@ class Subject:
     """What is verified. Its physics has one thread, which a fork keeps."""
 
     def __init__(self, checkpoint: Checkpoint, overrides: Overrides) -> None:
-        self.checkpoint, self.changes = checkpoint, task_changes(checkpoint, overrides)
         self.warnings: list[str] = []  # of opening its task, such as of an edited file
         with _noting_warnings(self.warnings):
             config, system = open_task(checkpoint, overrides)
-        system.close()
-        self.system = build_system(config.task, threads=1)
+        self.checkpoint, self.changes = checkpoint, task_changes(checkpoint, config)
+        if system.seeded_starts or hasattr(system, "mujoco"):  # the others have no threads
+            system.close()
+            system = build_system(config.task, threads=1)
+        self.system = system
         self.task = task_spec(self.system)
         if self.task.action_rates != checkpoint.task.action_rates:
             self.warnings.append(
