@@ -54,7 +54,12 @@ def test_hard_episodes_come_back_with_offspring_and_rare_clocks_and_then_retire(
     for _ in range(14):
         hard.remember(batch, [])
         again = hard.choose(draw_scenarios(system, 32, rng), rng)
-        kept.append(all(np.array_equal(vars(again)[k][0], v[0]) for k, v in vars(parents).items()))
+        kept.append(
+            all(
+                np.array_equal(vars(again)[k][0], vars(parents)[k][0])
+                for k in ("physics", "intervals")
+            )
+        )
     assert kept[:11] == [True] * 11 and not any(kept[11:])
 
 

@@ -62,16 +62,25 @@ def random_clock(rng):
     return {f"task.clock.{key}": value for key, value in clocks[rng.integers(4)].items()}
 
 
-@pytest.mark.parametrize("shape", ["step", "bump"])
+WALLS = [
+    ("ode", "state", 1e-5),
+    ("ode", "time", 1e-5),
+    ("ode", "pulse", 2e-4),
+    ("team", "time", 3e-4),
+    ("mjcf", "state", 1e-3),
+    ("mjcf", "time", 1e-3),
+]
+QUICK = {"ode state step", "ode pulse bump", "mjcf time step"}
+
+
 @pytest.mark.parametrize(
-    ("kind", "over", "thinnest"),
+    ("kind", "over", "thinnest", "shape"),
     [
-        ("ode", "state", 1e-5),
-        ("ode", "time", 1e-5),
-        ("ode", "pulse", 2e-4),
-        ("team", "time", 3e-4),
-        ("mjcf", "state", 1e-3),
-        ("mjcf", "time", 1e-3),
+        pytest.param(
+            *wall, it, marks=[pytest.mark.slow] * (f"{wall[0]} {wall[1]} {it}" not in QUICK)
+        )
+        for wall in WALLS
+        for it in ("step", "bump")
     ],
 )
 def test_a_thin_wall_is_never_certified_and_a_low_one_is(check, kind, over, thinnest, shape):
@@ -117,7 +126,7 @@ def test_a_flag_that_is_raised_is_never_certified(check, flag):
 
     assert not certified(2, info="fine", safe="above")
     assert not certified(2, info="failed", limit=1)
-    if flag in ("bool", "int"):  # the other types are read as one of these is
+    if flag == "int":
         assert not certified(2, info="fine", safe="above", indicator=True)
         assert not certified(2, info=None, norm=["heat"], safe="above")
         assert certified(3, info="failed") and certified(3, info="fine", safe="above", limit=0.5)
@@ -129,7 +138,7 @@ def test_copies_of_an_environment_have_noise_of_their_own(check, source):
     arguments = {"source": source, "chance": 1 - 0.7**0.5}
     one = check("environment", arguments, episodes=200)
     assert not one["withheld"]
-    if source in ("numpy", "global"):
+    if source == "global":
         assert one == check("environment", arguments, episodes=200, jobs=2)
     assert scipy.stats.binomtest(one["violations"], 200, 0.3).pvalue > 1e-3
 

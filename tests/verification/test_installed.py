@@ -128,6 +128,7 @@ def test_the_worst_case_has_the_same_noise_alone_as_in_its_batch(everything):
     assert len({place[1] for place in search.worst.noise.longest}) > 2
 
 
+@pytest.mark.slow
 def test_every_verb_takes_a_policy_with_a_memory(everything, caplog):
     one, two = (
         epi.verify(everything, risk=0.1, search=500 * (jobs == 1), margins=jobs == 1, jobs=jobs)

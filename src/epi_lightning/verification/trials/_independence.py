@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtrc
 from scipy.stats import rankdata
+from torch import Tensor
 
 from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
-from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
+from epi_lightning.systems.core._episodes import draw_scenarios, for_one_episode, record_episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._generators import global_generators, positions
 from epi_lightning.systems.external._task import Existing
@@ -107,12 +108,17 @@ def _noise(subject: Subject, size: int) -> tuple[bool, list[str]]:
 
     def run(seed: int, count: int) -> tuple[np.ndarray, list[bytes | None]]:
         """Each episode's figures, and where the generators that it used have got to."""
-        rng = np.random.default_rng(seed)
+        rng, policy = np.random.default_rng(seed), for_one_episode(Steady(subject.policy))
+        before: list[bytes] = []
+
+        def act(observation: Tensor, dt: Tensor) -> Tensor:
+            before[:] = before or positions(generators)  # now that every start has been drawn
+            return policy(observation, dt)
+
         with seeded_system(system, seed):
             system.start(size, rng)  # which may seed one again
-            before = positions(generators)
             copies = one[np.zeros(count, dtype=int)]
-            record = record_episodes(system, Steady(subject.policy), count, rng, copies)
+            record = record_episodes(system, act, count, rng, copies)
             after = positions(generators)
         figures = np.c_[system.state(record.physics[-1]), record.constraint.max(0), record.cost]
         used = [last if first != last else None for first, last in zip(before, after, strict=True)]
