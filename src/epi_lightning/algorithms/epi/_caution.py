@@ -18,8 +18,8 @@ _TOO_NEAR, _TOO_FAR = -0.7, -1.3  # margins
 _WIDENING = 3.0  # times the rate of narrowing, at the most
 _WIDEST_FOR_HARD = 0.2
 _LAST_NARROWING = 0.85  # share of the run
-_NEAR_MISS = 0.0
-_BLOCKED, _USUALLY_STUCK = 0.7, 0.3
+_BLOCKED = 0.7  # of a constraint's pull on the controls, from which an episode is stuck
+_USUALLY_STUCK = 0.3  # share of episodes, from which being stuck is the margin's business
 _NEAR = 3.0  # margins
 _PRESSING = 0.25  # share of episodes near a margin, from which it narrows at the full rate
 
@@ -104,8 +104,7 @@ class Caution(nn.Module):
         """A wider one is no use while the price cannot hold this one. A narrower one gains nothing
         where no episode comes near it."""
         config = self.config
-        line = _NEAR_MISS * bulk.clamp(-2, 0) if self._installed else 0.0
-        excess = (worst > line).float().mean(0) / config.violation_target - 1
+        excess = (worst > 0).float().mean(0) / config.violation_target - 1
         wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
         near = ((worst > -_NEAR).float().mean(0) / _PRESSING).clamp(max=1)
         narrower = excess * near * (self._installed or progress < _LAST_NARROWING)

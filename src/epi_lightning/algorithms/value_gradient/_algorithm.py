@@ -35,7 +35,7 @@ from epi_lightning.networks._spread import Spread
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
 _PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturated
 _CRITICS_EVERY = 4  # iterations
-_PROJECT = True
+_SATURATED = 0.05  # how far past its bound an output is held there
 _STILL = 0.3  # deviations of the state
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
@@ -369,15 +369,12 @@ class ValueGradientAlgorithm(Learner):
         """
         config, weight = self.config, rollout.dt / self.task.mean_dt
         gradient = self.models.by_own_action(rollout, gradient * rollout.valid[..., None])
-        if _PROJECT:
-            low, high = rollout.bounds
-            outwards = (
-                (rollout.mean > high + 0.05).float() - (rollout.mean < low - 0.05).float()
-            ).flatten(-2)
-            gradient = gradient * (gradient * outwards >= 0)
+        # A saturated control cannot move outwards, and must not shrink the others' step.
+        low, high = rollout.bounds
+        above, below = rollout.mean > high + _SATURATED, rollout.mean < low - _SATURATED
+        gradient = gradient * (gradient * (above.float() - below.float()).flatten(-2) >= 0)
         direction = _unit_direction(gradient, weight, self.temper.most_episode)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
-        low, high = rollout.bounds
         excess = (rollout.mean - high).maximum(low - rollout.mean) - self.action_step
         past = excess.maximum(_PAST_BOUNDS * (high - low))
         # Where the gradient is mostly noise, outputs would drift to the bounds and stay there.

@@ -17,7 +17,6 @@ from epi_lightning.systems.core._system import System
 _REPLAYED, _RARE_CLOCKS = 1 / 6, 1 / 3
 _RARITY = 100  # clocks drawn for each rare one
 _EXTREME = 0.4  # share of a rare clock's intervals at an end of their range, if none is announced
-_CONTRIVED = True
 _MOST_REPLAYS = 12  # so that episodes which no policy can save do not keep their places
 _LEAD = 0.12  # of an episode: how long before its near miss a chancy one is taken up
 _LONG = 2.0  # mean intervals, which no uniform clock exceeds
@@ -106,7 +105,7 @@ class HardEpisodes:
             clocks, ends = chosen.intervals[rare.start : hard], (self._clock.low, self._clock.high)
             extreme = rng.random(clocks.shape) < _EXTREME
             clocks[extreme] = rng.choice(ends, extreme.sum(), p=(1 / 3, 2 / 3))
-            self._contrived[rare.start : hard] = _CONTRIVED
+            self._contrived[rare.start : hard] = True
         self._replays[:count] = replays[:count] + 1
         # What a search finds is so rare that even its offspring say nothing of the rate.
         self._contrived[: len(rows) if self._has_long_intervals and not self._chancy else count] = 1
