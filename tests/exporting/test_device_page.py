@@ -52,7 +52,7 @@ def tank(y, _, coolant):
 
 
 def episode(controller, rng, delay, gain, decisions=80):
-    """The greatest temperature, the cost, the last concentration, and whether it raised an alarm."""
+    """The greatest temperature, the cost, the last concentration, and whether it alarmed."""
     y, peak = np.array([rng.uniform(0.8, 0.9), rng.uniform(320, 328), 0]), 0.0
     alarms, dt, acting = [], 0.0, None
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
