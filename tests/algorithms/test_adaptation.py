@@ -27,16 +27,19 @@ def test_a_few_wild_episodes_do_not_move_a_spread_and_an_early_one_is_forgotten(
     assert spread.size.item() == pytest.approx(0.02, rel=0.05)
 
 
+def no_pull(rollout):
+    return torch.zeros_like(rollout.action[:, :, None])
+
+
 def adapted(worst_in_margins, iterations=1, progress=0.6):
     """The changes of ln δ and ln price, where each episode's worst c is the given one."""
     algorithm, batches = learner("oscillator", "episodes=100", *SAFE_AT_ONCE)
     rollout, caution = Rollout.of(next(batches), 1), algorithm.caution
-    caution.unit.update = lambda values: None
     caution.log_price += 1
     before = torch.cat([caution.log_margin, caution.log_price])
     for _ in range(iterations):
         rollout.constraint[:] = torch.tensor(worst_in_margins)[:, None] * caution.clearance
-        caution.measure(rollout, progress, algorithm.temper)
+        caution.adapt(rollout, no_pull(rollout), progress, algorithm.temper)
     return (torch.cat([caution.log_margin, caution.log_price]) - before).tolist()
 
 
@@ -65,12 +68,11 @@ def test_a_constraint_that_cannot_be_kept_has_a_bounded_price_and_margin():
 def test_hard_episodes_alone_widen_a_margin_only_so_far():
     algorithm, batches = learner("oscillator", "episodes=100", *SAFE_AT_ONCE)
     rollout, caution = Rollout.of(next(batches), 1), algorithm.caution
-    caution.unit.update = lambda values: None
     rollout.fresh[:10] = False
     for _ in range(100):
         rollout.constraint[:] = -caution.clearance
         rollout.constraint[:, :10] = 1.0
-        caution.measure(rollout, 0.6, algorithm.temper)
+        caution.adapt(rollout, no_pull(rollout), 0.6, algorithm.temper)
     assert 0.18 < caution.margin.item() < 0.25
 
 

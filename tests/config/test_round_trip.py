@@ -89,5 +89,5 @@ def test_a_stored_run_gets_the_earlier_value_of_a_new_key_and_a_users_file_does_
     lines = (TESTS / "fixtures/format-1/epi/config.yaml").read_text().splitlines(keepends=True)
     Path("old.yaml").write_text("".join(line for line in lines if "checkpoint_sec" not in line))
     stored = load_config("old.yaml")
-    assert (stored.checkpoint_seconds, stored.version) == (7.0, 2)
+    assert (stored.checkpoint_seconds, stored.version) == (7.0, 3)
     assert load_config({"version": 1, "task": "oscillator"}).checkpoint_seconds == 30.0

@@ -3,7 +3,7 @@ import torch
 from scipy.linalg import expm
 from support import learner, system_of
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.epigraph._costates import constraint_stage, costates, return_stage
 from epi_lightning.epigraph._path import Path, worst_on_path
 from epi_lightning.epigraph._targets import later_share
@@ -32,7 +32,10 @@ def constraint(x):
 
 def simulate(gain):
     """A rollout of u = gain·x + a push, differentiable in the start and the pushes."""
-    model, dt = KnownDynamics(pendulum), 0.02 + 0.07 * torch.rand(STEPS, EPISODES, **DOUBLE)
+    model, dt = (
+        KnownDynamics(pendulum, KnownTerms()),
+        0.02 + 0.07 * torch.rand(STEPS, EPISODES, **DOUBLE),
+    )
     start = (2 * torch.randn(EPISODES, 2, **DOUBLE)).requires_grad_()
     pushes = torch.randn(STEPS, EPISODES, 1, **DOUBLE, requires_grad=True)
     states, actions = [start], []
@@ -137,7 +140,7 @@ def test_a_costate_is_shortened_and_not_turned():
 @pytest.mark.parametrize("stiffness", [1.0, 1e3, 1e7])
 def test_a_known_linear_systems_jacobian_is_its_exponential_however_stiff(stiffness):
     joint = torch.tensor([[-0.5, 1, 0], [-2 * stiffness, -stiffness, stiffness]], **DOUBLE)
-    model = KnownDynamics(lambda x, u: torch.cat([x, u], -1) @ joint.T)
+    model = KnownDynamics(lambda x, u: torch.cat([x, u], -1) @ joint.T, KnownTerms())
     state, action, dt = torch.randn(1, 6, 2), torch.randn(1, 6, 1), 0.1 + torch.rand(1, 6)
     found = model.linearise(state, state, action, dt, torch.tensor([0.2, 3.0]))
     square = torch.cat([joint, torch.zeros(1, 3)])
@@ -150,7 +153,7 @@ def test_a_known_linear_systems_jacobian_is_its_exponential_however_stiff(stiffn
 def test_a_known_curved_systems_jacobian_is_near_autograds():
     _, _, states, actions, dt, exact = simulate(torch.zeros(1, 2, **DOUBLE))
     motion = states[:-1].detach(), states[1:].detach(), actions.detach(), dt
-    found = KnownDynamics(pendulum).linearise(*motion, torch.ones(2, **DOUBLE))
+    found = KnownDynamics(pendulum, KnownTerms()).linearise(*motion, torch.ones(2, **DOUBLE))
     rows = torch.eye(2, **DOUBLE).expand(EPISODES, 2, 2)
     for step in range(STEPS):
         torch.testing.assert_close(found(step, rows), exact(step, rows), atol=0.04, rtol=0)
@@ -174,7 +177,7 @@ def test_one_batch_teaches_the_model_a_linear_systems_jacobian():
     )
     rollout = algorithm.read(next(batches))
     algorithm.fit_models(rollout)
-    true = KnownDynamics(system_of("mpe_target").known_terms().dynamics)
+    true = KnownDynamics(system_of("mpe_target").known_terms().dynamics, KnownTerms())
     rows = torch.eye(8).expand(32, 8, 8)
     motion = rollout.state, rollout.next_state, rollout.action, rollout.dt
     found, wanted = (
@@ -202,7 +205,7 @@ def test_the_policys_jacobian_matches_finite_differences(bend):
         [(act(state + h) - act(state - h)) / 2e-6 for h in 1e-6 * torch.eye(12, **DOUBLE)], -1
     )
     torch.testing.assert_close(
-        policy_jacobian(policy, observe, state, dt), wanted, atol=1e-9, rtol=1e-5
+        policy_jacobian(policy, observe, state, dt, observe(state)), wanted, atol=1e-9, rtol=1e-5
     )
 
 

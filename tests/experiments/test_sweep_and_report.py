@@ -162,6 +162,9 @@ def test_a_report_shows_a_verification_until_training_goes_on(trained, caplog):
     assert [row["name"] for row in read_csv("report/margins.csv")][2:] == [
         "sensor_noise",
         "task.radius",
+        "actuator_gain",
+        "unannounced_clock",
+        "long_run",
     ]
     shutil.copy(trained("mpe_target", "macpo")["checkpoint"], "run/checkpoints/last.ckpt")
     assert "Certified" not in Page(epi_lightning.report("run", "again")).text

@@ -8,8 +8,8 @@ import torch
 from support import tiny_fit
 
 import epi_lightning as epi
+from epi_lightning.config._conf_folder import CONF
 from epi_lightning.config._load import nothing_found, resolve_config, to_yaml
-from epi_lightning.config._shipped import CONF
 
 WHEEL, CLONE = "/gone/site-packages/epi_lightning/_conf", "/gone/clone/conf"
 

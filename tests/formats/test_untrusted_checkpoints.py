@@ -80,5 +80,6 @@ def test_a_file_of_intervals_is_not_read():
     Path("private.txt").write_text("0.5\n")
     torch.save(edited(stored(1), {("config", "task", "clock", "file"): "private.txt"}), "a.ckpt")
     assert epi.load_policy("a.ckpt")
+    assert "0.5 s" not in epi.export("a.ckpt", "p.c").with_suffix(".h").read_text()
     with pytest.raises(epi.EpiError, match="has been edited"):
-        epi.export("a.ckpt", "p.c")
+        epi.evaluate("a.ckpt")

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.networks._policy import Policy
 from epi_lightning.planning import _scout
@@ -15,7 +15,9 @@ STEPS = 15
 
 def problem_of(f, cost, constraint, states):
     one = torch.ones(1)
-    return Problem(KnownDynamics(f), cost, constraint, one[0], one, torch.ones(states), one, 1)
+    return Problem(
+        KnownDynamics(f, KnownTerms()), cost, constraint, one[0], one, torch.ones(states), one, 1
+    )
 
 
 def test_ilqr_finds_the_bounded_optimum_that_scipy_does():

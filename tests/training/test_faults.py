@@ -4,6 +4,8 @@ from support import ALL_ALGORITHMS, differences, learned_state, learner, tiny_fi
 
 from epi_lightning import EPI, EpiError
 
+CRITICS_NEVER_REST = "algorithm.return_trace=0.9"
+
 
 def weights(algorithm):
     return {name: value.clone() for name, value in algorithm.state_dict().items()}
@@ -51,7 +53,7 @@ def break_the_critic_loss(monkeypatch, iterations, total):
 
 def test_isolated_faults_are_named_and_skipped(monkeypatch, caplog):
     break_the_critic_loss(monkeypatch, {2, 3, 5}, 6)
-    summary = tiny_fit("oscillator", "iterations=6")
+    summary = tiny_fit("oscillator", "iterations=6", CRITICS_NEVER_REST)
     assert (summary["status"], summary["skipped_iterations"]) == ("finished", 3)
     assert "critic loss was not finite in iteration 5" in caplog.text
 
@@ -59,6 +61,8 @@ def test_isolated_faults_are_named_and_skipped(monkeypatch, caplog):
 def test_a_run_of_faults_stops_the_run_with_a_sound_checkpoint(monkeypatch):
     break_the_critic_loss(monkeypatch, {3, 4, 5, 6}, 9)
     with pytest.raises(EpiError, match="critic loss was not finite in iteration 5"):
-        tiny_fit("oscillator", "iterations=9", "run_dir=run", "checkpoint_seconds=0")
+        tiny_fit(
+            "oscillator", "iterations=9", CRITICS_NEVER_REST, "run_dir=run", "checkpoint_seconds=0"
+        )
     saved = learned_state("run/checkpoints/last.ckpt")
     assert all(value.isfinite().all() for value in saved.values() if torch.is_tensor(value))

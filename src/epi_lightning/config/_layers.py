@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.config._shipped import CONF
+from epi_lightning.config._conf_folder import CONF
 from epi_lightning.config.reading._convert import (
     all_keys,
     convert,

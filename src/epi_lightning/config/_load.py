@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.config._conf_folder import CONF
 from epi_lightning.config._idle import idle_run_keys, idle_task_keys, idle_warnings
 from epi_lightning.config._layers import (
     Layer,
@@ -25,7 +26,7 @@ from epi_lightning.config._layers import (
     tuned,
     typed,
 )
-from epi_lightning.config._shipped import CONF, find_file, shipped_configs
+from epi_lightning.config._shipped import find_file, shipped_configs
 from epi_lightning.config._stored import stored_layer
 from epi_lightning.config._validate import check_run
 from epi_lightning.config.plugins._classes import anchored, import_class, is_plugin, locate

@@ -3,11 +3,8 @@
 from pathlib import Path
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.config._conf_folder import CONF
 from epi_lightning.config.reading._convert import canonical
-
-_PACKAGE = Path(__file__).parents[1]
-# A wheel carries conf/ inside the package. A checkout has it at the top.
-CONF = _PACKAGE / "_conf" if (_PACKAGE / "_conf").is_dir() else _PACKAGE.parents[1] / "conf"
 
 
 def shipped(*folders: str) -> dict[str, Path]:

@@ -16,7 +16,7 @@ _DEVIATIONS = 3
 def add_ranges(interface: Interface, checkpoint: Checkpoint, policy: nn.Module) -> None:
     """An observation's is an estimate: a checkpoint keeps its mean and deviation only."""
     task = checkpoint.contents["config"]["task"]
-    stored = task["clock"]
+    stored = task.get("clock", {})
     known = {it.name: stored[it.name] for it in fields(ClockConfig) if it.name in stored}
     clock = ClockConfig(**known)
     episodes = min(1000, 1 + 10**6 // clock.episode_steps)

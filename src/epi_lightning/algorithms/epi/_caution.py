@@ -80,7 +80,7 @@ class Caution(nn.Module):
                 # A few hard episodes that no margin mends must not widen it without end.
                 narrow = self.margin < max(_WIDEST_FOR_HARD, 2 * self.config.margin)
                 mendable = (stuck == 0) | (stuck.mean(0) > _USUALLY_STUCK)
-                counted = (fresh[:, None] | narrow) & (mendable | (not self._installed))
+                counted = (fresh[:, None] | narrow) & mendable
                 self._adapt_margin(worst.where(counted, torch.nan), bulk, progress)
 
         if self.config.safety:
@@ -88,9 +88,8 @@ class Caution(nn.Module):
             first = rollout.constraint_at_start[0].minimum(rollout.constraint[0])
             counted = ~rollout.contrived[:, None] & (first <= 0)
             worst = rollout.constraint.amax(0).where(counted, torch.nan)
-            join_then(
-                torch.cat([worst, _stuck(rollout, by_action), rollout.fresh[:, None]], -1), adapt
-            )
+            stuck = _stuck(rollout, by_action) if self._installed else torch.zeros_like(worst)
+            join_then(torch.cat([worst, stuck, rollout.fresh[:, None]], -1), adapt)
 
     def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
         # It falls faster than it rises: too high a price drowns the return's gradient.

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from epi_lightning.config._shipped import CONF
+from epi_lightning.config._conf_folder import CONF
 from epi_lightning.formats._places import WHEEL_CONF, moved_with, shipped_part, was_shipped
 
 Source = dict[str, Any]  # its "file", and "digests" by path from that file's folder

@@ -40,5 +40,5 @@ def evaluate(
         plant, count = IdealPlant(system), _SOLVED_EPISODES if episodes is None else episodes
         record = run_episodes(system, algorithm.policy, count, seed)
         metrics, result = finite_metrics(system, record), compare(plant, record, seed)
-        file = save(result, opened, task_changes(opened, overrides))
+        file = save(result, opened, task_changes(opened, opened.config(overrides)))
         return metrics | {"optimum": result | {"file": file}}

@@ -151,6 +151,10 @@ class System(ABC):
         """The same task, simulated no more exactly than learning needs."""
         return self
 
+    def for_validation(self) -> "System":
+        """The same task, for the evaluations that a run makes as it goes."""
+        return self
+
     def noisier(self, factor: float) -> "System":
         """The same task, with its sensors' errors this many times as large."""
         return self

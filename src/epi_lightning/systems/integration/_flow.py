@@ -13,8 +13,8 @@ Field = Callable[[np.ndarray], Rate]
 NODES = np.linspace(0.0, 1.0, 5)  # a piece of path is the quartic through its states at these
 FROM_NODES = np.linalg.inv(np.vander(NODES))  # to its coefficients
 _NUDGE = 1e-4  # of a component, for a difference that even float32 resolves
-# The least share of a magnitude that errors are measured by, as f works in float32 or float64.
-_SINGLE_GRAIN, _DOUBLE_GRAIN = 1e-3, 1e-8
+# The shares of a magnitude that count towards a component's size, beyond its spread.
+_LEAST_GRAIN, _MOST_GRAIN = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,10 @@ class Scales:
         small = np.array([_small(column) for column in np.abs(states).T])
         return Scales(np.where(spread > 0, spread, np.inf), np.minimum(small, spread / 4))
 
-    def size(self, x: np.ndarray, rounded: np.ndarray | bool = False) -> np.ndarray:
-        """What an error in `x` is relative to: its magnitude, less a large offset.
-
-        Where f has `rounded` x to float32, no step would resolve much less than the offset.
-        """
+    def size(self, x: np.ndarray) -> np.ndarray:
+        """What an error in `x` is relative to: its magnitude, less a large offset."""
         magnitude = np.abs(x)
-        grain = np.where(rounded, _SINGLE_GRAIN, _DOUBLE_GRAIN)
-        slack = np.minimum(_SINGLE_GRAIN * magnitude, np.maximum(self.spread, grain * magnitude))
+        slack = np.clip(self.spread, _LEAST_GRAIN * magnitude, _MOST_GRAIN * magnitude)
         return np.maximum(np.minimum(magnitude, self.spread + slack), self.floor)
 
 

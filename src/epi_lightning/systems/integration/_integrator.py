@@ -23,6 +23,7 @@ from epi_lightning.systems.integration._steps import explicit_step, stiff_step
 # Of `Scales.size`, for the estimate of the lower order. The step that is kept errs less.
 _TOLERANCE = 5e-5
 ROUGH_TOLERANCE = 2e-3  # for noisy episodes, which are learned from and never scored
+_ROUNDING = 2.5e-7  # of a state that f rounds to float32: no step would resolve less
 _LARGEST = float(np.finfo(np.float32).max)  # that a network can be given
 
 # Shares of an interval.
@@ -153,11 +154,12 @@ class _Interval:
         else:
             trial = explicit_step(rate, x, t, step, slope)
 
-        size = self._scales(rows, trial.end).size(x, self.rounded[rows])
+        size = self._scales(rows, trial.end).size(x)
         size = np.maximum(size, np.abs(trial.end - x) + self.floor[rows])
         if not settings.scales.floor.all():
             size[(x == 0) & (settings.scales.floor == 0) & (step <= _BLIND * dt)[:, None]] = np.inf
-        errors = trial.error / (settings.tolerance * size + 1e-300)
+        noise = _ROUNDING * np.abs(x) * self.rounded[rows]
+        errors = trial.error / (settings.tolerance * size + noise + 1e-300)
         error = np.ascontiguousarray(errors.T).max(0)  # NumPy is slow along a short last axis
         error[np.isnan(error)] = np.inf
         least = self.least_step[rows]

@@ -37,7 +37,7 @@ _KEPT_ROWS = 256  # of the survey, on which gradients and the graph are tested
 
 
 class ODE(UserSystem):
-    """It runs the user's own code. Only `for_training` runs the graph."""
+    """It runs the user's own code. Only `for_training` and `for_validation` run the graph."""
 
     ends_at_decisions = True
 
@@ -157,6 +157,9 @@ class ODE(UserSystem):
         return rough
 
     def for_training(self) -> "ODE":
+        return self._rough
+
+    def for_validation(self) -> "ODE":
         return self._rough
 
     def noisier(self, factor: float) -> "ODE":

@@ -16,6 +16,7 @@ from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._system import System
 from epi_lightning.training.callbacks._averaging import saved_policy
 from epi_lightning.training.callbacks._history import evaluation_metrics
+from epi_lightning.training.callbacks._iterations import Iterations
 from epi_lightning.training.callbacks._schedule import (
     final_episodes,
     is_on_schedule,
@@ -87,6 +88,9 @@ class RunCheckpoints(Checkpoint):
         self._folder, self._seconds, self._best = folder, seconds, best
         self._due = 0.0
 
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._iterations = next(it for it in trainer.callbacks if isinstance(it, Iterations))  # type: ignore[attr-defined]
+
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         # Otherwise an evaluation may follow, which a resumed run must not lack.
         if not trainer.enable_validation:
@@ -107,7 +111,7 @@ class RunCheckpoints(Checkpoint):
 
     def _save_last_if_due(self, trainer: Trainer) -> None:
         # Saving is collective, and this clock is the same on every rank.
-        now = float(trainer.callback_metrics["speed/wall_seconds"])
+        now = self._iterations.counts.wall_seconds
         if now >= self._due:
             self._due = now + self._seconds
             self._save_and_go_on(trainer, "last")

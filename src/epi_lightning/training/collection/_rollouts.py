@@ -131,7 +131,7 @@ def validation_metrics(
     rng = np.random.default_rng([VALIDATION, *entropy])
     # Whatever a system caches here, training may differentiate later.
     with torch.inference_mode(False), torch.no_grad():
-        record = record_episodes(system.for_training(), _on_its_device(policy), episodes, rng)
+        record = record_episodes(system.for_validation(), _on_its_device(policy), episodes, rng)
     metrics = summarise(system, record)
     return {name: float(value) for name, value in metrics.items() if isinstance(value, float)}
 
