@@ -56,7 +56,7 @@ class Watched(epi_lightning.EPI):
 def taught_by(loss):
     """The critic's losses after lessons in one alone, and the actors' gradient that follows."""
     weights = [f"algorithm.{name}_weight={int(name == loss)}" for name in LOSSES]
-    settings = f"name={__name__}:Watched", *THOROUGH
+    settings = f"name={__name__}:Watched", "return_trace=0.9", *THOROUGH
     algorithm, batches = learner("mpe_corridor", *weights, *(f"algorithm.{it}" for it in settings))
     report = algorithm.training_step(next(batches))
     algorithm.training_step(next(batches))

@@ -65,4 +65,4 @@ def stored_policy(stored: StoredRun) -> Policy | None:
     if {k: v.shape for k, v in own.items()} != {k: v.shape for k, v in weights.items()}:
         return None
     policy.load_state_dict(weights)
-    return policy
+    return policy.eval()
