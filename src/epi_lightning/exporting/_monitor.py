@@ -140,7 +140,7 @@ def _warning_levels(at_each: Tensor, record: Record) -> list[float]:
     """A policy keeps its values short of 0, so they turn unusual well before they turn positive."""
     values = np.full(record.constraint.shape, -np.inf)
     values[record.alive] = at_each.nan_to_num(0.0).numpy()
-    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / values.shape[-1], axis=0)
+    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / at_each.shape[-1], axis=0)
     return np.minimum(levels, 0.0).tolist()
 
 

@@ -37,7 +37,7 @@ def record_readings(
         for index in range(checks):
             branch = copy.deepcopy(episodes, {id(system): system, id(rng): aside})
             branch.dt = elapsed = episodes.dt * (index + aside.uniform(0.01, 1, count)) / checks
-            violated = ~(branch.step(action).constraint <= 0).all(-1)
+            violated = ~np.all(branch.step(action).constraint <= 0, axis=-1)
             taken[-1].append((branch.sense()[1].flatten(1), elapsed, violated))
 
     record = record_episodes(system, controller, count, rng, before_step=read)

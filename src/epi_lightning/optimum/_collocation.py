@@ -13,7 +13,7 @@ from epi_lightning.optimum._units import Units
 _POINTS = ca.collocation_points(3, "radau")
 _SLOPES, _, _WEIGHTS = ca.collocation_coeff(_POINTS)
 _HAIR = 1e-9  # of a piece, so that a jump in time at one of its ends is seen from within
-_IPOPT = {
+_IPOPT: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "max_iter": 250,
@@ -64,8 +64,8 @@ class Collocation:
         before = ca.horzcat(first, actions[:, :-1])
         interval = np.arange(steps).repeat(pieces).tolist()
         starts = ca.horzcat((row[:size] - units.centre) / units.state, states[:, 2:-1:3])
-        inputs = starts, states, actions[:, interval], before[:, interval], row
-        inputs += times[:, :-1], times[:, 1:]
+        held = actions[:, interval], before[:, interval], row
+        inputs = starts, states, *held, times[:, :-1], times[:, 1:]
         piece, slopes = self._piece()
         defects, costs, within, opening = piece.map(count)(*inputs)
         opening, last = opening[:, ::pieces], (states[:, -1], actions[:, -1], before[:, -1])
@@ -85,7 +85,11 @@ class Collocation:
         variables, given = ca.veccat(states, actions), ca.veccat(row, first, times, weight)
         problem = {"x": variables, "p": given, "f": weight * cost}
         problem["g"] = ca.veccat(defects, limits, changes)
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        quiet: dict[str, Any] = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+        }
         self._solver = ca.nlpsol("optimum", "ipopt", problem, quiet | {"ipopt": _IPOPT})
         self._measures = ca.Function(
             "measures", [variables, given], [cost, costs, within, opening, final]

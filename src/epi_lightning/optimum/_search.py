@@ -119,10 +119,8 @@ class _Search:
             self.attempt(guesses.wandering(lost), pieces=4)
 
     def better_units(self, of_policy: list[Path]) -> Units | None:
-        paths = [(it, own[0]) for it, own in enumerate(self.plans) if own] or [
-            *enumerate(of_policy)
-        ]
-        if not paths:
+        paths: list[tuple[int, Path]] = [(it, own[0]) for it, own in enumerate(self.plans) if own]
+        if not (paths := paths or list(enumerate(of_policy))):
             return None
         starts, places = [it for it, _ in paths[:_RESTING]], np.arange(self.steps)
         physics = self.scenarios.physics[starts].repeat(self.steps, 0)

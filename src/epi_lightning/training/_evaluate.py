@@ -67,7 +67,7 @@ def load_policy(
     # Hooks, and no wrapper, so that the module keeps its attributes and its state_dict's keys.
     policy.register_forward_pre_hook(_cast_inputs, with_kwargs=True)
     if not hasattr(policy, "step"):  # a module of the user's own
-        policy.step = partial(Policy.step, policy)  # type: ignore[assignment]
+        policy.step = partial(Policy.step, policy)  # type: ignore[method-assign]
     if physical:
         policy.register_forward_hook(partial(_to_physical, *_padded_bounds(opened.task)))
     return policy

@@ -65,7 +65,7 @@ class Traces:
     def sample(cls, system: System, record: Record) -> Self:
         """A few episodes, violating ones first. Of like agents, a few agents of one episode."""
         count = int(np.clip(_STORED_STEPS // len(record.dt), 1, _STORED_EPISODES))
-        violated = record.violated.any(0)
+        violated = np.any(record.violated, axis=0)
         if system.team:
             episode = int(violated.argmax())
             unsafe = ((record.constraint[:, episode] > 0) & record.alive[:, episode, None]).any(0)
@@ -91,7 +91,7 @@ class Traces:
         breaches = ((curves.constraint > 0) & curves.alive[..., None]).any(0).sum(0)
         # Held controls end the state, and would repeat the controls' own panels.
         own = state[..., : state.shape[-1] - task.held_controls]
-        moves = np.flatnonzero(np.ptp(own, axis=0).any(0))
+        moves = np.flatnonzero(np.ptp(own, axis=0).any(0)).tolist()
         if finals := task.final_constraints:  # drawn only where an episode ends
             worst[np.arange(len(worst))[:, None] < curves.alive.sum(0), -finals:] = np.nan
         groups = [

@@ -25,7 +25,8 @@ def judge(
 ) -> dict[str, Any]:
     subject, system = workers.shared, workers.shared.system
     lanes = system.lanes if isinstance(system, Existing) else 1
-    withheld, caveats = draws.faults + dependence(np.stack(evidence.figures), lanes), []
+    withheld = draws.faults + dependence(np.stack(evidence.figures), lanes)
+    caveats: list[str] = []
     if isinstance(system, Existing):
         withheld += map(_sentence, system.toothless(evidence.values))
         if short := _short_clock(subject, system, evidence.cut_short):

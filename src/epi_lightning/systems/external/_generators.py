@@ -78,7 +78,7 @@ def _held_by(thing: Any) -> Iterable[Any]:
 def own_generators(owner: Any) -> list[Any]:
     """NumPy's, `random`'s and torch's, in its attributes or named by its code. Not the global."""
     torch = sys.modules.get("torch")
-    kinds = (np.random.BitGenerator, np.random.RandomState, random.Random)
+    kinds: tuple[type, ...] = (np.random.BitGenerator, np.random.RandomState, random.Random)
     kinds += (torch.Generator,) if torch else ()
     found, queue, seen = [], [owner], set(map(id, global_generators()))
     for thing in queue:

@@ -20,7 +20,7 @@ def _get(owner: Any, name: str) -> Any:
 
 
 def _counts(values: Any) -> list[int]:
-    return [int(it) for it in values if isinstance(it, Real) and 1 <= float(it) < np.inf]
+    return [int(float(it)) for it in values if isinstance(it, Real) and 1 <= float(it) < np.inf]
 
 
 def _inner(env: Any) -> Iterator[Any]:

@@ -4,6 +4,7 @@ One round of a tape is one attempt at a step: the trial, its error, l and c alon
 step's length. Episodes that this cannot finish are left to the general integrator.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -14,6 +15,7 @@ import numpy as np
 from scipy.integrate import RK45
 
 from epi_lightning._numerics import simpson
+from epi_lightning.systems.graph._operations import nonzeros
 from epi_lightning.systems.graph._tape import Tape
 from epi_lightning.systems.integration import _steps
 from epi_lightning.systems.integration._integrator import Integrator
@@ -34,7 +36,8 @@ class _Trial(NamedTuple):
 
 
 def _mix(weights: Any, vectors: list[ca.SX]) -> ca.SX:
-    return sum(float(weight) * vector for weight, vector in zip(weights, vectors, strict=False))
+    terms = (float(weight) * vector for weight, vector in zip(weights, vectors, strict=False))
+    return reduce(operator.add, terms)
 
 
 def _explicit(rate: Rate, x: ca.SX, t: ca.SX, h: ca.SX) -> _Trial:
@@ -54,8 +57,8 @@ def _solver(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
     """Gaussian elimination on the entries that are not zero. It does not pivot: the matrix is near
     the identity for a short step, and a step that goes wrong is refused and shortened."""
     rows: list[dict[int, ca.SX]] = [{} for _ in range(matrix.size1())]
-    for row, column, entry in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
-        rows[row][column] = ca.SX(entry)
+    for row, column, entry in zip(*matrix.sparsity().get_triplet(), nonzeros(matrix), strict=True):
+        rows[row][column] = entry
     for index, own in enumerate(rows):
         done = -1
         while (done := min(column for column in own if column > done)) < index:
@@ -144,8 +147,8 @@ class GraphIntegrator:
         left = self._explicit.repeat(rows, np.arange(len(x)), _EXPLICIT_ATTEMPTS + forced)
         if len(left):
             left = self._stiff.repeat(rows, left, _STIFF_ATTEMPTS + forced)
-        columns = (rows[:, part] for part in (worst, last))
-        return Interval(rows[:, state], rows[:, 3] / dt, *columns, rows[:, 2], left)
+        cost_rate, next_step = rows[:, 3] / dt, rows[:, 2]
+        return Interval(rows[:, state], cost_rate, rows[:, worst], rows[:, last], next_step, left)
 
     def _attempt(self, method: Callable[..., _Trial]) -> Tape:
         terms, scales = self.terms, self.settings.scales

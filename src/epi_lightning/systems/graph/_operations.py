@@ -59,8 +59,8 @@ def _clamp(x: np.ndarray, low: Any = None, high: Any = None) -> np.ndarray:
 
 
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> np.ndarray:
-    rounded = {None: np.asarray, "floor": _each(ca.floor), "trunc": _trunc}[rounding_mode]
-    return rounded(_over(a, b))
+    roundings: dict[str | None, Any] = {None: np.asarray, "floor": _each(ca.floor), "trunc": _trunc}
+    return roundings[rounding_mode](_over(a, b))
 
 
 def _softplus(x: Any, beta: Any = 1.0, _threshold: Any = None) -> Any:
@@ -99,10 +99,16 @@ def _matrix(array: np.ndarray) -> ca.SX:
     return ca.sparsify(ca.reshape(ca.vertcat(*array.T.ravel()), *array.shape))
 
 
+def nonzeros(matrix: ca.SX) -> list[ca.SX]:
+    """Column by column. CasADi's own method gives elements that few of its functions take."""
+    elements: list[Any] = list(matrix.nonzeros())
+    return list(map(ca.SX, elements))
+
+
 def entries_of(matrix: ca.SX) -> np.ndarray:
     entries = np.empty(matrix.numel(), dtype=object)
-    for index, entry in enumerate(ca.densify(matrix).nonzeros()):
-        entries[index] = ca.SX(entry)
+    for index, entry in enumerate(nonzeros(ca.densify(matrix))):
+        entries[index] = entry
     return entries.reshape(matrix.shape[::-1]).T
 
 

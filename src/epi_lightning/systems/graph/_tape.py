@@ -22,7 +22,7 @@ def _instructions(function: ca.Function) -> tuple[np.ndarray, np.ndarray]:
     would not be vectorised."""
     places = [2 * slot for slot in range(function.sz_w() + 1)]
     held: dict[int, tuple[float, int]] = {}  # the slots that hold a constant, and its line
-    lines, constants, needed = [], [], []
+    lines, constants, needed = [], [], list[bool]()
     for index in range(function.n_instructions()):
         op, constant = function.instruction_id(index), 0.0
         sources, targets = function.instruction_input(index), function.instruction_output(index)

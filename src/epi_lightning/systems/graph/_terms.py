@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._spec import Slopes
+from epi_lightning.systems.graph._operations import nonzeros
 from epi_lightning.systems.graph._tape import Tape
 
 
@@ -54,7 +55,7 @@ class Term:
     def _jacobian(self) -> tuple[np.ndarray, np.ndarray, Tape]:
         jacobian = ca.jacobian(self._outputs, self._inputs)
         rows, columns = (np.array(it, dtype=np.int64) for it in jacobian.sparsity().get_triplet())
-        return rows, columns, Tape(self._inputs, ca.SX(ca.vertcat(*jacobian.nonzeros())))
+        return rows, columns, Tape(self._inputs, ca.SX(ca.vertcat(*nonzeros(jacobian))))
 
     def __call__(self, *parts: Tensor) -> Tensor:
         if not (torch.is_grad_enabled() and any(part.requires_grad for part in parts)):

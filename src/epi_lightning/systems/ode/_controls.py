@@ -1,10 +1,16 @@
 """An ODE's controls: their bounds, the bounds on their rates, and their first values."""
 
+from typing import Any
+
 import numpy as np
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.user._code import UserCode
 from epi_lightning.systems.user._declarations import numbers, ranges
+
+
+def _is_number(value: Any) -> bool:
+    return np.isscalar(value)
 
 
 class Controls:
@@ -43,12 +49,12 @@ class Controls:
         if (given := self._code.declared("control_rate_bounds")) is None:
             return None
         label = self._code.label("control_rate_bounds")
-        entries = [given] if np.isscalar(given) else list(given)
-        if len(entries) == 2 and all(map(np.isscalar, entries)) and entries[0] < 0:
+        entries: list[Any] = [given] if _is_number(given) else list(given)
+        if len(entries) == 2 and all(map(_is_number, entries)) and entries[0] < 0:
             entries = [entries]
         try:
             pairs = [
-                (-np.inf, np.inf) if it is None else (-it, it) if np.isscalar(it) else tuple(it)
+                (-np.inf, np.inf) if it is None else (-it, it) if _is_number(it) else tuple(it)
                 for it in entries
             ]
             rates = np.broadcast_to(np.array(pairs, dtype=float), (self.count, 2))

@@ -32,6 +32,8 @@ _CLEAR_START = 0.25  # of the way from contact to the sensing radius, in c
 
 class UserTeam(UserCode, Team):
     config: UserTeamConfig
+    _agent: Agent
+    _sees_rates: bool
 
     def __init__(self, config: UserTeamConfig, user: TeamSystem) -> None:
         with self.adopting(user, TeamSystem, own_names=False):

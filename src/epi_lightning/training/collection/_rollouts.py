@@ -31,8 +31,8 @@ _SEARCH_EVERY = 4  # iterations: a large batch costs less for each episode
 
 def _on_its_device(policy: torch.nn.Module) -> Controller:
     device = next(policy.parameters()).device
-    policy = for_one_episode(policy)
-    return lambda seen, dt: policy(seen.to(device), dt.to(device))
+    act = for_one_episode(policy)
+    return lambda seen, dt: act(seen.to(device), dt.to(device))
 
 
 def iteration_seeds(seed: int, iteration: int, rank: int) -> list[int]:
@@ -90,8 +90,9 @@ class Rollouts:
             hard.search(_on_its_device(self._algorithm.policy), count, episodes.count, episodes.rng)
 
     def _choose(self, scenarios: Scenarios) -> Scenarios:
-        for chooser in filter(None, (self._carried, self._hard)):
-            scenarios = chooser.choose(scenarios, self._env.episodes.rng)
+        for chooser in (self._carried, self._hard):
+            if chooser:
+                scenarios = chooser.choose(scenarios, self._env.episodes.rng)
         return scenarios
 
     def _prepare(self, episodes: Episodes) -> Tensor:

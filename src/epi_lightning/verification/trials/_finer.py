@@ -96,7 +96,7 @@ def check_simulator(workers: Workers[Subject], scenarios: Scenarios, seed: int) 
     shares = np.array_split(np.arange(len(scenarios)), math.ceil(len(scenarios) / batch))
     jobs = ((scenarios[rows], seed, index) for index, rows in enumerate(shares))
     found = np.concatenate(list(workers.map(_compare, jobs)))
-    names = zip(workers.shared.task.constraint_names, found.any(0), strict=False)
+    names = zip(workers.shared.task.constraint_names, np.any(found, axis=0), strict=False)
     return {
         "episodes": len(found),
         "disagreements": int(found.any(-1).sum()),
