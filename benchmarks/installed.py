@@ -4,6 +4,7 @@
 
 Controls arrive up to the shortest interval late, gains are up to 5% off, sensors are noisy, and
 the coming interval is not known. Rows go to results/installed.csv, and a second call carries on.
+`--set without=RULE` trains without one of `RULES`.
 """
 
 import tempfile
@@ -17,7 +18,7 @@ import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
 
 GAINS = 0.95, 1.05
-DRAWS_A_START = 64
+DRAWS_A_START, MORE_EPISODES = 64, 10_000
 # About 5% of each component's deviation along an episode.
 NOISE = {
     "van_der_pol": [0.005, 0.02],
@@ -31,7 +32,20 @@ NOISE = {
         *(0.006, 0.06, 0.01, 0.03, 0.006, 0.06, 0.01, 0.03),
     ],
 }
-_NOISY_CLASS = """from epi_lightning.config.plugins._classes import import_class
+# Each rule of training, as the private constant that switches it off.
+RULES = {
+    "range_ends": ("systems.core._actuators", "_HARSH", 1.0),
+    "noisier_sensors": ("training.collection._rollouts", "_NOISIER", 1.0),
+    "extreme_intervals": ("training.collection._hard_episodes", "_EXTREME", 0.0),
+    "ignoring_stuck": ("algorithms.epi._caution", "_USUALLY_STUCK", -1.0),
+    "cheap_room": ("algorithms.epi._caution", "_LEAST_TARGET", 1.0),
+}
+_NOISY_CLASS = """from importlib import import_module
+
+from epi_lightning.config.plugins._classes import import_class
+
+for module, constant, value in {off}:
+    vars(import_module(f"epi_lightning.{{module}}"))[constant] = value
 
 
 class Noisy(import_class({name!r})):
@@ -72,20 +86,25 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
         f"task.actuator_gain=[{GAINS[0]},{GAINS[1]}]",
         "task.clock.announced=false",
         "algorithm.memory=true",
-        *settings,
+        *(it for it in settings if not it.startswith("without=")),
     ]
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "noisy.py")
-        source.write_text(_NOISY_CLASS.format(name=plant.name, noise=dict(enumerate(NOISE[name]))))
+        off = [RULES[it.partition("=")[2]] for it in settings if it.startswith("without=")]
+        noise = dict(enumerate(NOISE[name]))
+        source.write_text(_NOISY_CLASS.format(name=plant.name, noise=noise, off=off))
         run, cpu_seconds = fit(f"plants/{name}", seed, f"task.name={source}:Noisy", *words)
     policy = epi.load_policy(run)
     scored = plant.starts(len(OPTIMA[name]), np.random.default_rng(1))
     cost, _ = plant.run(policy, scored.repeat_interleave(DRAWS_A_START, 0), rng)
     _, safe = plant.run(policy, plant.starts(EPISODES, rng), rng)
+    _, others = plant.run(policy, plant.starts(MORE_EPISODES, rng), rng)
     return {
         "cost_over_optimum": float(cost.mean() / np.mean(OPTIMA[name])),
         "violating": int((~safe).sum()),
         "episodes": EPISODES,
+        "more_violating": int((~others).sum()),
+        "more_episodes": MORE_EPISODES,
         "cpu_seconds": cpu_seconds,
     }
 

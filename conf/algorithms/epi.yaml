@@ -1,4 +1,4 @@
-# One recipe for every smooth system, and a second for robots with contacts.
+# A system gets `all`, and then each further section that describes it.
 extends: value_gradient
 all:
   iterations: 200
@@ -6,24 +6,30 @@ all:
   algorithm: {horizon: 1}
 equations:
   # With exact slopes and nothing left to chance, few iterations suffice.
-  iterations: 144
-  episodes: 96
+  iterations: 180
+  episodes: 64
   algorithm:
     actor_hidden: [48, 48]
     critic_hidden: [32, 32]
     minibatch: 384
     actor_steps: 8
-    price_rate: 0.1
-    margin_rate: 0.1
+    # Without safety, paths soon settle through an obstacle's centre, where no slope leads out.
+    safety_start: 0.02
+    safety_end: 0.4
+endless:
+  # A quarter of each batch is spent on episodes that carry on.
+  iterations: 300
+  episodes: 128
 installed:
   # Hidden faults make each episode's gradient noisy, and the rare ones decide.
   iterations: 300
   episodes: 192
   algorithm:
+    horizon: 3
     minibatch: 1024
     actor_hidden: [32, 32]
     tail_weight: 10
-    violation_target: 0.004
+    violation_target: 0.008
     final_step: 0.02
     noise_start: 0.3
     safety_start: 0.1

@@ -10,6 +10,7 @@ from support import differences, learner
 from epi_lightning import EpiError, ODESystem
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.epi import _scouting
+from epi_lightning.algorithms.epi._caution import Pull
 from epi_lightning.formats._weights import upgraded_weights
 from epi_lightning.networks._spread import Spread
 
@@ -27,8 +28,10 @@ def test_a_few_wild_episodes_do_not_move_a_spread_and_an_early_one_is_forgotten(
     assert spread.size.item() == pytest.approx(0.02, rel=0.05)
 
 
-def no_pull(rollout):
-    return torch.zeros_like(rollout.action[:, :, None])
+def pull_of(rollout, multiplier=0.0):
+    episodes = torch.ones(rollout.dt.shape[1])
+    by_action = torch.zeros_like(rollout.action[:, :, None])
+    return Pull(by_action, multiplier * episodes[:, None], episodes)
 
 
 def adapted(worst_in_margins, iterations=1, progress=0.6):
@@ -39,7 +42,7 @@ def adapted(worst_in_margins, iterations=1, progress=0.6):
     before = torch.cat([caution.log_margin, caution.log_price])
     for _ in range(iterations):
         rollout.constraint[:] = torch.tensor(worst_in_margins)[:, None] * caution.clearance
-        caution.adapt(rollout, no_pull(rollout), progress, algorithm.temper)
+        caution.adapt(rollout, pull_of(rollout), progress, algorithm.temper)
     return (torch.cat([caution.log_margin, caution.log_price]) - before).tolist()
 
 
@@ -72,8 +75,22 @@ def test_hard_episodes_alone_widen_a_margin_only_so_far():
     for _ in range(100):
         rollout.constraint[:] = -caution.clearance
         rollout.constraint[:, :10] = 1.0
-        caution.adapt(rollout, no_pull(rollout), 0.6, algorithm.temper)
+        caution.adapt(rollout, pull_of(rollout), 0.6, algorithm.temper)
     assert 0.18 < caution.margin.item() < 0.25
+
+
+@pytest.mark.parametrize(("share_of_the_return", "widens"), [(1e-4, True), (0.1, False)])
+def test_an_installed_plant_tolerates_fewer_violations_where_room_is_cheap(
+    share_of_the_return, widens
+):
+    settings = "episodes=100", "task.delay=0.01", "algorithm.violation_target=0.03"
+    algorithm, batches = learner("oscillator", *settings, *SAFE_AT_ONCE)
+    rollout, caution = Rollout.of(next(batches), 1), algorithm.caution
+    rollout.constraint[:] = -caution.clearance
+    rollout.constraint[:, -1] = 0.1 * caution.clearance
+    before, pull = caution.margin, pull_of(rollout, share_of_the_return / caution.clearance)
+    caution.adapt(rollout, pull, 0.6, algorithm.temper)
+    assert (caution.margin > before) == widens and caution.margin != before
 
 
 class Docking(ODESystem):

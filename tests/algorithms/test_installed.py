@@ -59,3 +59,9 @@ def test_memory_removes_the_steady_error_of_an_unknown_load():
     run = epi.fit("examples/hoist", QUIET | {"iterations": 150, "episodes": 96})["run_dir"]
     height = epi.rollout(run, episodes=200)["state"][:, -10:, 0]
     assert np.abs(height - 1).max() < 0.01
+
+
+def test_memory_swings_up_and_holds_a_pendulum_that_is_seen_only_through_its_angle():
+    run = epi.fit("examples/blind_pendulum", QUIET)["run_dir"]
+    last_second = epi.rollout(run, episodes=300)["state"][:, -20:, 0]
+    assert (np.cos(last_second) > 0.98).all(1).mean() > 0.95

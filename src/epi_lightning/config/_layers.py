@@ -110,7 +110,8 @@ def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...
         return ("installed",)
     learned = "learned" in map(algorithm.get, ("dynamics", "cost", "constraint"))
     chancy = "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular"
-    return () if learned or chancy or task.clock.endless else ("equations",)
+    exact = () if learned or chancy else ("equations",)
+    return (*exact, "endless") if task.clock.endless else exact
 
 
 def _tuned_layers(name: str | None, sections_wanted: tuple[str, ...]) -> list[Layer]:

@@ -11,7 +11,7 @@ from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.epi import _scouting
-from epi_lightning.algorithms.epi._caution import Caution
+from epi_lightning.algorithms.epi._caution import Caution, Pull
 from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm, Values
 from epi_lightning.algorithms.value_gradient._temper import FREE, GENTLE, Temper
 from epi_lightning.config.schema._algorithms import EPIConfig
@@ -71,7 +71,8 @@ class EPI(ValueGradientAlgorithm):
         weights = self.price(of_return) * on_constraint * self.urgency(rollout, constraint_target)
         gradient = of_return + (weights[..., None] * of_constraints).sum(2)
         actor = self.actor_lesson(rollout, gradient)
-        self.caution.adapt(rollout, of_constraints, self.progress, self.temper)
+        pull = Pull(of_constraints, weights[0], return_target[0])
+        self.caution.adapt(rollout, pull, self.progress, self.temper)
         return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def measure(self, rollout: Rollout) -> None:

@@ -1,6 +1,7 @@
 """Each constraint's unit, margin and price, which follow the episodes."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -20,8 +21,19 @@ _WIDEST_FOR_HARD = 0.2
 _LAST_NARROWING = 0.85  # share of the run
 _BLOCKED = 0.7  # of a constraint's pull on the controls, from which an episode is stuck
 _USUALLY_STUCK = 0.3  # share of episodes, from which being stuck is the margin's business
+_DEAR = 0.04  # share of the return, from which a margin gets the whole of `violation_target`
+_LEAST_TARGET = 0.1  # of that, for a margin that costs nothing
 _NEAR = 3.0  # margins
 _PRESSING = 0.25  # share of episodes near a margin, from which it narrows at the full rate
+
+
+@dataclass
+class Pull:
+    """What the constraints ask of the actors in one batch, and what that is weighed against."""
+
+    by_action: Tensor  # [steps, episodes, constraints, actions], each branch's ∂H/∂u
+    multiplier: Tensor  # [episodes, constraints], the cost that a unit of each c is worth
+    value: Tensor  # [episodes], the return
 
 
 def _stuck(rollout: Rollout, by_action: Tensor) -> Tensor:
@@ -67,11 +79,10 @@ class Caution(nn.Module):
     def is_due(self, progress: float) -> bool:
         return progress >= _EARLY * self.config.safety_end
 
-    def adapt(self, rollout: Rollout, by_action: Tensor, progress: float, temper: Temper) -> None:
-        """`by_action` [steps, episodes, constraints, actions] is each branch's ∂H/∂u."""
-
+    def adapt(self, rollout: Rollout, pull: Pull, progress: float, temper: Temper) -> None:
         def adapt(rows: Tensor) -> None:
-            (worst, stuck), fresh = rows[:, :-1].chunk(2, -1), rows[:, -1] > 0
+            (worst, stuck, multiplier), fresh = rows[:, :-2].chunk(3, -1), rows[:, -1] > 0
+            stake = self.clearance * multiplier.mean(0) / (rows[:, -2].abs().mean() + 1e-30)
             worst = worst / self.clearance
             bulk = worst[fresh].nanquantile(_BULK, 0)
             if self.is_due(progress) or temper.margin:
@@ -81,15 +92,16 @@ class Caution(nn.Module):
                 narrow = self.margin < max(_WIDEST_FOR_HARD, 2 * self.config.margin)
                 mendable = (stuck == 0) | (stuck.mean(0) > _USUALLY_STUCK)
                 counted = (fresh[:, None] | narrow) & mendable
-                self._adapt_margin(worst.where(counted, torch.nan), bulk, progress)
+                self._adapt_margin(worst.where(counted, torch.nan), bulk, stake, progress)
 
         if self.config.safety:
             # An episode that starts unsafe says nothing of the policy.
             first = rollout.constraint_at_start[0].minimum(rollout.constraint[0])
             counted = ~rollout.contrived[:, None] & (first <= 0)
             worst = rollout.constraint.amax(0).where(counted, torch.nan)
-            stuck = _stuck(rollout, by_action) if self._installed else torch.zeros_like(worst)
-            join_then(torch.cat([worst, stuck, rollout.fresh[:, None]], -1), adapt)
+            stuck = _stuck(rollout, pull.by_action) if self._installed else torch.zeros_like(worst)
+            columns = worst, stuck, pull.multiplier, pull.value[:, None], rollout.fresh[:, None]
+            join_then(torch.cat(columns, -1), adapt)
 
     def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
         # It falls faster than it rises: too high a price drowns the return's gradient.
@@ -99,11 +111,12 @@ class Caution(nn.Module):
         self.log_price += self.config.price_rate * change
         self.log_price.clamp_(0.0, math.log(temper.most_price))
 
-    def _adapt_margin(self, worst: Tensor, bulk: Tensor, progress: float) -> None:
+    def _adapt_margin(self, worst: Tensor, bulk: Tensor, stake: Tensor, progress: float) -> None:
         """A wider one is no use while the price cannot hold this one. A narrower one gains nothing
-        where no episode comes near it."""
+        where no episode comes near it. `stake` is the share of the return that each one costs."""
         config = self.config
-        excess = (worst > 0).float().mean(0) / config.violation_target - 1
+        strictness = (stake / _DEAR).clamp(_LEAST_TARGET, 1) if self._installed else 1.0
+        excess = (worst > 0).float().mean(0) / (strictness * config.violation_target) - 1
         wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
         near = ((worst > -_NEAR).float().mean(0) / _PRESSING).clamp(max=1)
         narrower = excess * near * (self._installed or progress < _LAST_NARROWING)
