@@ -20,6 +20,8 @@ endless:
   # A quarter of each batch is spent on episodes that carry on.
   iterations: 300
   episodes: 128
+  # A long run meets ten times the danger, so the margin does not narrow.
+  algorithm: {margin: 0.13}
 installed:
   # Hidden faults make each episode's gradient noisy, and the rare ones decide.
   iterations: 300
