@@ -21,6 +21,8 @@ _HOMES = {
     "PrintedEPI": "algorithms.epi._printed",
     "SACLag": "algorithms.baselines._sac_lag",
     "EpiError": "_errors",
+    "DiscreteSystem": "systems.stepped._public",
+    "FMUSystem": "systems.fmu._public",
     "MJCFSystem": "systems.mujoco._public",
     "ODESystem": "systems.ode._public",
     "TeamSystem": "systems.team._public",

@@ -52,6 +52,7 @@ class TaskSpec:
     observation_names: tuple[str, ...] = ()  # flat and padded; only checkpoints have them
     offers_dynamics: bool = False  # whether `KnownTerms` has f
     offers_cost: bool = False
+    discrete: bool = False  # f is the mean rate of one whole step, and l is taken at its start
     free_ends: bool = False  # no early end is charged: the cost alone says what each is worth
     team: TeamSpec | None = None
     installed: bool = False  # whether a delay, a gain, the clock or a sensor's error is hidden

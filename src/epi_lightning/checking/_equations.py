@@ -33,7 +33,7 @@ def _graph(system: ODE) -> Finding:
 
 def _known_terms(system: ODE) -> Iterator[Finding]:
     known = system.known_terms()
-    if system.equations.unshown:
+    if system.equations.unshown and system.integrated:
         yield (
             "warning",
             "definition",
@@ -68,7 +68,7 @@ def _precision(system: ODE, task: TaskSpec, record: Record) -> Iterator[Finding]
 
 
 def _integration(system: ODE, record: Record) -> Iterator[Finding]:
-    if not system.equations.repeatable:
+    if not (system.equations.repeatable and system.integrated):
         return
     rows = np.flatnonzero(record.alive)
     rows = rows[:: max(1, len(rows) // _INTERVALS)]

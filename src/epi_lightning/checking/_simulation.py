@@ -70,7 +70,11 @@ def splitting(system: System, task: TaskSpec, record: Record) -> Finding:
     name = max(errors, key=errors.__getitem__)
     compared = f"one interval of {_PARTS * dt[0]:.3g} s and {_PARTS} of {dt[0]:.3g} s"
     if not errors[name] <= _SPLIT_TOLERANCE:
-        rough = isinstance(system, ODE) and system.flow(physics, action, dt).sliding.any()
+        rough = (
+            isinstance(system, ODE)
+            and system.integrated
+            and system.flow(physics, action, dt).sliding.any()
+        )
         advice = "Set task.integrator=exact."
         if isinstance(system, ODE) or system.team:
             advice = "A step may pass over a brief event: set task.max_step below its length."

@@ -110,6 +110,7 @@ def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...
         return ("installed",)
     learned = "learned" in map(algorithm.get, ("dynamics", "cost", "constraint"))
     chancy = "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular"
+    learned = learned or "f" not in declared
     exact = () if learned or chancy else ("equations",)
     return (*exact, "endless") if task.clock.endless else exact
 

@@ -19,10 +19,13 @@ from epi_lightning.systems.core._installation import require_installable
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._survey import environment_settings
 from epi_lightning.systems.external._task import Existing
+from epi_lightning.systems.fmu._public import FMUSystem
 from epi_lightning.systems.mujoco._public import MJCFSystem
 from epi_lightning.systems.mujoco._task import MJCF
 from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.ode._task import ODE
+from epi_lightning.systems.stepped._discrete import Discrete, discrete_settings
+from epi_lightning.systems.stepped._public import DiscreteSystem
 from epi_lightning.systems.team._adapter import UserTeam
 from epi_lightning.systems.team._public import TeamSystem
 from epi_lightning.tasks._ant import Ant
@@ -51,9 +54,18 @@ def _user_system(config: UserTaskConfig, threads: int) -> System:
     kind = import_class(config.name)
     if issubclass(kind, TeamSystem):
         raise ConfigError(f"a TeamSystem is named thus: task.name=team task.system={config.name}")
-    if not issubclass(kind, (ODESystem, MJCFSystem)):
-        raise ConfigError(f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem")
+    if not issubclass(kind, (ODESystem, MJCFSystem, FMUSystem)):
+        raise ConfigError(
+            f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem, "
+            "or else DiscreteSystem or FMUSystem"
+        )
     user = _made(kind, config.arguments)
+    if isinstance(user, FMUSystem):
+        from epi_lightning.systems.fmu._kinds import fmu_system  # Numba is slow to import
+
+        return fmu_system(config, user)
+    if isinstance(user, DiscreteSystem):
+        return Discrete(config, user)
     return ODE(config, user) if isinstance(user, ODESystem) else MJCF(config, user, threads)
 
 
@@ -71,6 +83,7 @@ def build_system(config: TaskConfig, threads: int = 1) -> System:
 def setting_warnings(config: TaskConfig, system: System) -> list[str]:
     """About the keys of `task.*` that the user set."""
     rules = [("max_step", "a MuJoCo model has its own time step")] * isinstance(system, MJCF)
+    rules += [("max_step", "a discrete-time model has its own step")] * isinstance(system, Discrete)
     return [*config.load_warnings, *idle_warnings(config.set_by_user, "task.", rules)]
 
 
@@ -99,10 +112,15 @@ def own_settings(config: TaskConfig) -> dict[str, Any]:
     """The values of `task.*` that follow from the user's model or environment."""
     if isinstance(config, EnvironmentConfig):
         return environment_settings(config)
-    if (
-        isinstance(config, UserTaskConfig)
-        and config.contacts is None
-        and issubclass(import_class(config.name), MJCFSystem)
-    ):
+    if not isinstance(config, UserTaskConfig):
+        return {}
+    kind = import_class(config.name)
+    if issubclass(kind, FMUSystem):
+        from epi_lightning.systems.fmu._kinds import fmu_settings
+
+        return fmu_settings(config, _made(kind, config.arguments))
+    if issubclass(kind, DiscreteSystem):
+        return discrete_settings(_made(kind, config.arguments))
+    if config.contacts is None and issubclass(kind, MJCFSystem):
         return {"contacts": build_system(config).contacts}
     return {}

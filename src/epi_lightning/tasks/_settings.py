@@ -12,16 +12,21 @@ from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
 
 
 def _ode_members(task: TaskConfig) -> dict[str, Any]:
+    from epi_lightning.systems.fmu._description import EXCHANGE
+    from epi_lightning.systems.fmu._public import FMUSystem
+    from epi_lightning.systems.fmu._wiring import Wiring
     from epi_lightning.systems.ode._public import ODESystem
     from epi_lightning.systems.user._code import instance_of
 
-    if not (
-        isinstance(task, UserTaskConfig) and issubclass(kind := import_class(task.name), ODESystem)
-    ):
+    if not isinstance(task, UserTaskConfig):
+        return {}
+    if not issubclass(kind := import_class(task.name), (ODESystem, FMUSystem)):
         return {}
     user = instance_of(kind, task.arguments)
     noises = "sensor_noise", "disturbances"
-    return {ODE_MEMBERS: [it for it in noises if isinstance(getattr(user, it, None), Mapping)]}
+    members = [it for it in noises if isinstance(getattr(user, it, None), Mapping)]
+    has_f = not isinstance(user, FMUSystem) or Wiring(user).model.kind == EXCHANGE
+    return {ODE_MEMBERS: members + ["f"] * has_f}
 
 
 def found_settings(task: TaskConfig) -> dict[str, Any]:

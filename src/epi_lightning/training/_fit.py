@@ -115,7 +115,7 @@ def _run(
         **asdict(counts),
         "history": history,
     }
-    if isinstance(data.system, ODE):
+    if type(data.system) is ODE:  # an FMU or a discrete-time model has no graph to miss
         reason = data.system.graph if isinstance(data.system.graph, str) else None
         summary["equations"] = {"traced": not reason, "reason": reason}
     if not is_built_in(config.task.name):

@@ -268,6 +268,8 @@ class ValueGradientAlgorithm(Learner):
         by_middle, by_action = self.models.cost_gradients(rollout)
         guide = self.guidance(rollout)
         stage = return_stage(by_middle, by_action + guide.by_action, duration, decay)
+        if self.models.costs_at_start:
+            stage.by_state, stage.by_next_state = 2 * stage.by_state, 0 * stage.by_next_state
         if self.fence:
             of_fence = (guide.by_next_state * duration[..., None])[:, :, None]
             stage.by_next_state = stage.by_next_state + of_fence

@@ -17,6 +17,7 @@ from epi_lightning.epigraph._costates import Feedback, Stage, costates
 from epi_lightning.epigraph._path import Handicap, Path, Peak, worst_on_path
 from epi_lightning.networks._cost import LearnedCost
 from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._discrete_dynamics import DiscreteDynamics
 from epi_lightning.networks._dynamics import LearnedDynamics
 from epi_lightning.networks._known_dynamics import KnownDynamics
 
@@ -70,7 +71,8 @@ class Models(nn.Module):
         self.config, self._finals = config, task.final_constraints
         self.dynamics: LearnedDynamics | KnownDynamics
         if config.dynamics == "known" or (config.dynamics == "auto" and task.offers_dynamics):
-            self.dynamics = KnownDynamics(_offered(known.dynamics, "dynamics", known), known)
+            kind = DiscreteDynamics if task.discrete else KnownDynamics
+            self.dynamics = kind(_offered(known.dynamics, "dynamics", known), known)
         else:
             self.dynamics = LearnedDynamics(task, config.dynamics_hidden, config.activation)
         self.cost: LearnedCost | None = None
@@ -81,6 +83,7 @@ class Models(nn.Module):
             self.cost = LearnedCost(
                 task, config.cost_hidden, config.activation, per_agent, known.observe
             )
+        self._discrete, self.costs_at_start = task.discrete, task.discrete and self.cost is None
         self.constraint: Critics | None = None
         self._known_constraint, self._known_constraints = known.own_constraint, known.constraint
         if config.constraint == "learned" or not task.differentiable_constraint:
@@ -124,6 +127,8 @@ class Models(nn.Module):
     def path(self, rollout: Rollout, state_unit: Tensor) -> Path:
         """Through each interval. A learned f knows only its ends."""
         ends = rollout.state, rollout.next_state
+        if self._discrete:
+            return Path.straight(rollout.next_state, rollout.next_state)
         if isinstance(self.dynamics, LearnedDynamics):
             return Path.straight(*ends)
         first, last = (
@@ -138,6 +143,8 @@ class Models(nn.Module):
         peak = worst_on_path(
             self.constraints, self.own_constraint, self.path(rollout, state_unit), handicap
         )
+        if self._discrete:
+            peak.share.fill_(1.0)
         if finals := self._finals:
             reached = rollout.next_state[rollout.ended]
             at_ends = worst_on_path(
@@ -171,10 +178,9 @@ class Models(nn.Module):
 
     def cost_gradients(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
         """The derivatives of l in the middle state and in the action."""
+        at = rollout.state if self.costs_at_start else rollout.middle
         with torch.enable_grad():
-            inputs = [
-                x.flatten(0, 1).detach().requires_grad_() for x in (rollout.middle, rollout.applied)
-            ]
+            inputs = [x.flatten(0, 1).detach().requires_grad_() for x in (at, rollout.applied)]
             total = self.cost_rate(inputs[0], inputs[1], rollout.dt.flatten()).sum()
             by_middle, by_action = torch.autograd.grad(total, inputs, materialize_grads=True)
         return by_middle.view_as(rollout.state), by_action.view_as(rollout.applied)
@@ -183,11 +189,11 @@ class Models(nn.Module):
     def known_errors(self, fresh: Transitions) -> Diagnostics:
         """How far the task's own terms, taken at an interval's middle, are from its means."""
         some = Transitions(*(column[::_ERROR_STRIDE] for column in fresh))
-        pairs = {}
+        pairs, at = {}, some.state if self._discrete else some.middle
         if isinstance(self.dynamics, KnownDynamics):
-            pairs["dynamics"] = self.dynamics.f(some.middle, some.action), some.rate
+            pairs["dynamics"] = self.dynamics.f(at, some.action), some.rate
         if self.cost is None:
-            pairs["cost"] = self._known_cost(some.middle, some.action), some.cost_rate
+            pairs["cost"] = self._known_cost(at, some.action), some.cost_rate
         return {f"model/{name}_error": _relative_error(*pair) for name, pair in pairs.items()}
 
     def measure(self, fresh: Transitions) -> None:

@@ -16,7 +16,7 @@ from epi_lightning.formats._places import WHEEL_CONF, moved_with, shipped_part, 
 Source = dict[str, Any]  # its "file", and "digests" by path from that file's folder
 
 _NAME = re.compile(r"(.+):(\w+)", re.DOTALL)
-_XML_FILE = re.compile(r"""["']([^"'<>\n]+\.xml)["']""")
+_MODEL_FILE = re.compile(r"""["']([^"'<>\n]+\.(?:xml|fmu))["']""")
 _ITSELF = ""
 NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
 
@@ -31,9 +31,11 @@ def _digest(path: Path) -> str | None:
 
 
 def _mentioned(path: Path) -> Iterator[Path]:
-    """The modules that a file may import from beside it, and the MJCF files that it names."""
+    """The modules that a file may import from beside it, and the model files that it names."""
+    if path.suffix == ".fmu":
+        return
     text = path.read_bytes()
-    yield from (path.parent / name for name in _XML_FILE.findall(text.decode(errors="replace")))
+    yield from (path.parent / name for name in _MODEL_FILE.findall(text.decode(errors="replace")))
     for node in ast.walk(ast.parse(text)) if path.suffix == ".py" else ():
         if isinstance(node, (ast.Import, ast.ImportFrom)):
             home = (getattr(node, "module", None) or "").split(".")

@@ -39,7 +39,7 @@ def delays_and_gains(system: System, places: np.ndarray) -> tuple[np.ndarray, np
     """[n] and [n, agents, action_dim]."""
     (soonest, latest), (low, high) = system.config.delay_range, system.config.gain_range
     delay = np.maximum(soonest + (latest - soonest) * places[:, 0], 0)
-    if system.seeded_starts and system.tick:  # each whole step is as likely as any other
+    if system.takes_whole_steps and system.tick:  # each whole step is as likely as any other
         first, last = round(soonest / system.tick), round(latest / system.tick)
         delay = system.tick * (first + (places[:, 0] * (last - first + 1)) // 1).clip(first, last)
     gain = np.maximum(low + (high - low) * places[:, 1:], 0)

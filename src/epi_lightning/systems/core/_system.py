@@ -147,6 +147,11 @@ class System(ABC):
         """The part of `physics` that process noise disturbs."""
         return slice(None)
 
+    @property
+    def takes_whole_steps(self) -> bool:
+        """Whether an interval can be cut only at multiples of `tick`."""
+        return self.seeded_starts
+
     def for_training(self) -> "System":
         """The same task, simulated no more exactly than learning needs."""
         return self

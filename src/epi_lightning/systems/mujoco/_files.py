@@ -1,6 +1,5 @@
 """A user's MJCF text or file as an `MjSpec`."""
 
-import inspect
 import re
 from pathlib import Path
 
@@ -9,19 +8,10 @@ import mujoco
 from epi_lightning._errors import ConfigError
 from epi_lightning.config.reading._text import read_text
 from epi_lightning.systems.mujoco._simulator import quiet_mujoco
+from epi_lightning.systems.user._files import folder_of
 
 _COMMENT = re.compile(r"<!--.*?-->", re.DOTALL)
 _INCLUDE = re.compile(r"""<include\s+file\s*=\s*(["'])(.*?)\1""")
-
-
-def _folder_of(user: object) -> Path:
-    """Of the class that sets `xml`. One from a notebook or a prompt has the working directory."""
-    owner = next((kind for kind in type(user).__mro__ if "xml" in vars(kind)), type(user))
-    try:
-        file = Path(inspect.getfile(owner))
-    except (TypeError, OSError):
-        return Path.cwd()
-    return file.parent if file.is_file() else Path.cwd()
 
 
 def _text(path: Path) -> tuple[str, bool]:
@@ -57,7 +47,7 @@ def load_robot(user: object, label: str) -> mujoco.MjSpec:
     with quiet_mujoco():
         if (text := str(xml).lstrip("\ufeff").lstrip()).startswith("<"):
             return mujoco.MjSpec.from_string(text)
-        path = (_folder_of(user) / Path(xml).expanduser()).absolute()
+        path = (folder_of(user, "xml") / Path(xml).expanduser()).absolute()
         text, readable = _text(path)
         recoded = _recoded_includes(text, [path.parent], {path.resolve()})
         if not readable or path.suffix not in (".xml", ".urdf"):

@@ -17,7 +17,7 @@ class Controls:
     """An action is flat, in [-1, 1], and padded to the widest agent. u is in the user's units."""
 
     def __init__(self, code: UserCode) -> None:
-        self._code, sizes = code, getattr(code.user, "action_sizes", None)
+        self._code, sizes = code, code.declared("action_sizes")
         if not (isinstance(sizes, (list, tuple)) and sizes) or not all(
             isinstance(size, int) and size > 0 for size in sizes
         ):

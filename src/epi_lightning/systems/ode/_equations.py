@@ -45,6 +45,8 @@ class Equations:
     simulation reads, which the first release allowed and gave no place in the state.
     """
 
+    motion = "f"  # the user's name for the method that is "f" here
+
     def __init__(self, system: UserSystem, first_control: np.ndarray) -> None:
         self._system = system
         names = ["f", "l", "c"]
@@ -53,8 +55,8 @@ class Equations:
         ]
         names += [it for it in _OPTIONAL if system.declared(it) is not None]
         self.methods = {
-            name: Method(system, name, _ARGUMENTS[name][0], self._p, _ARGUMENTS[name][1], _REFUSED)
-            for name in names
+            name: Method(system, own, _ARGUMENTS[name][0], self._p, _ARGUMENTS[name][1], _REFUSED)
+            for name, own in zip(names, [self.motion, *names[1:]], strict=True)
         }
         self._of_states = [name for name in names if name != "start"]
         self.timed = self.takes("t")
@@ -137,7 +139,7 @@ class Equations:
     def _shaped(self, method: str, result: Any, x: Tensor) -> Tensor:
         system, count = self._system, x.shape[0]
         if method == "f":
-            return system.as_state(method, result, count, x.shape[1])
+            return system.as_state(self.motion, result, count, x.shape[1])
         if method == "c":
             return system.as_constraints(count, result)
         if method == "final_constraint":
@@ -201,7 +203,7 @@ class Equations:
             for name in self._of_states:
                 with suppress(ConfigError):
                     self.methods[name].watched(samples, DOUBLE)
-                require_separate_rows(self._system, name, partial(values, name))
+                require_separate_rows(self._system, self.methods[name].name, partial(values, name))
 
     def _reads(self, kept: Kept, method: str, given: Given) -> bool:
         value = getattr(kept.user, kept.attribute)

@@ -41,16 +41,21 @@ class ODE(UserSystem):
 
     ends_at_decisions = True
 
+    integrated = True  # whether it has a `simulator`
+
     def __init__(self, config: UserTaskConfig, user: ODESystem) -> None:
         self.config = config
         with self.adopting(user, ODESystem):
             self.controls = controls = Controls(self)
             self.action_sizes = controls.sizes
-            self.equations = equations = Equations(self, controls.first)
+            self.equations = equations = self._read_equations()
             self.layout = Layout(self, equations, controls)
             self.rows = Rows(equations, self.layout, controls)
             self._describe()
             self._survey()
+
+    def _read_equations(self) -> Equations:
+        return Equations(self, self.controls.first)
 
     def _describe(self) -> None:
         controls, layout = self.controls, self.layout
@@ -84,17 +89,27 @@ class ODE(UserSystem):
             usual = ["c"] if along == 1 else [f"c[{index}]" for index in range(along)]
             self.constraint_names = (*(self.constraint_names or usual), *finals)
             self.constraints, self.final_constraints = along + len(finals), len(finals)
-        longest, controlled = self.config.max_step or np.inf, self.equations.repeatable
-        integrator = Integrator(Scales.unknown(self.size), longest, controlled=controlled)
-        simulator = Simulator(self.rows, Timeline(self.config.clock), integrator, along)
         with torch.no_grad(), np.errstate(all="ignore"):
-            self.simulator, visited = survey(simulator, starts, self.config.clock)
+            visited = self._explore(starts, along)
             rng = np.random.default_rng(3)
             samples = rng.choice(visited, SAMPLES), self.controls.random(SAMPLES, rng)
             self.equations.find_slips(self.rows.given(*map(torch.from_numpy, samples)))
         rng = np.random.default_rng(2)
         self.visited = rng.permutation(visited)[:_KEPT_ROWS]
         self._known = self._find_known_terms(rng)
+
+    def _explore(self, starts: np.ndarray, constraints: int) -> np.ndarray:
+        """The rows that random controls visit. The simulator is fitted to them."""
+        longest, controlled = self.config.max_step or np.inf, self.equations.repeatable
+        integrator = Integrator(Scales.unknown(self.size), longest, controlled=controlled)
+        simulator = Simulator(self.rows, Timeline(self.config.clock), integrator, constraints)
+        self.simulator, visited = survey(simulator, starts, self.config.clock)
+        return visited
+
+    def _carry(
+        self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, rng: np.random.Generator
+    ) -> Outcome:
+        return self.simulator.advance(physics, u, dt, rng)
 
     def _find_known_terms(self, rng: np.random.Generator) -> KnownTerms:
         state, term = torch.from_numpy(self.state(self.visited)), self.rows.term
@@ -256,7 +271,7 @@ class ODE(UserSystem):
         if self.held_controls:
             physics = physics.copy()
             physics[:, self.layout.acting] = u
-        outcome = self.simulator.advance(physics, u, dt, rng)
+        outcome = self._carry(physics, u, dt, rng)
         self._draw_sensor_errors(reached := outcome.physics, rng)
         if finals := self.final_constraints:
             outcome.constraint_at_end = self._with_finals(outcome.constraint_at_end, reached)

@@ -31,8 +31,8 @@ _BATCH_NUMBERS = 250_000  # states in the pieces of one interval, which bounds a
 
 
 def episodes_to_check(system: System, episodes: int) -> int:
-    """None of an environment, whose steps are its own."""
-    if system.seeded_starts:
+    """None of an environment, or of a model that takes only whole steps."""
+    if system.takes_whole_steps:
         return 0
     share, least = (12, 64) if isinstance(system, ODE) else (48, 4 if system.team else 16)
     return min(episodes, max(least, min(episodes // share, 4096)))
@@ -64,7 +64,7 @@ def _finer(system: System) -> tuple[System, int]:
     """It, and how many episodes it can take at once."""
     fine, clock = system.finer(), system.config.clock
     steps = min(_STEPS // clock.episode_steps, _MOST_STEPS)
-    if isinstance(fine, ODE):
+    if isinstance(fine, ODE) and fine.integrated:
         usual = fine.simulator.integrator
         pieces = max(usual.least_pieces, min(_PIECES // clock.episode_steps, _MOST_PIECES))
         steps = max(usual.least_steps, steps)

@@ -1,0 +1,37 @@
+"""Trains the reactor as each kind of FMU with default settings, and scores it as plants.py does.
+
+    python benchmarks/fmu.py [--seeds 113] [KIND ...]
+
+It needs a C compiler. Rows go to results/fmu.csv, and a second call carries on.
+"""
+
+import json
+import runpy
+import tempfile
+from pathlib import Path
+
+from plants import EPISODES, ROOT, fit, resumable, score
+
+import epi_lightning as epi
+from epi_lightning.experiments.runs._results import Row
+
+BUILDER = ROOT / "tests" / "systems" / "fmu" / "built_fmus.py"
+VERSIONS = {"model_exchange": 2, "co_simulation": 3}
+
+
+def measure(kind: str, seed: int, settings: list[str]) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        fmu = runpy.run_path(str(BUILDER))["build"](Path(folder, "a.fmu"), VERSIONS[kind], kind)
+        words = f"task.name={BUILDER}:Reactor", f"task.arguments={json.dumps({'fmu': fmu})}"
+        run, cpu_seconds = fit("plants/reactor", seed, *words, *settings)
+    ratio, violating = score("reactor", epi.load_policy(run))
+    return {
+        "cost_over_optimum": ratio,
+        "violating": violating,
+        "episodes": EPISODES,
+        "cpu_seconds": cpu_seconds,
+    }
+
+
+if __name__ == "__main__":
+    resumable(__doc__, ROOT / "results" / "fmu.csv", list(VERSIONS), measure, "113")

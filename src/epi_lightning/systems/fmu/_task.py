@@ -1,0 +1,127 @@
+"""What both kinds of FMU share as a task. The equations of either stand in for an ODE's."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epi_lightning._errors import ConfigError
+from epi_lightning._spec import TaskSpec
+from epi_lightning.config.schema._tasks import UserTaskConfig
+from epi_lightning.systems.core._clocks import mean_interval
+from epi_lightning.systems.fmu._equations import FMUEquations
+from epi_lightning.systems.fmu._pool import Pool
+from epi_lightning.systems.fmu._public import FMUSystem
+from epi_lightning.systems.fmu._wiring import Wiring
+from epi_lightning.systems.ode._task import ODE
+from epi_lightning.systems.user._declarations import deviations
+from epi_lightning.systems.user._spelling import names_in_use
+
+_AS_FOR_AN_ODE = "control_rate_bounds", "initial_control", "constraint_names"
+_ONLY_OF_AN_ODE = "f", "start", "observe", "control_bounds", "draw_parameters", "hidden_parameters"
+_TRIAL_DECISIONS = 3
+
+
+class FMU(ODE):
+    equations: FMUEquations
+    equations_class: type[FMUEquations]
+    graph = "an FMU is compiled code"
+
+    def __init__(self, config: UserTaskConfig, user: Any, wiring: Wiring) -> None:
+        self.wiring = wiring
+        try:
+            super().__init__(config, user)
+        except BaseException:
+            self.close()
+            raise
+
+    def adopting(self, user: Any, base: type, own_names: bool = True) -> AbstractContextManager:  # type: ignore[override]
+        return super().adopting(user, FMUSystem, own_names=False)
+
+    def declared(self, member: str) -> Any:
+        """What an ODE would declare."""
+        controls = self.wiring.controls
+        match member:
+            case "action_sizes":
+                sizes = getattr(self.user, member, None) or (len(controls),)
+                if np.ndim(sizes) != 1 or np.sum(sizes) != len(controls):
+                    raise ConfigError(
+                        f"{self.label(member)} must share out the {len(controls)} inputs, "
+                        f"as {(1,) * len(controls)} would, not {sizes!r}"
+                    )
+                return sizes
+            case "control_names":
+                return [it.label for it in controls]
+            case "control_bounds":
+                return list(controls.values())
+            case "state_names":
+                return [it.label for it in self.equations.components]
+        return getattr(self.user, member, None) if member in _AS_FOR_AN_ODE else None
+
+    def _read_equations(self) -> FMUEquations:
+        for member in _ONLY_OF_AN_ODE:
+            if hasattr(self.user, member) and member not in names_in_use(self.user):
+                self.warn(f"{self.label(member)} has no effect: FMUSystem has no such member.")
+        self.pool = Pool(self.wiring, self.controls.first)
+        equations = self.equations_class(self, self.wiring, self.pool, self.controls.first)
+        equations.probe()
+        return equations
+
+    def _describe(self) -> None:
+        """The sensors' errors are on the outputs, which need not be components of the state."""
+        super()._describe()
+        label, outputs = self.label("sensor_noise"), self.wiring.outputs
+        declared = getattr(self.user, "sensor_noise", None)
+        for name in declared if isinstance(declared, Mapping) else ():
+            self.wiring.output("sensor_noise", name)
+        noise, labels = deviations(label, declared, list(outputs)), self._output_labels
+        self.layout.noisy, self.layout.sensor_noise = np.flatnonzero(noise), noise[noise > 0]
+        self.noisy_sensors = bool(noise.any())
+        self.sensor_noise = tuple((labels[it], float(noise[it])) for it in self.layout.noisy)
+        views = self.equations.views
+        self.observation_sizes, width = tuple(map(len, views)), max(map(len, views))
+        self._views = np.array([it + [len(outputs)] * (width - len(it)) for it in views])
+
+    @property
+    def _output_labels(self) -> list[str]:
+        return [it.label for it in self.wiring.outputs.values()]
+
+    def as_learned(self, whole: TaskSpec) -> TaskSpec:
+        labels = [*self._output_labels, ""]
+        return replace(whole, observation_names=tuple(labels[it] for it in self._views.flat))
+
+    @torch.no_grad()
+    def sense(self, physics: np.ndarray) -> tuple[Tensor, Tensor]:
+        outputs = self.equations.columns("observe", self.rows.given(torch.from_numpy(physics)))
+        padded = np.zeros((len(physics), outputs.shape[1] + 1))
+        padded[:, :-1] = outputs.numpy()
+        padded[:, self.layout.noisy] += physics[:, self.layout.known :]
+        parts = self.state(physics), padded.take(self._views, 1)
+        state, seen = (torch.from_numpy(it.astype(np.float32)) for it in parts)
+        return state, seen
+
+    def _require_separate_instances(self) -> None:
+        """An episode must go the same way alone as beside another."""
+        u = self.controls.random(2, np.random.default_rng(0))
+        starts, ends = self.start(2, np.random.default_rng(0)), []
+        dt = np.full(2, self.tick or mean_interval(self.config.clock))
+        for count in (2, 1):
+            self.pool.forget()
+            physics, rng = starts[:count], np.random.default_rng(0)
+            for _ in range(_TRIAL_DECISIONS):
+                physics = self._carry(physics, u[:count], dt[:count], rng).physics
+            ends.append(physics[0, : self.size] - starts[0, : self.size])
+        if not np.allclose(ends[0], ends[1], rtol=1e-3, atol=0, equal_nan=True):
+            raise ConfigError(
+                f"an episode of {self.wiring.model.name} does not repeat itself. Either its "
+                "instances share memory, and its description must say "
+                "canBeInstantiatedOnlyOncePerProcess, or a reset does not restore all of it."
+            )
+
+    def close(self) -> None:
+        if pool := getattr(self, "pool", None):
+            pool.close()

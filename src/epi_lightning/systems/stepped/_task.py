@@ -1,0 +1,54 @@
+"""What a discrete-time model and a Co-Simulation FMU share: all of an ODE but its integration."""
+
+import numpy as np
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.ode._task import ODE
+
+_SURVEY_STEPS = 100
+ROUNDING = 1e-6  # of a step
+
+
+class Stepped(ODE):
+    """It has no `simulator`, so a subclass must write `_carry`."""
+
+    integrated = False
+
+    @property
+    def takes_whole_steps(self) -> bool:
+        return bool(self.tick)
+
+    def for_training(self) -> "Stepped":
+        return self
+
+    def for_validation(self) -> "Stepped":
+        return self
+
+    def finer(self) -> "Stepped":
+        return self
+
+    def _whole_steps(self, dt: np.ndarray, advice: str = "") -> np.ndarray:
+        assert self.tick is not None
+        steps = np.maximum(1, np.rint(dt / self.tick))
+        if (uneven := np.abs(dt / self.tick - steps) > ROUNDING * steps).any():
+            raise ConfigError(
+                f"task.clock has an interval of {dt[uneven][0]:g} s, and the model "
+                f"takes only whole steps of {self.tick:g} s. {advice}".strip()
+            )
+        return steps.astype(np.int64)
+
+    def _explore(self, starts: np.ndarray, constraints: int) -> np.ndarray:
+        rng, count = np.random.default_rng(1), len(starts)
+        visited, u = [starts], self.controls.random(count, rng)
+        alive, physics = np.ones(count, dtype=bool), starts
+        for dt in draw_intervals(self.config.clock, count, rng).T[:_SURVEY_STEPS]:
+            u = np.where(rng.random((count, 1)) < 0.3, self.controls.random(count, rng), u)
+            physics = self.layout.receiving(physics.copy(), u, alive)
+            outcome = self._carry(physics[alive], u[alive], dt[alive], rng)
+            physics[alive] = outcome.physics
+            visited.append(physics[alive])
+            alive[alive] = ~(outcome.unstable | self.rows.flag("terminated", outcome.physics))
+            if not alive.any():
+                break
+        return np.concatenate(visited)
