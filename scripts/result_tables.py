@@ -9,8 +9,8 @@ from epi_lightning.experiments.runs._results import Row, grouped
 from epi_lightning.experiments.runs._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "docs" / name for name in ("results.md", "paper.md", "baselines.md")]
-PAGES += [ROOT / "benchmarks" / "README.md"]
+_NAMES = "results", "installed", "fmu", "paper", "baselines"
+PAGES = [*(ROOT / "docs" / f"{name}.md" for name in _NAMES), ROOT / "benchmarks" / "README.md"]
 BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
 
 
@@ -79,18 +79,61 @@ def violating_episodes(run: Row) -> str:
     return str(round(float(run["violation_rate"]) * int(run["episodes"])))
 
 
-def plants(*names: str) -> str:
-    groups = grouped(read("plants"), lambda run: run["plant"])
+def _seed_by_seed(runs: list[Row]) -> Row:
+    shown = {
+        "cost_over_optimum": ("cost / optimum", "{:.3f}"),
+        "violating": ("violating, of 2,000", "{:.0f}"),
+        "more_violating": ("of 10,000 more", "{:.0f}"),
+        "cpu_seconds": ("CPU s", "{:.0f}"),
+    }
+    return {
+        heading: each(runs, lambda run, key=key, form=form: form.format(float(run[key])))
+        for key, (heading, form) in shown.items()
+        if key in runs[0]
+    }
+
+
+def benchmark(file: str, *names: str) -> str:
+    """The runs with default settings of a script in benchmarks/, seed by seed."""
+
+    def linked(name: str) -> str:
+        shipped = (ROOT / "conf" / "plants" / f"{name}.py").exists()
+        return f"[{name}](../conf/plants/{name}.py)" if shipped else name
+
+    groups = grouped([run for run in read(file) if not run["settings"]], lambda run: run["plant"])
+    return markdown([{"plant": linked(it)} | _seed_by_seed(groups[it]) for it in names or groups])
+
+
+def ablations(file: str) -> str:
+    """Each run with other settings, under the same plant and seed with the default ones."""
+    runs = read(file)
+    varied = {(run["plant"], run["seed"]) for run in runs if run["settings"]}
+    runs = [run for run in runs if (run["plant"], run["seed"]) in varied]
+    groups = grouped(runs, lambda run: (run["plant"], run["settings"]))
+    return markdown(
+        [
+            {"plant": plant, "change": f"`{change}`" if change else "none"} | _seed_by_seed(own)
+            for (plant, change), own in sorted(groups.items())
+        ]
+    )
+
+
+def beside_the_release() -> str:
+    def ratio(run: Row, name: str) -> float:
+        return float(run[name]) / float(run[f"released_{name}"])
+
     return markdown(
         [
             {
-                "plant": f"[{name}](../conf/plants/{name}.py)",
-                "cost / optimum": each(runs, lambda run: f"{float(run['cost_over_optimum']):.3f}"),
-                "violating, of 2,000": each(runs, lambda run: run["violating"]),
-                "CPU s": each(runs, lambda run: f"{float(run['cpu_seconds']):.0f}"),
+                "config": run["plant"],
+                "CPU s": f"{float(run['cpu_seconds']):.0f}",
+                "at 829a2b9": f"{float(run['released_cpu_seconds']):.0f}",
+                "ratio": f"{ratio(run, 'cpu_seconds'):.2f}",
+                "ratio of costs": f"{ratio(run, 'cost'):.3f}",
+                "violating, of 2,000": f"{run['violating']}, against {run['released_violating']}",
+                "peak MB": f"{float(run['megabytes']):.0f}",
             }
-            for name in names
-            for runs in [groups[name]]
+            for run in read("release")
         ]
     )
 
@@ -273,7 +316,9 @@ def speed(name: str) -> str:
 
 MAKERS = (
     means,
-    plants,
+    benchmark,
+    ablations,
+    beside_the_release,
     ratios,
     speed_limits,
     pivot,

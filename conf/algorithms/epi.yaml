@@ -24,7 +24,7 @@ endless:
   algorithm: {margin: 0.13}
 installed:
   # Hidden faults make each episode's gradient noisy, and the rare ones decide.
-  iterations: 300
+  iterations: 360
   episodes: 192
   algorithm:
     horizon: 3
@@ -36,6 +36,10 @@ installed:
     noise_start: 0.3
     safety_start: 0.1
     safety_end: 0.35
+deadline:
+  # A final constraint is met at one instant, and bold steps keep missing it on alternate sides.
+  iterations: 360
+  algorithm: {switch_width: 1, final_step: 0.005, tail_weight: 10}
 particles:
   iterations: 160
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.

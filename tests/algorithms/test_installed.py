@@ -47,16 +47,31 @@ class Parked(Cart):
         return {"short": x[:, 0] + 0.5, "moving": x[:, 1].abs() - 0.2}
 
 
-@pytest.mark.parametrize("plant", [LimitedPower, Smooth, Slewed, Parked])
-def test_a_policy_comes_within_five_percent_of_the_optimum(plant):
-    summary = epi.fit({"task": {"name": plant, "clock": CLOCK}}, QUIET)
+# The optimum knows when an episode will end. A policy can match it only on a clock that tells.
+@pytest.mark.parametrize(
+    ("plant", "clock"),
+    [
+        (LimitedPower, CLOCK),
+        (Smooth, CLOCK),
+        (Slewed, CLOCK),
+        (Parked, {"dt": 0.12, "duration": 3}),
+    ],
+    ids=["power", "changes", "rates", "final constraint"],
+)
+def test_a_policy_comes_within_five_percent_of_the_optimum(plant, clock):
+    summary = epi.fit({"task": {"name": plant, "clock": clock}}, QUIET)
     assert summary["metrics"]["violation_rate"] <= 0.001
     ratio = epi.evaluate(summary["run_dir"], episodes=4, optimum=True)["optimum"]["ratio"]
     assert 0.999 < ratio < 1.05
 
 
+def test_a_final_constraint_holds_whenever_the_episode_ends():
+    summary = epi.fit({"task": {"name": Parked, "clock": CLOCK}}, QUIET)
+    assert summary["metrics"]["violation_rate"] <= 0.001
+
+
 def test_memory_removes_the_steady_error_of_an_unknown_load():
-    run = epi.fit("examples/hoist", QUIET | {"iterations": 150, "episodes": 96})["run_dir"]
+    run = epi.fit("examples/hoist", QUIET)["run_dir"]
     height = epi.rollout(run, episodes=200)["state"][:, -10:, 0]
     assert np.abs(height - 1).max() < 0.01
 

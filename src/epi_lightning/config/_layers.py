@@ -106,13 +106,14 @@ def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...
     """For an `ODESystem` that has these optional members."""
     task, algorithm = config.task, vars(config.algorithm)
     hidden = "sensor_noise" in declared or not (task.has_ideal_actuators and task.clock.announced)
+    deadline = ("deadline",) * ("final_constraint" in declared)
     if hidden or algorithm.get("memory"):
-        return ("installed",)
+        return ("installed", *deadline)
     learned = "learned" in map(algorithm.get, ("dynamics", "cost", "constraint"))
     chancy = "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular"
     learned = learned or "f" not in declared
     exact = () if learned or chancy else ("equations",)
-    return (*exact, "endless") if task.clock.endless else exact
+    return (*exact, *("endless",) * task.clock.endless, *deadline)
 
 
 def _tuned_layers(name: str | None, sections_wanted: tuple[str, ...]) -> list[Layer]:

@@ -26,7 +26,8 @@ def _ode_members(task: TaskConfig) -> dict[str, Any]:
     noises = "sensor_noise", "disturbances"
     members = [it for it in noises if isinstance(getattr(user, it, None), Mapping)]
     has_f = not isinstance(user, FMUSystem) or Wiring(user).model.kind == EXCHANGE
-    return {ODE_MEMBERS: members + ["f"] * has_f}
+    has_deadline = callable(getattr(user, "final_constraint", None))
+    return {ODE_MEMBERS: members + ["f"] * has_f + ["final_constraint"] * has_deadline}
 
 
 def found_settings(task: TaskConfig) -> dict[str, Any]:

@@ -37,6 +37,14 @@ class Algorithm(LightningModule):
         self.descent = Descent(config)
         self.replay: Replay | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A generator pickles a passing tensor, whose shared memory is gone before a rank spawns.
+        return super().__getstate__() | {"generator": self.generator.get_state().numpy()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        generator = torch.Generator().set_state(torch.from_numpy(state["generator"]))
+        super().__setstate__(state | {"generator": generator})
+
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         """The "action" to take while training, its "mean", and anything else to record."""
         raise NotImplementedError

@@ -8,8 +8,7 @@ import numpy as np
 from epi_lightning.systems.core._system import Outcome, System
 
 _SIMULTANEOUS = 1e-6  # of an interval: a shorter piece of it is not simulated
-_HARSH = 1.5  # a harsh draw is from a range this much wider,
-_BEYOND = 0.05  # and is then clipped to this share of the true range past each end
+_HARSH = 1.5  # a harsh draw is from a range this much wider, and is then clipped to the true one
 
 
 class Delivery(NamedTuple):
@@ -25,24 +24,24 @@ def draw_places(
 ) -> np.ndarray:
     """Where each episode's delay, and then each of its gains, lies in its range, from 0 to 1.
 
-    With `harsh`, a third of the draws are at or just past an end, where policies fail first.
+    With `harsh`, a third of the draws are at an end, where policies fail first.
     """
     config, sizes = system.config, system.action_sizes
     places = np.full((count, 1 + len(sizes) * max(sizes)), 0.5)
     for (low, high), own in (config.delay_range, places[:, :1]), (config.gain_range, places[:, 1:]):
         if low < high:
             own += (_HARSH if harsh else 1.0) * (rng.uniform(0.0, 1.0, own.shape) - 0.5)
-    return places.clip(-_BEYOND, 1 + _BEYOND)
+    return places.clip(0, 1)
 
 
 def delays_and_gains(system: System, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[n] and [n, agents, action_dim]."""
     (soonest, latest), (low, high) = system.config.delay_range, system.config.gain_range
-    delay = np.maximum(soonest + (latest - soonest) * places[:, 0], 0)
+    delay = soonest + (latest - soonest) * places[:, 0]
     if system.takes_whole_steps and system.tick:  # each whole step is as likely as any other
         first, last = round(soonest / system.tick), round(latest / system.tick)
         delay = system.tick * (first + (places[:, 0] * (last - first + 1)) // 1).clip(first, last)
-    gain = np.maximum(low + (high - low) * places[:, 1:], 0)
+    gain = low + (high - low) * places[:, 1:]
     return delay, gain.reshape(len(places), len(system.action_sizes), max(system.action_sizes))
 
 
