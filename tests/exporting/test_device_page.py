@@ -4,6 +4,7 @@
 """
 
 import re
+import shlex
 import subprocess
 from contextlib import chdir
 from pathlib import Path
@@ -79,13 +80,27 @@ def episode(controller, rng, delay, gain, decisions=80):
 
 def test_the_page_the_stored_run_and_the_shipped_config_state_one_installation():
     write_the_pages_files()
-    stored = Checkpoint.open(STORED).config()
-    for config in (load_config("reactor.yaml"), load_config("plants/reactor_installed")):
+    page, shipped = load_config("reactor.yaml"), load_config("plants/reactor_installed")
+    trained = load_config("reactor.yaml", shlex.split(re.search(r"fit --config \S+(.*)", PAGE)[1]))
+    for config, same in ((page, shipped), (trained, Checkpoint.open(STORED).config())):
         for key in ("clock", "delay", "actuator_gain"):
-            assert getattr(config.task, key) == getattr(stored.task, key)
-        assert config.algorithm.memory
+            assert getattr(config.task, key) == getattr(same.task, key)
+        assert config.algorithm.memory and same.algorithm.memory
     header = epi_lightning.export(STORED, "reactor.c").with_suffix(".h").read_text()
     assert set(BLOCKS["text"].splitlines()) <= set(header.splitlines())
+
+
+def test_a_stored_policy_with_a_memory_gives_the_actions_that_it_gave():
+    given, policy = (
+        torch.load(STORED.with_name("reactor_actions.pt")),
+        epi_lightning.load_policy(STORED),
+    )
+    memory = None
+    for observation, dt, wanted in zip(
+        given["observation"], given["dt"], given["action"], strict=True
+    ):
+        action, memory = policy.step(observation, dt, memory)
+        torch.testing.assert_close(action, wanted, atol=1e-5, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -94,7 +109,6 @@ def test_the_loop_is_safe_and_near_the_optimum_on_the_installed_tank(controller)
     faults = [(delay, gain) for delay in (0.001, 0.999) for gain in (0.95, 1.05)] * 3
     faults += list(rng.uniform([0, 0.95], [1, 1.05], (48, 2)))
     peak, cost, reached, alarmed = np.array([episode(controller, rng, *it) for it in faults]).T
-    print(peak.max(), cost.mean(), abs(reached - 0.5).max(), alarmed.sum())
     assert peak.min() > 350 and peak.max() < 353
     # The ideal tank's optimum is about 265, and a coolant that is held at 300 K costs over 2,000.
     assert 265 < cost.mean() < 1.3 * 265 and abs(reached - 0.5).max() < 0.03
