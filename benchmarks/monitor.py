@@ -118,7 +118,7 @@ def rows_of(folder: str) -> Iterator[Row]:
             if episodes(subject, fault, level, FAULTY, 0).record.violated.any(0).mean() >= 0.2:
                 break
         trials.append((fault, level, FAULTY))
-    task = subject.system.config.name.rpartition(":")[2]
+    task = subject.system.config.name.rpartition(":")[2] + ", installed" * subject.task.installed
     for fault, level, count in trials:
         run = episodes(subject, fault, level, count, CHECKS)
         for name, signal in alarms(subject, monitor, run).items():

@@ -140,8 +140,8 @@ def _monitor_functions(prefix: str, monitor: Monitor) -> list[str]:
     text = "Returns 1 if the observation or dt is outside what training saw, else 0. " + (
         "This algorithm has no constraint critic."
         if monitor.value is None
-        else "A constraint value above 0 predicts a violation. Above its warning level it is "
-        "unusual for this policy, which is the earlier sign."
+        else "A constraint value estimates the greatest c to come. Raise the alarm above its "
+        "warning level, which few safe episodes pass."
     )
     when = "at each decision but the first" + (
         ", and between decisions if you can" if monitor.reads_between else ", and not between them"

@@ -24,7 +24,8 @@ from epi_lightning.systems.core._sensing import observed_columns
 from epi_lightning.systems.core._system import Record, System
 
 LEAST_SPREAD = 1e-3  # in units of an observation's usual change
-_STEPS, _MINIBATCH, _RATE = 1000, 256, 0.01
+_MINIBATCH, _RATE = 256, 0.01
+_FEWEST_STEPS, _MOST_STEPS, _CASES_A_STEP = 1000, 4000, 10
 _LEAST_UNIT = 1e-4  # of an observation's size, which float32 would otherwise blur
 _LEAST_LEVEL = 3.0  # spreads
 
@@ -106,12 +107,13 @@ class Departure(nn.Module):
         return change - output[..., : self.size], band, spread
 
     def _fit(self, inputs: Tensor, change: Tensor) -> None:
+        steps = min(max(len(inputs) // _CASES_A_STEP, _FEWEST_STEPS), _MOST_STEPS)
         # Most of an episode is spent at rest, and faults show on the way there.
         rarity = (inputs.square().mean(-1) + 0.1).clamp(max=10).double().cumsum(0)
-        drawn = torch.searchsorted(rarity, rarity[-1] * torch.rand(_STEPS, _MINIBATCH).double())
+        drawn = torch.searchsorted(rarity, rarity[-1] * torch.rand(steps, _MINIBATCH).double())
         optimiser = SOAP(self.network.parameters(), _RATE)
         for step, rows in enumerate(drawn):
-            optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / _STEPS)) ** 2
+            optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps)) ** 2
             miss, band, spread = self._miss(inputs[rows], change[rows])
             area = 2 * band + math.sqrt(2 * math.pi) * spread
             optimiser.zero_grad()

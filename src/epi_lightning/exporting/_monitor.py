@@ -137,11 +137,13 @@ def _episodes(system: System, policy: nn.Module) -> list[tuple[Record, Readings]
 
 
 def _warning_levels(at_each: Tensor, record: Record) -> list[float]:
-    """A policy keeps its values short of 0, so they turn unusual well before they turn positive."""
+    """Those that few safe episodes pass. They allow for the critics' errors, of either sign."""
     values = np.full(record.constraint.shape, -np.inf)
     values[record.alive] = at_each.nan_to_num(0.0).numpy()
-    levels = np.quantile(values.max(0), 1 - _FALSE_ALARMS / at_each.shape[-1], axis=0)
-    return np.minimum(levels, 0.0).tolist()
+    safe, share = ~record.violated.any(0), 1 - _FALSE_ALARMS / at_each.shape[-1]
+    if np.mean(safe) < 0.5:  # nothing is ordinary, so any predicted violation warns
+        return np.minimum(np.quantile(values.max(0), share, axis=0), 0.0).tolist()
+    return np.quantile(values.max(0)[safe], share, axis=0).tolist()
 
 
 def _visited(system: System, records: list[Record]) -> list[Tensor]:
