@@ -13,6 +13,7 @@ equations:
     critic_hidden: [32, 32]
     minibatch: 384
     actor_steps: 8
+    violation_target: 0.002
     # Without safety, paths soon settle through an obstacle's centre, where no slope leads out.
     safety_start: 0.02
     safety_end: 0.4

@@ -59,6 +59,8 @@ def describe(metrics: dict[str, Any]) -> str:
             broken = [_breach(entry) for entry in value if entry["violation_rate"]]
             more = len(broken) - _MOST_LISTED
             lines += broken[:_MOST_LISTED] + [f"    and {more} more"] * (more > 0)
+        elif name == "score":
+            lines.append(f"  {name:<28} {value:.5g} (the paper's reward, with its penalty)")
         elif name in _ENDS and not metrics["termination_rate"]:
             continue
         elif not isinstance(value, (list, dict)):

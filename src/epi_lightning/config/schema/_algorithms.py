@@ -132,7 +132,10 @@ class EPIConfig(ValueGradientConfig):
         None, "γ of the constraint, per second. By default it keeps 0.8 over an episode.", DISCOUNT
     )
     constraint_trace: float | None = setting(
-        None, "λ of the constraints' costates. By default as the return's, ends apart.", SHARE
+        None,
+        "λ of the constraints' costates. Its default is that of `return_trace`, but is not"
+        " shortened while episodes end early.",
+        SHARE,
     )
     constraint_weight: float = setting(2.0, "Least weight of the constraint branch.", NON_NEGATIVE)
     price_rate: float = setting(
