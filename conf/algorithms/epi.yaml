@@ -21,8 +21,11 @@ endless:
   # A quarter of each batch is spent on episodes that carry on.
   iterations: 300
   episodes: 128
-  # A long run meets ten times the danger, so the margin does not narrow.
-  algorithm: {margin: 0.13}
+  algorithm:
+    margin: 0.13  # a long run meets ten times the danger, so it does not narrow
+    # Safety comes in as many iterations as in the shorter run.
+    safety_start: 0
+    safety_end: 0.2
 installed:
   # Hidden faults make each episode's gradient noisy, and the rare ones decide.
   iterations: 360

@@ -13,7 +13,7 @@ from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.planning._problem import Problem
 from epi_lightning.planning._scout import scout
 
-_OCCASIONS = (0.35, 0.6)  # shares of the run
+_OCCASIONS = (0.28, 0.55)  # shares of the run
 _FEWEST_ITERATIONS = 100  # a shorter run has not yet found the optimum that it would be stuck in
 _STARTS = 64
 _MOST_WORK = 300  # Runge-Kutta steps in an episode
