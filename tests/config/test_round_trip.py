@@ -51,6 +51,7 @@ def read_back(config):
     return load_config("written.yaml")
 
 
+@pytest.mark.slow
 @settings(
     max_examples=25,
     phases=[Phase.explicit, Phase.generate],
@@ -67,6 +68,7 @@ def test_any_arguments_survive_a_file_a_mapping_and_a_command(arguments, folder)
         assert repr(again) == repr(config)
 
 
+@pytest.mark.slow
 def test_every_shipped_config_and_algorithm_survives():
     configs = [load_config(name) for name in shipped_configs()]
     configs += [load_config("mpe_line", {"algorithm.name": name}) for name in ALL_ALGORITHMS]

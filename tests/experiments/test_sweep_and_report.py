@@ -28,6 +28,7 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_studies())
 def test_every_study_resolves_at_both_sizes(name):
     full, quick = read_study(name), read_study(name, quick=True)
@@ -43,6 +44,7 @@ def test_every_study_resolves_at_both_sizes(name):
         assert len({run.folder_name for run in runs}) == len(runs) > 0
 
 
+@pytest.mark.slow
 def test_a_sweep_carries_on_past_a_failure_then_skips_what_finished(capsys):
     Path("study.yaml").write_text(
         "title: Mine\nconfigs: mpe_target\nseeds: [1, 2]\nepisodes: 3\n"
@@ -66,6 +68,7 @@ def test_a_sweep_carries_on_past_a_failure_then_skips_what_finished(capsys):
     assert [row["seeds"] for row in read_csv("page/summary.csv")] == ["2", "2"]
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_resumes_its_run():
     words = ["sweep", "--config", "mpe_target", *TINY, "iterations=150", "--output", "out"]
     with subprocess.Popen([*COMMAND, *words]) as process:
@@ -78,6 +81,7 @@ def test_a_stopped_sweep_resumes_its_run():
     assert len(list(last.parents[1].glob("events.*"))) == 2
 
 
+@pytest.mark.slow
 def test_a_grid_through_submitit():
     grid = [*TINY, "algorithm.name=epi,macpo"]
     done = epi_lightning.sweep(overrides=grid, config="mpe_target", slurm={"cluster": "local"})

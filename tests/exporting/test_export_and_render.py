@@ -29,6 +29,7 @@ assert not any(module.startswith("epi_lightning") for module in sys.modules)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["epi", "sac_lag", "eppo"])
 def test_exports_give_the_same_actions_without_this_package(trained, algorithm):
     checkpoint = trained("mpe_corridor", algorithm)["checkpoint"]

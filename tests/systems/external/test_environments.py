@@ -374,6 +374,7 @@ def test_resuming_is_exact_whatever_was_validated_and_by_how_many_processes():
     )
 
 
+@pytest.mark.slow
 def test_two_ranks_train_and_the_other_verbs_work():
     run = tiny_fit(SPLIT, "trainer.devices=2", "iterations=2")
     assert run["frames"] == 2 * 2 * 4 * 8
