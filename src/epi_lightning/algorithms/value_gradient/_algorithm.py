@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from epi_lightning._distributed import joined, together
+from epi_lightning._distributed import together
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
 from epi_lightning.algorithms.core._faults import require_finite
 from epi_lightning.algorithms.core._learner import Learner
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout, once_a_rollout
+from epi_lightning.algorithms.value_gradient._direction import unit_direction
 from epi_lightning.algorithms.value_gradient._fence import Fence
 from epi_lightning.algorithms.value_gradient._guidance import Guidance
 from epi_lightning.algorithms.value_gradient._loop import Loop
@@ -36,7 +37,6 @@ _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the stat
 _PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturated
 _CRITICS_EVERY = 4  # iterations
 _SATURATED = 0.05  # how far past its bound an output is held there
-_MOST_LIFT = 30.0
 _STILL = 0.3  # deviations of the state
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
@@ -66,22 +66,6 @@ class Values:
     @property
     def v_cons(self) -> Tensor:
         return self.now[..., 1:]
-
-
-def _unit_direction(gradient: Tensor, weight: Tensor, most: float, lifted: Tensor | None) -> Tensor:
-    """The gradient [steps, episodes, actions] with an RMS of 1, and no episode far above it.
-
-    `lifted` episodes count for at least the median one. At rest their gradients are small, and a
-    slow drift, which ten episodes' time makes large, would go unmended.
-    """
-    sizes = (weight * gradient.double().square().mean(-1)).mean(0).sqrt()
-    of_ranks = joined(sizes)
-    median = of_ranks.where(of_ranks > 0, torch.nan).nanmedian()
-    rms = of_ranks.clamp(max=most * median).square().mean().sqrt()
-    factor = (most * median / sizes).clamp(max=1)
-    if lifted is not None:
-        factor = factor.where(~lifted | (sizes > median), (median / sizes).clamp(max=_MOST_LIFT))
-    return (gradient * (factor / rms)[:, None]).nan_to_num().float()
 
 
 class ValueGradientAlgorithm(Learner):
@@ -383,7 +367,7 @@ class ValueGradientAlgorithm(Learner):
         low, high = rollout.bounds
         above, below = rollout.mean > high + _SATURATED, rollout.mean < low - _SATURATED
         gradient = gradient * (gradient * (above.float() - below.float()).flatten(-2) >= 0)
-        direction = _unit_direction(gradient, weight, self.temper.most_episode, rollout.carried_on)
+        direction = unit_direction(gradient, weight, self.temper.most_episode, rollout.carried_on)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
         excess = (rollout.mean - high).maximum(low - rollout.mean) - self.action_step
         past = excess.maximum(_PAST_BOUNDS * (high - low))
