@@ -100,7 +100,10 @@ class Caution(nn.Module):
             counted = ~rollout.contrived[:, None] & (first <= 0)
             worst = rollout.constraint.amax(0).where(counted, torch.nan)
             stuck = _stuck(rollout, pull.by_action) if self._installed else torch.zeros_like(worst)
-            columns = worst, stuck, pull.multiplier, pull.value[:, None], rollout.fresh[:, None]
+            # An episode that was carried on fails by drifting, which no margin mends either.
+            fresh = rollout.fresh
+            fresh = fresh if rollout.carried_on is None else fresh & ~rollout.carried_on
+            columns = worst, stuck, pull.multiplier, pull.value[:, None], fresh[:, None]
             join_then(torch.cat(columns, -1), adapt)
 
     def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
