@@ -23,7 +23,9 @@ endless:
   episodes: 128
   algorithm:
     margin: 0.13  # a long run meets ten times the danger, so it does not narrow
+    # Safety comes in over about as many iterations as in the shorter run.
     safety_start: 0
+    safety_end: 0.2
 installed:
   # Hidden faults make each episode's gradient noisy, and the rare ones decide.
   iterations: 360
