@@ -33,8 +33,8 @@ class FMUEquations(Equations, ABC):
         names = ["l", "c", *(it for it in _OPTIONAL if getattr(system.user, it, None) is not None)]
         named = {name: NamedMethod(system, name, wiring) for name in names}
         self.methods = dict(named)
-        self._reads = {name: method.reads for name, method in named.items()}
-        self._reads["observe"] = list(wiring.outputs.values())
+        self._variables = {name: method.reads for name, method in named.items()}
+        self._variables["observe"] = list(wiring.outputs.values())
         self.views = wiring.views(len(system.action_sizes))
         self.timed = self.repeatable = True
         self.has_an_end = "final_cost" in self or "final_constraint" in self
@@ -53,7 +53,7 @@ class FMUEquations(Equations, ABC):
             for role, variables in roles.items()
             for column, it in enumerate(variables)
         }
-        read = {it.reference: it for variables in self._reads.values() for it in variables}
+        read = {it.reference: it for variables in self._variables.values() for it in variables}
         self._constants = {key: wiring.constant(it) for key, it in read.items()}
         # Those that only the FMU can work out.
         self.computed = [
@@ -65,8 +65,8 @@ class FMUEquations(Equations, ABC):
         direct |= {it.reference for it in wiring.controls}
         if any(
             it.reference in direct
-            for name in self._reads.keys() - {"l"}
-            for it in self._reads[name]
+            for name in self._variables.keys() - {"l"}
+            for it in self._variables[name]
         ):
             named["c"].roles += ("u",)  # which makes the state hold the acting controls
         self._connect(pool)
@@ -77,7 +77,7 @@ class FMUEquations(Equations, ABC):
         """Choose the `components`, and give the `computed` variables their places."""
 
     def __contains__(self, method: str) -> bool:
-        return method in self._reads
+        return method in self._variables
 
     def _part(self, role: str, given: Given) -> Tensor:
         return given["t"][:, None] if role == "t" else given[role]
@@ -85,7 +85,7 @@ class FMUEquations(Equations, ABC):
     def columns(self, method: str, given: Given) -> Tensor:
         """What it reads, [n, variables]."""
         x, parts, columns = given["x"], dict[str, Tensor](), []
-        for variable in self._reads[method]:
+        for variable in self._variables[method]:
             if variable.reference not in self._places:
                 columns.append(x.new_full((len(x),), self._constants[variable.reference]))
                 continue

@@ -106,7 +106,7 @@ class Exchange:
 
     def term(self, points: Tensor, wanted: np.ndarray) -> Tensor:
         """The same with a gradient, which is found by differences."""
-        return _Differenced.apply(points.double(), self, wanted)  # type: ignore[no-untyped-call]
+        return _Differenced.apply(points.double(), self, wanted)
 
     def require_no_memory(self, points: np.ndarray, computed: list[Variable]) -> None:
         """An instance that other episodes have used must answer as a new one does."""

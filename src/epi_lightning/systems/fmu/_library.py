@@ -56,7 +56,7 @@ class Instance:
         self.fmi = copy.copy(code)  # it shares the loaded functions
         self._instantiate()
         names = (f"fmi{model.version}{pair[model.version - 2]}" for pair in kernels.FUNCTIONS)
-        functions = (getattr(code.dll, name, None) for name in names)
+        functions: list[Any] = [getattr(code.dll, name, None) for name in names]
         self._addresses = [ctypes.cast(it, ctypes.c_void_p).value or 0 for it in functions]
 
     @property
@@ -144,7 +144,7 @@ class Library:
         kinds = {2: (fmi2.FMU2Slave, fmi2.FMU2Model), 3: (fmi3.FMU3Slave, fmi3.FMU3Model)}
         if model.single_instance:
             twin = binary.with_stem(f"{binary.stem}_{os.getpid()}_{len(self._loaded)}")
-            binary = shutil.copy(binary, twin)
+            binary = Path(shutil.copy(binary, twin))
         try:
             with chdir(Path.cwd()):  # FMPy leaves it, and stays away if loading fails
                 return kinds[model.version][model.kind == EXCHANGE](
