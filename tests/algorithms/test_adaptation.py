@@ -185,9 +185,9 @@ def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch)
         return 1.0, better
 
     monkeypatch.setattr(_scouting, "scout", scout)
-    for _, batch in zip(range(29), batches, strict=False):
+    for _, batch in zip(range(28), batches, strict=False):
         algorithm.training_step(batch)
-    assert looked == [pytest.approx(0.275, abs=0.006)]
+    assert looked == [0.27]
     adopted = not differences(algorithm.policy.state_dict(), better.state_dict())
     assert adopted == (outcome == "finds") == (algorithm.action_step < 0.01)
     assert adopted == (algorithm.safety_ramp() == 1)

@@ -28,7 +28,7 @@ def _brief_departure(monkeypatch):
     """That signal has its own tests."""
     monkeypatch.setattr("epi_lightning.exporting._graph._write_departure", lambda *_: None)
     monkeypatch.setattr("epi_lightning.exporting._monitor.CHECKS", 0)
-    monkeypatch.setattr("epi_lightning.exporting._departure._STEPS", 20)
+    monkeypatch.setattr("epi_lightning.exporting._departure._MOST_STEPS", 20)
 
 
 PLANT = r"""

@@ -109,7 +109,7 @@ def test_reading_between_decisions_leaves_the_episodes_as_they_were(checkpoint):
 @pytest.mark.parametrize("suffix", ["pt2", "onnx"])
 def test_a_graph_has_it_in_a_file_beside_it(checkpoint, suffix, monkeypatch):
     opened = Checkpoint.open(checkpoint)
-    monkeypatch.setattr("epi_lightning.exporting._departure._STEPS", 100)
+    monkeypatch.setattr("epi_lightning.exporting._departure._MOST_STEPS", 100)
     system, algorithm = open_task(opened)[1], opened.algorithm()
     monitor = Monitor(system, algorithm, [0, 1])
     monkeypatch.setattr("epi_lightning.exporting._export.Monitor", lambda *_: monitor)
