@@ -43,7 +43,7 @@ installed:
 deadline:
   # A final constraint is met at one instant, and bold steps keep missing it on alternate sides.
   iterations: 360
-  algorithm: {switch_width: 1, final_step: 0.005, tail_weight: 10}
+  algorithm: {switch_width: 1, final_step: 0.005, tail_weight: 10, violation_target: 0.008}
 particles:
   iterations: 160
   # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
