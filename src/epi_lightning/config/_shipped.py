@@ -13,7 +13,7 @@ def shipped(*folders: str) -> dict[str, Path]:
 
 
 def shipped_configs() -> dict[str, Path]:
-    return shipped(".", "examples", "paper", "plants", "speed_limit")
+    return shipped(".", "examples", "paper", "plants", "speed_limit", "stock")
 
 
 def shipped_studies() -> dict[str, Path]:

@@ -46,7 +46,7 @@ def can_be_kept(system: System, record: Record, episodes: np.ndarray) -> np.ndar
 
     They must last from its start until well after its first violation. False proves nothing.
     """
-    rng, steps = np.random.default_rng(0), len(record.dt)
+    system, rng, steps = system.for_validation(), np.random.default_rng(0), len(record.dt)
     broken_at = record.violated[:, episodes].argmax(0)
     horizon = np.minimum(2 * broken_at + max(5, steps // 5), steps)
     if system.final_constraints:
