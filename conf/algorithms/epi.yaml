@@ -17,6 +17,10 @@ equations:
     # Without safety, paths soon settle through an obstacle's centre, where no slope leads out.
     safety_start: 0.02
     safety_end: 0.4
+long:
+  # The more decisions follow a change of action, the farther it moves the path.
+  iterations: 400
+  algorithm: {final_step: 0.01, final_rate: 0.01}
 endless:
   # A quarter of each batch is spent on episodes that carry on.
   iterations: 300
@@ -44,10 +48,30 @@ deadline:
   # A final constraint is met at one instant, and bold steps keep missing it on alternate sides.
   iterations: 360
   algorithm: {switch_width: 1, final_step: 0.005, tail_weight: 10, violation_target: 0.008}
+rewards:
+  # Each step of an environment is dear, and small batches learn about as much as large ones.
+  iterations: 140
+  episodes: 28
+  algorithm:
+    # No costate sees a crash or a bonus, so the critic must learn them from its values.
+    vgi_weight: 0.2
+    target_trace: 0.97
+    critic_steps: 20
+    # Actions often have dead zones, which only noise gives a slope.
+    noise_start: 0.4
+    noise_end: 0.15
 particles:
-  iterations: 160
-  # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
-  algorithm: {margin: 0.095, tail_weight: 10}
+  iterations: 140
+  episodes: 64
+  algorithm:
+    actor_hidden: [48, 48]
+    critic_hidden: [32, 32]
+    minibatch: 384
+    actor_steps: 8
+    search_share: 2
+    # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
+    margin: 0.095
+    tail_weight: 10
 mpe_corridor:
   iterations: 200  # taking turns at the gap is slower to learn
 mpe_predator_prey:

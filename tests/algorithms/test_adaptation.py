@@ -7,9 +7,8 @@ import pytest
 import torch
 from support import differences, learner
 
-from epi_lightning import EpiError, ODESystem
+from epi_lightning import ODESystem
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.algorithms.epi import _scouting
 from epi_lightning.algorithms.epi._caution import Pull
 from epi_lightning.formats._weights import upgraded_weights
 from epi_lightning.networks._spread import Spread
@@ -42,7 +41,7 @@ def adapted(worst_in_margins, iterations=1, progress=0.6):
     before = torch.cat([caution.log_margin, caution.log_price])
     for _ in range(iterations):
         rollout.constraint[:] = torch.tensor(worst_in_margins)[:, None] * caution.clearance
-        caution.adapt(rollout, pull_of(rollout), progress, algorithm.temper)
+        caution.adapt(rollout, pull_of(rollout), progress, algorithm.config)
     return (torch.cat([caution.log_margin, caution.log_price]) - before).tolist()
 
 
@@ -75,7 +74,7 @@ def test_hard_episodes_alone_widen_a_margin_only_so_far():
     for _ in range(100):
         rollout.constraint[:] = -caution.clearance
         rollout.constraint[:, :10] = 1.0
-        caution.adapt(rollout, pull_of(rollout), 0.6, algorithm.temper)
+        caution.adapt(rollout, pull_of(rollout), 0.6, algorithm.config)
     assert 0.18 < caution.margin.item() < 0.25
 
 
@@ -89,7 +88,7 @@ def test_an_installed_plant_tolerates_fewer_violations_where_room_is_cheap(
     rollout.constraint[:] = -caution.clearance
     rollout.constraint[:, -1] = 0.1 * caution.clearance
     before, pull = caution.margin, pull_of(rollout, share_of_the_return / caution.clearance)
-    caution.adapt(rollout, pull, 0.6, algorithm.temper)
+    caution.adapt(rollout, pull, 0.6, algorithm.config)
     assert (caution.margin > before) == widens and caution.margin != before
 
 
@@ -171,36 +170,6 @@ def test_a_constraint_has_a_price_though_the_returns_do_not_vary():
     algorithm.return_spread.size.zero_()
     free, costly = (algorithm.price(torch.full((12, 4, 2), slope)) for slope in (0.0, 3.0))
     assert (free, costly) == (0, pytest.approx(2 * 0.2 * 2.5 * 3))
-
-
-@pytest.mark.parametrize("outcome", ["finds", "raises"])
-def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch):
-    algorithm, batches = learner("oscillator", "iterations=100", "algorithm.action_step=0.5")
-    better, looked = algorithm.make_policy(), []
-
-    def scout(*_):
-        looked.append(algorithm.progress)
-        if outcome == "raises":
-            raise EpiError("f is not defined there")
-        return 1.0, better
-
-    monkeypatch.setattr(_scouting, "scout", scout)
-    for _, batch in zip(range(28), batches, strict=False):
-        algorithm.training_step(batch)
-    assert looked == [0.27]
-    adopted = not differences(algorithm.policy.state_dict(), better.state_dict())
-    assert adopted == (outcome == "finds") == (algorithm.action_step < 0.01)
-    assert adopted == (algorithm.safety_ramp() == 1)
-
-
-def test_no_manoeuvre_is_scouted_where_chance_moves_the_state(monkeypatch):
-    looked = []
-    monkeypatch.setattr(_scouting, "scout", lambda *_: looked.append(task))
-    for task in ("mpe_formation", "mpe_predator_prey"):
-        algorithm, batches = learner(task, "task.clock.steps=50")
-        rollout = algorithm.read(next(batches))
-        _scouting.better_policy(algorithm, rollout, algorithm.caution.unit.size)
-    assert looked == ["mpe_formation"]
 
 
 def test_only_an_action_that_is_held_long_gets_a_wider_margin():

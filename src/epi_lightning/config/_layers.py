@@ -35,6 +35,8 @@ Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
 
 _BUDGETED_STEPS = 100  # the longest episode that gets the whole of a tuned budget
 _FEWEST_EPISODES = 4
+_FARTHEST_SIGHT = 300  # decisions over which the weight of an environment's rewards halves
+_LONG_EPISODE = 100  # decisions
 
 
 @dataclass
@@ -99,7 +101,8 @@ def built_in_parent(schema: type) -> str | None:
 def families(task: TaskConfig, of_an_ode: tuple[str, ...] = ()) -> tuple[str, ...]:
     """The sections of conf/algorithms/ that apply, weakest first."""
     contacts = ("locomotion",) if getattr(task, "contacts", None) else ()
-    return tuple(dict.fromkeys(("all", task.family, *(contacts or of_an_ode), task.name)))
+    own = contacts or of_an_ode or ("rewards",) * isinstance(task, EnvironmentConfig)
+    return tuple(dict.fromkeys(("all", task.family, *own, task.name)))
 
 
 def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...]:
@@ -112,7 +115,8 @@ def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...
     learned = "learned" in map(algorithm.get, ("dynamics", "cost", "constraint"))
     chancy = "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular"
     learned = learned or "f" not in declared
-    exact = () if learned or chancy else ("equations",)
+    exact: tuple[str, ...] = () if learned or chancy else ("equations",)
+    exact += ("long",) * (bool(exact) and task.clock.episode_steps >= _LONG_EPISODE)
     return (*exact, *("endless",) * task.clock.endless, *deadline)
 
 
@@ -139,15 +143,17 @@ def tuned(
         for name in vars(kind).get("__annotations__", ()):
             layer.get("algorithm", {}).pop(name, None)
     if isinstance(task, EnvironmentConfig):
-        layers.append(_budget_in_steps(merge(defaults, layers), task))
+        usual, steps = merge(defaults, layers), task.clock.episode_steps
+        steps = min(steps, task.training_steps or steps)
+        layers.append(_budget_in_steps(usual, steps))
+        if getattr(usual.algorithm, "horizon", 0) * steps > _FARTHEST_SIGHT:
+            layers.append({"algorithm": {"horizon": _FARTHEST_SIGHT / steps}})
     return layers
 
 
-def _budget_in_steps(usual: RunConfig, task: EnvironmentConfig) -> dict[str, int]:
+def _budget_in_steps(usual: RunConfig, steps: int) -> dict[str, int]:
     """Long episodes get as many decisions as short ones: in fewer episodes, then fewer rounds."""
-    steps = task.clock.episode_steps
-    steps = max(_BUDGETED_STEPS, min(steps, task.training_steps or steps))
-    fitting = usual.episodes * _BUDGETED_STEPS / steps
+    fitting = usual.episodes * _BUDGETED_STEPS / max(_BUDGETED_STEPS, steps)
     if fitting >= (fewest := min(_FEWEST_EPISODES, usual.episodes)):
         return {"episodes": int(fitting)}
     return {"episodes": fewest, "iterations": max(1, int(usual.iterations * fitting / fewest))}

@@ -16,19 +16,17 @@ _WORTHWHILE = 0.3  # deviations of l that a manoeuvre must save, on average over
 _PLAN_ROUNDS, _FAMILY_ROUNDS = 6, 10
 _STRAGGLER = 0.1  # deviations of l behind the best tenth of the plans, which teach
 _TAUGHT = 0.75  # of each plan. Near its end a plan stops caring, which a policy never may.
-_TUBES = (0.05, 0.15, 0.5)  # deviations of the state around the plans, over which a pupil learns
-_LESSONS, _MINIBATCH, _RATE = 400, 256, 1e-2
+_TUBE = 0.3  # deviations of the state around the plans, over which the pupil learns
+_LESSONS, _MINIBATCH, _RATE = 4000, 256, 1e-2
 
 Observe = Callable[[Tensor], Tensor]
 
 
-def _imitate(
-    pupil: Policy, plans: Plans, observe: Observe, tube: float, generator: torch.Generator
-) -> Policy:
+def _imitate(pupil: Policy, plans: Plans, observe: Observe, generator: torch.Generator) -> Policy:
     taught = max(1, int(_TAUGHT * len(plans.dt)))
     state, action, dt, gain = (column[:taught].flatten(0, 1) for column in vars(plans).values())
     pupil.normaliser.start_from(observe(state))
-    optimiser, width = SOAP(pupil.parameters(), _RATE), tube * state.std(0, correction=0)
+    optimiser, width = SOAP(pupil.parameters(), _RATE), _TUBE * state.std(0, correction=0)
     for lesson in range(_LESSONS):
         optimiser.param_groups[0]["lr"] = _RATE * (1 - lesson / _LESSONS)
         rows = torch.randint(len(state), (_MINIBATCH,), generator=generator)
@@ -83,13 +81,11 @@ def scout(
     if not (plans := _leaders(problem, plans)).dt.numel():
         return None
 
-    def gain(pupil: Policy) -> float:
-        """However badly an episode fails, it counts as one failure."""
-        return float((cost(*own).median() - problem.merit(*follow(pupil), dt)).relu().mean())
-
-    pupils = [_imitate(new_policy(), plans, observe, tube, generator) for tube in _TUBES]
-    best = max(pupils, key=gain)
-    theirs = follow(best)
+    pupil = _imitate(new_policy(), plans, observe, generator)
+    theirs = follow(pupil)
     cheaper = (cost(*own) - cost(*theirs)).nan_to_num().quantile(0.4) > _WORTHWHILE
-    better = problem.merit(*theirs, dt).median() < problem.merit(*own, dt).median()
-    return (gain(best), best) if cheaper and better else None
+    merits = problem.merit(*theirs, dt)
+    if not (cheaper and merits.median() < problem.merit(*own, dt).median()):
+        return None
+    # However badly an episode fails, it counts as one failure.
+    return float((cost(*own).median() - merits).relu().mean()), pupil

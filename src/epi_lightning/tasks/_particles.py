@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._numerics import peak_fraction
-from epi_lightning._spec import KnownTerms
+from epi_lightning._spec import KnownTerms, Slopes
 from epi_lightning.config.schema._tasks import ParticlesConfig
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.integration._quadrature import interval_grid
@@ -195,6 +195,13 @@ class Particles(System):
             rates += [state[..., -2:], -self.config.prey_rate * state[..., -2:]]
         return torch.cat(rates, -1)
 
+    def _slopes(self, state: Tensor, action: Tensor) -> Slopes:
+        """f is linear, so its values at the unit vectors are its slopes."""
+        sizes = [state.shape[-1], action.shape[-1]]
+        matrix = self._dynamics(*torch.eye(sum(sizes)).split(sizes, -1)).T
+        rows, columns = matrix.numpy().nonzero()
+        return Slopes(rows, columns, matrix[rows, columns].to(state).expand(len(state), -1))
+
     def _cost(self, state: Tensor, action: Tensor) -> Tensor:
         position = self._positions(state)
         goals = state[..., None, -4:-2] if self.has_prey else state.new_tensor(self.goals)
@@ -203,7 +210,8 @@ class Particles(System):
         return _length(position - goals).sum(-1)
 
     def known_terms(self) -> KnownTerms:
-        return replace(super().known_terms(), dynamics=self._dynamics, cost=self._cost)
+        own = {"dynamics": self._dynamics, "slopes": self._slopes, "cost": self._cost}
+        return replace(super().known_terms(), **own)
 
     def metrics(self, record: Record) -> dict[str, float]:
         terms = len(self.goals) if self.config.objective == "spread" else self.agents

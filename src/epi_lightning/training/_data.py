@@ -24,6 +24,7 @@ from epi_lightning.training.callbacks._averaging import average_parameters_alone
 from epi_lightning.training.callbacks._history import History
 from epi_lightning.training.callbacks._iterations import Iterations
 from epi_lightning.training.callbacks._schedule import EvaluationSchedule, quick_episodes
+from epi_lightning.training.callbacks._scouting import Scouting
 from epi_lightning.training.checkpoints._io import RunCheckpointIO
 from epi_lightning.training.collection._rollouts import Evaluation, Rollouts
 from epi_lightning.training.collection._team_rollouts import rollouts_class
@@ -96,7 +97,7 @@ class RolloutData(LightningDataModule):
         inner = inner.inner if isinstance(inner, RunCheckpointIO) else inner
         trainer.strategy.checkpoint_io = RunCheckpointIO(self._config_of(model), model, inner)
         average_parameters_alone(trainer)
-        own = [self.iterations, EvaluationSchedule(self.config), self.history]
+        own = [self.iterations, Scouting(), EvaluationSchedule(self.config), self.history]
         others = [it for it in trainer.callbacks if type(it) not in map(type, own)]  # type: ignore[attr-defined]
         trainer.callbacks = own + others  # type: ignore[attr-defined]
 

@@ -24,6 +24,7 @@ from support import (
 import epi_lightning
 from epi_lightning.systems.core._episodes import record_episodes, task_spec
 from epi_lightning.systems.core._metrics import summarise
+from epi_lightning.systems.external._generators import own_generators
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config
 
@@ -396,3 +397,24 @@ def test_the_examples_train(name):
         f"examples/{name}", "iterations=1", "task.clock.duration=1", "physics_threads=1"
     )
     assert summary["metrics"]["return"] == -summary["metrics"]["cost"] != 0
+
+
+def test_a_type_without_a_module_does_not_stop_the_search_for_generators():
+    class Nameless(type):
+        @property
+        def __module__(cls):
+            raise AttributeError("__module__")  # as SWIG's types do
+
+    owner = Nameless("Body", (), {})()
+    owner.rng = np.random.default_rng(0)
+    assert own_generators(owner) == [owner.rng.bit_generator]
+
+
+def test_an_episode_that_the_batch_cuts_off_is_valued_by_the_critic():
+    algorithm, batches = learner(task("Exit"), "episodes=16", "algorithm.horizon=2")
+    rollout = algorithm.read(next(batches))
+    cut_off = rollout.last[:-1].any(0) & ~rollout.terminated[-1]
+    critic = algorithm.critics(rollout.next_state[-1, cut_off])[:, 0]
+    assert len(critic) and torch.allclose(
+        algorithm.evaluate_critics(rollout).later[-1, cut_off, 0], critic
+    )

@@ -10,10 +10,9 @@ from epi_lightning._distributed import joined, max_over_ranks
 from epi_lightning._spec import KnownTerms, TaskSpec
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.algorithms.epi import _scouting
-from epi_lightning.algorithms.epi._caution import Caution, Pull
+from epi_lightning.algorithms.epi._caution import Caution, Pull, is_due
+from epi_lightning.algorithms.epi._gentle import gentle
 from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm, Values
-from epi_lightning.algorithms.value_gradient._temper import FREE, GENTLE, Temper
 from epi_lightning.config.schema._algorithms import EPIConfig
 from epi_lightning.epigraph._costates import Stage, constraint_stage
 from epi_lightning.epigraph._hamiltonian import constraint_residual
@@ -47,8 +46,6 @@ class EPI(ValueGradientAlgorithm):
 
     def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
-        if self.adopts_a_scouted_policy(rollout):
-            return {"policy/scouted": 1.0}
         values = self.evaluate_critics(rollout)
 
         # Dynamics and cost models.
@@ -72,7 +69,7 @@ class EPI(ValueGradientAlgorithm):
         gradient = of_return + (weights[..., None] * of_constraints).sum(2)
         actor = self.actor_lesson(rollout, gradient)
         pull = Pull(of_constraints, weights[0], return_target[0])
-        self.caution.adapt(rollout, pull, self.progress, self.temper)
+        self.caution.adapt(rollout, pull, self.progress, self._settings)
         return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def measure(self, rollout: Rollout) -> None:
@@ -80,29 +77,30 @@ class EPI(ValueGradientAlgorithm):
         self.caution.unit.update(rollout.constraint)
 
     @property
-    def temper(self) -> Temper:
-        return GENTLE if self.scouted else FREE
+    def _settings(self) -> EPIConfig:
+        return gentle(self.config) if self.scouted else self.config
 
     @property
     def heeds_near_misses(self) -> bool:
-        return self.caution.is_due(self.progress)
+        return is_due(self.progress, self._settings)
 
     def safety_ramp(self) -> float:
         return float(self.config.safety) if self.scouted else super().safety_ramp()
 
-    def adopts_a_scouted_policy(self, rollout: Rollout) -> bool:
-        wanted = self.config.scout and self.config.safety
-        if not (wanted and _scouting.is_due(self.progress, self.stride)):
-            return False
-        weights = _scouting.better_policy(self, rollout, self.caution.unit.size)
-        if weights is not None:
-            self.policy.load_state_dict(weights)
-            self.descent.optimisers["actor"].state.clear()
-            self.scouted.fill_(True)
-            for spread in (self.state_spread, self.return_spread, self.caution.unit):
-                spread.forget()
-            self.caution.start_again(self.temper.margin or 0.0)
-        return weights is not None
+    def begin_iteration(self, progress: float, seed: int, stride: float = 1.0) -> None:
+        super().begin_iteration(progress, seed, stride)
+        schedule = self.descent.optimisers["actor"].param_groups[0]
+        schedule["lr"] = min(schedule["lr"], self._settings.actor_rate)
+
+    def adopt(self, weights: dict[str, Tensor]) -> None:
+        """Go on, in gentle steps, from actors that already know a far better manoeuvre."""
+        self.policy.load_state_dict(weights)
+        self.descent.optimisers["actor"].state.clear()
+        self.scouted.fill_(True)
+        for spread in (self.state_spread, self.return_spread, self.caution.unit):
+            spread.forget()
+        self.caution.start_again(self._settings)
+        self.begin_iteration(self.progress, self.generator.initial_seed(), self.stride)
 
     @property
     def normalises_observations(self) -> bool:
@@ -186,15 +184,13 @@ class EPI(ValueGradientAlgorithm):
         slopes = joined(by_action.mean(0).double().square().mean(-1).sqrt().float())
         of_a_move = _SMALL_MOVE * self.horizon.episode * slopes.median() * ~self.scouted
         exchange = self.return_spread.size.maximum(of_a_move) / self.caution.unit.size
-        weight = self.safety_ramp() * self.config.constraint_weight * self.temper.price_share
+        weight = self.safety_ramp() * self._settings.constraint_weight
         return weight * self.caution.log_price.exp() * exchange
 
     def urgency(self, rollout: Rollout, constraint_target: Tensor) -> Tensor:
         """More weight for the rare paths that cross the margin than for the many that touch it."""
-        clearance, temper = self.caution.clearance, self.temper
         tail = self.config.tail_weight * (self.safety_ramp() == 1)
-        lost = (rollout.constraint.amax(0) / clearance > temper.lost_beyond).any(-1, keepdim=True)
-        return (1 + tail * (constraint_target / clearance + 1).clamp(0, 2)) * ~lost
+        return 1 + tail * (constraint_target / self.caution.clearance + 1).clamp(0, 2)
 
     def residuals(
         self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from epi_lightning._distributed import join_then
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.algorithms.value_gradient._temper import Temper
 from epi_lightning.config.schema._algorithms import EPIConfig
 from epi_lightning.networks._spread import Spread
 
 _EARLY = 0.8  # share of the ramp of safety, from which its shortcomings are worth answering
 _FIRST_MARGIN = 0.13
+_MOST_PRICE = 100.0  # times the least: a constraint that cannot be kept does no more harm
 _BULK = 0.8  # the quantile of the episodes' worst c that the price holds at the margin
 _TOO_NEAR, _TOO_FAR = -0.7, -1.3  # margins
 _WIDENING = 3.0  # times the rate of narrowing, at the most
@@ -46,6 +46,10 @@ def _stuck(rollout: Rollout, by_action: Tensor) -> Tensor:
     return (blocked > _BLOCKED * pull.abs().sum((0, 3))).float()
 
 
+def is_due(progress: float, config: EPIConfig) -> bool:
+    return progress >= _EARLY * config.safety_end
+
+
 class Caution(nn.Module):
     """The price keeps most episodes a margin away, and the margin is as wide as the rest need."""
 
@@ -55,15 +59,14 @@ class Caution(nn.Module):
     def __init__(self, config: EPIConfig, constraints: int, installed: bool) -> None:
         super().__init__()
         self._installed = installed
-        self.config, self.unit = config, Spread(constraints)
-        self._widest = max(config.margin, config.max_margin)
+        self.unit = Spread(constraints)
         self.register_buffer("log_margin", torch.zeros(constraints))
         self.register_buffer("log_price", torch.zeros(constraints))
-        self.start_again()
+        self.start_again(config)
 
-    def start_again(self, margin: float = _FIRST_MARGIN) -> None:
-        first = max(self.config.margin, margin if self.config.margin_rate else 0.0)
-        self.log_margin.fill_(math.log(min(first, self._widest)))
+    def start_again(self, config: EPIConfig) -> None:
+        first = min(_FIRST_MARGIN, config.max_margin) if config.margin_rate else 0.0
+        self.log_margin.fill_(math.log(max(config.margin, first)))
         self.log_price.zero_()
 
     @property
@@ -76,25 +79,24 @@ class Caution(nn.Module):
         """δ, in each c's own unit."""
         return self.margin * self.unit.size
 
-    def is_due(self, progress: float) -> bool:
-        return progress >= _EARLY * self.config.safety_end
-
-    def adapt(self, rollout: Rollout, pull: Pull, progress: float, temper: Temper) -> None:
+    def adapt(self, rollout: Rollout, pull: Pull, progress: float, config: EPIConfig) -> None:
         def adapt(rows: Tensor) -> None:
             (worst, stuck, multiplier), fresh = rows[:, :-2].chunk(3, -1), rows[:, -1] > 0
-            stake = self.clearance * multiplier.mean(0) / (rows[:, -2].abs().mean() + 1e-30)
             worst = worst / self.clearance
             bulk = worst[fresh].nanquantile(_BULK, 0)
-            if self.is_due(progress) or temper.margin:
-                self._adapt_price(bulk, bool((worst > temper.lost_beyond).any()), temper)
-            if progress >= self.config.safety_end and not temper.margin:
-                # A few hard episodes that no margin mends must not widen it without end.
-                narrow = self.margin < max(_WIDEST_FOR_HARD, 2 * self.config.margin)
-                mendable = (stuck == 0) | (stuck.mean(0) > _USUALLY_STUCK)
-                counted = (fresh[:, None] | narrow) & mendable
-                self._adapt_margin(worst.where(counted, torch.nan), bulk, stake, progress)
+            self._adapt_price(bulk, config)
+            if progress < config.safety_end:
+                return
+            # A few hard episodes that no margin mends must not widen it without end.
+            counted = fresh[:, None] | (self.margin < max(_WIDEST_FOR_HARD, 2 * config.margin))
+            target: Tensor | float = config.violation_target
+            if self._installed:
+                counted = counted & ((stuck == 0) | (stuck.mean(0) > _USUALLY_STUCK))
+                stake = self.clearance * multiplier.mean(0) / (rows[:, -2].abs().mean() + 1e-30)
+                target = target * (stake / _DEAR).clamp(_LEAST_TARGET, 1)
+            self._adapt_margin(worst.where(counted, torch.nan), bulk, target, progress, config)
 
-        if self.config.safety:
+        if config.safety and is_due(progress, config):
             # An episode that starts unsafe says nothing of the policy.
             first = rollout.constraint_at_start[0].minimum(rollout.constraint[0])
             counted = ~rollout.contrived[:, None] & (first <= 0)
@@ -106,23 +108,27 @@ class Caution(nn.Module):
             columns = worst, stuck, pull.multiplier, pull.value[:, None], fresh[:, None]
             join_then(torch.cat(columns, -1), adapt)
 
-    def _adapt_price(self, bulk: Tensor, lost: bool, temper: Temper) -> None:
+    def _adapt_price(self, bulk: Tensor, config: EPIConfig) -> None:
         # It falls faster than it rises: too high a price drowns the return's gradient.
         change = (bulk > _TOO_NEAR).float() - (bulk < _TOO_FAR) * (-bulk).nan_to_num().clamp(max=3)
-        if temper.margin:  # which is held, so the price alone must make room
-            change = (bulk > -1).float() - (bulk < _TOO_FAR).float() - 2.0 * lost
-        self.log_price += self.config.price_rate * change
-        self.log_price.clamp_(0.0, math.log(temper.most_price))
+        self.log_price += config.price_rate * change
+        self.log_price.clamp_(0.0, math.log(_MOST_PRICE))
 
-    def _adapt_margin(self, worst: Tensor, bulk: Tensor, stake: Tensor, progress: float) -> None:
+    def _adapt_margin(
+        self,
+        worst: Tensor,
+        bulk: Tensor,
+        target: Tensor | float,
+        progress: float,
+        config: EPIConfig,
+    ) -> None:
         """A wider one is no use while the price cannot hold this one. A narrower one gains nothing
-        where no episode comes near it. `stake` is the share of the return that each one costs."""
-        config = self.config
-        strictness = (stake / _DEAR).clamp(_LEAST_TARGET, 1) if self._installed else 1.0
-        excess = (worst > 0).float().mean(0) / (strictness * config.violation_target) - 1
+        where no episode comes near it. `target` is the share of episodes that may violate."""
+        excess = (worst > 0).float().mean(0) / target - 1
         wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
         near = ((worst > -_NEAR).float().mean(0) / _PRESSING).clamp(max=1)
         narrower = excess * near * (self._installed or progress < _LAST_NARROWING)
         rate = config.margin_rate * (2 * (1 - progress) if self._installed else 1)
         self.log_margin += rate * torch.where(excess > 0, wider, narrower)
-        self.log_margin.clamp_(math.log(config.margin), math.log(self._widest))
+        widest = max(config.margin, config.max_margin)
+        self.log_margin.clamp_(math.log(config.margin), math.log(widest))

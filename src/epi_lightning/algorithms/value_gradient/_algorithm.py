@@ -21,7 +21,7 @@ from epi_lightning.algorithms.value_gradient._guidance import Guidance
 from epi_lightning.algorithms.value_gradient._loop import Loop
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
 from epi_lightning.algorithms.value_gradient._team_models import TeamModels
-from epi_lightning.algorithms.value_gradient._temper import FREE, Temper
+from epi_lightning.algorithms.value_gradient._wander import Wander
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
 from epi_lightning.epigraph import _losses
 from epi_lightning.epigraph._costates import Feedback, Stage, return_stage
@@ -83,6 +83,8 @@ class ValueGradientAlgorithm(Learner):
         self.replay = Replay(config.replay_iterations) if self.models.learned() else None
         self.state_spread, self.return_spread = Spread(task.state_dim), Spread(1)
         self.fence = Fence(task.state_dim) if config.fence_weight else None
+        # A cost without an equation may hide a reward. A robot on legs would only be thrown over.
+        self._wander = None if task.offers_cost or task.contacts or task.team else Wander()
         self._usual_trace = _TRACE[self.learns_dynamics]
         for normaliser in (self.policy.normaliser, self.critics.inputs, self.critics.values):
             normaliser.memory = _MEMORY
@@ -92,8 +94,9 @@ class ValueGradientAlgorithm(Learner):
             self.add_optimiser(name, model, config.model_rate)
 
     @property
-    def temper(self) -> Temper:
-        return FREE
+    def _settings(self) -> ValueGradientConfig:
+        """Those in force, for the actors' steps and noise."""
+        return self.config
 
     @property
     def learns_dynamics(self) -> bool:
@@ -105,15 +108,19 @@ class ValueGradientAlgorithm(Learner):
 
     @property
     def noise(self) -> float:
-        start = self.config.noise_start
+        start = self._settings.noise_start
         usual_end = _LAST_NOISE_WITH_INDICATOR if self.models.has_indicator else _LAST_NOISE
         end = self.config.noise_end or min(start, usual_end)
-        return min(start * (end / start) ** self.progress, self.temper.most_noise)
+        return start * (end / start) ** self.progress
 
     @property
     def action_step(self) -> float:
-        step = self.config.action_step * self.config.final_step**self.progress
-        return min(step, self.temper.most_step)
+        return self._settings.action_step * self._settings.final_step**self.progress
+
+    def begin_iteration(self, progress: float, seed: int, stride: float = 1.0) -> None:
+        super().begin_iteration(progress, seed, stride)
+        if self._wander:
+            self._wander.start_again()
 
     def make_policy(self) -> Policy:
         if not (self.config.memory or self.task.first_action):
@@ -134,8 +141,10 @@ class ValueGradientAlgorithm(Learner):
 
     def _noisy(self, seen: Tensor, dt: Tensor) -> dict[str, Tensor]:
         mean = self.policy.mean(self.policy.features(seen, dt))
-        action = mean.addcmul(self.normal(mean), self.policy.used, value=self.noise)
-        return {"action": action, "mean": mean}
+        noise = self.normal(mean)
+        if self._wander and (share := self._wander.share(self.progress)):
+            noise.add_(self._wander(mean, self.normal), alpha=share)
+        return {"action": mean.addcmul(noise, self.policy.used, value=self.noise), "mean": mean}
 
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
@@ -210,8 +219,12 @@ class ValueGradientAlgorithm(Learner):
         starts = rollout.last.roll(1, 0)
         now[starts] = self._critic_values(rollout.state[starts])
         if self.horizon.is_long and not self.task.finite_horizon:
-            trust = self.settledness(rollout).where(~rollout.terminated[-1], 1.0)
-            steady = self.charged_rate(rollout)[-1] / -self.horizon.log_discount
+            # An episode that began late is cut off by the batch, where others have gone on.
+            at_clocks_end = ~rollout.last[:-1].any(0) & ~rollout.terminated[-1]
+            trust = self.settledness(rollout).where(at_clocks_end, 1.0)
+            # An environment's rewards may come and go, so one decision's says little.
+            recent = 1 if self.task.offers_cost else max(1, len(rollout.dt) // 10)
+            steady = self.charged_rate(rollout)[-recent:].mean(0) / -self.horizon.log_discount
             later[-1, :, 0] = steady.lerp(later[-1, :, 0], trust)
             gradient[-1, :, 0] *= trust[:, None]
         later[..., 0] = self.horizon.unless_over(rollout, later[..., 0], self.progress)
@@ -361,13 +374,13 @@ class ValueGradientAlgorithm(Learner):
 
         A squashed output would pass no gradient on the bounds, where good controls often sit.
         """
-        config, weight = self.config, rollout.dt / self.task.mean_dt
+        config, weight = self._settings, rollout.dt / self.task.mean_dt
         gradient = self.models.by_own_action(rollout, gradient * rollout.valid[..., None])
         # A saturated control cannot move outwards, and must not shrink the others' step.
         low, high = rollout.bounds
         above, below = rollout.mean > high + _SATURATED, rollout.mean < low - _SATURATED
         gradient = gradient * (gradient * (above.float() - below.float()).flatten(-2) >= 0)
-        direction = unit_direction(gradient, weight, self.temper.most_episode, rollout.carried_on)
+        direction = unit_direction(gradient, weight, rollout.carried_on)
         # An output far past its bound, as in a wild episode, comes back no faster than others move.
         excess = (rollout.mean - high).maximum(low - rollout.mean) - self.action_step
         past = excess.maximum(_PAST_BOUNDS * (high - low))
@@ -375,12 +388,9 @@ class ValueGradientAlgorithm(Learner):
         direction = direction.view_as(rollout.mean) + config.action_decay * rollout.mean
         wanted = rollout.mean - self.action_step * direction
         wanted = wanted.clamp(low - past, high + past) * self.policy.used
-        schedule = self.descent.optimisers["actor"].param_groups[0]
-        schedule["lr"] = min(schedule["lr"], self.temper.most_rate)
         features = rollout.flat(rollout.features(self.policy).unflatten(0, weight.shape))
         columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
-        steps = config.actor_steps * self.temper.patience
-        for inputs, target, weights in self.minibatches(steps, *columns):
+        for inputs, target, weights in self.minibatches(config.actor_steps, *columns):
             loss = (weights * (self.policy.mean(inputs) - target).square()).mean()
             yield loss
         return {"loss/actor": loss.detach(), "policy/noise": self.noise}

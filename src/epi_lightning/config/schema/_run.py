@@ -61,8 +61,9 @@ class EvaluationConfig:
     )
     episodes: int = setting(
         0,
-        "Episodes in each, on each rank, which pick the best checkpoint. With 0 there are 32, and "
-        "late candidates for the best are compared on half of `final_episodes`.",
+        "Episodes in each, on each rank, which pick the best checkpoint. With 0 there are 32, or "
+        "as few as 8 of an environment's long ones, and late candidates for the best are compared "
+        "on half of `final_episodes`.",
         NON_NEGATIVE,
     )
     final_episodes: int = setting(

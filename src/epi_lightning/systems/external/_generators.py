@@ -33,6 +33,10 @@ def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
 
+def _module_of(kind: type) -> str | None:
+    return getattr(kind, "__module__", None)  # SWIG's types, such as Box2D's, may have none
+
+
 def _names(code: CodeType) -> list[str]:
     inner = (name for it in code.co_consts if isinstance(it, CodeType) for name in _names(it))
     return [*code.co_names, *inner]
@@ -60,12 +64,12 @@ def _held_by(thing: Any) -> Iterable[Any]:
     if isinstance(thing, FunctionType):
         return _used_by(thing)
     if isinstance(thing, type):
-        return () if _is_library(thing.__module__) else [*vars(thing).values(), *thing.__bases__]
+        return () if _is_library(_module_of(thing)) else [*vars(thing).values(), *thing.__bases__]
     if isinstance(thing, (MethodType, BuiltinMethodType, staticmethod, classmethod, property)):
         return [getattr(thing, name, None) for name in ("__self__", "__func__", "fget")]
     if isinstance(thing, partial):
         return thing.func, thing.args, thing.keywords
-    if isinstance(thing, ModuleType) or type(thing).__module__ == "logging":
+    if isinstance(thing, ModuleType) or _module_of(type(thing)) == "logging":
         return ()
     held = [*thing.values()] if isinstance(thing, dict) else []
     with suppress(Exception):  # its attributes and slots, whatever its own `__getstate__` omits

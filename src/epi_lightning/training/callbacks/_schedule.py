@@ -13,7 +13,7 @@ from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._teams import TeamConfig, usual_episodes
 
 _EVALUATIONS = 15  # in a run
-_QUICK_EPISODES = 32
+_QUICK_EPISODES, _FEWEST_QUICK, _QUICK_STEPS = 32, 8, 2000
 # 1,000 episodes miss a violation rate of 0.5% once in 150 times.
 _FEWEST_COSTLY, _FEWEST_CHEAP, _MOST = 100, 1000, 2000
 _RECORD_BYTES = 2**28
@@ -22,7 +22,10 @@ _RECORD_BYTES = 2**28
 def quick_episodes(config: RunConfig) -> int:
     if isinstance(config.task, TeamConfig):
         return config.evaluation.episodes or math.ceil(usual_episodes(config.task) / 10)
-    return config.evaluation.episodes or _QUICK_EPISODES
+    usual = _QUICK_EPISODES
+    if config.task.name == "environment":  # stepped one by one
+        usual = min(usual, max(_FEWEST_QUICK, _QUICK_STEPS // config.task.clock.episode_steps))
+    return config.evaluation.episodes or usual
 
 
 def final_episodes(config: RunConfig) -> int:

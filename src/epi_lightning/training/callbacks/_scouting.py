@@ -1,14 +1,16 @@
-"""When and where the scout looks, and which rank's find all of them adopt."""
+"""The stage of a run in which the scout looks for a far better manoeuvre than the actors'."""
 
 from contextlib import suppress
+from typing import Any
 
 import torch
+from lightning import Callback, Trainer
 from torch import Tensor
 
 from epi_lightning._distributed import gather
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm
+from epi_lightning.algorithms.epi._algorithm import EPI
 from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.planning._problem import Problem
 from epi_lightning.planning._scout import scout
@@ -21,15 +23,26 @@ _MOST_STATES = 32
 _MOST_CHANCE = 0.3  # of a component's motion that f leaves unexplained: plans know nothing of it
 
 
-def is_due(progress: float, stride: float) -> bool:
-    """`stride` is one iteration's share of the run."""
-    passed = any(progress < occasion <= progress + stride for occasion in _OCCASIONS)
-    return passed and stride <= 1 / _FEWEST_ITERATIONS
+class Scouting(Callback):
+    """It acts after an iteration's step, so the next batch is the adopted policy's."""
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if not (isinstance(pl_module, EPI) and _is_due(pl_module)) or pl_module.descent.fault:
+            return
+        if weights := _better_policy(pl_module, Rollout.of(batch, pl_module.task.constraints)):
+            pl_module.adopt(weights)
+            pl_module.log("policy/scouted", 1.0, batch_size=1)
 
 
-def _own_find(
-    algorithm: ValueGradientAlgorithm, rollout: Rollout, constraint_unit: Tensor
-) -> tuple[float, dict[str, Tensor]] | None:
+def _is_due(algorithm: EPI) -> bool:
+    progress, stride, config = algorithm.progress, algorithm.stride, algorithm.config
+    passed = any(progress - stride / 2 < it <= progress + stride / 2 for it in _OCCASIONS)
+    return passed and stride <= 1 / _FEWEST_ITERATIONS and config.scout and config.safety
+
+
+def _own_find(algorithm: EPI, rollout: Rollout) -> tuple[float, dict[str, Tensor]] | None:
     known, dynamics = algorithm.known, algorithm.models.dynamics
     assert isinstance(dynamics, KnownDynamics) and known.observe is not None
     columns = rollout.state, rollout.action, rollout.dt, rollout.next_state
@@ -46,13 +59,15 @@ def _own_find(
         known.cost,
         known.constraint,
         rollout.cost_rate.std(0).median() + 1e-30,
-        constraint_unit,
+        algorithm.caution.unit.size,
         algorithm.state_spread.size,
         algorithm.policy.used.flatten(),
         substeps,
     )
+    # A copy of the next iteration's, which a resumed run must find unused.
+    generator = torch.Generator().set_state(algorithm.generator.get_state())
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.set_state(algorithm.generator.get_state())  # for new weights
+        torch.default_generator.set_state(generator.get_state())  # for new weights
         found = scout(
             problem,
             algorithm.policy,
@@ -60,14 +75,12 @@ def _own_find(
             known.observe,
             rollout.state[0, -_STARTS:],
             rollout.dt[:, -_STARTS:],
-            algorithm.generator,
+            generator,
         )
     return found and (found[0], found[1].state_dict())
 
 
-def better_policy(
-    algorithm: ValueGradientAlgorithm, rollout: Rollout, constraint_unit: Tensor
-) -> dict[str, Tensor] | None:
+def _better_policy(algorithm: EPI, rollout: Rollout) -> dict[str, Tensor] | None:
     """The weights of a policy with a far better manoeuvre, the same on every rank."""
     task, models = algorithm.task, algorithm.models
     plannable = (
@@ -81,6 +94,6 @@ def better_policy(
     own = None
     # A search reaches states that no episode does, where a user's equations may well raise.
     with suppress(EpiError, torch.linalg.LinAlgError):
-        own = _own_find(algorithm, rollout, constraint_unit) if plannable else None
+        own = _own_find(algorithm, rollout) if plannable else None
     finds = gather(own)
     return max(filter(None, finds), key=lambda find: find[0], default=(0.0, None))[1]

@@ -1,0 +1,31 @@
+import math
+
+import pytest
+import torch
+from support import learner
+
+from epi_lightning.algorithms.value_gradient._wander import Wander
+
+
+def test_it_has_the_covariance_of_two_ornstein_uhlenbeck_processes():
+    wander, like = Wander(), torch.zeros(20_000, 1, 1)
+    path = [wander(like, lambda it: torch.randn(it.shape)) for _ in range(21)]
+    for lag in (0, 5, 20):
+        expected = math.exp(-lag / 8) + math.exp(-lag / 40)
+        assert (path[-1] * path[-1 - lag]).mean().item() == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("config", "progress", "wanders"),
+    [("stock/pendulum", 0, True), ("stock/pendulum", 0.5, False), ("oscillator", 0, False)],
+)
+def test_noise_keeps_its_sign_only_early_and_without_an_equation_for_the_cost(
+    config, progress, wanders
+):
+    algorithm, batches = learner(config, "episodes=2")
+    step = next(batches)[0, :1].expand(2000).to_dict()
+    algorithm.begin_iteration(progress, 0)
+    first, second = (
+        (it["action"] - it["mean"]).flatten() for it in map(algorithm.explore, [step] * 2)
+    )
+    assert (torch.corrcoef(torch.stack([first, second]))[0, 1] > 0.3) == wanders

@@ -1,0 +1,51 @@
+import pytest
+import torch
+from support import differences, learner
+
+import epi_lightning
+from epi_lightning import EpiError
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.training.callbacks import _scouting
+
+SMALL = "iterations=100", "episodes=4", "task.clock.steps=5", "evaluation.final_episodes=2"
+
+
+@pytest.mark.parametrize("outcome", ["finds", "raises"])
+def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch):
+    found = []
+
+    def scout(problem, policy, new_policy, *_):
+        found.append(new_policy())
+        if outcome == "raises":
+            raise EpiError("f is not defined there")
+        return 1.0, found[-1]
+
+    monkeypatch.setattr(_scouting, "scout", scout)
+    run = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=28"])
+    model = epi_lightning.EPI.load_from_checkpoint(run["checkpoint"])
+    model.begin_iteration(0.28, 0)
+    assert len(found) == 1
+    adopted = not differences(model.policy.state_dict(), found[0].state_dict())
+    assert adopted == (outcome == "finds") == (model.action_step < 0.01)
+    assert adopted == (model.safety_ramp() == 1)
+
+    whole = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=31"])
+    resumed = epi_lightning.fit(None, ["trainer.max_steps=31"], ckpt_path=run["checkpoint"])
+    assert not differences(*(torch.load(it["checkpoint"])["state_dict"] for it in (whole, resumed)))
+
+
+def test_no_manoeuvre_is_scouted_where_chance_moves_the_state(monkeypatch):
+    looked = []
+    monkeypatch.setattr(_scouting, "scout", lambda *_: looked.append(task))
+    for task in ("mpe_formation", "mpe_predator_prey"):
+        algorithm, batches = learner(task, "task.clock.steps=50")
+        algorithm.read(batch := next(batches))
+        _scouting._better_policy(algorithm, Rollout.of(batch, algorithm.task.constraints))
+    assert looked == ["mpe_formation"]
+
+
+@pytest.mark.slow
+def test_a_rotary_pendulum_is_swung_up_and_held():
+    run = epi_lightning.fit("plants/furuta", ["iterations=120", "evaluation.final_episodes=200"])
+    # The optimum costs 1.83, a pendulum that hangs 5, and one that is whirled round about 3.
+    assert run["metrics"]["cost"] < 2.1 and run["metrics"]["violation_rate"] <= 0.02
