@@ -10,9 +10,9 @@ import runpy
 import tempfile
 from pathlib import Path
 
-from plants import EPISODES, ROOT, fit, resumable, score
+import plants
+from plants import ROOT, resumable
 
-import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
 
 BUILDER = ROOT / "tests" / "systems" / "fmu" / "built_fmus.py"
@@ -23,14 +23,7 @@ def measure(kind: str, seed: int, settings: list[str]) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         fmu = runpy.run_path(str(BUILDER))["build"](Path(folder, "a.fmu"), VERSIONS[kind], kind)
         words = f"task.name={BUILDER}:Reactor", f"task.arguments={json.dumps({'fmu': fmu})}"
-        run, cpu_seconds = fit("plants/reactor", seed, *words, *settings)
-    ratio, violating = score("reactor", epi.load_policy(run))
-    return {
-        "cost_over_optimum": ratio,
-        "violating": violating,
-        "episodes": EPISODES,
-        "cpu_seconds": cpu_seconds,
-    }
+        return plants.measure("reactor", seed, [*words, *settings])
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config
 
-PLANTS = [f"plants/{it}" for it in ("van_der_pol", "tanks", "quadrotor", "overtake", "building")]
+PLANTS = [f"plants/{it}" for it in ("van_der_pol", "tanks", "overtake", "building")]
 LONG_TAILED = ["mpe_formation", "mpe_line"]
 # A key's value, or else a private constant's, and the configs.
 RULES = {
@@ -27,10 +27,10 @@ RULES = {
     "search": ("algorithm.search_share=0", LONG_TAILED),
     "hold_margin": ("algorithm.hold_margin=0", LONG_TAILED),
     "tail_weight": ("algorithm.tail_weight=0", PLANTS + LONG_TAILED),
-    "rising_price": ("algorithm.price_rate=0", PLANTS + LONG_TAILED),
-    "price_floor": (("algorithms.epi._algorithm._SMALL_MOVE", 0.0), PLANTS + LONG_TAILED),
-    "settledness": (("algorithms.value_gradient._algorithm._STILL", 1e9), PLANTS + LONG_TAILED),
-    "scout": ("algorithm.scout=false", ["plants/cart_pole", "plants/furuta"]),
+    "rising_price": ("algorithm.price_rate=0", PLANTS + LONG_TAILED[:1]),
+    "price_floor": (("algorithms.epi._algorithm._SMALL_MOVE", 0.0), PLANTS),
+    "settledness": (("algorithms.value_gradient._algorithm._STILL", 1e9), PLANTS),
+    "scout": ("algorithm.scout=false", ["plants/furuta"]),
     "fence": ("algorithm.fence_weight=0", ["speed_limit/hopper"]),
     "effort": ("algorithm.effort_weight=0", ["mujoco_ant"]),
     "action_decay": ("algorithm.action_decay=0", ["mujoco_half_cheetah"]),

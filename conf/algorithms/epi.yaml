@@ -59,7 +59,11 @@ rewards:
     critic_steps: 20
     # Actions often have dead zones, which only noise gives a slope.
     noise_start: 0.4
-    noise_end: 0.15
+    noise_end: 0.12
+    # Those critics are noisy, and late bold steps let a good policy drift.
+    final_step: 0.01
+    safety_start: 0.03
+    safety_end: 0.3
 particles:
   iterations: 140
   episodes: 64

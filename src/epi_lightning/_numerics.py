@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+LARGEST = float(np.finfo(np.float32).max)  # that a network can be given
+
 
 def runge_kutta_step(rate: Callable[[Any], Any], x: Any, step: Any) -> Any:
     """The classical step of order 4, on arrays, tensors or symbols, for where steps are fixed."""

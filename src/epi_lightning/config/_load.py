@@ -3,7 +3,7 @@
 import copy
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -273,7 +273,7 @@ def load_stored(
 ) -> RunConfig:
     """A checkpoint's config. Given its algorithm's `schema`, it imports nothing that it names."""
     if schema:
-        keys = {it.name for it in fields(schema)}
+        keys = field_types(schema)
         known = {k: v for k, v in values["algorithm"].items() if k in keys}
         values = {**values, "algorithm": known}
     config = _resolve(stored_layer(values), overrides, None, schema)

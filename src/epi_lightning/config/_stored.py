@@ -4,7 +4,7 @@ Nothing here imports a class, reads a file or resolves a reference that the chec
 """
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from epi_lightning.config._layers import (
     typed,
 )
 from epi_lightning.config._validate import check_run, check_task
-from epi_lightning.config.reading._convert import canonical, is_reference
+from epi_lightning.config.reading._convert import canonical, field_types, is_reference
 from epi_lightning.config.reading._yaml import Items, Node, Table, from_python
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._environment import NAMED_TASKS
@@ -64,7 +64,7 @@ def stored_algorithm(
     task = NAMED_TASKS.get(name) or UserTaskConfig()
     if hasattr(task, "contacts"):
         task = replace(task, contacts=contacts)  # type: ignore[call-arg]
-    keys = {it.name for it in fields(schema)} - {"name"}
+    keys = field_types(schema).keys() - {"name"}
     own = {key: value for key, value in values["algorithm"].items() if key in keys}
     base = _without_names(values, {"task": {}, "algorithm": own})
     defaults = RunConfig(task=task, algorithm=schema())

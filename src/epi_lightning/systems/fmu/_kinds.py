@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from epi_lightning._errors import ConfigError
-from epi_lightning._numerics import simpson
+from epi_lightning._numerics import LARGEST, simpson
 from epi_lightning.config.schema._tasks import UserTaskConfig
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import Outcome
@@ -21,7 +21,6 @@ from epi_lightning.systems.stepped._task import Stepped
 from epi_lightning.systems.user._time import Timeline
 
 _STEPS = 8  # of an interval, where an FMU takes any step
-_LARGEST = float(np.finfo(np.float32).max)  # that a network can be given
 
 
 class Exchanged(FMU):
@@ -100,7 +99,7 @@ class CoSimulated(FMU, Stepped):
         samples, marks, reached = self.equations.fmu.advance(
             physics[:, ticket], physics[:, drawn], u, length, steps
         )
-        failed = ~(np.abs(samples).max((1, 2), initial=0) < _LARGEST)
+        failed = ~(np.abs(samples).max((1, 2), initial=0) < LARGEST)
         path = np.concatenate([physics[:, None, :size], samples], 1)
         # FMI forbids reading between setting the inputs and a step, so that is the first sample.
         path[:, 0, self.equations.direct] = path[:, 1, self.equations.direct]

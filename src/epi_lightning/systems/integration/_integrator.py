@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epi_lightning._errors import EpiError
+from epi_lightning._numerics import LARGEST
 from epi_lightning.systems.integration._flow import (
     Field,
     Pieces,
@@ -24,7 +25,6 @@ from epi_lightning.systems.integration._steps import explicit_step, stiff_step
 _TOLERANCE = 5e-5
 ROUGH_TOLERANCE = 2e-3  # for noisy episodes, which are learned from and never scored
 _ROUNDING = 2.5e-7  # of a state that f rounds to float32: no step would resolve less
-_LARGEST = float(np.finfo(np.float32).max)  # that a network can be given
 
 # Shares of an interval.
 _VANISHED = 1e-13  # a step that has shrunk to this follows a blow-up, or the edge of f's domain
@@ -107,8 +107,8 @@ class _Interval:
         self._finish(rate, rows)
         if len(rows := np.flatnonzero(self.stiff & ~self.diverged)):
             self._finish(self.field(rows), rows)
-        if not np.abs(self.x).max() < _LARGEST:
-            self.diverged |= ~(np.abs(self.x).max(-1) < _LARGEST)
+        if not np.abs(self.x).max() < LARGEST:
+            self.diverged |= ~(np.abs(self.x).max(-1) < LARGEST)
         pieces = Pieces.join(self.pieces)
         if self.diverged.any():
             self.x[self.diverged] = self.start[self.diverged]

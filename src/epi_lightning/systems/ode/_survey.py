@@ -1,5 +1,6 @@
 """Episodes of random controls, which give a plant's scales and states to test its methods on."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,10 +8,21 @@ import numpy as np
 from epi_lightning.config.schema._tasks import ClockConfig
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.integration._flow import Scales, smooth_slopes
+from epi_lightning.systems.ode._controls import Controls
 from epi_lightning.systems.ode._simulator import Simulator
 
 _STEPS = 100
 _EFFORT = 5000  # steps of the integrator, after which a hard plant is surveyed no further
+
+
+def random_controls(
+    controls: Controls, clock: ClockConfig, count: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each decision's controls, which are often held over from the last, and its intervals."""
+    intervals, u = draw_intervals(clock, count, rng).T[:_STEPS], controls.random(count, rng)
+    for dt in intervals:
+        u = np.where(rng.random((count, 1)) < 0.3, controls.random(count, rng), u)
+        yield u, dt
 
 
 def survey(
@@ -19,10 +31,10 @@ def survey(
     """The simulator, fitted to episodes that start from `physics`, and the rows that they visit."""
     rng, count, rows = np.random.default_rng(1), len(physics), simulator.rows
     layout, integrator = rows.layout, simulator.integrator
-    intervals, u = draw_intervals(clock, count, rng).T[:_STEPS], rows.controls.random(count, rng)
+    decisions = list(random_controls(rows.controls, clock, count, rng))
+    intervals = np.stack([dt for _, dt in decisions])
     visited, attempts, alive, effort = [physics], [], np.ones(count, dtype=bool), 0.0
-    for dt in intervals:
-        u = np.where(rng.random((count, 1)) < 0.3, rows.controls.random(count, rng), u)
+    for u, dt in decisions:
         physics = layout.receiving(physics.copy(), u, alive)
         physics[alive], flow = simulator.flow(physics[alive], u[alive], dt[alive], rng)
         visited.append(physics)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._errors import ConfigError
+from epi_lightning._numerics import LARGEST
 from epi_lightning._spec import KnownTerms, Slopes, TaskSpec
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import Outcome
@@ -20,7 +21,6 @@ from epi_lightning.systems.user._gradients import differentiable
 from epi_lightning.systems.user._time import Timeline
 
 _USUAL_STEPS = 60
-_LARGEST = float(np.finfo(np.float32).max)  # that a network can be given
 
 
 def step_of(user: DiscreteSystem) -> float:
@@ -108,7 +108,7 @@ class Discrete(Stepped):
             if layout.disturbance.any():
                 noise = rng.standard_normal((len(dt), size))[going]
                 x = x + np.sqrt(self.tick) * layout.disturbance * noise
-            sound = np.abs(x).max(-1) < _LARGEST
+            sound = np.abs(x).max(-1) < LARGEST
             diverged[going], moved = ~sound, going[sound]
             after[moved, :size] = x[sound]
             cost[going] += rate

@@ -3,10 +3,9 @@
 import numpy as np
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.ode._survey import random_controls
 from epi_lightning.systems.ode._task import ODE
 
-_SURVEY_STEPS = 100
 ROUNDING = 1e-6  # of a step
 
 
@@ -40,10 +39,8 @@ class Stepped(ODE):
 
     def _explore(self, starts: np.ndarray, constraints: int) -> np.ndarray:
         rng, count = np.random.default_rng(1), len(starts)
-        visited, u = [starts], self.controls.random(count, rng)
-        alive, physics = np.ones(count, dtype=bool), starts
-        for dt in draw_intervals(self.config.clock, count, rng).T[:_SURVEY_STEPS]:
-            u = np.where(rng.random((count, 1)) < 0.3, self.controls.random(count, rng), u)
+        visited, alive, physics = [starts], np.ones(count, dtype=bool), starts
+        for u, dt in random_controls(self.controls, self.config.clock, count, rng):
             physics = self.layout.receiving(physics.copy(), u, alive)
             outcome = self._carry(physics[alive], u[alive], dt[alive], rng)
             physics[alive] = outcome.physics
