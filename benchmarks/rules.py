@@ -21,13 +21,14 @@ from epi_lightning.tasks._settings import load_config
 
 PLANTS = [f"plants/{it}" for it in ("van_der_pol", "tanks", "overtake", "building")]
 LONG_TAILED = ["mpe_formation", "mpe_line"]
+TIGHT = ["mpe_corridor", "mpe_predator_prey"]
 # A key's value, or else a private constant's, and the configs.
 RULES = {
     "hard_episodes": ("algorithm.hard_share=0", PLANTS + LONG_TAILED),
-    "search": ("algorithm.search_share=0", LONG_TAILED),
-    "hold_margin": ("algorithm.hold_margin=0", LONG_TAILED),
+    "search": ("algorithm.search_share=0", LONG_TAILED + TIGHT),
+    "hold_margin": ("algorithm.hold_margin=0", LONG_TAILED + TIGHT),
     "tail_weight": ("algorithm.tail_weight=0", PLANTS + LONG_TAILED),
-    "rising_price": ("algorithm.price_rate=0", PLANTS + LONG_TAILED[:1]),
+    "rising_price": ("algorithm.price_rate=0", [*PLANTS, "plants/racer", "plants/platoon"]),
     "price_floor": (("algorithms.epi._algorithm._SMALL_MOVE", 0.0), PLANTS),
     "settledness": (("algorithms.value_gradient._algorithm._STILL", 1e9), PLANTS),
     "scout": ("algorithm.scout=false", ["plants/furuta"]),

@@ -38,6 +38,8 @@ _PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturat
 _CRITICS_EVERY = 4  # iterations
 _SATURATED = 0.05  # how far past its bound an output is held there
 _STILL = 0.3  # deviations of the state
+_FIRST_SHARE, _GROWN = 0.1, 0.3  # of an episode, and the share of the run from which it is whole
+_FEWEST_TO_GROW = 100  # iterations
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
 # A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
@@ -117,6 +119,19 @@ class ValueGradientAlgorithm(Learner):
     def action_step(self) -> float:
         return self._settings.action_step * self._settings.final_step**self.progress
 
+    @property
+    def episode_share(self) -> float:
+        """How much of each episode the next batch should run.
+
+        An unstable plant runs far away under the first actors. Models that are fitted out there
+        are too coarse to bring it back, so episodes grow as the actors learn to hold it.
+        """
+        task = self.task
+        learned = self.learns_dynamics and task.offers_cost and not (task.contacts or task.team)
+        if not learned or task.finite_horizon or self.stride > 1 / _FEWEST_TO_GROW:
+            return 1.0
+        return _FIRST_SHARE ** max(0.0, 1 - self.progress / _GROWN)
+
     def begin_iteration(self, progress: float, seed: int, stride: float = 1.0) -> None:
         super().begin_iteration(progress, seed, stride)
         if self._wander:
@@ -163,7 +178,7 @@ class ValueGradientAlgorithm(Learner):
         report = self.models.known_errors(fresh)
         if self.replay is None:
             return report
-        self.replay.extend(rollout.dt.numel(), *fresh)
+        self.replay.extend(self.task.steps * rollout.dt.shape[1], *fresh)
         drawn = Transitions(*self.replay.sample(self.models.rows_needed, self.generator))
         report |= self.descent.together(**self.models.lessons(fresh, drawn))
         if self.task.contacts:

@@ -29,10 +29,13 @@ class Scouting(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if not (isinstance(pl_module, EPI) and _is_due(pl_module)) or pl_module.descent.fault:
+        if not isinstance(pl_module, EPI):
             return
-        if weights := _better_policy(pl_module, Rollout.of(batch, pl_module.task.constraints)):
-            pl_module.adopt(weights)
+        if _is_due(pl_module) and not pl_module.descent.fault:
+            rollout = Rollout.of(batch, pl_module.task.constraints)
+            if weights := _better_policy(pl_module, rollout):
+                pl_module.adopt(weights)
+        if pl_module.scouted:
             pl_module.log("policy/scouted", 1.0, batch_size=1)
 
 

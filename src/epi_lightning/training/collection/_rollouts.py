@@ -1,5 +1,6 @@
 """The data loaders: fresh episodes to learn from, and the same ones to evaluate on."""
 
+import math
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -26,6 +27,7 @@ from epi_lightning.training.collection._collector import EpisodeCollector
 from epi_lightning.training.collection._hard_episodes import HardEpisodes
 
 _NOISIER = 1.4  # times the sensors' errors, so that training meets their rare large ones
+_FEWEST_STEPS = 4  # of an episode that an algorithm cuts short
 _SEARCH_EVERY = 4  # iterations: a large batch costs less for each episode
 
 
@@ -93,7 +95,9 @@ class Rollouts:
         for chooser in (self._carried, self._hard):
             if chooser:
                 scenarios = chooser.choose(scenarios, self._env.episodes.rng)
-        return scenarios
+        share = 1.0 if self._carried else getattr(self._algorithm, "episode_share", 1.0)
+        steps = max(_FEWEST_STEPS, math.ceil(share * scenarios.intervals.shape[1]))
+        return Scenarios(scenarios.physics, scenarios.intervals[:, :steps])
 
     def _prepare(self, episodes: Episodes) -> Tensor:
         if self._hard and episodes.actuators:
