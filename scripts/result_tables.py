@@ -9,7 +9,7 @@ from epi_lightning.experiments.runs._results import Row, grouped
 from epi_lightning.experiments.runs._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
-_NAMES = "results", "installed", "fmu", "paper", "baselines"
+_NAMES = "results", "method", "environments", "installed", "fmu", "paper", "baselines"
 PAGES = [*(ROOT / "docs" / f"{name}.md" for name in _NAMES), ROOT / "benchmarks" / "README.md"]
 BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
 
@@ -82,7 +82,8 @@ def violating_episodes(run: Row) -> str:
 def _seed_by_seed(runs: list[Row]) -> Row:
     shown = {
         "cost_over_optimum": ("cost / optimum", "{:.3f}"),
-        "violating": ("violating, of 2,000", "{:.0f}"),
+        "return": ("return", "{:.0f}"),
+        "violating": (f"violating, of {int(runs[0]['episodes']):,}", "{:.0f}"),
         "more_violating": ("of 10,000 more", "{:.0f}"),
         "cpu_seconds": ("CPU s", "{:.0f}"),
     }
@@ -93,15 +94,51 @@ def _seed_by_seed(runs: list[Row]) -> Row:
     }
 
 
+def _by_plant(file: str, settings: str, names: tuple[str, ...]) -> str:
+    def linked(name: str) -> str:
+        paths = f"conf/plants/{name}.py", f"conf/stock/{name}.yaml"
+        return next((f"[{name}](../{it})" for it in paths if (ROOT / it).exists()), name)
+
+    runs = [run for run in read(file) if run["settings"] == settings]
+    groups, heading = (
+        grouped(runs, lambda run: run["plant"]),
+        "task" if "return" in runs[0] else "plant",
+    )
+    return markdown([{heading: linked(it)} | _seed_by_seed(groups[it]) for it in names or groups])
+
+
 def benchmark(file: str, *names: str) -> str:
     """The runs with default settings of a script in benchmarks/, seed by seed."""
+    return _by_plant(file, "", names)
 
-    def linked(name: str) -> str:
-        shipped = (ROOT / "conf" / "plants" / f"{name}.py").exists()
-        return f"[{name}](../conf/plants/{name}.py)" if shipped else name
 
-    groups = grouped([run for run in read(file) if not run["settings"]], lambda run: run["plant"])
-    return markdown([{"plant": linked(it)} | _seed_by_seed(groups[it]) for it in names or groups])
+def learned_plants(*names: str) -> str:
+    return _by_plant("plants", "algorithm.dynamics=learned algorithm.cost=learned", names)
+
+
+def rules() -> str:
+    """Each run without a rule, beside the default run of its config."""
+    runs = {tuple(run["plant"].split(":")): run for run in read("rules")}
+
+    def change(rule: str, config: str) -> str:
+        off, on = runs[rule, config], runs["none", config]
+        dearer = (float(off["cost"]) - float(on["cost"])) / abs(float(on["cost"]))
+        name = config.rpartition("/")[2].removeprefix("mpe_").removeprefix("mujoco_")
+        return f"{name} {dearer:+.1%} ({on['violating']} → {off['violating']})"
+
+    groups = grouped([{"rule": rule, "config": it} for rule, it in runs], lambda it: it["rule"])
+    return markdown(
+        [
+            {
+                "without": rule.replace("_", " "),
+                "change of the cost (violating episodes, with → without)": "; ".join(
+                    change(rule, it["config"]) for it in own
+                ),
+            }
+            for rule, own in groups.items()
+            if rule != "none"
+        ]
+    )
 
 
 def ablations(file: str) -> str:
@@ -317,6 +354,8 @@ def speed(name: str) -> str:
 MAKERS = (
     means,
     benchmark,
+    learned_plants,
+    rules,
     ablations,
     beside_the_release,
     ratios,

@@ -6,7 +6,11 @@ import tempfile
 import epi_lightning
 from epi_lightning.config._shipped import shipped_configs
 
-EXTRAS = {"examples/mamujoco_cheetah": "examples", "examples/mpe2_spread": "examples"}
+EXTRAS = {
+    "examples/mamujoco_cheetah": "examples",
+    "examples/mpe2_spread": "examples",
+    "stock/lunar_lander": "box2d",
+}
 BRIEF = [
     "iterations=1",
     "episodes=2",

@@ -1,6 +1,7 @@
 import gc
 import pickle
 import runpy
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -418,3 +419,11 @@ def test_an_episode_that_the_batch_cuts_off_is_valued_by_the_critic():
     assert len(critic) and torch.allclose(
         algorithm.evaluate_critics(rollout).later[-1, cut_off, 0], critic
     )
+
+
+def test_a_missing_box2d_names_its_extra(monkeypatch):
+    for name in [it for it in sys.modules if it.startswith("gymnasium.envs.box2d")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "Box2D", None)
+    with pytest.raises(epi_lightning.EpiError, match=r"\[box2d\]"):
+        build_system(load_config("stock/lunar_lander").task)

@@ -13,7 +13,7 @@ import cloudpickle
 import gymnasium
 import numpy as np
 
-from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._errors import ConfigError, EpiError, MissingExtraError
 from epi_lightning.config.plugins._classes import describe
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.systems.external._adapters import Adapter, Parallel, Single, Step, Vector
@@ -38,6 +38,8 @@ def blaming(config: EnvironmentConfig, doing: str) -> Iterator[None]:
     except EpiError:
         raise
     except Exception as error:
+        if getattr(error.__cause__, "name", None) == "Box2D":
+            raise MissingExtraError(config.env, "box2d") from error
         raise ConfigError(f"{doing} {config.env} raised {describe(error)}") from error
 
 
