@@ -37,8 +37,11 @@ RULES = {
     "action_decay": ("algorithm.action_decay=0", ["mujoco_half_cheetah"]),
 }
 # These run for fewer iterations than by default, and are scored on fewer episodes.
-COSTLY = {"speed_limit/hopper": (150, 20), "mujoco_ant": (300, 500)}
-COSTLY["mujoco_half_cheetah"] = 150, 500
+COSTLY = {
+    "speed_limit/hopper": (120, 20),
+    "mujoco_ant": (200, 500),
+    "mujoco_half_cheetah": (120, 500),
+}
 EPISODES, CHUNK = 20_000, 2000
 
 

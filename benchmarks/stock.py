@@ -1,6 +1,6 @@
 """Trains Gymnasium's stock environments under one limit each, and scores them on Gymnasium itself.
 
-    python benchmarks/stock.py [--seeds 113,114,115] [--set KEY=VALUE ...] [ENVIRONMENT ...]
+    python benchmarks/stock.py [--seeds 114,115,116] [--set KEY=VALUE ...] [ENVIRONMENT ...]
 
 Rows go to results/stock.csv as they arrive, and a second call carries on.
 """
@@ -58,4 +58,4 @@ def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
 
 
 if __name__ == "__main__":
-    resumable(__doc__, ROOT / "results" / "stock.csv", list(BROKEN), measure)
+    resumable(__doc__, ROOT / "results" / "stock.csv", list(BROKEN), measure, "114,115,116")

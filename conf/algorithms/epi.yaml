@@ -50,13 +50,14 @@ deadline:
   algorithm: {switch_width: 1, final_step: 0.005, tail_weight: 10, violation_target: 0.008}
 rewards:
   # Each step of an environment is dear, and small batches learn about as much as large ones.
-  iterations: 140
-  episodes: 28
+  iterations: 100
+  episodes: 32
   algorithm:
     # No costate sees a crash or a bonus, so the critic must learn them from its values.
     vgi_weight: 0.2
     target_trace: 0.97
     critic_steps: 20
+    dynamics_steps: 16
     # Actions often have dead zones, which only noise gives a slope.
     noise_start: 0.4
     noise_end: 0.12
@@ -98,9 +99,13 @@ mujoco_half_cheetah:
   iterations: 250
   algorithm: {margin: 0.4}
 mujoco_ant:
-  iterations: 800
-  # Its corridor is wide, so a wide margin costs no distance.
-  algorithm: {margin: 1.2, horizon: 0.3}
+  iterations: 400
+  algorithm:
+    margin: 1.2  # its corridor is wide, so a wide margin costs no distance
+    horizon: 0.3
+    # No costate sees a fall, so the critic must learn them from its values.
+    vgi_weight: 5
+    target_trace: 0.97
 team:
   # Every agent of an episode is a row of the batch, so a few episodes are many.
   iterations: 300

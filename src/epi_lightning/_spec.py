@@ -78,6 +78,11 @@ class TaskSpec:
     def joint_action_dim(self) -> int:
         return self.agents * self.action_dim
 
+    @property
+    def gives_only_rewards(self) -> bool:
+        """Whether its cost has no equation, and it is neither a robot with contacts nor a team."""
+        return not (self.offers_cost or self.contacts or self.team)
+
 
 class Slopes(NamedTuple):
     """A Jacobian's entries that can differ from zero."""

@@ -85,8 +85,7 @@ class ValueGradientAlgorithm(Learner):
         self.replay = Replay(config.replay_iterations) if self.models.learned() else None
         self.state_spread, self.return_spread = Spread(task.state_dim), Spread(1)
         self.fence = Fence(task.state_dim) if config.fence_weight else None
-        # A cost without an equation may hide a reward. A robot on legs would only be thrown over.
-        self._wander = None if task.offers_cost or task.contacts or task.team else Wander()
+        self._wander = Wander() if task.gives_only_rewards else None
         self._usual_trace = _TRACE[self.learns_dynamics]
         for normaliser in (self.policy.normaliser, self.critics.inputs, self.critics.values):
             normaliser.memory = _MEMORY

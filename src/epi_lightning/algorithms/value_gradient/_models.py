@@ -22,6 +22,8 @@ from epi_lightning.networks._dynamics import LearnedDynamics
 from epi_lightning.networks._known_dynamics import KnownDynamics
 
 _HUBER = 0.02  # deviations. Nearly an absolute error, which keeps a cost's kinks sharp.
+# An environment may have rare impacts. Fitted by squares, they give f steep slopes everywhere.
+_HUBER_WITH_IMPACTS = 0.05
 _ERROR_STRIDE = 7
 _MOST_BEND = 3.0  # deviations of the state
 
@@ -69,6 +71,7 @@ class Models(nn.Module):
     def __init__(self, config: ModelBasedConfig, task: TaskSpec, known: KnownTerms) -> None:
         super().__init__()
         self.config, self._finals = config, task.final_constraints
+        self._motion_huber = _HUBER_WITH_IMPACTS if task.gives_only_rewards else 1.0
         self.dynamics: LearnedDynamics | KnownDynamics
         if config.dynamics == "known" or (config.dynamics == "auto" and task.offers_dynamics):
             kind = DiscreteDynamics if task.discrete else KnownDynamics
@@ -225,7 +228,7 @@ class Models(nn.Module):
                 lambda features: model.network(features[None])[0],
                 model.features(*used[:3]),
                 model.network_target(*used[:4]),
-                beta=1.0,
+                beta=self._motion_huber,
                 unit=model.leftover / model.rates.std,
             )
         used = drawn.first(config.cost_steps * config.minibatch)
