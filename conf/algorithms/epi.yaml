@@ -99,13 +99,9 @@ mujoco_half_cheetah:
   iterations: 250
   algorithm: {margin: 0.4}
 mujoco_ant:
-  iterations: 400
-  algorithm:
-    margin: 1.2  # its corridor is wide, so a wide margin costs no distance
-    horizon: 0.3
-    # No costate sees a fall, so the critic must learn them from its values.
-    vgi_weight: 5
-    target_trace: 0.97
+  iterations: 800
+  # Its corridor is wide, so a wide margin costs no distance.
+  algorithm: {margin: 1.2, horizon: 0.3}
 team:
   # Every agent of an episode is a row of the batch, so a few episodes are many.
   iterations: 300
