@@ -210,8 +210,8 @@ class Particles(System):
         return _length(position - goals).sum(-1)
 
     def known_terms(self) -> KnownTerms:
-        own = {"dynamics": self._dynamics, "slopes": self._slopes, "cost": self._cost}
-        return replace(super().known_terms(), **own)
+        known = super().known_terms()
+        return replace(known, dynamics=self._dynamics, slopes=self._slopes, cost=self._cost)
 
     def metrics(self, record: Record) -> dict[str, float]:
         terms = len(self.goals) if self.config.objective == "spread" else self.agents

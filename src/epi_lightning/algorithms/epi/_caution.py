@@ -92,6 +92,7 @@ class Caution(nn.Module):
             target: Tensor | float = config.violation_target
             if self._installed:
                 counted = counted & ((stuck == 0) | (stuck.mean(0) > _USUALLY_STUCK))
+                # The share of the return that each margin costs.
                 stake = self.clearance * multiplier.mean(0) / (rows[:, -2].abs().mean() + 1e-30)
                 target = target * (stake / _DEAR).clamp(_LEAST_TARGET, 1)
             self._adapt_margin(worst.where(counted, torch.nan), bulk, target, progress, config)

@@ -13,6 +13,7 @@ def gentle(config: EPIConfig) -> EPIConfig:
         action_step=min(config.action_step, 0.008),
         final_step=0.3,
         noise_start=min(config.noise_start, 0.06),
+        noise_end=config.noise_end and min(config.noise_end, 0.03),
         safety_start=0.0,
         safety_end=0.0,
         # Pressed harder, the actors drop the manoeuvre and violate more.

@@ -111,7 +111,7 @@ class ValueGradientAlgorithm(Learner):
     def noise(self) -> float:
         start = self._settings.noise_start
         usual_end = _LAST_NOISE_WITH_INDICATOR if self.models.has_indicator else _LAST_NOISE
-        end = self.config.noise_end or min(start, usual_end)
+        end = self._settings.noise_end or min(start, usual_end)
         return start * (end / start) ** self.progress
 
     @property
@@ -177,7 +177,8 @@ class ValueGradientAlgorithm(Learner):
         report = self.models.known_errors(fresh)
         if self.replay is None:
             return report
-        self.replay.extend(self.task.steps * rollout.dt.shape[1], *fresh)
+        steps, episodes = rollout.dt.shape  # the first episodes may be short
+        self.replay.extend(max(steps, self.task.steps) * episodes, *fresh)
         drawn = Transitions(*self.replay.sample(self.models.rows_needed, self.generator))
         report |= self.descent.together(**self.models.lessons(fresh, drawn))
         if self.task.contacts:

@@ -117,8 +117,12 @@ def all_keys(schema: type, prefix: str) -> list[str]:
     return keys
 
 
-@cache
 def field_types(schema: type) -> dict[str, Any]:
+    return _field_types(schema)  # mypy does not see that a dataclass's type can be a cache's key
+
+
+@cache
+def _field_types(schema: type) -> dict[str, Any]:
     hints = get_type_hints(schema)
     return {field.name: hints[field.name] for field in fields(schema)}
 

@@ -84,7 +84,12 @@ class ModelBasedConfig(LearnerConfig):
     dynamics_steps: int = setting(2, "Steps on f's model an iteration.", POSITIVE)
     cost_steps: int = setting(12, "Steps on l's and c's models an iteration.", POSITIVE)
     replay_iterations: int = setting(30, "Batches that the models remember.", POSITIVE)
-    noise_start: float = setting(0.6, "First deviation of the action noise.", POSITIVE)
+    noise_start: float = setting(
+        0.6,
+        "First deviation of the white noise on the actions. Where the cost has no equation, two"
+        " slow noises as large join it early in the run.",
+        POSITIVE,
+    )
     noise_end: float | None = setting(
         None,
         "Its last; it falls geometrically. By default 0.003, or 0.05 if a c is an indicator.",
