@@ -9,6 +9,7 @@ import argparse
 import csv
 import json
 import os
+import re
 import resource
 import shlex
 import subprocess
@@ -129,6 +130,11 @@ def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
     }
 
 
+def as_stored(text: str) -> float | str:
+    """As text, a negative number would be taken for a formula when it is written again."""
+    return float(text) if re.fullmatch(r"-\d[\d.e+-]*", text) else text
+
+
 def resumable(
     usage: str,
     path: Path,
@@ -147,7 +153,8 @@ def resumable(
     commit = subprocess.getoutput(f"git -C {shlex.quote(str(ROOT))} rev-parse --short HEAD")
 
     def rows() -> list[Row]:
-        return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
+        stored = csv.DictReader(path.read_text().splitlines()) if path.exists() else ()
+        return [{key: as_stored(text) for key, text in row.items()} for row in stored]
 
     settings = " ".join(asked.set)
     finished = {(row["plant"], row["seed"]) for row in rows() if row["settings"] == settings}
