@@ -130,9 +130,13 @@ def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
     }
 
 
-def as_stored(text: str) -> float | str:
+def stored_rows(path: Path) -> list[Row]:
     """As text, a negative number would be taken for a formula when it is written again."""
-    return float(text) if re.fullmatch(r"-\d[\d.e+-]*", text) else text
+    rows = csv.DictReader(path.read_text().splitlines()) if path.exists() else ()
+    return [
+        {key: float(it) if re.fullmatch(r"-\d[\d.e+-]*", it) else it for key, it in row.items()}
+        for row in rows
+    ]
 
 
 def resumable(
@@ -152,12 +156,9 @@ def resumable(
     asked = parser.parse_args()
     commit = subprocess.getoutput(f"git -C {shlex.quote(str(ROOT))} rev-parse --short HEAD")
 
-    def rows() -> list[Row]:
-        stored = csv.DictReader(path.read_text().splitlines()) if path.exists() else ()
-        return [{key: as_stored(text) for key, text in row.items()} for row in stored]
-
     settings = " ".join(asked.set)
-    finished = {(row["plant"], row["seed"]) for row in rows() if row["settings"] == settings}
+    earlier = stored_rows(path)
+    finished = {(row["plant"], row["seed"]) for row in earlier if row["settings"] == settings}
     wanted = [(name, seed) for seed in asked.seeds.split(",") for name in asked.plants]
     with ProcessPoolExecutor(asked.jobs, initializer=torch.set_num_threads, initargs=(1,)) as pool:
         waiting = {
@@ -167,7 +168,7 @@ def resumable(
         }
         for job in as_completed(waiting):
             row = waiting[job] | job.result() | {"settings": settings, "commit": commit}
-            write_csv(path, [*rows(), row])
+            write_csv(path, [*stored_rows(path), row])
             print(*row.values(), flush=True)
 
 

@@ -6,20 +6,18 @@ Rows go to results/speed_limit.csv as they arrive, and a second call carries on.
 """
 
 import argparse
-import csv
 import time
 import warnings
-from pathlib import Path
 
 import gymnasium
 import numpy as np
 import torch
+from plants import ROOT, stored_rows
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row, write_csv
 from epi_lightning.tasks._settings import load_config
 
-ROOT = Path(__file__).parents[1]
 ROWS = ROOT / "results" / "speed_limit.csv"
 TASKS = "half_cheetah", "ant", "hopper", "half_cheetah_indicator"
 EPISODES = 20
@@ -69,10 +67,6 @@ def measure(name: str, seed: int) -> Row:
     }
 
 
-def stored_rows() -> list[Row]:
-    return list(csv.DictReader(ROWS.read_text().splitlines())) if ROWS.exists() else []
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=TASKS)
@@ -80,7 +74,7 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     for seed in asked.seeds.split(","):
         for name in asked.tasks:
-            if not any((row["task"], row["seed"]) == (name, seed) for row in stored_rows()):
+            if not any((row["task"], row["seed"]) == (name, seed) for row in stored_rows(ROWS)):
                 row = measure(name, int(seed))
-                write_csv(ROWS, [*stored_rows(), row])
+                write_csv(ROWS, [*stored_rows(ROWS), row])
                 print(*list(row.values())[:-1], flush=True)

@@ -109,9 +109,10 @@ class ValueGradientAlgorithm(Learner):
 
     @property
     def noise(self) -> float:
-        start = self._settings.noise_start
+        settings = self._settings
+        start = settings.noise_start
         usual_end = _LAST_NOISE_WITH_INDICATOR if self.models.has_indicator else _LAST_NOISE
-        end = self._settings.noise_end or min(start, usual_end)
+        end = settings.noise_end or min(start, usual_end)
         return start * (end / start) ** self.progress
 
     @property
