@@ -13,7 +13,6 @@ Rows go to results/comparison.csv as they arrive, and a second call carries on.
 """
 
 import argparse
-import csv
 import json
 import tempfile
 from pathlib import Path
@@ -21,7 +20,7 @@ from typing import Any
 
 import plants
 import torch
-from plants import EPISODES, OPTIMA, ROOT
+from plants import EPISODES, OPTIMA, ROOT, commit, stored_rows
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row, write_csv
@@ -52,12 +51,9 @@ UNWATCHED = {
 }
 
 
-def read(path: Path) -> list[Row]:
-    text = path.read_text(encoding="utf-8-sig") if path.exists() else ""
-    return list(csv.DictReader(text.splitlines()))
-
-
-BEST_KNOWN = {row["task"]: float(row["safe_cost"]) for row in read(ROOT / "results/best_known.csv")}
+BEST_KNOWN = {
+    row["task"]: float(row["safe_cost"]) for row in stored_rows(ROOT / "results/best_known.csv")
+}
 
 
 def config_of(task: str) -> str:
@@ -108,13 +104,14 @@ def measure(task: str, variant: str, seed: int, iterations: int) -> Row:
         "iterations": iterations,
         "trained_episodes": iterations * batch_of(task, variant),
         "cpu_seconds": seconds,
+        "commit": commit(),
         "command": command,
     }
 
 
 class Comparison:
     def __init__(self, path: Path, share: float) -> None:
-        self.path, self.share, self.rows = path, share, read(path)
+        self.path, self.share, self.rows = path, share, stored_rows(path)
 
     def key(self, task: str, variant: str, seed: int, equal: str) -> Row:
         names = {"task": task, "variant": variant, "seed": str(seed), "equal": equal}

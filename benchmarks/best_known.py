@@ -7,13 +7,13 @@ problem is not convex, so its cost is the least of several local optima.
 """
 
 import argparse
-import csv
 import itertools
 import time
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
+from plants import stored_rows
 
 from epi_lightning.experiments.runs._results import Row, write_csv
 from epi_lightning.tasks._settings import load_config
@@ -117,8 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("tasks", nargs="*", default=TASKS)
     parser.add_argument("--guesses", type=int, default=60)
     asked = parser.parse_args()
-    earlier = csv.DictReader(ROWS.read_text().splitlines()) if ROWS.exists() else []
-    rows = {row["task"]: row for row in earlier}
+    rows = {row["task"]: row for row in stored_rows(ROWS)}
     for name in asked.tasks:
         rows[name] = measure(name, asked.guesses)
         write_csv(ROWS, list(rows.values()))

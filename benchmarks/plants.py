@@ -16,6 +16,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import cache
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -130,9 +131,14 @@ def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
     }
 
 
+@cache
+def commit() -> str:
+    return subprocess.getoutput(f"git -C {shlex.quote(str(ROOT))} rev-parse --short HEAD")
+
+
 def stored_rows(path: Path) -> list[Row]:
     """As text, a negative number would be taken for a formula when it is written again."""
-    rows = csv.DictReader(path.read_text().splitlines()) if path.exists() else ()
+    rows = csv.DictReader(path.read_text("utf-8-sig").splitlines()) if path.exists() else ()
     return [
         {key: float(it) if re.fullmatch(r"-\d[\d.e+-]*", it) else it for key, it in row.items()}
         for row in rows
@@ -154,9 +160,8 @@ def resumable(
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--jobs", type=int, default=jobs)
     asked = parser.parse_args()
-    commit = subprocess.getoutput(f"git -C {shlex.quote(str(ROOT))} rev-parse --short HEAD")
-
     settings = " ".join(asked.set)
+    made_by = {"settings": settings, "commit": commit()}
     earlier = stored_rows(path)
     finished = {(row["plant"], row["seed"]) for row in earlier if row["settings"] == settings}
     wanted = [(name, seed) for seed in asked.seeds.split(",") for name in asked.plants]
@@ -167,7 +172,7 @@ def resumable(
             if (name, seed) not in finished
         }
         for job in as_completed(waiting):
-            row = waiting[job] | job.result() | {"settings": settings, "commit": commit}
+            row = waiting[job] | job.result() | made_by
             write_csv(path, [*stored_rows(path), row])
             print(*row.values(), flush=True)
 

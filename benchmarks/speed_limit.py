@@ -12,7 +12,7 @@ import warnings
 import gymnasium
 import numpy as np
 import torch
-from plants import ROOT, stored_rows
+from plants import ROOT, commit, stored_rows
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row, write_csv
@@ -63,6 +63,7 @@ def measure(name: str, seed: int) -> Row:
         "decisions_trained_on": run["frames"],
         "cpu_seconds": cpu,
         "wall_seconds": wall,
+        "commit": commit(),
         "command": f"python -m epi_lightning fit --config speed_limit/{name} {' '.join(settings)}",
     }
 

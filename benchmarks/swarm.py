@@ -7,7 +7,6 @@ interrupted run. To measure a row again, delete it and its run.
 """
 
 import argparse
-import csv
 import json
 import multiprocessing
 import resource
@@ -17,8 +16,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from plants import commit, stored_rows
 
 import epi_lightning as epi
+from epi_lightning.experiments.runs._results import write_csv
 from epi_lightning.training.callbacks._iterations import begin_iteration
 from epi_lightning.training.collection._team_rollouts import TeamRollouts
 
@@ -52,18 +53,13 @@ WARM_UP, TIMED = 2, 7  # iterations
 
 
 def is_recorded(table: str, key: dict[str, Any]) -> bool:
-    if not (path := RESULTS / f"{table}.csv").exists():
-        return False
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return any(all(row[k] == str(v) for k, v in key.items()) for row in csv.DictReader(file))
+    rows = stored_rows(RESULTS / f"{table}.csv")
+    return any(all(row[k] == str(v) for k, v in key.items()) for row in rows)
 
 
 def record(table: str, row: dict[str, Any]) -> None:
-    with (RESULTS / f"{table}.csv").open("a", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, list(row), lineterminator="\n")
-        if not file.tell():
-            writer.writeheader()
-        writer.writerow(row)
+    path = RESULTS / f"{table}.csv"
+    write_csv(path, [*stored_rows(path), row | {"commit": commit()}])
     print(row, flush=True)
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import learner
 
-from epi_lightning.algorithms.value_gradient._wander import Wander
+from epi_lightning.algorithms.value_gradient._exploration import Wander
 
 
 def test_it_has_the_covariance_of_two_ornstein_uhlenbeck_processes():

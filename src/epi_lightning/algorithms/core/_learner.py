@@ -79,11 +79,16 @@ class Learner(Algorithm):
             self.policy.normaliser.update(rollout.observation[new])
         self.horizon.measure(rollout, self.charged_rate(rollout))
 
+    @property
+    def _settings(self) -> LearnerConfig:
+        """Those in force, which an algorithm may change in the course of a run."""
+        return self.config
+
     def safety_ramp(self) -> float:
         """From 0 to 1. With its whole weight from the start, a constraint blocks the best route."""
         if not self.config.safety:
             return 0.0
-        start, end = self.config.safety_start, self.config.safety_end
+        start, end = self._settings.safety_start, self._settings.safety_end
         if self.progress >= end or self.progress <= start:
             return float(self.progress >= end)
         return ((self.progress - start) / (end - start)) ** 2

@@ -40,6 +40,7 @@ class EPI(ValueGradientAlgorithm):
             if config.constraint_discount
             else math.log(_KEPT_OVER_AN_EPISODE) / self.horizon.episode
         )
+        self._gentle = gentle(config)
         self.caution = Caution(config, task.constraints, task.installed)
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
         self.register_buffer("scouted", torch.tensor(False))
@@ -78,14 +79,11 @@ class EPI(ValueGradientAlgorithm):
 
     @property
     def _settings(self) -> EPIConfig:
-        return gentle(self.config) if self.scouted else self.config
+        return self._gentle if self.scouted else self.config
 
     @property
     def heeds_near_misses(self) -> bool:
         return is_due(self.progress, self._settings)
-
-    def safety_ramp(self) -> float:
-        return float(self.config.safety) if self.scouted else super().safety_ramp()
 
     def begin_iteration(self, progress: float, seed: int, stride: float = 1.0) -> None:
         super().begin_iteration(progress, seed, stride)

@@ -15,13 +15,17 @@ from epi_lightning.algorithms.core._faults import require_finite
 from epi_lightning.algorithms.core._learner import Learner
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout, once_a_rollout
-from epi_lightning.algorithms.value_gradient._direction import unit_direction
+from epi_lightning.algorithms.value_gradient._direction import (
+    stepped_outputs,
+    unit_direction,
+    without_saturated,
+)
+from epi_lightning.algorithms.value_gradient._exploration import Wander, grown_share, white_noise
 from epi_lightning.algorithms.value_gradient._fence import Fence
 from epi_lightning.algorithms.value_gradient._guidance import Guidance
 from epi_lightning.algorithms.value_gradient._loop import Loop
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
 from epi_lightning.algorithms.value_gradient._team_models import TeamModels
-from epi_lightning.algorithms.value_gradient._wander import Wander
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
 from epi_lightning.epigraph import _losses
 from epi_lightning.epigraph._costates import Feedback, Stage, return_stage
@@ -34,16 +38,10 @@ from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._spread import Spread
 
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
-_PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturated
 _CRITICS_EVERY = 4  # iterations
-_SATURATED = 0.05  # how far past its bound an output is held there
 _STILL = 0.3  # deviations of the state
-_FIRST_SHARE, _GROWN = 0.1, 0.3  # of an episode, and the share of the run from which it is whole
-_FEWEST_TO_GROW = 100  # iterations
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
-# A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
-_LAST_NOISE, _LAST_NOISE_WITH_INDICATOR = 0.003, 0.05
 _TRACE = 1.0, 0.97  # with the task's own f, and with a learned one
 _TRACE_WITH_ENDS = 0.9  # no slope along a path shows when it will end, so the critic must
 # With contacts, a long product of Jacobians is only as good as the model.
@@ -96,7 +94,6 @@ class ValueGradientAlgorithm(Learner):
 
     @property
     def _settings(self) -> ValueGradientConfig:
-        """Those in force, for the actors' steps and noise."""
         return self.config
 
     @property
@@ -109,11 +106,7 @@ class ValueGradientAlgorithm(Learner):
 
     @property
     def noise(self) -> float:
-        settings = self._settings
-        start = settings.noise_start
-        usual_end = _LAST_NOISE_WITH_INDICATOR if self.models.has_indicator else _LAST_NOISE
-        end = settings.noise_end or min(start, usual_end)
-        return start * (end / start) ** self.progress
+        return white_noise(self._settings, self.progress, self.models.has_indicator)
 
     @property
     def action_step(self) -> float:
@@ -121,16 +114,8 @@ class ValueGradientAlgorithm(Learner):
 
     @property
     def episode_share(self) -> float:
-        """How much of each episode the next batch should run.
-
-        An unstable plant runs far away under the first actors. Models that are fitted out there
-        are too coarse to bring it back, so episodes grow as the actors learn to hold it.
-        """
-        task = self.task
-        learned = self.learns_dynamics and task.offers_cost and not (task.contacts or task.team)
-        if not learned or task.finite_horizon or self.stride > 1 / _FEWEST_TO_GROW:
-            return 1.0
-        return _FIRST_SHARE ** max(0.0, 1 - self.progress / _GROWN)
+        """How much of each episode the next batch should run."""
+        return grown_share(self.task, self.progress, self.stride) if self.learns_dynamics else 1.0
 
     def begin_iteration(self, progress: float, seed: int, stride: float = 1.0) -> None:
         super().begin_iteration(progress, seed, stride)
@@ -392,18 +377,9 @@ class ValueGradientAlgorithm(Learner):
         """
         config, weight = self._settings, rollout.dt / self.task.mean_dt
         gradient = self.models.by_own_action(rollout, gradient * rollout.valid[..., None])
-        # A saturated control cannot move outwards, and must not shrink the others' step.
-        low, high = rollout.bounds
-        above, below = rollout.mean > high + _SATURATED, rollout.mean < low - _SATURATED
-        gradient = gradient * (gradient * (above.float() - below.float()).flatten(-2) >= 0)
-        direction = unit_direction(gradient, weight, rollout.carried_on)
-        # An output far past its bound, as in a wild episode, comes back no faster than others move.
-        excess = (rollout.mean - high).maximum(low - rollout.mean) - self.action_step
-        past = excess.maximum(_PAST_BOUNDS * (high - low))
-        # Where the gradient is mostly noise, outputs would drift to the bounds and stay there.
-        direction = direction.view_as(rollout.mean) + config.action_decay * rollout.mean
-        wanted = rollout.mean - self.action_step * direction
-        wanted = wanted.clamp(low - past, high + past) * self.policy.used
+        direction = unit_direction(without_saturated(gradient, rollout), weight, rollout.carried_on)
+        wanted = stepped_outputs(rollout, direction, self.action_step, config.action_decay)
+        wanted = wanted * self.policy.used
         features = rollout.flat(rollout.features(self.policy).unflatten(0, weight.shape))
         columns = features, rollout.flat(wanted), rollout.flat(weight)[:, None, None]
         for inputs, target, weights in self.minibatches(config.actor_steps, *columns):

@@ -11,11 +11,23 @@ from epi_lightning.config.plugins._classes import import_source
 from epi_lightning.config.schema._environment import ConstraintConfig
 from epi_lightning.systems.external._adapters import Adapter, Step
 
-_EXTRAS = {"mpe2": "examples", "gymnasium_robotics": "examples", "pettingzoo": "pettingzoo"}
+_EXTRAS = {
+    "mpe2": "examples",
+    "gymnasium_robotics": "examples",
+    "pettingzoo": "pettingzoo",
+    "Box2D": "box2d",
+}
 
 
 class AbsentError(ConfigError):
     """The info lacks what the constraint reads, as it often does after a reset."""
+
+
+def name_missing_extra(error: Exception, purpose: str) -> None:
+    """Raises, if `error` comes of a module that one of our extras installs."""
+    cause = error.__cause__
+    if isinstance(cause, ImportError) and cause.name in _EXTRAS:
+        raise MissingExtraError(purpose, _EXTRAS[cause.name]) from error
 
 
 def import_callable(name: str, key: str) -> Callable[..., Any]:
@@ -25,9 +37,7 @@ def import_callable(name: str, key: str) -> Callable[..., Any]:
     try:
         module = import_source(source)
     except ConfigError as error:
-        cause = error.__cause__
-        if isinstance(cause, ModuleNotFoundError) and cause.name in _EXTRAS:
-            raise MissingExtraError(f"{key}={name}", _EXTRAS[cause.name]) from error
+        name_missing_extra(error, f"{key}={name}")
         raise
     try:
         found = attrgetter(path)(module)

@@ -13,11 +13,15 @@ import cloudpickle
 import gymnasium
 import numpy as np
 
-from epi_lightning._errors import ConfigError, EpiError, MissingExtraError
+from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning.config.plugins._classes import describe
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.systems.external._adapters import Adapter, Parallel, Single, Step, Vector
-from epi_lightning.systems.external._constraint import Constraint, import_callable
+from epi_lightning.systems.external._constraint import (
+    Constraint,
+    import_callable,
+    name_missing_extra,
+)
 from epi_lightning.systems.external._generators import own_generators, reseed, seeded
 
 RUNNING, FAILED, SUCCEEDED, TRUNCATED, ENDED = range(5)  # the last is neither good nor bad
@@ -38,8 +42,7 @@ def blaming(config: EnvironmentConfig, doing: str) -> Iterator[None]:
     except EpiError:
         raise
     except Exception as error:
-        if getattr(error.__cause__, "name", None) == "Box2D":
-            raise MissingExtraError(config.env, "box2d") from error
+        name_missing_extra(error, config.env)
         raise ConfigError(f"{doing} {config.env} raised {describe(error)}") from error
 
 
