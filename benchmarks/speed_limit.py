@@ -71,7 +71,7 @@ def measure(name: str, seed: int) -> Row:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=TASKS)
-    parser.add_argument("--seeds", default="113,114,115")
+    parser.add_argument("--seeds", default="114,115,116")
     asked = parser.parse_args()
     for seed in asked.seeds.split(","):
         for name in asked.tasks:

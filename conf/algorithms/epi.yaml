@@ -93,6 +93,8 @@ locomotion:
     max_margin: 1.5
     margin_rate: 0.02
     violation_target: 0.03
+    # A gait that breaks the limit is often lost as safety comes in. Steps must still be bold then.
+    safety_end: 0.1
     # Contacts scatter an episode that is run again, so it is no longer the hard one.
     hard_share: 0
 mujoco_half_cheetah:
