@@ -1,6 +1,6 @@
 """Trains Safety-Gymnasium's speed-limit tasks, and scores them on Gymnasium's own environments.
 
-    python benchmarks/speed_limit.py [--seeds 113,114,115] [TASK ...]
+    python benchmarks/speed_limit.py [--seeds 114,115,116] [TASK ...]
 
 Rows go to results/speed_limit.csv as they arrive, and a second call carries on.
 """
