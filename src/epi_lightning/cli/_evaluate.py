@@ -55,8 +55,7 @@ def describe(metrics: dict[str, Any]) -> str:
     for name, value in metrics.items():
         if name == "violation_rate":
             lines.append(f"  {name:<28} {value:.1%} (95% interval {low:.1%} to {high:.1%})")
-        elif name == "constraints":
-            broken = [_breach(entry) for entry in value if entry["violation_rate"]]
+            broken = [_breach(it) for it in metrics.get("constraints", ()) if it["violation_rate"]]
             more = len(broken) - _MOST_LISTED
             lines += broken[:_MOST_LISTED] + [f"    and {more} more"] * (more > 0)
         elif name == "score":

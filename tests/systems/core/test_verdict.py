@@ -47,6 +47,8 @@ def test_the_metrics_say_which_constraint_how_far_and_when():
         {"name": "wall", "violation_rate": 1, "worst": 1, "worst_time": 1.95, "first_time": 1.45}
     )
     assert "wall" in describe(metrics) and "too fast" not in describe(metrics)
+    names = [line.split()[0] for line in describe(metrics).splitlines()]
+    assert names[names.index("wall") - 1] == "violation_rate"
 
 
 def test_a_safe_policy():

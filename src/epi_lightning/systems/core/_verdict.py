@@ -94,17 +94,19 @@ def _of_the_starts(system: System, record: Record, violating: np.ndarray) -> Ite
         kept = can_be_kept(system, record, searched)
     except EpiError:  # the user's code refused a state that only the search reached
         return
+    starts = "start that violates" if len(kept) == 1 else f"{len(kept)} starts that violate"
     if kept.all():
         yield (
             "avoidable",
-            f"From the {len(kept)} starts that violate soonest, a search found controls that stay "
-            "safe past that time, so the policy is at fault there.",
+            f"From the {starts} soonest, a search found controls that stay safe past that time, "
+            "so the policy is at fault there.",
         )
     else:
         example = describe_state(system, record.physics[0, searched[kept.argmin()]])
+        some = f"{(~kept).sum()} of " * (len(kept) > 1)
         yield (
             "no_safe_control_found",
-            f"From {(~kept).sum()} of the {len(kept)} starts that violate soonest, such as "
+            f"From {some}the {starts} soonest, such as "
             f"{example}, none of {TRIED} searched control sequences stayed safe. That is no proof, "
             "but the problem may have no solution from there: narrow the starts, widen the "
             "controls' bounds, or relax the constraint.",
