@@ -97,8 +97,8 @@ def cost_against_violations(table: list[Row]) -> Figure:
 
 
 def margin_curves(margins: list[Row]) -> Figure | None:
-    """A panel for each change. Both directions of a setting share theirs."""
-    panels = grouped(margins, margin_label)
+    """A panel for each change that had room. Both directions of a setting share theirs."""
+    panels = grouped([it for it in margins if len(it["curve"]) > 1], margin_label)
     if not panels:
         return None
     columns = len(panels) if len(panels) < 5 else 3

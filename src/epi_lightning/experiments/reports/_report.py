@@ -31,7 +31,8 @@ from epi_lightning.experiments.runs._statistics import over_seeds
 
 _METHOD = (
     "Figures are means over seeds with 95% intervals: Student's for costs, and for violations the "
-    "wider of Student's and the exact binomial. A cost means little without its violation rate."
+    "wider of Student's and the exact binomial. A cost means little without its violation rate. "
+    "The score is the paper's reward, with its penalty for violations."
 )
 
 
@@ -53,7 +54,8 @@ def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Pa
         for index, ((study, task), runs) in enumerate(
             tqdm(sections.items(), "drawing", unit="task", disable=None)
         ):
-            rows, title = rows_of(runs), escape(": ".join(filter(None, (study, task))))
+            rows = rows_of(runs)
+            title = escape(f"{study}: {task}" if study and study != task else task)
             summary = over_seeds(rows)
             for name, own in (("runs", rows), ("summary", summary), ("curves", _curve_rows(runs))):
                 tables[name] += [{"study": study} | row for row in own]

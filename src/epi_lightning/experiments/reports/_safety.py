@@ -56,7 +56,7 @@ def verdicts(runs: list[Result]) -> Iterator[str]:
         ]
         yield from boxes[:1]
         if boxes[1:]:
-            title = f"{len(boxes)} of the {len(own)} runs of {variant} are unsafe: the others"
+            title = f"Show the rest: {len(boxes)} of the {len(own)} runs of {variant} are unsafe"
             yield html.folded(title, "".join(boxes[1:]))
 
 
