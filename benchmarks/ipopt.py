@@ -70,11 +70,11 @@ class Planner:
             k3 = rate(y + h / 2 * k2)
             y += h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(y + h * k3))
         c = graph.c(y[:-1], u)
-        self.step = ca.Function("step", [x, action], [y[:-1] / unit, y[-1], c])
+        self.advance = ca.Function("step", [x, action], [y[:-1] / unit, y[-1], c])
 
         plan = ca.SX.sym("plan", len(unit) + len(low), HORIZON)
         states, actions = plan[: len(unit), :], plan[len(unit) :, :]
-        after, costs, limits = self.step.map(HORIZON)(ca.horzcat(x, states[:, :-1]), actions)
+        after, costs, limits = self.advance.map(HORIZON)(ca.horzcat(x, states[:, :-1]), actions)
         problem = {"x": ca.vec(plan), "p": x, "f": ca.sum2(costs) / HORIZON}
         problem["g"] = ca.vec(ca.vertcat(after - states, limits))
         options = {"print_level": 0, "sb": "yes", "tol": 1e-4, "mu_init": 1e-4}
@@ -104,7 +104,7 @@ class Planner:
 def require_same_plant(subject: Subject, planner: Planner, physics: np.ndarray) -> None:
     action, rng = np.full(planner.shape, -0.3), np.random.default_rng(0)
     true = subject.system.advance(physics, action, np.array([subject.task.mean_dt]), rng)
-    ours = planner.step(physics[0] / planner.unit, action.ravel())
+    ours = planner.advance(physics[0] / planner.unit, action.ravel())
     wanted = true.physics / planner.unit, true.cost_rate, true.constraint_at_end
     for one, other in zip(ours, wanted, strict=True):
         np.testing.assert_allclose(one.full().ravel(), other.ravel(), rtol=1e-3, atol=1e-4)
