@@ -290,7 +290,7 @@ def searches(task: str) -> str:
         if trials := [run for run in read(f"search_{name}") if run["task"] == task]:
             best = min(trials, key=standing)
             rows.append(
-                {"algorithm": f"`{name}`", "trials": len(trials), "best": best["variant"]}
+                {"algorithm": f"`{name}`", "trials": len(trials)}
                 | outcome(best)
                 | {"steps": f"{int(best['frames']):,}", "CPU s": mean_cpu_seconds([best])}
             )
@@ -312,21 +312,20 @@ def trials(name: str, task: str) -> str:
 
 
 def comparison(equal: str) -> str:
-    """The rows of benchmarks/baselines.py at equal "steps" or "time", seed by seed."""
+    """The rows of benchmarks/baselines.py at equal "steps" or "time", with a column a task."""
 
     def cell(runs: list[Row]) -> str:
         costs = each(runs, lambda run: f"{float(run['cost_over_best']):.3f}")
         return f"{costs} ({each(runs, lambda run: run['violating'])})"
 
     rows = [row for row in read("comparison") if row["equal"] == equal and row["share"] == "1"]
-    blank = dict.fromkeys((row["variant"] for row in rows), "")
+    blank = dict.fromkeys((row["task"] for row in rows), "")
     return markdown(
         [
-            {"task": task}
+            {"algorithm": f"`{name}`"}
             | blank
-            | {name: cell(own) for name, own in grouped(runs, lambda run: run["variant"]).items()}
-            for task, runs in grouped(rows, lambda row: row["task"]).items()
-            if any(run["variant"] != "epi" for run in runs)
+            | {task: cell(own) for task, own in grouped(runs, lambda run: run["task"]).items()}
+            for name, runs in grouped(rows, lambda row: row["variant"]).items()
         ]
     )
 
