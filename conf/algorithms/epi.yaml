@@ -21,6 +21,13 @@ long:
   # The more decisions follow a change of action, the farther it moves the path.
   iterations: 400
   algorithm: {final_step: 0.01, final_rate: 0.01}
+learned:
+  iterations: 300
+  episodes: 64
+  algorithm:
+    # Safety waits until episodes are whole. In a short one, to stop short of a limit costs nothing.
+    safety_start: 0.2
+    violation_target: 0.002
 endless:
   # A quarter of each batch is spent on episodes that carry on.
   iterations: 300

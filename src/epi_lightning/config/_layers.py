@@ -112,12 +112,16 @@ def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...
     deadline = ("deadline",) * ("final_constraint" in declared)
     if hidden or algorithm.get("memory"):
         return ("installed", *deadline)
-    learned = "learned" in map(algorithm.get, ("dynamics", "cost", "constraint"))
-    chancy = "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular"
-    learned = learned or "f" not in declared
-    exact: tuple[str, ...] = () if learned or chancy else ("equations",)
-    exact += ("long",) * (bool(exact) and task.clock.episode_steps >= _LONG_EPISODE)
-    return (*exact, *("endless",) * task.clock.endless, *deadline)
+    own: tuple[str, ...]
+    if "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular":
+        own = ()
+    elif "f" not in declared or algorithm.get("dynamics") == "learned":
+        own = ("learned",)
+    elif "learned" in map(algorithm.get, ("cost", "constraint")):
+        own = ()
+    else:
+        own = ("equations", *("long",) * (task.clock.episode_steps >= _LONG_EPISODE))
+    return (*own, *("endless",) * task.clock.endless, *deadline)
 
 
 def _tuned_layers(name: str | None, sections_wanted: tuple[str, ...]) -> list[Layer]:

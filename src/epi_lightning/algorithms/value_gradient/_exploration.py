@@ -10,7 +10,8 @@ from epi_lightning.config.schema._algorithms import ValueGradientConfig
 
 # A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
 _LAST_NOISE, _LAST_NOISE_WITH_INDICATOR = 0.003, 0.05
-_FIRST_SHARE, _GROWN = 0.1, 0.3  # of an episode, and the share of the run from which it is whole
+_FIRST_SHARE = 0.1  # of an episode
+_GROWN_AFTER, _GROWN_BY = 60, 0.3  # iterations, or this share of the run if that is sooner
 _FEWEST_TO_GROW = 100  # iterations
 _DECISIONS = 8.0, 40.0  # for which each part of the slow noise lasts
 _OVER = 0.4  # the share of the run at which the slow noise ends
@@ -33,7 +34,7 @@ def grown_share(task: TaskSpec, progress: float, stride: float) -> float:
     smooth = task.offers_cost and not (task.contacts or task.team)
     if not smooth or task.finite_horizon or stride > 1 / _FEWEST_TO_GROW:
         return 1.0
-    return _FIRST_SHARE ** max(0.0, 1 - progress / _GROWN)
+    return _FIRST_SHARE ** max(0.0, 1 - progress / min(_GROWN_BY, _GROWN_AFTER * stride))
 
 
 class Wander:
