@@ -18,11 +18,9 @@ def test_slow_noise_has_the_covariance_of_two_ornstein_uhlenbeck_processes():
 
 @pytest.mark.parametrize(
     ("config", "progress", "wanders"),
-    [("stock/pendulum", 0, True), ("stock/pendulum", 0.5, False), ("oscillator", 0, False)],
+    [("stock/pendulum", 0, True), ("stock/pendulum", 0.9, True), ("oscillator", 0, False)],
 )
-def test_noise_keeps_its_sign_only_early_and_without_an_equation_for_the_cost(
-    config, progress, wanders
-):
+def test_noise_keeps_its_sign_only_without_an_equation_for_the_cost(config, progress, wanders):
     algorithm, batches = learner(config, "episodes=2")
     step = next(batches)[0, :1].expand(2000).to_dict()
     algorithm.begin_iteration(progress, 0)

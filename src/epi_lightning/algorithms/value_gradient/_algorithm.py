@@ -142,8 +142,8 @@ class ValueGradientAlgorithm(Learner):
     def _noisy(self, seen: Tensor, dt: Tensor) -> dict[str, Tensor]:
         mean = self.policy.mean(self.policy.features(seen, dt))
         noise = self.normal(mean)
-        if self._wander and (share := self._wander.share(self.progress)):
-            noise.add_(self._wander(mean, self.normal), alpha=share)
+        if self._wander:
+            noise += self._wander(mean, self.normal)
         return {"action": mean.addcmul(noise, self.policy.used, value=self.noise), "mean": mean}
 
     def measure(self, rollout: Rollout) -> None:

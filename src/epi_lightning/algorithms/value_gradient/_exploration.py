@@ -14,7 +14,6 @@ _FIRST_SHARE = 0.1  # of an episode
 _GROWN_AFTER, _GROWN_BY = 60, 0.3  # iterations, or this share of the run if that is sooner
 _FEWEST_TO_GROW = 100  # iterations
 _DECISIONS = 8.0, 40.0  # for which each part of the slow noise lasts
-_OVER = 0.4  # the share of the run at which the slow noise ends
 
 
 def white_noise(config: ValueGradientConfig, progress: float, has_indicator: bool) -> float:
@@ -38,18 +37,17 @@ def grown_share(task: TaskSpec, progress: float, stride: float) -> float:
 
 
 class Wander:
-    """White noise cancels itself within a few decisions, and so never finds a distant reward."""
+    """Slow noise. White noise cancels itself within a few decisions, and finds no distant reward.
+
+    It lasts for the whole run. Without it episodes crowd onto one path, the critic cannot tell what
+    lies beside that path, and the models' errors lead the actors astray.
+    """
 
     def __init__(self) -> None:
         self._parts: Tensor | None = None
 
     def start_again(self) -> None:
         self._parts = None
-
-    @staticmethod
-    def share(progress: float) -> float:
-        """Each part's deviation, over the white noise's."""
-        return max(0.0, 1 - progress / _OVER)
 
     def __call__(self, like: Tensor, normal: Callable[[Tensor], Tensor]) -> Tensor:
         """The next value of a sum of Ornstein-Uhlenbeck processes, each of deviation 1."""

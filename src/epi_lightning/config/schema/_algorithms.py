@@ -87,7 +87,7 @@ class ModelBasedConfig(LearnerConfig):
     noise_start: float = setting(
         0.6,
         "First deviation of the white noise on the actions. Where the cost has no equation, two"
-        " slow noises as large join it early in the run.",
+        " slow noises as large join it.",
         POSITIVE,
     )
     noise_end: float | None = setting(
