@@ -108,9 +108,9 @@ mujoco_half_cheetah:
   iterations: 250
   algorithm: {margin: 0.4}
 mujoco_ant:
-  iterations: 800
+  iterations: 720
   # Its corridor is wide, so a wide margin costs no distance.
-  algorithm: {margin: 1.2, horizon: 0.3}
+  algorithm: {margin: 1, horizon: 0.3}
 team:
   # Every agent of an episode is a row of the batch, so a few episodes are many.
   iterations: 300

@@ -34,8 +34,18 @@ mujoco_ant:
   # Nothing in its cost holds its strong motors back, and a bounding gait trips.
   algorithm:
     effort_weight: 4
+    hazard_weight: 20
+    replay_iterations: 40
+    # Noise shows it how to recover from a stumble.
+    noise_end: 0.19
     action_decay: 0.03
-    noise_end: 0.1
+    actor_rate: 7.0e-3
     final_step: 1
-    terminal_cost: 15
+    # The critic sees the impacts that the model smooths away, so the actors lean on it.
+    return_trace: 0.3
+    target_trace: 0.8
+    vgi_weight: 15
+    residual_weight: 0
+    critic_steps: 8
+    terminal_cost: 0.5
     fence_weight: 0

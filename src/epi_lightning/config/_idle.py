@@ -161,7 +161,8 @@ def idle_model_keys(config: ModelBasedConfig, learned: Collection[str]) -> Rules
     if not set(learned) - {"dynamics"}:
         yield "cost_hidden cost_steps", "the task's own l and c are used"
     if not learned:
-        yield "model_rate replay_iterations", "the task's own f, l and c are used"
+        replay = "" if getattr(config, "hazard_weight", 0) else "replay_iterations"
+        yield f"model_rate {replay}", "the task's own f, l and c are used"
     if "constraint" in learned and config.constraint == "known":
         yield "constraint", "the task's c cannot be differentiated, so it is learned"
     if getattr(config, "scout", False) and learned:

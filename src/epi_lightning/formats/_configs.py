@@ -17,6 +17,7 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
         "algorithm.action_decay": 0.0,
         "algorithm.effort_weight": 0.0,
         "algorithm.fence_weight": 0.0,
+        "algorithm.hazard_weight": 0.0,
         "algorithm.hold_margin": 0.0,
         "algorithm.search_share": 0.0,
         "algorithm.graded": False,

@@ -10,7 +10,7 @@ _ONE_UNIT = "constraint_values."  # format 1 had one unit for all constraints
 # A model may be learned in one run and be the task's own in the next.
 _OPTIONAL_PARTS = (
     *("models.dynamics.", "models.cost.", "models.graded"),
-    *("state_spread.", "return_spread.", "fence."),
+    *("state_spread.", "return_spread.", "fence.", "hazard."),
 )
 
 

@@ -61,8 +61,7 @@ class Horizon(nn.Module):
 
     def end_value(self, rollout: Rollout, progress: float) -> Tensor:
         """The value after an episode that is over."""
-        failed = rollout.terminated & ~rollout.succeeded
-        return rollout.final_cost + torch.where(failed, self.terminal_value(progress), 0.0)
+        return rollout.final_cost + torch.where(rollout.failed, self.terminal_value(progress), 0.0)
 
     def unless_over(self, rollout: Rollout, next_value: Tensor, progress: float) -> Tensor:
         return torch.where(self.is_over(rollout), self.end_value(rollout, progress), next_value)

@@ -147,6 +147,10 @@ class Rollout:
         return (self.state + self.next_state) / 2
 
     @cached_property
+    def failed(self) -> Tensor:
+        return self.terminated & ~self.succeeded
+
+    @cached_property
     def violations(self) -> Tensor:
         """How many constraints each interval violates."""
         return (self.constraint > 0).sum(-1).float()

@@ -35,7 +35,7 @@ class Fence(nn.Module):
 
     def measure(self, rollout: Rollout) -> None:
         reached = rollout.flat(rollout.next_state)
-        failed = rollout.flat(rollout.terminated & ~rollout.succeeded)
+        failed = rollout.flat(rollout.failed)
         survived = _both_signs(torch.cat([rollout.state[0], reached[~failed]])).amax(0)
         max_then(survived, lambda seen: self.extremes.clamp_(min=seen))
         join_then(torch.cat([reached[failed], self.failures * torch.nan])[:_TAKEN], self._remember)
@@ -51,10 +51,18 @@ class Fence(nn.Module):
         explained = (_both_signs(self.failures[: self.count]) > self.extremes).sum(0)
         return explained >= (_LEAST_SHARE * self.count).clamp(min=_FEWEST)
 
+    def _rooms(self, usual: Tensor) -> Tensor:
+        """From the usual state to each edge. Where there is no edge, it is infinite."""
+        room = self.extremes - _both_signs(usual)
+        return room.where(self.edges & (room > 0), torch.inf)
+
+    def way_to_edge(self, state: Tensor, usual: Tensor) -> Tensor:
+        """[...]: 0 at the usual state, and 1 at the nearest edge."""
+        return (_both_signs(state - usual) / self._rooms(usual)).amax(-1)
+
     def forward(self, state: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
         """Its height [...], which is 4 at an edge, and its gradient [..., d]."""
-        room = self.extremes - _both_signs(usual)
-        steepness = torch.where(self.edges & (room > 0), 1 / (_WIDTH * room), 0.0)
+        steepness = 1 / (_WIDTH * self._rooms(usual))
         depth = _both_signs(state - usual) * steepness - _FOOT / _WIDTH
         upwards, downwards = (depth.sigmoid() * steepness).chunk(2, -1)
         return (functional.softplus(depth) * (steepness > 0)).sum(-1), upwards - downwards

@@ -126,6 +126,12 @@ class ValueGradientConfig(ModelBasedConfig):
     fence_weight: float = setting(
         0.0, "Cost rate of nearing the edge where episodes fail, in deviations of l.", NON_NEGATIVE
     )
+    hazard_weight: float = setting(
+        0.0,
+        "Cost rate of the learned chance of soon nearing that edge, in deviations of l. More of it"
+        " gives a robot a steadier and slower gait.",
+        NON_NEGATIVE,
+    )
     feedback: float = setting(1.0, "Share of the policy's Jacobian in the costates.", SHARE)
 
 
