@@ -1,9 +1,14 @@
-"""What helps a robot with contacts: the fence, the cost of effort, and the actions' decay."""
+"""What helps a robot with contacts: the fence, the hazard, effort, and the actions' decay."""
+
+import dataclasses
+import math
 
 import pytest
 import torch
-from support import learner
+from support import differences, distance, learned_state, learner, tiny_fit
 
+import epi_lightning
+from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._fence import Fence
 
@@ -35,12 +40,51 @@ def test_a_fence_finds_the_ranges_that_end_episodes_and_no_others():
     height, slope = fence(state, torch.zeros(3))
     assert height[:2].tolist() == pytest.approx([0, 4], abs=0.1)
     torch.testing.assert_close(slope, torch.autograd.grad(height.sum(), state)[0])
+    way = fence.way_to_edge(state, torch.zeros(3))
+    assert way.tolist() == pytest.approx([0, 1, 0.6 / 0.8], abs=0.02)
 
 
 def test_failures_that_no_range_explains_get_no_fence():
     fence = fence_after_random_walks(lambda x: torch.rand(len(x)) < 0.02)
     height, slope = fence(torch.randn(5, 3), torch.zeros(3))
     assert fence.count > 100 and not height.any() and not slope.any()
+
+
+def test_the_hazard_sees_a_near_miss_coming_and_no_further_than_its_episode():
+    algorithm, batches = learner("oscillator", "algorithm.hazard_weight=1", "task.clock.dt=0.25")
+    rollout = Rollout.of(next(batches), 1)
+    way = torch.zeros_like(rollout.dt)
+    way[3, 0], rollout.terminated[3, 1], rollout.last[1, 1] = 0.8, True, True
+    targets, usual = algorithm.hazard.targets(rollout, way), math.exp(-5)
+    fading = torch.arange(3, -1, -1).div(-10).exp()
+    torch.testing.assert_close(targets[:4, 0], usual + (math.exp(-1) - usual) * fading)
+    torch.testing.assert_close(targets[2:4, 1], usual + (1 - usual) * fading[2:])
+    assert targets[4:].max() == targets[:2, 1].max() == pytest.approx(usual)
+
+
+def test_the_hazard_learns_a_chance_of_failing_from_single_outcomes():
+    algorithm, _ = learner("oscillator", "algorithm.hazard_weight=1")
+    algorithm.begin_iteration(0.5, 0)
+    state, replay = torch.randn(20_000, 4), Replay(1)
+    chance = (2 * state[:, 1] - 3).sigmoid()
+    replay.extend(len(state), state, chance.bernoulli())
+    for _ in range(30):
+        algorithm.descent.together(hazard=algorithm.hazard.lesson(replay, 512, algorithm.generator))
+    height, _ = algorithm.hazard(state)
+    assert (1 - (-height).exp() - chance).abs().mean() < 0.025
+
+
+def test_a_run_with_a_hazard_resumes_bit_for_bit():
+    settings = "algorithm.hazard_weight=1", "iterations=4"
+    whole = tiny_fit("oscillator", *settings)["checkpoint"]
+    part = tiny_fit("oscillator", *settings, "trainer.max_steps=2")["checkpoint"]
+    resumed = epi_lightning.fit(None, ["trainer.max_steps=4"], ckpt_path=part)["checkpoint"]
+    first, second = (
+        {key: value for key, value in learned_state(it).items() if not key.startswith("/run")}
+        for it in (whole, resumed)
+    )
+    assert first["/state_dict/hazard.network.layers.2.weight"].any()
+    assert differences(first, second) == []
 
 
 def test_the_guidances_gradients_are_those_of_its_rate():
@@ -52,6 +96,17 @@ def test_the_guidances_gradients_are_those_of_its_rate():
     guide = algorithm.guidance(rollout)
     assert guide.by_action.any() and guide.by_next_state.any()
     torch.testing.assert_close(torch.autograd.grad(guide.rate.sum(), inputs), guide[1:])
+
+
+def test_the_hazards_slope_is_that_of_finite_differences():
+    algorithm, batches = learner("oscillator", "algorithm.hazard_weight=3")
+    rollout = algorithm.read(next(batches))
+    torch.nn.init.normal_(algorithm.hazard.network.layers[-1].weight, std=0.3)
+    algorithm.begin_iteration(1.0, 0)
+    guide, nudge = algorithm.guidance(rollout), 1e-3 * torch.randn(4)
+    moved = dataclasses.replace(rollout, next_state=rollout.next_state + nudge)
+    change = algorithm.guidance(moved).rate - guide.rate
+    assert change.any() and distance(change, guide.by_next_state @ nudge) < 0.02
 
 
 def test_actions_that_nothing_pushes_decay_to_the_middle_of_their_range():

@@ -120,8 +120,7 @@ class ConstrainedPolicyGradient(ModelFree):
         now, later = self.critics(rollout.state), self.critics(rollout.next_state)
         later[..., RETURN] = self.horizon.unless_over(rollout, later[..., RETURN], self.progress)
         # The violation head is bootstrapped through a fall, so that falling escapes nothing.
-        failed = rollout.terminated & ~rollout.succeeded
-        later[..., VIOLATION] *= failed | ~self.horizon.is_over(rollout)
+        later[..., VIOLATION] *= rollout.failed | ~self.horizon.is_over(rollout)
         durations = [discounted_time(rollout.dt, discount) for discount in self.log_discounts]
         cost = self.rates(rollout) * torch.stack(durations, -1)
 

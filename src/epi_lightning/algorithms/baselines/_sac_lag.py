@@ -98,8 +98,7 @@ class SACLag(ModelFree):
         return report
 
     def ending(self, rollout: Rollout) -> Tensor:
-        failed = rollout.terminated & ~rollout.succeeded
-        return torch.where(failed, _FAILED, self.horizon.is_over(rollout) * _COMPLETE)
+        return torch.where(rollout.failed, _FAILED, self.horizon.is_over(rollout) * _COMPLETE)
 
     def remember(self, rollout: Rollout) -> None:
         cost_rate = rollout.cost_rate + rollout.final_cost / rollout.dt

@@ -115,8 +115,8 @@ class PrintedEPI(Learner):
         """max(running maximum of c, discounted return - z*), to the episode's end."""
         ones = torch.ones_like(rollout.dt)
         cost = self.charged_rate(rollout) * rollout.dt
-        failed = rollout.terminated & ~rollout.succeeded  # l >= 0, so a free fall would pay
-        at_end = failed * self.config.z_max + self.config.cost_scale * rollout.final_cost
+        # l >= 0, so a free fall would pay.
+        at_end = rollout.failed * self.config.z_max + self.config.cost_scale * rollout.final_cost
         returns = return_targets(cost, self.horizon.decay(rollout.dt), at_end, ones, rollout.last)
         worst = constraint_targets(rollout.constraint.amax(-1, keepdim=True), ones, rollout.last)
         overspent = rollout.flat(returns) - z
