@@ -108,7 +108,7 @@ mujoco_half_cheetah:
   iterations: 250
   algorithm: {margin: 0.4}
 mujoco_ant:
-  iterations: 720
+  iterations: 750
   # Its corridor is wide, so a wide margin costs no distance.
   algorithm: {margin: 1, horizon: 0.3}
 team:

@@ -34,10 +34,10 @@ mujoco_ant:
   # Nothing in its cost holds its strong motors back, and a bounding gait trips.
   algorithm:
     effort_weight: 4
-    hazard_weight: 20
+    hazard_weight: 17
     replay_iterations: 40
     # Noise shows it how to recover from a stumble.
-    noise_end: 0.19
+    noise_end: 0.18
     action_decay: 0.03
     actor_rate: 7.0e-3
     final_step: 1
