@@ -20,10 +20,11 @@ from typing import Any
 
 import plants
 import torch
-from plants import EPISODES, OPTIMA, ROOT, commit, stored_rows
+from plants import EPISODES, OPTIMA
+from rows import RESULTS, stored_rows, write_rows
 
 import epi_lightning as epi
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.systems.core._metrics import evaluation_episodes
 from epi_lightning.tasks._registry import build_system
@@ -52,7 +53,7 @@ UNWATCHED = {
 
 
 BEST_KNOWN = {
-    row["task"]: float(row["safe_cost"]) for row in stored_rows(ROOT / "results/best_known.csv")
+    row["task"]: float(row["safe_cost"]) for row in stored_rows(RESULTS / "best_known.csv")
 }
 
 
@@ -104,7 +105,6 @@ def measure(task: str, variant: str, seed: int, iterations: int) -> Row:
         "iterations": iterations,
         "trained_episodes": iterations * batch_of(task, variant),
         "cpu_seconds": seconds,
-        "commit": commit(),
         "command": command,
     }
 
@@ -127,7 +127,7 @@ class Comparison:
         key = self.key(*run)
         row = key | {name: it for name, it in self.outcome(*run).items() if name not in key}
         self.rows.append(row)
-        write_csv(self.path, self.rows)
+        write_rows(self.path, self.rows)
         print(*list(row.values())[:-1], flush=True)
         return row
 
@@ -164,7 +164,7 @@ def main() -> None:
     parser.add_argument("--only", default=",".join(variants), help="algorithms beside EPI")
     parser.add_argument("--equal", choices=BUDGETS, help="one budget, in place of both")
     parser.add_argument("--share", type=float, default=1.0, help="of EPI's default iterations")
-    parser.add_argument("--output", type=Path, default=ROOT / "results" / "comparison.csv")
+    parser.add_argument("--output", type=Path, default=RESULTS / "comparison.csv")
     asked = parser.parse_args()
     chosen = asked.only.split(",")
     for given, known in ((asked.tasks, tasks), (chosen, variants)):

@@ -9,16 +9,15 @@ problem is not convex, so its cost is the least of several local optima.
 import argparse
 import itertools
 import time
-from pathlib import Path
 
 import casadi as ca
 import numpy as np
-from plants import stored_rows
+from rows import RESULTS, stored_rows, write_rows
 
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.tasks._settings import load_config
 
-ROWS = Path(__file__).parents[1] / "results" / "best_known.csv"
+ROWS = RESULTS / "best_known.csv"
 TASKS = ["mpe_target", "mpe_formation", "mpe_line", "mpe_corridor"]
 INTERVALS, DT = 100, 0.05
 ROUNDING = 1e-3  # m: the solver needs a distance that is smooth at the goal. The rows' is exact.
@@ -120,5 +119,5 @@ if __name__ == "__main__":
     rows = {row["task"]: row for row in stored_rows(ROWS)}
     for name in asked.tasks:
         rows[name] = measure(name, asked.guesses)
-        write_csv(ROWS, list(rows.values()))
+        write_rows(ROWS, list(rows.values()))
         print(*rows[name].values(), flush=True)

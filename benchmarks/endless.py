@@ -6,7 +6,8 @@ Rows go to results/endless.csv, and a second call carries on.
 """
 
 import numpy as np
-from plants import EPISODES, ROOT, Simulator, fit, resumable
+from plants import EPISODES, Simulator, fit, resumable
+from rows import RESULTS
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
@@ -22,4 +23,4 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
 
 if __name__ == "__main__":
     plants = ["platoon", "unicycles", "overtake"]
-    resumable(__doc__, ROOT / "results" / "endless.csv", plants, measure)
+    resumable(__doc__, RESULTS / "endless.csv", plants, measure)

@@ -11,7 +11,8 @@ import tempfile
 from pathlib import Path
 
 import plants
-from plants import ROOT, resumable
+from plants import resumable
+from rows import RESULTS, ROOT
 
 from epi_lightning.experiments.runs._results import Row
 
@@ -27,4 +28,4 @@ def measure(kind: str, seed: int, settings: list[str]) -> Row:
 
 
 if __name__ == "__main__":
-    resumable(__doc__, ROOT / "results" / "fmu.csv", list(VERSIONS), measure, "113")
+    resumable(__doc__, RESULTS / "fmu.csv", list(VERSIONS), measure, "113")

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from plants import EPISODES, OPTIMA, ROOT, SUBSTEPS, Simulator, columns, fit, resumable
+from plants import EPISODES, OPTIMA, SUBSTEPS, Simulator, columns, fit, resumable
+from rows import RESULTS
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
@@ -110,4 +111,4 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
 
 
 if __name__ == "__main__":
-    resumable(__doc__, ROOT / "results" / "installed.csv", list(NOISE), measure)
+    resumable(__doc__, RESULTS / "installed.csv", list(NOISE), measure)

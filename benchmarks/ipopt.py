@@ -15,11 +15,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import torch
+from rows import RESULTS, write_rows
 from torch import Tensor
 
 import epi_lightning
 from epi_lightning._spec import Scenarios
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.exporting._monitor import at_decisions
 from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
@@ -151,4 +152,4 @@ def compare(run: str) -> Row:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     rows = list(map(compare, sys.argv[1:] or sys.exit(__doc__)))
-    write_csv(Path(__file__).parents[1] / "results" / "speed" / "ipopt.csv", rows)
+    write_rows(RESULTS / "speed" / "ipopt.csv", rows)

@@ -10,13 +10,13 @@ episodes violate.
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import torch
+from rows import RESULTS, write_rows
 from torch import Tensor
 
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.exporting._departure import Cases
 from epi_lightning.exporting._monitor import CHECKS, Monitor, at_decisions
 from epi_lightning.exporting._readings import Readings, record_readings
@@ -129,4 +129,4 @@ def rows_of(folder: str) -> Iterator[Row]:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     rows = [row for run in sys.argv[1:] or sys.exit(__doc__) for row in rows_of(run)]
-    write_csv(Path(__file__).parents[1] / "results" / "monitor.csv", rows)
+    write_rows(RESULTS / "monitor.csv", rows)

@@ -6,32 +6,28 @@ Rows go to results/plants.csv as they arrive, and a second call carries on.
 """
 
 import argparse
-import csv
 import json
 import os
-import re
 import resource
-import shlex
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from functools import cache
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from rows import RESULTS, ROOT, add_row, stored_rows
 
 import epi_lightning as epi
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config.plugins._classes import import_class
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.tasks._settings import load_config
 
-ROOT = Path(__file__).parents[1]
 # The best safe open-loop cost from each of 8 starts. docs/results.md gives the method.
 OPTIMA = json.loads(Path(__file__).with_name("plant_optima.json").read_text())
 FIRST_PLANTS = "van_der_pol tanks reactor buck platoon unicycles quadrotor cart_pole".split()  # noqa: SIM905
@@ -131,20 +127,6 @@ def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
     }
 
 
-@cache
-def commit() -> str:
-    return subprocess.getoutput(f"git -C {shlex.quote(str(ROOT))} rev-parse --short HEAD")
-
-
-def stored_rows(path: Path) -> list[Row]:
-    """As text, a negative number would be taken for a formula when it is written again."""
-    rows = csv.DictReader(path.read_text("utf-8-sig").splitlines()) if path.exists() else ()
-    return [
-        {key: float(it) if re.fullmatch(r"-\d[\d.e+-]*", it) else it for key, it in row.items()}
-        for row in rows
-    ]
-
-
 def resumable(
     usage: str,
     path: Path,
@@ -161,7 +143,6 @@ def resumable(
     parser.add_argument("--jobs", type=int, default=jobs)
     asked = parser.parse_args()
     settings = " ".join(asked.set)
-    made_by = {"settings": settings, "commit": commit()}
     earlier = stored_rows(path)
     finished = {(row["plant"], row["seed"]) for row in earlier if row["settings"] == settings}
     wanted = [(name, seed) for seed in asked.seeds.split(",") for name in asked.plants]
@@ -172,10 +153,10 @@ def resumable(
             if (name, seed) not in finished
         }
         for job in as_completed(waiting):
-            row = waiting[job] | job.result() | made_by
-            write_csv(path, [*stored_rows(path), row])
+            row = waiting[job] | job.result() | {"settings": settings}
+            add_row(path, row)
             print(*row.values(), flush=True)
 
 
 if __name__ == "__main__":
-    resumable(__doc__, ROOT / "results" / "plants.csv", list(OPTIMA), measure)
+    resumable(__doc__, RESULTS / "plants.csv", list(OPTIMA), measure)

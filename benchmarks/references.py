@@ -5,12 +5,12 @@ each episode's best assignment of agents to landmarks.
 """
 
 import itertools
-from pathlib import Path
 
 import numpy as np
+from rows import RESULTS, write_rows
 from torch import Tensor
 
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.systems.core._metrics import evaluation_episodes
 from epi_lightning.tasks._particles import Particles
 from epi_lightning.tasks._settings import load_config
@@ -40,4 +40,4 @@ if __name__ == "__main__":
         cost, violation_rate = pd_episodes(spread, gains, seed)
         labels = {"task": "mpe_spread", "seed": seed, "gains": f"{gains[0]:g}, {gains[1]:g}"}
         rows.append(labels | {"cost": cost, "violation_rate": violation_rate})
-    write_csv(Path(__file__).parents[1] / "results" / "references.csv", rows)
+    write_rows(RESULTS / "references.csv", rows)

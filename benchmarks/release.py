@@ -12,7 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from plants import EPISODES, FIRST_PLANTS, ROOT, resumable
+from plants import EPISODES, FIRST_PLANTS, resumable
+from rows import RESULTS, ROOT
 from same_weights import source_tree
 
 import epi_lightning as epi
@@ -50,4 +51,4 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
 
 
 if __name__ == "__main__":
-    resumable(__doc__, ROOT / "results" / "release.csv", list(CONFIGS), measure, "113", jobs=1)
+    resumable(__doc__, RESULTS / "release.csv", list(CONFIGS), measure, "113", jobs=1)

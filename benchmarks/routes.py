@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 from best_known import INTERVALS, Problem
+from rows import RESULTS, write_rows
 
 import epi_lightning as epi
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 
-ROWS = Path(__file__).parents[1] / "results" / "routes.csv"
+ROWS = RESULTS / "routes.csv"
 GUESSES, AGENTS = 30, 3
 
 
@@ -42,4 +43,4 @@ def taken(run: str) -> Row:
 
 if __name__ == "__main__":
     rows = [{"of": "IPOPT", "route": way, "cost": cost} for way, cost in sorted(optima().items())]
-    write_csv(ROWS, rows + [taken(run) for run in sys.argv[1:]])
+    write_rows(ROWS, rows + [taken(run) for run in sys.argv[1:]])

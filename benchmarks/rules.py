@@ -11,7 +11,8 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from plants import ROOT, resumable
+from plants import resumable
+from rows import RESULTS
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
@@ -72,4 +73,4 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
 if __name__ == "__main__":
     ablated = [f"{rule}:{it}" for rule, (_, configs) in RULES.items() for it in configs]
     defaults = list(dict.fromkeys(f"none:{it.split(':')[1]}" for it in ablated))
-    resumable(__doc__, ROOT / "results" / "rules.csv", defaults + ablated, measure, "1")
+    resumable(__doc__, RESULTS / "rules.csv", defaults + ablated, measure, "1")

@@ -20,14 +20,14 @@ import psutil
 import torch
 from mujoco.batch import Batch
 from ranks import two_ranks
+from rows import RESULTS, write_rows
 
 import epi_lightning
 from epi_lightning.config.schema._tasks import TASKS
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.tasks._settings import load_config
 from epi_lightning.training.collection._rollouts import Rollouts
 
-ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "epi_lightning"]
 ROBOTS = ("mujoco_ant", "mujoco_half_cheetah")
 MEAN_PHYSICS_STEPS = 5  # in an interval of their clock
@@ -178,5 +178,5 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in every_part}
     for part in sys.argv[1:] or parts:
         rows = list(parts[part]())
-        write_csv(ROOT / "results" / "speed" / f"{part}.csv", rows)
+        write_rows(RESULTS / "speed" / f"{part}.csv", rows)
         print(part, *rows, sep="\n  ")

@@ -12,13 +12,13 @@ import warnings
 import gymnasium
 import numpy as np
 import torch
-from plants import ROOT, commit, stored_rows
+from rows import RESULTS, ROOT, add_row, stored_rows
 
 import epi_lightning as epi
-from epi_lightning.experiments.runs._results import Row, write_csv
+from epi_lightning.experiments.runs._results import Row
 from epi_lightning.tasks._settings import load_config
 
-ROWS = ROOT / "results" / "speed_limit.csv"
+ROWS = RESULTS / "speed_limit.csv"
 TASKS = "half_cheetah", "ant", "hopper", "half_cheetah_indicator"
 EPISODES = 20
 
@@ -63,7 +63,6 @@ def measure(name: str, seed: int) -> Row:
         "decisions_trained_on": run["frames"],
         "cpu_seconds": cpu,
         "wall_seconds": wall,
-        "commit": commit(),
         "command": f"python -m epi_lightning fit --config speed_limit/{name} {' '.join(settings)}",
     }
 
@@ -77,5 +76,5 @@ if __name__ == "__main__":
         for name in asked.tasks:
             if not any((row["task"], row["seed"]) == (name, seed) for row in stored_rows(ROWS)):
                 row = measure(name, int(seed))
-                write_csv(ROWS, [*stored_rows(ROWS), row])
+                add_row(ROWS, row)
                 print(*list(row.values())[:-1], flush=True)

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import gymnasium
 import numpy as np
 import torch
-from plants import ROOT, fit, resumable
+from plants import fit, resumable
+from rows import RESULTS
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
@@ -58,4 +59,4 @@ def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
 
 
 if __name__ == "__main__":
-    resumable(__doc__, ROOT / "results" / "stock.csv", list(BROKEN), measure, "114,115,116")
+    resumable(__doc__, RESULTS / "stock.csv", list(BROKEN), measure, "116,117,118")

@@ -16,14 +16,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from plants import commit, stored_rows
+from rows import RESULTS, add_row, stored_rows
 
 import epi_lightning as epi
-from epi_lightning.experiments.runs._results import write_csv
 from epi_lightning.training.callbacks._iterations import begin_iteration
 from epi_lightning.training.collection._team_rollouts import TeamRollouts
 
-RESULTS = Path(__file__).parents[1] / "results"
 SEEDS = 113, 114, 115
 
 
@@ -58,8 +56,7 @@ def is_recorded(table: str, key: dict[str, Any]) -> bool:
 
 
 def record(table: str, row: dict[str, Any]) -> None:
-    path = RESULTS / f"{table}.csv"
-    write_csv(path, [*stored_rows(path), row | {"commit": commit()}])
+    add_row(RESULTS / f"{table}.csv", row)
     print(row, flush=True)
 
 

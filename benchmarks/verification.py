@@ -13,10 +13,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import epi_lightning
-from epi_lightning.experiments.runs._results import Row, write_csv
+from rows import RESULTS, ROOT, write_rows
 
-ROOT = Path(__file__).parents[1]
+import epi_lightning
+from epi_lightning.experiments.runs._results import Row
+
 RISK, SEEDS = 1e-7, range(5)
 IN_THE_START = {"task.clock.intervals": [0.01], "task.arguments.risk": RISK}
 PLANTED = {
@@ -64,9 +65,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         match sys.argv[1:]:
             case ["search"]:
-                write_csv(ROOT / "results" / "planted.csv", list(planted(scratch)))
+                write_rows(RESULTS / "planted.csv", list(planted(scratch)))
             case ["speed", given]:
                 rows = list(speed(given, scratch))
-                write_csv(ROOT / "results" / "speed" / "certificate.csv", rows)
+                write_rows(RESULTS / "speed" / "certificate.csv", rows)
             case _:
                 sys.exit(__doc__)

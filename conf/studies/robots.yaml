@@ -4,4 +4,4 @@ configs: [mujoco_ant, mujoco_half_cheetah]
 seeds: [113, 114, 115, 116, 117, 118, 119, 120]
 episodes: 2000
 quick:
-  seeds: [113, 114, 115, 116, 117]
+  seeds: [115, 116, 117, 118, 119]  # 113 and 114 shaped the ant's settings
