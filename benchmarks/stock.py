@@ -1,6 +1,6 @@
 """Trains Gymnasium's stock environments under one limit each, and scores them on Gymnasium itself.
 
-    python benchmarks/stock.py [--seeds 114,115,116] [--set KEY=VALUE ...] [ENVIRONMENT ...]
+    python benchmarks/stock.py [--seeds 116,117,118] [--set KEY=VALUE ...] [ENVIRONMENT ...]
 
 Rows go to results/stock.csv as they arrive, and a second call carries on.
 """

@@ -30,7 +30,8 @@ iterations episodes seed run_dir init_from evaluation.final_episodes
 """
 
 _OWN = {"name": "plant.py:Plant"}
-_ODES = {"an ideal ODE": [], "an installed ODE": ["sensor_noise"]}  # and what each declares
+# Each kind of ODE, and the members that it declares.
+_ODES = {"an ideal ODE": ["f"], "a learned ODE": [], "an installed ODE": ["f", "sensor_noise"]}
 TASKS = {"yours": _OWN, **dict.fromkeys(_ODES, _OWN), "contacts": _OWN | {"contacts": True}}
 TASKS |= {name: {"name": name} for name in NAMED_TASKS}
 _PARTICLES = [name for name in TASKS if name.startswith("mpe_")]

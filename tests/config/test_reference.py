@@ -11,6 +11,9 @@ from support import ROOT
 from epi_lightning.config._layers import flatten
 from epi_lightning.tasks._settings import load_config
 
+PLANTS = ROOT / "conf" / "plants"
+INSTALLED = f"{PLANTS}/reactor_installed.py:InstalledReactor"
+
 
 def documented(task, titles):
     """Each key's default for `task`, from the tables under `titles`. A later table wins."""
@@ -30,6 +33,8 @@ def documented(task, titles):
     ("config", "label", "title"),
     [
         ({"task": "examples.py:Absent"}, "yours", "Your own system"),
+        ({"task": f"{PLANTS}/reactor.py:Reactor"}, "an ideal ODE", "Your own system"),
+        ({"task": INSTALLED}, "an installed ODE", "Your own system"),
         ({"task": "mpe_corridor"}, "mpe_corridor", "Task: mpe_\\*"),
         ({"task": "mujoco_ant"}, "mujoco_ant", "Task: mujoco_ant"),
         ({"task": "swarm"}, "swarm", "Task: swarm"),

@@ -13,7 +13,7 @@ from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, SHARE, s
 
 _COST_LIMIT = "Allowed seconds in violation an episode, summed over the constraints."
 _GRADED = "The cost critic learns how deep a violation is, and not only that there is one."
-_MARGIN = "It learns as if each c were higher by this many of its deviations."
+_MARGIN = "The back-off: training acts as if each c were higher by this many of its deviations."
 
 
 @dataclass
@@ -22,7 +22,9 @@ class ModelFreeConfig(LearnerConfig):
 
     constraint_margin: float = setting(0.0, _MARGIN, NON_NEGATIVE)
     constraint_horizon: float | None = setting(
-        None, "Episodes over which a violation's weight halves. By default the return's.", POSITIVE
+        None,
+        "The half-life of a violation's weight, in episodes. By default it is `horizon`.",
+        POSITIVE,
     )
 
 
@@ -31,7 +33,9 @@ class PolicyGradientConfig(ModelFreeConfig):
     """Settings of the algorithms with Gaussian actors."""
 
     trace: float = setting(0.95, "λ of the advantage estimate.", SHARE)
-    noise_start: float = setting(0.5, "First deviation of the actions; then learned.", POSITIVE)
+    noise_start: float = setting(
+        0.5, "The actions' first standard deviation, which is then learned.", POSITIVE
+    )
 
 
 @dataclass
@@ -48,11 +52,15 @@ class MAPPOLagConfig(ConstrainedPolicyGradientConfig):
 
     clip: float = setting(0.2, "PPO's bound on the ratio.", POSITIVE)
     entropy_weight: float = setting(0.01, "Weight of the entropy bonus.", NON_NEGATIVE)
-    multiplier: float = setting(0.78, "The first λ.", NON_NEGATIVE)
+    multiplier: float = setting(0.78, "The Lagrange multiplier's first value.", NON_NEGATIVE)
     multiplier_rate: float | None = setting(
-        None, "λ's step size, 1/s. By default it follows from `multiplier_gain`.", NON_NEGATIVE
+        None,
+        "The multiplier's step size, 1/s. By default it follows from `multiplier_gain`.",
+        NON_NEGATIVE,
     )
-    multiplier_gain: float = setting(5.0, "λ's step size times an episode's length.", NON_NEGATIVE)
+    multiplier_gain: float = setting(
+        5.0, "The multiplier's step size times an episode's length.", NON_NEGATIVE
+    )
 
 
 @dataclass
@@ -61,7 +69,7 @@ class MACPOConfig(ConstrainedPolicyGradientConfig):
 
     trust_region: float = setting(0.01, "δ, the bound on an agent's KL divergence.", POSITIVE)
     damping: float = setting(0.1, "Added to the curvature's diagonal.", POSITIVE)
-    solver_iterations: int = setting(10, "Of conjugate gradients.", POSITIVE)
+    solver_iterations: int = setting(10, "Iterations of the conjugate-gradient solver.", POSITIVE)
     backtracks: int = setting(10, "Halvings in the line search.", POSITIVE)
     curvature_stride: int = setting(5, "The curvature uses one transition in this many.", POSITIVE)
 
@@ -72,10 +80,12 @@ class SACLagConfig(ModelFreeConfig):
 
     cost_limit: float = setting(0.0, _COST_LIMIT, NON_NEGATIVE)
     graded: bool = setting(False, _GRADED)
-    multiplier_rate: float = setting(0.02, "λ's first learning rate.", POSITIVE)
-    temperature: float = setting(0.1, "The first α.", POSITIVE)
+    multiplier_rate: float = setting(0.02, "The multiplier's first learning rate.", POSITIVE)
+    temperature: float = setting(0.1, "The first weight α of the entropy.", POSITIVE)
     temperature_rate: float = setting(3e-3, "The first learning rate of ln α.", POSITIVE)
-    target_rate: float = setting(0.005, "τ of the target critics.", SHARE)
+    target_rate: float = setting(
+        0.005, "The share τ by which the target critics follow the critics.", SHARE
+    )
     replay_iterations: int = setting(100, "Batches that the replay holds.", POSITIVE)
 
 
@@ -85,12 +95,20 @@ class EPPOConfig(PolicyGradientConfig):
 
     clip: float = setting(0.25, "PPO's bound on the ratio.", POSITIVE)
     entropy_weight: float = setting(0.01, "Weight of the entropy bonus.", NON_NEGATIVE)
-    margin: float = setting(0.4, "ξ: at execution, Vʰ must be at most minus this.", NON_NEGATIVE)
-    root_iterations: int = setting(20, "Of the search for z at execution.", POSITIVE)
-    constraint_scale: float = setting(0.3, "h's slope, for each deviation of c.", NON_NEGATIVE)
+    margin: float = setting(
+        0.4,
+        "The margin ξ: the chosen z must have a constraint value of at most minus this.",
+        NON_NEGATIVE,
+    )
+    root_iterations: int = setting(20, "Iterations of the search for z at each decision.", POSITIVE)
+    constraint_scale: float = setting(
+        0.3, "The slope of the scaled constraint h, for each deviation of c.", NON_NEGATIVE
+    )
     return_scale: float = setting(1.0, "Size of z's whole range, in units of h.", POSITIVE)
     own_constraints: bool = setting(
-        True, "With one constraint for each agent, it heeds its own. Otherwise, the worst of all."
+        True,
+        "Where there is one constraint for each agent, each heeds only its own. With false, each"
+        " heeds the worst of all.",
     )
 
 
@@ -101,7 +119,9 @@ class CBFConfig(ValueGradientConfig):
     barrier_weight: float = setting(1.0, "Weight of the barrier in the actors' loss.", NON_NEGATIVE)
     constraint_margin: float = setting(0.0, _MARGIN, NON_NEGATIVE)
     constraint_horizon: float | None = setting(
-        None, "Episodes over which h may halve. By default the return's horizon.", POSITIVE
+        None,
+        "The time in which the barrier may halve, in episodes. By default it is `horizon`.",
+        POSITIVE,
     )
     alpha: float | None = setting(
         None,
@@ -109,16 +129,26 @@ class CBFConfig(ValueGradientConfig):
         POSITIVE,
     )
     barrier_rate: float = setting(1e-3, "The barrier network's first learning rate.", POSITIVE)
-    barrier_margin: float = setting(0.1, "Margin of the two class hinges.", NON_NEGATIVE)
+    barrier_margin: float = setting(
+        0.1,
+        "The margin by which the barrier must separate safe states from dangerous ones.",
+        NON_NEGATIVE,
+    )
     barrier_steps: int = setting(6, "Barrier steps an iteration.", POSITIVE)
     derivative_weight: float | None = setting(
         None, "Weight of the derivative hinge, s. By default 3 mean intervals.", NON_NEGATIVE
     )
     danger_time: float | None = setting(
-        None, "A violation this soon marks danger, s. By default a mean interval.", NON_NEGATIVE
+        None,
+        "A state is dangerous if a violation follows within this many seconds. By default it is"
+        " one mean interval.",
+        NON_NEGATIVE,
     )
     safe_time: float | None = setting(
-        None, "None for this long marks safety, s. By default 5 mean intervals.", NON_NEGATIVE
+        None,
+        "A state is safe if no violation follows within this many seconds. By default it is 5"
+        " mean intervals.",
+        NON_NEGATIVE,
     )
 
 

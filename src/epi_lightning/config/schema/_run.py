@@ -61,9 +61,9 @@ class EvaluationConfig:
     )
     episodes: int = setting(
         0,
-        "Episodes in each, on each rank, which pick the best checkpoint. With 0 there are 32, or "
-        "as few as 8 of an environment's long ones, and late candidates for the best are compared "
-        "on half of `final_episodes`.",
+        "Episodes in each evaluation, on each rank. They pick the best checkpoint. With 0 there"
+        " are 32, or as few as 8 of an environment's long ones, and late candidates for the best"
+        " are compared on half of `final_episodes`.",
         NON_NEGATIVE,
     )
     final_episodes: int = setting(
@@ -79,12 +79,14 @@ class RunConfig(Section):
     """The top level."""
 
     version: int = setting(CONFIG_VERSION, "The config format.", POSITIVE)
-    seed: int = setting(113, "Decides the whole run.", _SEED)
+    seed: int = setting(113, "The random seed, which decides the whole run.", _SEED)
     run_dir: str | None = setting(
-        None, "The run's folder; by default a new one in `runs/`. A used one gets a numbered twin."
+        None,
+        "The run's folder; by default a new one in `runs/`. If it already holds a run, a number"
+        " is added to its name.",
     )
     iterations: int = setting(300, "Rounds of collecting and learning.", POSITIVE)
-    episodes: int = setting(64, "Parallel environments on each rank.", POSITIVE)
+    episodes: int = setting(64, "Episodes in an iteration's batch, on each rank.", POSITIVE)
     init_from: str | None = setting(None, "A checkpoint whose weights alone start the run.")
     checkpoint_seconds: float = setting(30.0, "Time between saves of `last.ckpt`, s.", NON_NEGATIVE)
     max_faults: int = setting(3, "Stop after this many non-finite iterations in a row.", POSITIVE)
