@@ -24,6 +24,7 @@ ALGORITHMS = ("epi", "epi_printed", "macpo", "mappo_lag", "sac_lag", "eppo", "cb
 SYSTEMS = {
     "oscillator": ["oscillator"],
     "robot": ["mujoco_half_cheetah"],
+    "robot with a hazard": ["mujoco_ant"],
     "ODE": ["examples/pendulums"],
     "ODE with parameters": ["plants/reactor"],
     "team": ["examples/drones"],
@@ -117,6 +118,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         theirs = weights_of(source_tree(options.other, Path(scratch)), arguments)
     ours = weights_of(ROOT, arguments)
+    # Not at the top: the other tree's process runs this file too, and may have no such module.
+    from epi_lightning.formats._weights import upgraded_weights
+
+    theirs = {case: upgraded_weights(theirs[case], ours[case]) for case in cases}
     print("| run | tensors | greatest difference | in |\n|---|---|---|---|")
     worst = 0.0
     for case in cases:

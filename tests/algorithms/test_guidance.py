@@ -55,7 +55,7 @@ def test_the_hazard_sees_a_near_miss_coming_and_no_further_than_its_episode():
     rollout = Rollout.of(next(batches), 1)
     way = torch.zeros_like(rollout.dt)
     way[3, 0], rollout.terminated[3, 1], rollout.last[1, 1] = 0.8, True, True
-    targets, usual = algorithm.hazard.targets(rollout, way), math.exp(-5)
+    targets, usual = algorithm.guidance.hazard.targets(rollout, way), math.exp(-5)
     fading = torch.arange(3, -1, -1).div(-10).exp()
     torch.testing.assert_close(targets[:4, 0], usual + (math.exp(-1) - usual) * fading)
     torch.testing.assert_close(targets[2:4, 1], usual + (1 - usual) * fading[2:])
@@ -69,8 +69,10 @@ def test_the_hazard_learns_a_chance_of_failing_from_single_outcomes():
     chance = (2 * state[:, 1] - 3).sigmoid()
     replay.extend(len(state), state, chance.bernoulli())
     for _ in range(30):
-        algorithm.descent.together(hazard=algorithm.hazard.lesson(replay, 512, algorithm.generator))
-    height, _ = algorithm.hazard(state)
+        algorithm.descent.together(
+            hazard=algorithm.guidance.hazard.lesson(replay, 512, algorithm.generator)
+        )
+    height, _ = algorithm.guidance.hazard(state)
     assert (1 - (-height).exp() - chance).abs().mean() < 0.025
 
 
@@ -83,17 +85,27 @@ def test_a_run_with_a_hazard_resumes_bit_for_bit():
         {key: value for key, value in learned_state(it).items() if not key.startswith("/run")}
         for it in (whole, resumed)
     )
-    assert first["/state_dict/hazard.network.layers.2.weight"].any()
+    assert first["/state_dict/guidance.hazard.network.layers.2.weight"].any()
     assert differences(first, second) == []
+
+
+def test_a_fence_and_a_hazard_under_their_former_names_keep_their_weights():
+    path = tiny_fit("oscillator", "algorithm.hazard_weight=1", "iterations=4")["checkpoint"]
+    stored = torch.load(path, weights_only=True)
+    weights = stored["state_dict"]
+    stored["state_dict"] = {key.removeprefix("guidance."): it for key, it in weights.items()}
+    assert {"fence.extremes", "hazard.inputs.mean"} <= stored["state_dict"].keys()
+    torch.save(stored, path)
+    torch.testing.assert_close(epi_lightning.EPI.load_from_checkpoint(path).state_dict(), weights)
 
 
 def test_the_guidances_gradients_are_those_of_its_rate():
     settings = "algorithm.effort_weight=2", "algorithm.fence_weight=3"
     algorithm, batches = learner("oscillator", *settings)
-    rollout, fence = algorithm.read(next(batches)), algorithm.fence
+    rollout, fence = algorithm.read(next(batches)), algorithm.guidance.fence
     fence.failures[:, 1], fence.count = 99.0, torch.tensor(50)
     inputs = [rollout.action.requires_grad_(), rollout.next_state.requires_grad_()]
-    guide = algorithm.guidance(rollout)
+    guide = algorithm.added_cost(rollout)
     assert guide.by_action.any() and guide.by_next_state.any()
     torch.testing.assert_close(torch.autograd.grad(guide.rate.sum(), inputs), guide[1:])
 
@@ -101,11 +113,11 @@ def test_the_guidances_gradients_are_those_of_its_rate():
 def test_the_hazards_slope_is_that_of_finite_differences():
     algorithm, batches = learner("oscillator", "algorithm.hazard_weight=3")
     rollout = algorithm.read(next(batches))
-    torch.nn.init.normal_(algorithm.hazard.network.layers[-1].weight, std=0.3)
+    torch.nn.init.normal_(algorithm.guidance.hazard.network.layers[-1].weight, std=0.3)
     algorithm.begin_iteration(1.0, 0)
-    guide, nudge = algorithm.guidance(rollout), 1e-3 * torch.randn(4)
+    guide, nudge = algorithm.added_cost(rollout), 1e-3 * torch.randn(4)
     moved = dataclasses.replace(rollout, next_state=rollout.next_state + nudge)
-    change = algorithm.guidance(moved).rate - guide.rate
+    change = algorithm.added_cost(moved).rate - guide.rate
     assert change.any() and distance(change, guide.by_next_state @ nudge) < 0.02
 
 

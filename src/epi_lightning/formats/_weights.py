@@ -10,15 +10,16 @@ _ONE_UNIT = "constraint_values."  # format 1 had one unit for all constraints
 # A model may be learned in one run and be the task's own in the next.
 _OPTIONAL_PARTS = (
     *("models.dynamics.", "models.cost.", "models.graded"),
-    *("state_spread.", "return_spread.", "fence.", "hazard."),
+    *("state_spread.", "return_spread.", "guidance.fence.", "guidance.hazard."),
 )
+_GUIDANCE = ("fence.", "hazard.")  # once parts of the algorithm itself
 
 
 def upgraded_weights(stored: Weights, own: Weights) -> Weights:
     """`own` is today's state_dict. It shows which parts the algorithm has, and fills new ones."""
     stored = _with_horizon(stored, own)
     if "state_spread.size" in own:
-        stored = _with_optional_parts(stored, own)
+        stored = _with_optional_parts(_with_guidance(stored, own), own)
     if "caution.log_margin" in own and "log_margin" in stored:
         stored = _with_caution(stored, own)
     if "signal.unit.size" in own:
@@ -41,6 +42,12 @@ def _with_horizon(stored: Weights, own: Weights) -> Weights:
         for place in (key, f"horizon.{key}")
     )
     return _without(stored, *_HORIZON) | {place: value for place, value in places if place in own}
+
+
+def _with_guidance(stored: Weights, own: Weights) -> Weights:
+    """A subclass may have a part of its own by one of these names."""
+    moved = [key for key in _part(stored, *_GUIDANCE) if key not in own]
+    return {f"guidance.{key}" if key in moved else key: it for key, it in stored.items()}
 
 
 def _with_optional_parts(stored: Weights, own: Weights) -> Weights:

@@ -21,9 +21,7 @@ from epi_lightning.algorithms.value_gradient._direction import (
     without_saturated,
 )
 from epi_lightning.algorithms.value_gradient._exploration import Wander, grown_share, white_noise
-from epi_lightning.algorithms.value_gradient._fence import Fence
-from epi_lightning.algorithms.value_gradient._guidance import Guidance
-from epi_lightning.algorithms.value_gradient._hazard import Hazard
+from epi_lightning.algorithms.value_gradient._guidance import AddedCost, Guidance
 from epi_lightning.algorithms.value_gradient._loop import Loop
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
 from epi_lightning.algorithms.value_gradient._team_models import TeamModels
@@ -81,13 +79,10 @@ class ValueGradientAlgorithm(Learner):
         torch.nn.init.zeros_(self.policy.network.layers[-1].weight)  # type: ignore[arg-type]
         self.critics = self.make_critics(heads)
         self.models = (TeamModels if task.team else Models)(config, task, known)
-        # Like agents have no early ends.
-        has_hazard = config.hazard_weight and not task.team
-        self.hazard = Hazard(task, config.activation) if has_hazard else None
-        remembers = self.models.learned() or self.hazard
+        self.guidance = Guidance(config, task)
+        remembers = self.models.learned() or self.guidance.learned()
         self.replay = Replay(config.replay_iterations) if remembers else None
         self.state_spread, self.return_spread = Spread(task.state_dim), Spread(1)
-        self.fence = Fence(task.state_dim) if config.fence_weight or self.hazard else None
         self._wander = Wander() if task.gives_only_rewards else None
         self._usual_trace = _TRACE[self.learns_dynamics]
         for normaliser in (self.policy.normaliser, self.critics.inputs, self.critics.values):
@@ -96,8 +91,8 @@ class ValueGradientAlgorithm(Learner):
         self.add_optimiser("critic", self.critics, config.critic_rate)
         for name, model in self.models.learned().items():
             self.add_optimiser(name, model, config.model_rate)
-        if self.hazard:
-            self.add_optimiser("hazard", self.hazard, config.critic_rate)
+        for name, part in self.guidance.learned().items():
+            self.add_optimiser(name, part, config.critic_rate)
 
     @property
     def _settings(self) -> ValueGradientConfig:
@@ -157,10 +152,7 @@ class ValueGradientAlgorithm(Learner):
         super().measure(rollout)
         self.critics.inputs.update(rollout.flat(rollout.state))
         self.state_spread.update(rollout.state)
-        if self.fence:
-            self.fence.measure(rollout)
-        if self.hazard:
-            self.hazard.inputs.update(rollout.flat(rollout.state))
+        self.guidance.measure(rollout)
         self.models.measure(self.transitions(rollout))
 
     @once_a_rollout
@@ -173,25 +165,17 @@ class ValueGradientAlgorithm(Learner):
         if self.replay is None:
             return report
         steps, episodes = rollout.dt.shape  # the first episodes may be short
-        self.replay.extend(max(steps, self.task.steps) * episodes, *fresh, *self._hazards(rollout))
+        for_guidance = self.guidance.replay_columns(rollout, self.critics.inputs.mean)
+        self.replay.extend(max(steps, self.task.steps) * episodes, *fresh, *for_guidance)
         drawn = self.replay.sample(self.models.rows_needed, self.generator)
         lessons = self.models.lessons(fresh, Transitions(*drawn[: len(fresh)]))
-        if self.hazard:
-            lessons["hazard"] = self.hazard.lesson(
-                self.replay, self.config.minibatch, self.generator
-            )
+        for name, part in self.guidance.learned().items():
+            lessons[name] = part.lesson(self.replay, self.config.minibatch, self.generator)
         report |= self.descent.together(**lessons)
         if self.task.contacts:
             (least, most), error = _CONTACT_TRACES, float(report["model/dynamics_error"])
             self._usual_trace = min(most, max(least, 1 - _TRACE_LOST * error))
         return report
-
-    def _hazards(self, rollout: Rollout) -> list[Tensor]:
-        """The replay's last column, if there is a hazard to learn."""
-        if not (self.hazard and self.fence):
-            return []
-        way = self.fence.way_to_edge(rollout.next_state, self.critics.inputs.mean)
-        return [rollout.flat(self.hazard.targets(rollout, way))]
 
     def return_alone(self, rollout: Rollout) -> tuple[Tensor, Lesson]:
         """∂H/∂u, and the lesson of a critic that has V_ret alone."""
@@ -285,23 +269,21 @@ class ValueGradientAlgorithm(Learner):
         """The return's value target [steps, episodes], and its stage of the costate recursion."""
         duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
         by_middle, by_action = self.models.cost_gradients(rollout)
-        guide = self.guidance(rollout)
-        stage = return_stage(by_middle, by_action + guide.by_action, duration, decay)
+        added = self.added_cost(rollout)
+        stage = return_stage(by_middle, by_action + added.by_action, duration, decay)
         if self.models.costs_at_start:
             stage.by_state, stage.by_next_state = 2 * stage.by_state, 0 * stage.by_next_state
-        if self.fence:
-            of_guide = (guide.by_next_state * duration[..., None])[:, :, None]
-            stage.by_next_state = stage.by_next_state + of_guide
-        cost = (self.charged_rate(rollout) + guide.rate) * duration
+        if self.guidance.reads_state:
+            slope = (added.by_next_state * duration[..., None])[:, :, None]
+            stage.by_next_state = stage.by_next_state + slope
+        cost = (self.charged_rate(rollout) + added.rate) * duration
         trace = self.trace(rollout, self.config.target_trace)
         return return_targets(cost, decay, values.later[..., 0], trace, rollout.last), stage
 
     @once_a_rollout
-    def guidance(self, rollout: Rollout) -> Guidance:
+    def added_cost(self, rollout: Rollout) -> AddedCost:
         unit, usual = self.horizon.cost_rates.std, self.critics.inputs.mean
-        return Guidance.along(
-            rollout, self.config, self.progress, unit, self.fence, self.hazard, usual
-        )
+        return self.guidance(rollout, self.progress, unit, usual)
 
     def measure_targets(self, rollout: Rollout, target: Tensor) -> None:
         with together():
@@ -372,7 +354,7 @@ class ValueGradientAlgorithm(Learner):
             costate,
             rollout.middle,
             rollout.rate,
-            self.charged_rate(rollout) + self.guidance(rollout).rate,
+            self.charged_rate(rollout) + self.added_cost(rollout).rate,
             midway,
         )
         size = config.minibatch
