@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -278,37 +279,13 @@ def accuracy() -> str:
     )
 
 
-def searches(task: str) -> str:
-    """Each baseline's best trial."""
-
-    def standing(run: Row) -> tuple[bool, float]:
-        cost, violating = float(run["cost"]), float(run["violation_rate"])
-        return violating > 0.1, cost + 2 * violating * abs(cost)
-
-    rows = []
-    for name in ("penalty", "cbf", "mappo_lag", "macpo", "eppo", "sac_lag"):
-        if trials := [run for run in read(f"search_{name}") if run["task"] == task]:
-            best = min(trials, key=standing)
-            rows.append(
-                {"algorithm": f"`{name}`", "trials": len(trials)}
-                | outcome(best)
-                | {"steps": f"{int(best['frames']):,}", "CPU s": mean_cpu_seconds([best])}
-            )
-    return markdown(rows)
-
-
-def outcome(run: Row) -> Row:
-    cost, best = float(run["cost"]), BEST_KNOWN.get(run["task"])
-    if run.get("distance"):
-        shown = {"distance, m": f"{float(run['distance']):.2f}"}
-    else:
-        shown = {"cost / best known": f"{cost / best:.3f}"} if best else {"cost": f"{cost:.3f}"}
-    return shown | {"violating": percent(run["violation_rate"])}
-
-
-def trials(name: str, task: str) -> str:
-    runs = [run for run in read(f"search_{name}") if run["task"] == task]
-    return markdown([{"trial": run["variant"]} | outcome(run) for run in runs])
+def trial_counts() -> str:
+    names = "penalty", "cbf", "mappo_lag", "macpo", "eppo", "sac_lag"
+    counts = {name: Counter(run["task"] for run in read(f"search_{name}")) for name in names}
+    tasks = "mpe_formation", "mpe_corridor", "van_der_pol"
+    return markdown(
+        [{"trials of": f"`{name}`"} | {it: counts[name][it] for it in tasks} for name in names]
+    )
 
 
 def comparison(equal: str) -> str:
@@ -330,13 +307,20 @@ def comparison(equal: str) -> str:
     )
 
 
+def _whole(name: str, rounded: Callable[[str], str]) -> str:
+    return markdown(
+        [
+            {key.replace("_", " "): rounded(it) for key, it in row.items() if key != "commit"}
+            for row in read(name)
+        ]
+    )
+
+
 def as_recorded(name: str) -> str:
     def rounded(text: str) -> str:
         return f"{float(text):.4g}" if re.fullmatch(r"\d+\.\d+", text) else text
 
-    return markdown(
-        [{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(name)]
-    )
+    return _whole(name, rounded)
 
 
 def speed(name: str) -> str:
@@ -345,9 +329,7 @@ def speed(name: str) -> str:
             return text
         return f"{float(text):,.0f}" if float(text) >= 100 else f"{float(text):.3g}"
 
-    return markdown(
-        [{k.replace("_", " "): rounded(v) for k, v in row.items()} for row in read(f"speed/{name}")]
-    )
+    return _whole(f"speed/{name}", rounded)
 
 
 MAKERS = (
@@ -363,8 +345,7 @@ MAKERS = (
     by_seed,
     distances,
     accuracy,
-    searches,
-    trials,
+    trial_counts,
     comparison,
     as_recorded,
     speed,

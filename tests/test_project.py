@@ -1,3 +1,4 @@
+import csv
 import re
 import runpy
 
@@ -25,14 +26,30 @@ def test_the_generated_docs_are_current(script):
         assert path.read_text(encoding="utf-8") == text, "run `make docs`"
 
 
-def test_the_docs_link_to_files_that_exist():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", it).lower().replace(" ", "-") for it in headings}
+
+
+def test_the_docs_link_to_files_and_headings_that_exist():
+    pages = [ROOT / "README.md", ROOT / "benchmarks" / "README.md", *(ROOT / "docs").glob("*.md")]
     links = [
-        (page, link)
+        (page.parent / file if file else page, anchor)
         for page in pages
-        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+        for file, anchor in re.findall(
+            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+        )
     ]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+    assert links and [file for file, _ in links if not file.exists()] == []
+    assert [(file.name, it) for file, it in links if it and it not in anchors(file)] == []
+
+
+def test_every_measured_row_names_its_commit():
+    for path in (ROOT / "results").rglob("*.csv"):
+        if not path.name.startswith("search_"):  # how the baselines were tuned, and no figure
+            rows = csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines())
+            assert all(re.fullmatch("[0-9a-f]{7,}", it.get("commit", "")) for it in rows), path.name
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ class MissingExtraError(EpiError):
     def __init__(self, purpose: str, extra: str) -> None:
         super().__init__(
             f"{purpose} needs the '{extra}' extra: in the project's folder, "
-            f"run pip install '.[{extra}]'"
+            f"run pip install -e '.[{extra}]'"
         )
 
 
