@@ -45,6 +45,11 @@ def test_episodes_grow_while_a_learned_f_is_young(dynamics, iterations, whole_fr
     assert shares == sorted(shares) and sum(share < 0.999 for share in shares) == whole_from
 
 
+def test_a_system_that_cannot_run_away_has_whole_episodes_from_the_start():
+    settings = "algorithm.dynamics=learned", "iterations=300", "task.clock.steps=60"
+    assert next(learner("mpe_corridor", *settings)[1]).shape[1] == 60
+
+
 def test_with_a_learned_f_safety_waits_until_episodes_are_whole():
     config = load_config("plants/unicycles", ["algorithm.dynamics=learned"])
     assert config.algorithm.safety_start * config.iterations >= 60

@@ -74,6 +74,7 @@ class Rollouts:
         kept = {} if kept is None else kept
         self._hard = HardEpisodes(share, self._env.episodes.system, kept) if share else None
         self._carried = CarriedOn(kept) if system.config.clock.endless else None
+        self._may_cut_short = system.may_run_away and not self._carried
         self._env.episodes.harsh = True
 
     def __len__(self) -> int:
@@ -95,7 +96,7 @@ class Rollouts:
         for chooser in (self._carried, self._hard):
             if chooser:
                 scenarios = chooser.choose(scenarios, self._env.episodes.rng)
-        share = 1.0 if self._carried else getattr(self._algorithm, "episode_share", 1.0)
+        share = getattr(self._algorithm, "episode_share", 1.0) if self._may_cut_short else 1.0
         steps = max(_FEWEST_STEPS, math.ceil(share * scenarios.intervals.shape[1]))
         return Scenarios(scenarios.physics, scenarios.intervals[:, :steps])
 
