@@ -154,6 +154,7 @@ def test_a_report_says_that_a_stored_run_violates():
     text = Page(epi_lightning.report([runs / "epi", runs / "sweep"], "report")).text
     assert "Unsafe: epi, seed 113" in text and "1 of 2 episodes violate" in text
     assert text.count("Unsafe") == text.count("unsafe: 1 of 1") == 1
+    assert "a certified policy may be marked too" in text
 
 
 def test_a_report_shows_a_verification_until_training_goes_on(trained, caplog):

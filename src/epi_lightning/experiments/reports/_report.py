@@ -34,6 +34,10 @@ _METHOD = (
     "wider of Student's and the exact binomial. A cost means little without its violation rate. "
     "The score is the paper's reward, with its penalty for violations."
 )
+_MARKED = (
+    "A run is marked if any episode violated, even one that only the search of `verify` found. So "
+    "a certified policy may be marked too: a certificate bounds the risk, and does not rule it out."
+)
 
 
 def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Path:
@@ -47,7 +51,7 @@ def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Pa
     output = Path(output).expanduser()
     sections = grouped(results, lambda result: (result.study, result.task))
     tables: dict[str, list[Row]] = defaultdict(list)
-    links, body = [], []
+    links, body, any_unsafe = [], [], False
     # A "$" in a run's name is text, not mathematics, and a rare glyph is no reason to warn.
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
@@ -69,14 +73,14 @@ def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Pa
                     verified += safety.verification_section(run, result)
                     for row in safety.margin_table(run, name, result):
                         tables["margins"].append({"study": study, "task": task} | row)
-            flag = f' <strong class="unsafe">unsafe: {unsafe} of {len(runs)}</strong>' * bool(
-                unsafe
-            )
-            links.append(f'<li><a href="#s{index}">{title}</a>{flag}</li>')
+            flag = f' <strong class="unsafe">unsafe: {unsafe} of {len(runs)}</strong>'
+            any_unsafe |= bool(unsafe)
+            links.append(f'<li><a href="#s{index}">{title}</a>{flag if unsafe else ""}</li>')
             body += [f'<h2 id="s{index}">{title}</h2>', *_section(runs, rows, summary, verified)]
     for name, rows in tables.items():
         write_csv(output / f"{name}.csv", rows)
     top = f'<p class="note">{escape(_METHOD)}</p><ul>{"".join(links)}</ul>'
+    top += f'<p class="note">{escape(_MARKED)}</p>' * any_unsafe
     write_text(output / "index.html", html.page("epi-lightning report", [top, *body]))
     return output / "index.html"
 
