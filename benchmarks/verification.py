@@ -18,6 +18,7 @@ from rows import RESULTS, ROOT, write_rows
 import epi_lightning
 from epi_lightning.experiments.runs._results import Row
 
+SYSTEMS = ROOT / "tests" / "verification" / "planted.py"
 RISK, SEEDS = 1e-7, range(5)
 IN_THE_START = {"task.clock.intervals": [0.01], "task.arguments.risk": RISK}
 PLANTED = {
@@ -31,7 +32,7 @@ def planted(folder: str) -> Iterator[Row]:
     """No policy changes these systems' risk, so one iteration of training will do."""
     for name, changes in PLANTED.items():
         clock = {"low": 0.01, "high": 0.02, "steps": 4}
-        task = {"name": f"{ROOT / 'tests' / 'tools' / 'planted.py'}:{name}", "clock": clock}
+        task = {"name": f"{SYSTEMS}:{name}", "clock": clock}
         run = epi_lightning.fit({"task": task, "iterations": 1, "run_dir": f"{folder}/{name}"})
         for seed in SEEDS:
             result = epi_lightning.verify(run["checkpoint"], changes, seed=seed, margins=False)
