@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import csv
 import re
 import subprocess
 import sys
@@ -142,3 +143,8 @@ def differences(first, second):
 def distance(first, second):
     """Between two tensors, as a share of the larger. Rounding gives about 1e-7."""
     return float((first - second).norm() / max(first.norm(), second.norm()))
+
+
+def read_csv(path):
+    with Path(path).open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))

@@ -1,11 +1,10 @@
-import csv
 import re
 import runpy
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import ROOT
+from support import ROOT, read_csv
 
 import epi_lightning
 
@@ -48,7 +47,7 @@ def test_the_docs_link_to_files_and_headings_that_exist():
 def test_every_measured_row_names_its_commit():
     for path in (ROOT / "results").rglob("*.csv"):
         if not path.name.startswith("search_"):  # how the baselines were tuned, and no figure
-            rows = csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines())
+            rows = read_csv(path)
             assert all(re.fullmatch("[0-9a-f]{7,}", it.get("commit", "")) for it in rows), path.name
 
 

@@ -1,4 +1,3 @@
-import csv
 import re
 import shutil
 import signal
@@ -9,7 +8,7 @@ from pathlib import Path
 import pytest
 import scipy.stats
 import torch
-from support import COMMAND, TESTS, TINY, learned_state, tiny_fit, wait_until
+from support import COMMAND, TESTS, TINY, learned_state, read_csv, tiny_fit, wait_until
 
 import epi_lightning
 from epi_lightning.cli._main import main
@@ -21,11 +20,6 @@ from epi_lightning.experiments.runs._statistics import over_seeds
 from epi_lightning.verification._verify import verify
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $\\frac$ é"
-
-
-def read_csv(path):
-    with Path(path).open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """The project under a Trainer of the user's own, and Lightning's keys under `fit`."""
 
-import csv
 import logging
 import os
 import re
@@ -22,6 +21,7 @@ from support import (
     learned_state,
     manual_code,
     quiet_trainer,
+    read_csv,
     tiny_build,
     tiny_fit,
 )
@@ -35,8 +35,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*smaller than the logging inter
 
 
 def column(path, name):
-    rows = csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines())
-    return [float(row[name]) for row in rows if row[name]]
+    return [float(row[name]) for row in read_csv(path) if row[name]]
 
 
 def test_the_manuals_trainer(monkeypatch):

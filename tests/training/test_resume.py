@@ -1,4 +1,3 @@
-import csv
 import errno
 import json
 import shutil
@@ -6,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import ALL_ALGORITHMS, TESTS, differences, learned_state, tiny_fit
+from support import ALL_ALGORITHMS, TESTS, differences, learned_state, read_csv, tiny_fit
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import epi_lightning
@@ -169,9 +168,6 @@ def test_every_stored_format_opens_whole(version, name):
 def test_a_stored_sweep_reports_the_rows_that_it_recorded():
     stored = TESTS / "fixtures" / "format-1" / "sweep"
     epi_lightning.report(stored, "report")
-    recorded, reported = (
-        list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
-        for path in (stored / "results.csv", Path("report/runs.csv"))
-    )
+    recorded, reported = read_csv(stored / "results.csv"), read_csv("report/runs.csv")
     assert len(recorded) == len(reported) == 1
     assert recorded[0].items() <= reported[0].items()
