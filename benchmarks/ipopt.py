@@ -19,7 +19,7 @@ from rows import RESULTS, write_rows
 from torch import Tensor
 
 import epi_lightning
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.experiments.runs._results import Row
 from epi_lightning.exporting._monitor import at_decisions
 from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes

@@ -16,7 +16,8 @@ from torch import Tensor
 from epi_lightning._errors import MissingExtraError
 from epi_lightning.algorithms.baselines._signal import ConstraintSignal
 from epi_lightning.networks._spread import Spread
-from epi_lightning.systems.core._episodes import Controller, Episodes, task_spec
+from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._episodes import Controller, Episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config
@@ -41,7 +42,7 @@ class PenalisedEpisodes(VecEnv):
     """The reward is minus an interval's cost and penalty, in units that follow the episodes."""
 
     def __init__(self, system: System, seed: int, penalty: float) -> None:
-        self.task, self.penalty = task_spec(system), penalty
+        self.task, self.penalty = problem_of(system), penalty
         self.episodes = Episodes(system, EPISODES, np.random.default_rng(seed))
         self.signal, self.cost_spread = ConstraintSignal(system.constraints, MARGIN), Spread(1)
         self.recent: list[np.ndarray] = []

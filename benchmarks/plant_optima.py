@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from plants import OPTIMA, Simulator
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.optimum._search import optimal_costs
 from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.tasks._registry import build_system

@@ -14,7 +14,7 @@ from lightning import Trainer
 import epi_lightning
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.config.schema._baselines import ALGORITHMS
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config
 from epi_lightning.training.callbacks._iterations import begin_iteration
@@ -77,7 +77,7 @@ def learner(config, *overrides, rank=0):
     settings = load_config(config, [*TINY, *overrides])
     system = build_system(settings.task)
     algorithm = build_algorithm(
-        settings.algorithm, task_spec(system), system.for_training().known_terms(), settings.seed
+        settings.algorithm, problem_of(system), system.for_training().known_terms(), settings.seed
     )
 
     def batches():

@@ -3,7 +3,7 @@ import torch
 from scipy.linalg import expm
 from support import learner, system_of
 
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.epigraph._costates import constraint_stage, costates, return_stage
 from epi_lightning.epigraph._path import Path, worst_on_path
 from epi_lightning.epigraph._targets import later_share
@@ -161,7 +161,7 @@ def test_a_known_curved_systems_jacobian_is_near_autograds():
 
 @pytest.mark.parametrize("activation", ["silu", "relu"])
 def test_the_learned_models_pull_back_matches_autograd(activation):
-    model = LearnedDynamics(TaskSpec(2, 2, (1,), 1, 0.1), [8, 8], activation)
+    model = LearnedDynamics(Problem(2, 2, (1,), 1, 0.1), [8, 8], activation)
     state, action, dt = 3 * torch.randn(1, 200, 2), torch.randn(1, 200, 1), 0.2 * torch.rand(1, 200)
     for stage in (model.measure, model.fit_linear):
         stage(state[0], action[0], dt[0], pendulum(state, action)[0])
@@ -190,7 +190,7 @@ def test_one_batch_teaches_the_model_a_linear_systems_jacobian():
 @pytest.mark.parametrize("bend", [torch.clone, torch.sin], ids=["affine", "curved"])
 def test_the_policys_jacobian_matches_finite_differences(bend):
     policy, system = (
-        Policy(TaskSpec(12, 18, (2, 2, 2), 3, 0.1), [8]).double(),
+        Policy(Problem(12, 18, (2, 2, 2), 3, 0.1), [8]).double(),
         system_of("mpe_formation"),
     )
     state, dt = torch.randn(20, 12, **DOUBLE), torch.rand(20, **DOUBLE)

@@ -6,12 +6,12 @@ import torch
 from support import tiny_fit
 
 import epi_lightning as epi
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.networks._memory import RememberingPolicy
 
 
 def remembering(announced=True):
-    task = TaskSpec(2, 1, (1, 1), 1, 0.1, True, announced=announced)
+    task = Problem(2, 1, (1, 1), 1, 0.1, True, announced=announced)
     policy = RememberingPolicy(task, [8])
     torch.nn.init.normal_(policy.network.layers[-1].weight, std=0.3)
     return policy

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.networks._normaliser import Normaliser
 from epi_lightning.networks._policy import Policy
@@ -19,7 +19,7 @@ def test_the_normaliser_matches_numpy_and_leaves_a_constant_alone():
 
 
 def test_an_actor_depends_on_its_own_observation_and_on_dt():
-    policy = Policy(TaskSpec(4, 3, (2, 1), 1, 0.1), [8])
+    policy = Policy(Problem(4, 3, (2, 1), 1, 0.1), [8])
     observation, dt = torch.randn(5, 2, 3), torch.full((5,), 0.1)
     changed = observation.clone()
     changed[:, 1] += 1

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from support import system_of
 
 from epi_lightning import EpiError, ODESystem
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.config.schema._tasks import ClockConfig, NoiseConfig, UserTaskConfig
 from epi_lightning.optimum._plant import IdealPlant
 from epi_lightning.optimum._search import find_optima, optimal_costs

@@ -3,19 +3,19 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.networks._policy import Policy
 from epi_lightning.planning import _scout
 from epi_lightning.planning._ilqr import refine
-from epi_lightning.planning._problem import Problem
+from epi_lightning.planning._problem import ControlProblem
 
 STEPS = 15
 
 
 def problem_of(f, cost, constraint, states):
     one = torch.ones(1)
-    return Problem(
+    return ControlProblem(
         KnownDynamics(f, KnownTerms()), cost, constraint, one[0], one, torch.ones(states), one, 1
     )
 
@@ -49,7 +49,7 @@ def test_the_scout_replaces_a_policy_only_if_it_is_stuck_in_the_wrong_well(depth
         return -(-20 * x[..., 0] ** 2).exp() - depth * (-8 * (x[..., 0] - 1.5) ** 2).exp()
 
     def new_policy():
-        return Policy(TaskSpec(1, 1, (1,), 1, 0.2), [16, 16])
+        return Policy(Problem(1, 1, (1,), 1, 0.2), [16, 16])
 
     problem = problem_of(lambda x, u: 2 * u, wells, lambda x: x - 3, 1)
     starts, dt = 0.02 * torch.randn(16, 1), torch.full((STEPS, 16), 0.2)

@@ -3,7 +3,7 @@
 import torch
 
 from epi_lightning._errors import ConfigError
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._cbf import CBF
 from epi_lightning.algorithms.baselines._eppo import EPPO
 from epi_lightning.algorithms.baselines._macpo import MACPO
@@ -44,7 +44,7 @@ def algorithm_name(kind: type[Algorithm]) -> str:
     return next(built_in, None) or name_of(kind)
 
 
-def _require_able(algorithm: Algorithm, task: TaskSpec) -> None:
+def _require_able(algorithm: Algorithm, task: Problem) -> None:
     name = algorithm.config.name
     if task.action_rates and not isinstance(algorithm.policy, RememberingPolicy):
         raise ConfigError(f"{name} cannot keep control_rate_bounds. Use epi or penalty.")
@@ -60,7 +60,7 @@ def _require_able(algorithm: Algorithm, task: TaskSpec) -> None:
 
 
 def build_algorithm(
-    config: AlgorithmConfig, task: TaskSpec, known: KnownTerms, seed: int = 0
+    config: AlgorithmConfig, task: Problem, known: KnownTerms, seed: int = 0
 ) -> Algorithm:
     """The same seed gives the same weights on every rank."""
     kind = algorithm_class(config.name)

@@ -15,7 +15,7 @@ from epi_lightning.checking._installation import installation
 from epi_lightning.checking._simulation import repeatability, splitting
 from epi_lightning.config._load import Overrides
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.core._verdict import early_ends
 from epi_lightning.systems.ode._task import ODE
@@ -40,7 +40,7 @@ def check(
 
 
 def _examine(system: System, algorithm: AlgorithmConfig) -> Iterator[Finding]:
-    task, count = task_spec(system), len(system.action_sizes)
+    task, count = problem_of(system), len(system.action_sizes)
     agents = "1 agent" if count == 1 else f"{count} agents"
     if system.team:
         system, agents = system.for_training(), f"{agents}, each"

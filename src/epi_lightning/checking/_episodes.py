@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.checking._finding import Finding
-from epi_lightning.systems.core._episodes import Controller, record_episodes, whole_spec
+from epi_lightning.systems.core._description import whole_problem
+from epi_lightning.systems.core._episodes import Controller, record_episodes
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.systems.core._verdict import describe_state, divergence
 from epi_lightning.systems.ode._task import ODE
@@ -17,11 +18,11 @@ _EPISODES = 128
 
 
 def random_episodes(system: System) -> Record:
-    controller = _restless(whole_spec(system))
+    controller = _restless(whole_problem(system))
     return record_episodes(system, controller, _EPISODES, np.random.default_rng(0))
 
 
-def _restless(task: TaskSpec) -> Controller:
+def _restless(task: Problem) -> Controller:
     """Random actions: held for a whole episode in some, changing often in others, 0 in a few."""
     rng, shape = np.random.default_rng(1), (_EPISODES, task.agents, task.action_dim)
     change = np.resize([0.0, 0.03, 0.1, 0.5], _EPISODES)[:, None, None]
@@ -68,7 +69,7 @@ def finiteness(system: System, record: Record) -> Finding:
     return "ok", "finite values", f"every value was finite in {_EPISODES} random episodes."
 
 
-def safety(system: System, task: TaskSpec, record: Record) -> Iterator[Finding]:
+def safety(system: System, task: Problem, record: Record) -> Iterator[Finding]:
     at_start = merged(system.measure_constraint(record.physics[0]), task.constraints)
     at_start = at_start[:, : task.constraints - task.final_constraints]
     for name, c in zip(task.constraint_names, at_start.T, strict=False):
@@ -108,6 +109,6 @@ def safety(system: System, task: TaskSpec, record: Record) -> Iterator[Finding]:
         )
 
 
-def _each(task: TaskSpec, values: np.ndarray, link: str, form: str = ".3g") -> str:
+def _each(task: Problem, values: np.ndarray, link: str, form: str = ".3g") -> str:
     pairs = zip(task.constraint_names, values, strict=False)
     return ", ".join(f"{name} {link}{value:{form}}" for name, value in pairs)

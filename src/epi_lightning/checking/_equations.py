@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.checking._finding import Finding
 from epi_lightning.systems.core._system import Record
 from epi_lightning.systems.ode._task import ODE
@@ -14,7 +14,7 @@ _FEW_DIGITS = 16  # float32 values that a component passes in an interval
 _MANY_STEPS = 30  # of the integrator in an interval
 
 
-def of_the_equations(system: ODE, task: TaskSpec, record: Record) -> Iterator[Finding]:
+def of_the_equations(system: ODE, task: Problem, record: Record) -> Iterator[Finding]:
     yield from _known_terms(system)
     yield _graph(system)
     yield from _precision(system, task, record)
@@ -49,7 +49,7 @@ def _known_terms(system: ODE) -> Iterator[Finding]:
             )
 
 
-def _precision(system: ODE, task: TaskSpec, record: Record) -> Iterator[Finding]:
+def _precision(system: ODE, task: Problem, record: Record) -> Iterator[Finding]:
     """Components that move too little for float32, which the networks work in."""
     x = record.physics[..., : system.size]
     moves, sizes = np.abs(np.diff(x, axis=0))[record.alive], np.abs(x[1:])[record.alive]

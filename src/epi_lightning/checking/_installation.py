@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from epi_lightning._errors import ConfigError, EpiError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.checking._finding import Finding
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.systems.core._installation import require_trainable
@@ -18,7 +18,7 @@ _NAMED = 4
 
 
 def installation(
-    system: System, task: TaskSpec, record: Record, algorithm: AlgorithmConfig
+    system: System, task: Problem, record: Record, algorithm: AlgorithmConfig
 ) -> Iterator[Finding]:
     try:
         require_trainable(system)
@@ -34,7 +34,7 @@ def installation(
     yield "ok", "memory", f"hidden from the agents: {'; '.join(hidden)}. {advice}"
 
 
-def _hidden(system: System, task: TaskSpec, record: Record) -> Iterator[str]:
+def _hidden(system: System, task: Problem, record: Record) -> Iterator[str]:
     config = system.config
     if config.delay_range[1]:
         yield "the controls that task.delay still holds back"
@@ -47,7 +47,7 @@ def _hidden(system: System, task: TaskSpec, record: Record) -> Iterator[str]:
 
 
 @torch.no_grad()
-def _out_of_view(system: System, task: TaskSpec, record: Record) -> Iterator[str]:
+def _out_of_view(system: System, task: Problem, record: Record) -> Iterator[str]:
     """Each component in turn is taken from another visited state, to see whose view changes."""
     visited = record.physics[:-1][record.alive]
     state = torch.from_numpy(system.state(np.random.default_rng(0).choice(visited, _STATES)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.checking._finding import Finding
 from epi_lightning.systems.core._episodes import Episodes
 from epi_lightning.systems.core._system import Record, System
@@ -29,7 +29,7 @@ def _disagreement(one: np.ndarray, many: np.ndarray) -> float:
     return float(np.max(gap / np.where(size > 0, size, 1.0)))
 
 
-def splitting(system: System, task: TaskSpec, record: Record) -> Finding:
+def splitting(system: System, task: Problem, record: Record) -> Finding:
     """One interval against its parts, from states that episodes visited."""
     step = len(record.dt) // 4
     physics, action = record.physics[step], record.action[step]

@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from epi_lightning._errors import EpiError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.exporting._readings import Readings
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._normaliser import Normaliser
 from epi_lightning.networks._soap import SOAP
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._sensing import observed_columns
 from epi_lightning.systems.core._system import Record, System
 
@@ -42,7 +42,7 @@ class Cases(NamedTuple):
     @classmethod
     def of(cls, system: System, agents: list[int], record: Record, readings: Readings) -> "Cases":
         """In the view of `agents`. Past an episode's end, `elapsed` is NaN."""
-        task = task_spec(system)
+        task = problem_of(system)
         columns = observed_columns(task, agents)
         later = readings.observation[..., columns]
         first = system.sense(record.physics[0])[1].flatten(1)[:, columns]
@@ -59,7 +59,7 @@ class Cases(NamedTuple):
         return torch.stack(list(parts)).all(0)
 
 
-def _controls(task: TaskSpec, agents: list[int], action: np.ndarray) -> Tensor:
+def _controls(task: Problem, agents: list[int], action: np.ndarray) -> Tensor:
     """Those of `agents`, flat and in their own units."""
     sizes = np.array(task.action_sizes)
     share = (action[..., np.arange(task.action_dim) < sizes[:, None]].clip(-1, 1) + 1) / 2

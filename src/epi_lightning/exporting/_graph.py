@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from epi_lightning._files import replacing
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.exporting._departure import Cases
 from epi_lightning.exporting._interface import Interface
 from epi_lightning.exporting._monitor import Monitor
@@ -30,7 +30,7 @@ _BATCH = 7  # of the example inputs
 class _OneAgent(nn.Module):
     """obs [batch, its size] and dt [batch] to [batch, controls], with no other agent's weights."""
 
-    def __init__(self, team: nn.Module, task: TaskSpec, agent: int) -> None:
+    def __init__(self, team: nn.Module, task: Problem, agent: int) -> None:
         super().__init__()
         self.actor, self.controls = copy.deepcopy(team), task.action_sizes[agent]
         self.padding = task.observation_dim - len(observed_columns(task, [agent]))
@@ -98,7 +98,7 @@ def _bounds(interface: Interface) -> Tensor:
 def write_graph(
     output: Path,
     policy: Policy,
-    task: TaskSpec,
+    task: Problem,
     agent: int | None,
     interface: Interface,
     physical: bool,

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epi_lightning._spec import TaskSpec
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning._problem import Problem
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._sensing import observation_names, observation_sizes
 from epi_lightning.systems.core._system import System
 
@@ -62,7 +62,7 @@ class Interface:
         return [control for agent in self.agents for control in agent.controls]
 
 
-def _controls(task: TaskSpec) -> list[Control]:
+def _controls(task: Problem) -> list[Control]:
     count = sum(task.action_sizes)
     names = task.control_names or [f"u[{index}]" for index in range(count)]
     low, high = task.control_low or (-1.0,) * count, task.control_high or (1.0,) * count
@@ -76,9 +76,9 @@ def _controls(task: TaskSpec) -> list[Control]:
     return controls
 
 
-def describe(stored: TaskSpec, system: System | None, agents: list[int]) -> Interface:
+def describe(stored: Problem, system: System | None, agents: list[int]) -> Interface:
     """A checkpoint's own names and bounds come first. One of format 1 has them from its task."""
-    task = stored if stored.control_names or system is None else task_spec(system)
+    task = stored if stored.control_names or system is None else problem_of(system)
     controls = _controls(task)
     seen = task.observation_names or (observation_names(system, task) if system else ())
     # Earlier releases stored five digits, which lose whole units once they need an exponent.

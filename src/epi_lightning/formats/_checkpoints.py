@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import CheckpointError
-from epi_lightning._spec import TaskSpec, TeamSpec
+from epi_lightning._problem import Problem, TeamSpec
 from epi_lightning.formats._places import moved_with
 
 FORMAT = "epi_lightning"
@@ -64,12 +64,12 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def upgraded_task(stored: dict[str, Any]) -> TaskSpec:
+def upgraded_task(stored: dict[str, Any]) -> Problem:
     """Fields that were added since take their defaults."""
-    known = {field.name for field in fields(TaskSpec)}
+    known = {field.name for field in fields(Problem)}
     values = {key: value for key, value in stored.items() if key in known}
     values["team"] = TeamSpec(**values["team"]) if values.get("team") else None
-    return TaskSpec(**values)
+    return Problem(**values)
 
 
 def policy_description(contents: dict[str, Any], path: Path) -> dict[str, Any]:

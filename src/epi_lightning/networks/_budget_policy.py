@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._policy import Policy
 
@@ -30,7 +30,7 @@ def with_budget(features: Tensor, budget: Tensor) -> Tensor:
 class BudgetPolicy(Policy):
     def __init__(
         self,
-        task: TaskSpec,
+        task: Problem,
         hidden: Sequence[int],
         critic_hidden: Sequence[int],
         activation: str,

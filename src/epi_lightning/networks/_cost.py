@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._normaliser import Normaliser
 from epi_lightning.networks._policy import interval_feature
@@ -20,7 +20,7 @@ class LearnedCost(nn.Module):
 
     def __init__(
         self,
-        task: TaskSpec,
+        task: Problem,
         hidden: Sequence[int],
         activation: str,
         per_agent: bool,

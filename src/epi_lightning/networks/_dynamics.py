@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from epi_lightning._distributed import sum_over_ranks, sum_then
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.epigraph._costates import PullBack
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._normaliser import Normaliser
@@ -29,7 +29,7 @@ class LearnedDynamics(nn.Module):
     cross: Tensor
     leftover: Tensor
 
-    def __init__(self, task: TaskSpec, hidden: Sequence[int], activation: str) -> None:
+    def __init__(self, task: Problem, hidden: Sequence[int], activation: str) -> None:
         super().__init__()
         self.mean_dt, states = task.mean_dt, task.state_dim
         inputs = states + task.joint_action_dim

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from epi_lightning._numerics import runge_kutta_step
-from epi_lightning._spec import KnownTerms, Slopes
+from epi_lightning._problem import KnownTerms, Slopes
 from epi_lightning.epigraph._costates import PullBack
 
 _NUDGE = 1e-3  # of a component's size: above rounding, even where f works in float32

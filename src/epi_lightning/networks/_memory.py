@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._errors import EpiError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy
 
 TIME_CONSTANTS = (1.5, 5.0, 15.0)  # mean intervals. Stored policies depend on them.
@@ -40,7 +40,7 @@ class RememberingPolicy(Policy):
 
     def __init__(
         self,
-        task: TaskSpec,
+        task: Problem,
         hidden: Sequence[int],
         activation: str = "silu",
         time_constants: Sequence[float] = TIME_CONSTANTS,

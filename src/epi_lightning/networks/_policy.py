@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._normaliser import Normaliser
 
@@ -27,7 +27,7 @@ class Policy(nn.Module):
 
     def __init__(
         self,
-        task: TaskSpec,
+        task: Problem,
         hidden: Sequence[int],
         activation: str = "silu",
         extra_inputs: int = 0,

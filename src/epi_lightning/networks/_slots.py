@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import TaskSpec, TeamSpec
+from epi_lightning._problem import Problem, TeamSpec
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._mlp import _ACTIVATIONS, StackedMLP
 from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy, interval_feature
@@ -63,7 +63,7 @@ class TeamPolicy(Policy):
 
     network: SlotNetwork
 
-    def __init__(self, task: TaskSpec, hidden: Sequence[int], activation: str = "silu") -> None:
+    def __init__(self, task: Problem, hidden: Sequence[int], activation: str = "silu") -> None:
         super().__init__(task, (), activation)
         assert task.team
         self.team = team = task.team
@@ -98,7 +98,7 @@ class TeamPolicy(Policy):
 class TeamCritics(Critics):
     """On a neighbourhood: an agent's own state, then that of the body in each slot."""
 
-    def __init__(self, heads: int, task: TaskSpec, hidden: Sequence[int], activation: str) -> None:
+    def __init__(self, heads: int, task: Problem, hidden: Sequence[int], activation: str) -> None:
         super().__init__(heads, task.state_dim, (), activation)
         assert task.team
         self.team, size = task.team, task.team.body_size

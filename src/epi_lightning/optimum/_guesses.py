@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.optimum._collocation import Path
 from epi_lightning.optimum._plant import IdealPlant
 from epi_lightning.optimum._replay import paths_of, replay

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._errors import ConfigError
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.config.schema._tasks import NoiseConfig
 from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._system import System

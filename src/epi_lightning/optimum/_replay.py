@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.optimum._collocation import Path
 from epi_lightning.optimum._plant import IdealPlant
 from epi_lightning.optimum._units import Units

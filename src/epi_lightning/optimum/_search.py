@@ -7,7 +7,7 @@ from itertools import cycle, islice
 import numpy as np
 from tqdm import tqdm
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.optimum._collocation import Collocation, Path, Plan
 from epi_lightning.optimum._guesses import Guesses
 from epi_lightning.optimum._plant import IdealPlant

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from epi_lightning.planning._problem import Problem
+from epi_lightning.planning._problem import ControlProblem
 
 _NUDGE = 0.01  # of each input's unit: wide enough to round off a kink in the cost
 _STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
@@ -28,7 +28,7 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _stage_derivatives(
-    problem: Problem, states: Tensor, actions: Tensor, dt: Tensor
+    problem: ControlProblem, states: Tensor, actions: Tensor, dt: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Slopes, and curvatures along each axis, by central differences."""
     size, point = states.shape[-1], torch.cat([states[1:], actions], -1).double()
@@ -43,7 +43,7 @@ def _stage_derivatives(
 
 
 def _backward_pass(
-    problem: Problem, states: Tensor, actions: Tensor, dt: Tensor, damping: Tensor
+    problem: ControlProblem, states: Tensor, actions: Tensor, dt: Tensor, damping: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each action's change, and its gain."""
     unit, d = problem.state_unit, states.shape[-1]
@@ -71,7 +71,9 @@ def _backward_pass(
     return torch.stack(changes[::-1]).nan_to_num(), torch.stack(gains[::-1]).nan_to_num()
 
 
-def _forward_pass(problem: Problem, plans: Plans, changes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _forward_pass(
+    problem: ControlProblem, plans: Plans, changes: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The states and actions of each episode's best step size, and which that is."""
     sizes = torch.tensor(_STEP_SIZES[:-1])[:, None, None]
 
@@ -87,7 +89,9 @@ def _forward_pass(problem: Problem, plans: Plans, changes: Tensor) -> tuple[Tens
     return states[:, best, episodes], actions[:, best, episodes], best
 
 
-def refine(problem: Problem, states: Tensor, actions: Tensor, dt: Tensor, rounds: int) -> Plans:
+def refine(
+    problem: ControlProblem, states: Tensor, actions: Tensor, dt: Tensor, rounds: int
+) -> Plans:
     """Trajectories that are no worse than the given ones, from the same starts."""
     damping = torch.ones(dt.shape[1])
     for _ in range(rounds):
@@ -101,7 +105,9 @@ def refine(problem: Problem, states: Tensor, actions: Tensor, dt: Tensor, rounds
     return Plans(states, actions, dt, gains)
 
 
-def transfer(problem: Problem, plan: Plans, starts: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+def transfer(
+    problem: ControlProblem, plan: Plans, starts: Tensor, dt: Tensor
+) -> tuple[Tensor, Tensor]:
     """Follow one plan, made on an even clock, from other starts and on other clocks."""
     last = len(plan.dt) - 1
     place = ((dt.cumsum(0) - dt) / plan.dt[0]).clamp(max=last)

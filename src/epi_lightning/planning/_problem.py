@@ -15,7 +15,7 @@ _PENALTY = 3.0
 
 
 @dataclass
-class Problem:
+class ControlProblem:
     dynamics: KnownDynamics
     l: Callable[[Tensor, Tensor], Tensor]
     c: Callable[[Tensor], Tensor]
@@ -25,7 +25,7 @@ class Problem:
     used: Tensor  # [actions], 0 for padding
     substeps: int
 
-    def in_units_of(self, states: Tensor, actions: Tensor) -> "Problem":
+    def in_units_of(self, states: Tensor, actions: Tensor) -> "ControlProblem":
         """With the deviations along one trajectory, wherever it varies at all."""
 
         def unit(values: Tensor, old: Tensor) -> Tensor:

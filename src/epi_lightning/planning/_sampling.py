@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from epi_lightning.planning._problem import Problem
+from epi_lightning.planning._problem import ControlProblem
 
 _SEARCHES, _SAMPLES, _ELITE = 4, 128, 6
 _FIRST_ROUNDS, _ROUNDS = 20, 2
@@ -15,7 +15,7 @@ _SMOOTHNESS = 0.8  # correlation of a sample's neighbouring actions
 
 
 def sampled_plan(
-    problem: Problem, start: Tensor, dt: Tensor, generator: torch.Generator
+    problem: ControlProblem, start: Tensor, dt: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """States [steps + 1, 1, d] and actions of the best of a few receding-horizon searches.
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._soap import SOAP
 from epi_lightning.planning._ilqr import Plans, refine, times, transfer
-from epi_lightning.planning._problem import Problem, mean_rate
+from epi_lightning.planning._problem import ControlProblem, mean_rate
 from epi_lightning.planning._sampling import sampled_plan
 
 _WORTHWHILE = 0.3  # deviations of l that a manoeuvre must save, on average over an episode
@@ -44,7 +44,7 @@ def _imitate(pupil: Policy, plans: Plans, observe: Observe, generator: torch.Gen
     return pupil
 
 
-def _leaders(problem: Problem, plans: Plans) -> Plans:
+def _leaders(problem: ControlProblem, plans: Plans) -> Plans:
     merits = problem.merit(plans.states, plans.actions, plans.dt)
     good = merits.isfinite() & (merits <= merits.sort().values[len(merits) // 10] + _STRAGGLER)
     return Plans(*(column[:, good] for column in vars(plans).values()))
@@ -52,7 +52,7 @@ def _leaders(problem: Problem, plans: Plans) -> Plans:
 
 @torch.no_grad()
 def scout(
-    problem: Problem,
+    problem: ControlProblem,
     policy: Policy,
     new_policy: Callable[[], Policy],
     observe: Observe,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._numerics import peak_fraction
-from epi_lightning._spec import KnownTerms, Slopes
+from epi_lightning._problem import KnownTerms, Slopes
 from epi_lightning.config.schema._tasks import ParticlesConfig
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.integration._quadrature import interval_grid

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import TeamSpec
+from epi_lightning._problem import TeamSpec
 from epi_lightning.config.schema._teams import SwarmConfig
 from epi_lightning.systems.team._neighbours import place_in_turn
 from epi_lightning.systems.team._task import Team, length

@@ -17,7 +17,7 @@ from epi_lightning.algorithms._registry import algorithm_class, algorithm_name
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._late_terms import LateTerms
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
 from epi_lightning.training._own_system import OwnSystem
 from epi_lightning.training.callbacks._averaging import average_parameters_alone
@@ -65,7 +65,7 @@ class RolloutData(LightningDataModule):
     def __init__(self, config: RunConfig, own: OwnSystem) -> None:
         super().__init__()
         self.save_hyperparameters(asdict(config))
-        self.config, self.own, self.task = config, own, task_spec(own.system)
+        self.config, self.own, self.task = config, own, problem_of(own.system)
         self._built_class = algorithm_class(config.algorithm.name)
         self.last_iteration = config.iterations
         self.iterations, self.history = Iterations(config), History()

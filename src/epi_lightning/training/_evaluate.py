@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from epi_lightning._errors import ConfigError, EpiError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._idle import idle_after_training, idle_warnings
 from epi_lightning.config._load import Overrides, log_warnings
@@ -20,7 +20,8 @@ from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.networks._policy import Policy
-from epi_lightning.systems.core._episodes import Controller, task_spec
+from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.tasks._registry import build_system, setting_warnings
@@ -43,7 +44,7 @@ def _to_physical(low: Tensor, high: Tensor, policy: Any, inputs: Any, result: An
     return torch.lerp(low.to(result), high.to(result), (result + 1) / 2)
 
 
-def _padded_bounds(task: TaskSpec) -> Iterator[Tensor]:
+def _padded_bounds(task: Problem) -> Iterator[Tensor]:
     """The least and the greatest controls [agents, action_dim], with 0 where there is none."""
     for bounds, default in ((task.control_low, -1.0), (task.control_high, 1.0)):
         flat = torch.tensor(bounds or (default,) * sum(task.action_sizes), dtype=torch.float64)
@@ -85,7 +86,7 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
                 f"{key} has no effect on a trained policy: override task.* only.{hint}"
             )
     system = build_system(config.task, config.physics_threads or available_cores())
-    checkpoint.require_fit(config, task_spec(system), ("task.partition", "algorithm.name"))
+    checkpoint.require_fit(config, problem_of(system), ("task.partition", "algorithm.name"))
     keys = config.set_by_user
     of_training = " ".join(sorted(key for key in keys if not key.startswith(_OF_THE_TASK)))
     log_warnings(idle_warnings(keys, "", [(of_training, "a trained policy reads only task.*")]))

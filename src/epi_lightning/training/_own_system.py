@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from epi_lightning._distributed import world_size
-from epi_lightning._spec import KnownTerms
+from epi_lightning._problem import KnownTerms
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._system import System

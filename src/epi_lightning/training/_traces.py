@@ -10,7 +10,7 @@ import numpy as np
 from epi_lightning._errors import ConfigError
 from epi_lightning._files import replacing
 from epi_lightning.config.schema._tasks import TASKS
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._metrics import by_constraint
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.systems.team._task import Team
@@ -83,7 +83,7 @@ class Traces:
     def _of(
         cls, system: System, curves: "_Curves", tally: Tally, state_limits: bool = False
     ) -> Self:
-        task, state = task_spec(system), curves.state
+        task, state = problem_of(system), curves.state
         used = np.arange(task.action_dim) < np.array(task.action_sizes)[:, None]
         low, high = np.array(task.control_low), np.array(task.control_high)
         controls = low + (high - low) * (curves.action[:, :, used].clip(-1, 1) + 1) / 2

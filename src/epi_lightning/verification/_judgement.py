@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.config.schema._tasks import TaskConfig
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._system import System

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from support import TESTS, system_of
 
 import epi_lightning as epi
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import delays_and_gains
 from epi_lightning.systems.core._episodes import Episodes, record_episodes
 
@@ -116,7 +116,7 @@ def test_delays_and_gains_are_uniform_and_independent_except_in_training():
     shares = np.c_[(episodes.actuators.delay - 0.1) / 0.2, episodes.actuators.gain[..., 0] - 0.5]
     assert all(scipy.stats.kstest(it, "uniform").pvalue > 0.01 for it in shares.T)
     assert np.abs(np.corrcoef(shares.T) - np.eye(3)).max() < 0.05
-    episodes.harsh = True
+    episodes.training = True
     episodes.reset()
     assert (episodes.actuators.gain >= 1.5).mean() == pytest.approx(1 / 6, abs=0.02)
 

@@ -23,7 +23,8 @@ from support import (
 )
 
 import epi_lightning
-from epi_lightning.systems.core._episodes import record_episodes, task_spec
+from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._metrics import summarise
 from epi_lightning.systems.external._generators import own_generators
 from epi_lightning.tasks._registry import build_system
@@ -138,13 +139,13 @@ def sign(x):
 def test_each_source_of_a_constraint(constraint, arguments, names, expected):
     system = system_of(task(constraint=constraint, arguments=arguments, clock={"duration": 1}))
     record = recorded(system, 3)
-    assert task_spec(system).constraint_names == names
+    assert problem_of(system).constraint_names == names
     np.testing.assert_allclose(record.constraint, expected(system.state(record.physics[1:])))
 
 
 def test_unlike_agents_that_leave_at_different_times():
     system = system_of(task("Pair", {}))
-    spec = task_spec(system)
+    spec = problem_of(system)
     assert (spec.action_sizes, spec.observation_sizes, spec.steps) == ((1, 2), (1, 7), 4)
     assert (spec.control_low, spec.control_high) == ((0, -4, -4), (1, 2, 2))
     assert spec.state_names[-2:] == ("large.observation[6]", "state[1]")
@@ -233,7 +234,7 @@ def test_speed_limits_are_scored_on_gymnasiums_own_robots(name, env, order, spee
     metrics, past = summarise(system, record), [speed(info) for *_, info in steps]
     assert metrics["return"] == pytest.approx(sum(reward for _, reward, _ in steps))
     assert record.constraint.max() == pytest.approx(max(past))
-    assert metrics["episode_steps"] == len(steps) and task_spec(system).steps == 100
+    assert metrics["episode_steps"] == len(steps) and problem_of(system).steps == 100
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ from scipy.integrate import solve_ivp
 from support import advance, manual_code, random_actions, system_of, tiny_fit
 
 import epi_lightning
-from epi_lightning.systems.core._episodes import record_episodes, task_spec
+from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.fmu import _pool
 
 FILE = Path(__file__).with_name("built_fmus.py")
@@ -77,7 +78,7 @@ def test_episodes_are_those_of_the_equations(version, kind):
     end, coolant = record.physics[-1], 300 + 50 * record.action[-1, :, 0, 0]
     wanted = [end[:, 1] - 273.15, 5e4 * (end[:, 1] - coolant) / 60, end[:, feed], record.times[-1]]
     np.testing.assert_allclose(system.sense(end)[1][:, 0], np.transpose(wanted), rtol=1e-5)
-    assert task_spec(system).offers_dynamics == (kind == ME)
+    assert problem_of(system).offers_dynamics == (kind == ME)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -148,8 +149,8 @@ def test_a_switch_is_followed_and_a_hysteresis_needs_co_simulation(version):
         given = {"parameter_bounds": {"quirk": BUILT[quirk]}}
         with pytest.raises(epi_lightning.EpiError, match=f"{words}.*Set kind = 'co_simulation'"):
             system_of(task(fmu, kind=ME, **given))
-    assert not task_spec(system_of(task(fmu, **given))).offers_dynamics
-    assert task_spec(system_of(task(build("b.fmu", version, ME, CO)))).offers_dynamics
+    assert not problem_of(system_of(task(fmu, **given))).offers_dynamics
+    assert problem_of(system_of(task(build("b.fmu", version, ME, CO)))).offers_dynamics
 
 
 def test_a_hysteresis_that_only_a_policy_reaches_is_not_scored():
@@ -227,7 +228,7 @@ def test_agents_see_their_outputs_with_the_sensors_errors():
     state, seen = system.sense(system.start(400, np.random.default_rng(0)))
     torch.testing.assert_close(seen[:, 0, 0], state[:, 0])
     assert (seen[:, 0, 1] + 273.15 - state[:, 1]).std() == pytest.approx(2, rel=0.15)
-    assert task_spec(system).observation_names == ("concentration [mol/L]", "celsius [degC]")
+    assert problem_of(system).observation_names == ("concentration [mol/L]", "celsius [degC]")
 
 
 def test_the_manuals_class_exports_its_units_without_opening_the_fmu():

@@ -12,7 +12,7 @@ from support import advance, system_of, tiny_fit
 
 import epi_lightning
 from epi_lightning.config.schema._tasks import UserTaskConfig
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.mujoco._task import MJCF
 from epi_lightning.tasks._settings import load_config
 
@@ -213,7 +213,7 @@ def test_readings_match_plain_mujoco_in_the_state_and_at_every_physics_step():
     np.testing.assert_array_equal(
         system.measure_constraint(outcome.physics), outcome.constraint_at_end
     )
-    assert not task_spec(system).differentiable_constraint
+    assert not problem_of(system).differentiable_constraint
 
 
 def test_keyframes_are_starts_and_set_the_controls_that_nobody_drives():
@@ -232,7 +232,7 @@ def test_masses_are_drawn_for_each_episode_and_follow_its_row():
     for rows in (physics, physics[::-1], physics):
         speed = advance(system, rows, action, 0.015).physics[:, 2]
         np.testing.assert_allclose(speed, 0.015 / rows[:, -1])
-    task = task_spec(system)
+    task = problem_of(system)
     assert (task.state_names, task.observation_dim) == (
         ("rail.pos", "rail.vel", "body.cart.mass"),
         2,
@@ -272,7 +272,7 @@ def test_a_goal_is_drawn_seen_and_pictured(mocap):
     physics = starts(system, 3)
     np.testing.assert_allclose(system.sense(physics)[1][:, 0, :3], physics[:, -4:-1], rtol=1e-6)
     np.testing.assert_allclose(system.measure_constraint(physics)[:, 0], -physics[:, -1])
-    assert task_spec(system).differentiable_constraint
+    assert problem_of(system).differentiable_constraint
     np.testing.assert_array_equal(system.drawn(physics[:1])["model.body_pos"][2], physics[0, -4:-1])
 
 
@@ -285,7 +285,7 @@ def test_named_constraints_ragged_views_success_and_a_final_cost():
         succeeded=lambda self, data: data.qvel[:, 0] > 1,
         final_cost=lambda self, data: 2 * data.qvel[:, 0],
     )
-    task = task_spec(system)
+    task = problem_of(system)
     assert task.constraint_names == ("far", "fast", "back")
     assert task.observation_sizes == (2, 1) and task.finite_horizon
     early, late = (pushed(system, [[1], [1]], seconds) for seconds in (0.1, 0.2))

@@ -8,7 +8,8 @@ from support import tiny_fit
 import epi_lightning as epi
 from epi_lightning import EpiError, ODESystem
 from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
-from epi_lightning.systems.core._episodes import record_episodes, task_spec
+from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.ode._task import ODE
 
 CLOCK = {"kind": "fixed", "dt": 0.5, "duration": 1.5}
@@ -52,7 +53,7 @@ def test_a_limit_on_power_reads_the_control_that_acts(path):
     system = path(cart(c=lambda self, x, u: x[:, 0] * u[:, 0] - 8.5))
     record = run(system)  # x passes 1, 1.5, 3 and 4
     np.testing.assert_allclose(record.constraint[:, 0, 0], [1.5 - 8.5, 9 - 8.5, 8 - 8.5])
-    assert task_spec(system).observation_dim == 1
+    assert problem_of(system).observation_dim == 1
 
 
 def test_a_late_control_is_limited_once_it_has_arrived(path):
@@ -73,7 +74,7 @@ def test_a_change_of_control_is_charged_while_the_new_one_is_held(path, delay, f
 def test_a_final_constraint_holds_only_where_the_episode_ends(path):
     def ends(wanted, **members):
         system = cart(final_constraint=lambda self, x: {"far": wanted - x[:, 0]}, **members)
-        assert task_spec(system).constraint_names == ("c", "far")
+        assert problem_of(system).constraint_names == ("c", "far")
         return run(path(system))
 
     assert not ends(3.9).violated.any()

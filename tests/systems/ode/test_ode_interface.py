@@ -6,12 +6,8 @@ import torch
 
 from epi_lightning import EpiError, ODESystem
 from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
-from epi_lightning.systems.core._episodes import (
-    Episodes,
-    draw_scenarios,
-    record_episodes,
-    task_spec,
-)
+from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._episodes import Episodes, draw_scenarios, record_episodes
 from epi_lightning.systems.core._metrics import summarise
 from epi_lightning.systems.interfaces._pettingzoo import ParallelTask
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
@@ -68,7 +64,7 @@ def collect(system, action, count=4, choose=None):
 )
 def test_any_number_of_constraints(c, names):
     system = cart(c=c, action_sizes=(1, 1), f=lambda self, x, u: u.sum(-1))
-    assert task_spec(system).constraint_names == names
+    assert problem_of(system).constraint_names == names
     batch = collect(system, 1.0)
     x = batch["state"]
     expected = torch.cat([x + 0.2 - 0.8, -x - 0.8, 0 * x - 1], -1)
@@ -84,7 +80,7 @@ def test_controls_arrive_in_their_own_units_without_padding():
         start_bounds=[0, 0, 0],
         f=lambda self, x, u: u,
     )
-    task = task_spec(system)
+    task = problem_of(system)
     assert (task.control_low, task.control_names[2]) == ((250, 0, -4), "brake")
     np.testing.assert_allclose(run(system, 0.5).physics[1, 0], [32.5, 0.075, -0.1])
     rate = system.known_terms().dynamics(torch.zeros(3), torch.tensor([1, 9, -1, 0.0]))
@@ -100,7 +96,7 @@ def test_controls_arrive_in_their_own_units_without_padding():
 )
 def test_observations_of_different_sizes(members):
     system = cart(action_sizes=(1, 1), start_bounds=[3, 4], **members)
-    assert task_spec(system).observation_sizes == (1, 2)
+    assert problem_of(system).observation_sizes == (1, 2)
     assert Episodes(system, 1, np.random.default_rng(0)).sense()[1].tolist() == [[[4, 0], [3, 4]]]
     seen, _ = ParallelTask(system).reset()
     assert [view.tolist() for view in seen.values()] == [[4], [3, 4]]
@@ -132,7 +128,7 @@ def test_parameters_are_in_the_state_and_may_be_hidden():
         f=lambda self, x, u, p: u[:, 0] / p.mass,
         c=lambda self, p, x: x[:, 0] - p["goal"][:, 0],
     )
-    assert task_spec(system).state_names == ("x[0]", "mass", "goal[0]", "goal[1]")
+    assert problem_of(system).state_names == ("x[0]", "mass", "goal[0]", "goal[1]")
     record = run(system, 1.0)
     start, mass, goal, origin = record.physics[0].T
     assert (start == origin).all() and 1 < mass.min() < mass.max() < 2
@@ -159,7 +155,7 @@ class RandomGoal(Cart):
 
 def test_values_that_start_keeps_on_the_object_follow_their_episodes():
     system = cart(base=RandomGoal)
-    assert task_spec(system).state_names == ("x[0]", "goal")
+    assert problem_of(system).state_names == ("x[0]", "goal")
     scenarios = draw_scenarios(system, 9, np.random.default_rng(0))
     system.start(4, np.random.default_rng(1))
     _, goal, gear = scenarios.physics.T
@@ -224,7 +220,7 @@ def test_success_failure_and_the_final_cost():
     np.testing.assert_allclose(after["final_cost"][2, :, 0], [0, 0, 0, 0, 0.5])
     np.testing.assert_allclose(after["reward"][0, :3, 0], [-0.1, -0.1, -3.1])
     known, state = system.known_terms(), torch.tensor([[2.0, 0, 0]], requires_grad=True)
-    assert task_spec(system).finite_horizon and known.final_cost(state).tolist() == [20]
+    assert problem_of(system).finite_horizon and known.final_cost(state).tolist() == [20]
     assert not torch.autograd.grad(known.cost(state, torch.zeros(1, 1)).sum(), state)[0].any()
 
 

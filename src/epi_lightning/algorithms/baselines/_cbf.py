@@ -5,7 +5,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import sum_over_ranks, world_size
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._signal import ConstraintSignal, constraint_log_discount
 from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
 from epi_lightning.algorithms.core._rollout import Rollout
@@ -30,7 +30,7 @@ class CBF(ValueGradientAlgorithm):
     config_class = CBFConfig
     config: CBFConfig
 
-    def __init__(self, config: CBFConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: CBFConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.barrier = Critics(
             task.constraints, task.state_dim, config.critic_hidden, config.activation

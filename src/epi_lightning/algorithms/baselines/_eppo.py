@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 from epi_lightning._distributed import max_over_ranks, mean_over_ranks
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._gaussian import clipped_surrogate, log_ratio_to_ratio
 from epi_lightning.algorithms.baselines._model_free import ModelFree, start_at_rest
 from epi_lightning.algorithms.core._descent import Diagnostics
@@ -37,7 +37,7 @@ class EPPO(ModelFree):
     policy: BudgetPolicy
     return_range: Tensor
 
-    def __init__(self, config: EPPOConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: EPPOConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.policy = BudgetPolicy(
             task,

@@ -10,7 +10,7 @@ from torch.distributions import Independent, Normal
 from torchrl.objectives.value.functional import vec_generalized_advantage_estimate
 
 from epi_lightning._distributed import mean_over_ranks
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._model_free import (
     ModelFree,
     residual_of_heads,
@@ -29,7 +29,7 @@ RETURN, VIOLATION = 0, 1  # the critics' heads. Both are costs: lower is better.
 class GaussianActor(nn.Module):
     """One agent, with weights of its own so that an update cannot move another."""
 
-    def __init__(self, config: ConstrainedPolicyGradientConfig, task: TaskSpec, agent: int) -> None:
+    def __init__(self, config: ConstrainedPolicyGradientConfig, task: Problem, agent: int) -> None:
         super().__init__()
         self.size = task.action_sizes[agent]
         hidden, activation = config.actor_hidden, config.activation
@@ -80,7 +80,7 @@ class ConstrainedPolicyGradient(ModelFree):
     config: ConstrainedPolicyGradientConfig
 
     def __init__(
-        self, config: ConstrainedPolicyGradientConfig, task: TaskSpec, known: KnownTerms
+        self, config: ConstrainedPolicyGradientConfig, task: Problem, known: KnownTerms
     ) -> None:
         super().__init__(config, task, known)
         self.actors = nn.ModuleList(GaussianActor(config, task, i) for i in range(task.agents))

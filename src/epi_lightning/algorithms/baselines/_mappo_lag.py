@@ -5,7 +5,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import mean_over_ranks
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._gaussian import (
     VIOLATION,
     AgentBatch,
@@ -25,7 +25,7 @@ class MAPPOLag(ConstrainedPolicyGradient):
     config: MAPPOLagConfig
     multiplier: Tensor
 
-    def __init__(self, config: MAPPOLagConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: MAPPOLagConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.register_buffer("multiplier", torch.tensor(config.multiplier * config.safety))
         for agent in range(task.agents):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._signal import ConstraintSignal, constraint_log_discount
 from epi_lightning.algorithms.core._learner import Learner
 from epi_lightning.algorithms.core._rollout import Rollout
@@ -34,7 +34,7 @@ def residual_of_heads(
 class ModelFree(Learner):
     config: ModelFreeConfig
 
-    def __init__(self, config: ModelFreeConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: ModelFreeConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.signal = ConstraintSignal(task.constraints, config.constraint_margin)
         self.log_constraint_discount = constraint_log_discount(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._signal import GRADE, ConstraintSignal
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._rollout import Rollout
@@ -25,7 +25,7 @@ class Penalty(ValueGradientAlgorithm):
     config_class = PenaltyConfig
     config: PenaltyConfig
 
-    def __init__(self, config: PenaltyConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: PenaltyConfig, task: Problem, known: KnownTerms) -> None:
         if config.penalty_scale and config.cost == "auto":
             config = replace(config, cost="learned")
         super().__init__(config, task, known)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from epi_lightning._distributed import min_over_ranks
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._model_free import (
     ModelFree,
     residual_of_heads,
@@ -38,7 +38,7 @@ class SACLag(ModelFree):
     replay: Replay
     least_cost_rate: Tensor
 
-    def __init__(self, config: SACLagConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: SACLagConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.policy = SquashedPolicy(
             task, config.actor_hidden, config.activation, outputs_per_action=2

@@ -8,7 +8,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._descent import Descent
 from epi_lightning.algorithms.core._late_terms import LateTerms
 from epi_lightning.algorithms.core._replay import Replay
@@ -27,7 +27,7 @@ class Algorithm(LightningModule):
     config_class: ClassVar[type[AlgorithmConfig]] = AlgorithmConfig
     policy: Policy
 
-    def __init__(self, config: AlgorithmConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: AlgorithmConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.config, self.task, self.known = config, task, known

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from epi_lightning._distributed import max_then
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._algorithms import LearnerConfig
 from epi_lightning.epigraph._targets import discounted_time
@@ -18,7 +18,7 @@ _UNDISCOUNTED = 50.0  # episodes: the half-life where the clock's end is a real 
 class Horizon(nn.Module):
     worst_cost_rate: Tensor
 
-    def __init__(self, config: LearnerConfig, task: TaskSpec) -> None:
+    def __init__(self, config: LearnerConfig, task: Problem) -> None:
         super().__init__()
         self.config, self.task = config, task
         self.episode = task.steps * task.mean_dt

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from epi_lightning._errors import EpiError
-from epi_lightning._spec import KnownTerms
+from epi_lightning._problem import KnownTerms
 
 
 class LateTerms:

@@ -8,7 +8,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import together
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._faults import NumericalFault, require_finite_rollout
@@ -25,7 +25,7 @@ _RESIDUAL_STRIDE = 4
 class Learner(Algorithm):
     config: LearnerConfig
 
-    def __init__(self, config: LearnerConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: LearnerConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         self.horizon = Horizon(config, task)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._errors import CheckpointError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.formats._checkpoints import FORMAT, VERSION, upgraded_checkpoint, upgraded_task
 
@@ -55,7 +55,7 @@ class StoredRun:
         return cls(path.resolve(), upgraded_checkpoint(contents, path))
 
     @property
-    def task(self) -> TaskSpec:
+    def task(self) -> Problem:
         return upgraded_task(self.contents["task"])
 
     @property

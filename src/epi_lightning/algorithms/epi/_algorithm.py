@@ -7,7 +7,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import joined, max_over_ranks
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.epi._caution import Caution, Pull, is_due
@@ -33,7 +33,7 @@ class EPI(ValueGradientAlgorithm):
     return_range: Tensor
     scouted: Tensor
 
-    def __init__(self, config: EPIConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: EPIConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known, heads=1 + task.constraints)
         self.log_constraint_discount = (
             math.log(config.constraint_discount)

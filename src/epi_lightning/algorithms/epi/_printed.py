@@ -5,7 +5,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import sum_over_ranks
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._learner import Learner
 from epi_lightning.algorithms.core._rollout import Rollout
@@ -25,7 +25,7 @@ class PrintedEPI(Learner):
     policy: SquashedPolicy
     steps_seen: Tensor
 
-    def __init__(self, config: PrintedConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: PrintedConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known)
         inputs = task.state_dim + task.joint_action_dim + 1
         self.policy = SquashedPolicy(task, config.actor_hidden, config.activation)

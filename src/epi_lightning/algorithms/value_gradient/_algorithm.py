@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._distributed import together
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
 from epi_lightning.algorithms.core._faults import require_finite
 from epi_lightning.algorithms.core._learner import Learner
@@ -71,7 +71,7 @@ class ValueGradientAlgorithm(Learner):
     config: ValueGradientConfig
 
     def __init__(
-        self, config: ValueGradientConfig, task: TaskSpec, known: KnownTerms, heads: int = 1
+        self, config: ValueGradientConfig, task: Problem, known: KnownTerms, heads: int = 1
     ) -> None:
         super().__init__(config, task, known)
         self.policy = self.make_policy()

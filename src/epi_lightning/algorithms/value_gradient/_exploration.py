@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
 
 # A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
@@ -24,7 +24,7 @@ def white_noise(config: ValueGradientConfig, progress: float, has_indicator: boo
     return start * (end / start) ** progress
 
 
-def grown_share(task: TaskSpec, progress: float, stride: float) -> float:
+def grown_share(task: Problem, progress: float, stride: float) -> float:
     """How much of each episode to run, while f is being learned.
 
     An unstable plant runs far away under the first actors. Models that are fitted out there

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._fence import Fence
 from epi_lightning.algorithms.value_gradient._hazard import Hazard
@@ -29,7 +29,7 @@ class AddedCost(NamedTuple):
 class Guidance(nn.Module):
     """The effort, the fence and the hazard. The hazard learns from the fence's edges."""
 
-    def __init__(self, config: ValueGradientConfig, task: TaskSpec) -> None:
+    def __init__(self, config: ValueGradientConfig, task: Problem) -> None:
         super().__init__()
         self.config = config
         # Like agents have no early ends.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._descent import Lesson
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout
@@ -25,7 +25,7 @@ _MEMORY = 0.99  # of the normaliser, which must outlast the replay
 
 
 class Hazard(nn.Module):
-    def __init__(self, task: TaskSpec, activation: str) -> None:
+    def __init__(self, task: Problem, activation: str) -> None:
         super().__init__()
         self._foresight = _FORESIGHT * task.mean_dt
         self.inputs = Normaliser(task.state_dim)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.networks._feedback import action_slopes, observation_jacobian
 from epi_lightning.networks._memory import RememberingPolicy
@@ -31,7 +31,7 @@ class Loop:
     def __init__(
         self,
         rollout: Rollout,
-        task: TaskSpec,
+        task: Problem,
         policy: Policy,
         observe: Callable[[Tensor], Tensor],
         share: float,

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from epi_lightning._distributed import max_then
 from epi_lightning._errors import ConfigError
-from epi_lightning._spec import KnownTerms, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._algorithms import ModelBasedConfig
@@ -68,7 +68,7 @@ class Models(nn.Module):
 
     graded: Tensor | None  # whether each learned c has taken more than two values
 
-    def __init__(self, config: ModelBasedConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: ModelBasedConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__()
         self.config, self._finals = config, task.final_constraints
         self._motion_huber = _HUBER_WITH_IMPACTS if task.gives_only_rewards else 1.0

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from epi_lightning._spec import EMPTY_SLOT, KnownTerms, TaskSpec
+from epi_lightning._problem import EMPTY_SLOT, KnownTerms, Problem
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
 from epi_lightning.config.schema._algorithms import ModelBasedConfig
@@ -67,7 +67,7 @@ class _Neighbourhoods:
 
 
 class TeamModels(Models):
-    def __init__(self, config: ModelBasedConfig, task: TaskSpec, known: KnownTerms) -> None:
+    def __init__(self, config: ModelBasedConfig, task: Problem, known: KnownTerms) -> None:
         assert task.team
         one_body = replace(task, state_dim=task.team.body_size)
         super().__init__(replace(config, cost_heads="team"), one_body, known)

@@ -10,7 +10,7 @@ from epi_lightning.rendering._frames import Timeline, mujoco_frames, pixels
 from epi_lightning.rendering._panels import panel_figure
 from epi_lightning.rendering._style import UNSAFE, plain, time_unit
 from epi_lightning.rendering.pictures._picture import Picture, S
-from epi_lightning.systems.core._episodes import constraint_names
+from epi_lightning.systems.core._description import constraint_names
 from epi_lightning.systems.external._task import Existing
 from epi_lightning.systems.mujoco._task import MJCF
 from epi_lightning.training._traces import Traces

@@ -8,7 +8,9 @@ import numpy as np
 from epi_lightning.systems.core._system import Outcome, System
 
 _SIMULTANEOUS = 1e-6  # of an interval: a shorter piece of it is not simulated
-_HARSH = 1.5  # a harsh draw is from a range this much wider, and is then clipped to the true one
+_WIDENING = (
+    1.5  # in training a draw is from a range this much wider, and is then clipped to the true one
+)
 
 
 class Delivery(NamedTuple):
@@ -20,17 +22,17 @@ class Delivery(NamedTuple):
 
 
 def draw_places(
-    system: System, count: int, rng: np.random.Generator, harsh: bool = False
+    system: System, count: int, rng: np.random.Generator, training: bool = False
 ) -> np.ndarray:
     """Where each episode's delay, and then each of its gains, lies in its range, from 0 to 1.
 
-    With `harsh`, a third of the draws are at an end, where policies fail first.
+    In `training`, a third of the draws are at an end, where policies fail first.
     """
     config, sizes = system.config, system.action_sizes
     places = np.full((count, 1 + len(sizes) * max(sizes)), 0.5)
     for (low, high), own in (config.delay_range, places[:, :1]), (config.gain_range, places[:, 1:]):
         if low < high:
-            own += (_HARSH if harsh else 1.0) * (rng.uniform(0.0, 1.0, own.shape) - 0.5)
+            own += (_WIDENING if training else 1.0) * (rng.uniform(0.0, 1.0, own.shape) - 0.5)
     return places.clip(0, 1)
 
 

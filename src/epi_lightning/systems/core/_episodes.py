@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import Scenarios, TaskSpec
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Actuators, Delivery, draw_places
 from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
 from epi_lightning.systems.core._rate_limiter import RateLimiter
@@ -17,58 +17,6 @@ Controller = Callable[[Tensor, Tensor], Tensor]  # observations and dt to action
 
 _CONSTRAINTS = ("constraint", "constraint_at_end")
 _FLAGS = ("terminated", "captured", "succeeded", "truncated")
-
-
-def _numbered(symbol: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{symbol}[{index}]" for index in range(count))
-
-
-def state_names(system: System, size: int) -> tuple[str, ...]:
-    return system.state_names or _numbered("x", size)
-
-
-def constraint_names(system: System) -> tuple[str, ...]:
-    unnamed = _numbered("c", system.constraints) if system.constraints > 1 else ("c",)
-    return system.constraint_names or unnamed
-
-
-def task_spec(system: System) -> TaskSpec:
-    """The task as algorithms and checkpoints know it."""
-    return system.as_learned(whole_spec(system))
-
-
-def whole_spec(system: System) -> TaskSpec:
-    state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
-    agents, controls = len(system.action_sizes), sum(system.action_sizes)
-    known, config = system.known_terms(), system.config
-    return TaskSpec(
-        state_dim=state.shape[-1],
-        observation_dim=observation.shape[-1],
-        action_sizes=system.action_sizes,
-        constraints=system.constraints,
-        mean_dt=mean_interval(system.config.clock),
-        differentiable_constraint=known.own_constraint is not None,
-        steps=system.batch_steps,
-        constraint_names=constraint_names(system),
-        state_names=state_names(system, state.shape[-1]),
-        control_names=system.control_names or _numbered("u", controls),
-        control_low=system.control_low or (-1.0,) * controls,
-        control_high=system.control_high or (1.0,) * controls,
-        observation_sizes=system.observation_sizes or (observation.shape[-1],) * agents,
-        contacts=system.contacts,
-        finite_horizon=system.finite_horizon,
-        offers_dynamics=known.dynamics is not None,
-        offers_cost=known.cost is not None,
-        free_ends=system.free_ends,
-        installed=system.noisy_sensors
-        or not (config.has_ideal_actuators and config.clock.announced),
-        announced=system.config.clock.announced,
-        held_controls=system.held_controls,
-        first_action=system.first_action,
-        action_rates=system.action_rates,
-        final_constraints=system.final_constraints,
-        sensor_noise=system.sensor_noise,
-    )
 
 
 def draw_scenarios(system: System, count: int, rng: np.random.Generator) -> Scenarios:
@@ -82,7 +30,7 @@ class Episodes:
         self.system, self.count, self.rng = system, count, rng
         # For training. Draws are as in `draw_places`, and rates are left to the policy, since it
         # alone knows the last action of an episode that is carried on.
-        self.harsh = False
+        self.training = False
         self.actuators: Actuators | None = None
         self.first_places: np.ndarray | None = None  # of their delays and gains, as they began
         self.delivery: Delivery | None = None  # of the last interval
@@ -95,11 +43,11 @@ class Episodes:
         self.physics, self._intervals = scenarios.physics.copy(), scenarios.intervals.copy()
         self._go_to(np.zeros(self.count, dtype=np.int64))
         system, places = self.system, scenarios.actuators
-        limited = system.action_rates and not self.harsh
+        limited = system.action_rates and not self.training
         self._limiter = RateLimiter(system, self.count) if limited else None
         if not system.config.has_ideal_actuators:
             if places is None:
-                places = draw_places(system, self.count, self.rng, self.harsh)
+                places = draw_places(system, self.count, self.rng, self.training)
             self.actuators, self.first_places = Actuators(system, places), places
 
     def reset(self, which: np.ndarray | None = None) -> None:
@@ -115,7 +63,9 @@ class Episodes:
         )
         self._go_to(np.where(which, 0, self.step_index))
         if self.actuators:
-            self.actuators.reset(which, draw_places(self.system, len(fresh), self.rng, self.harsh))
+            self.actuators.reset(
+                which, draw_places(self.system, len(fresh), self.rng, self.training)
+            )
 
     def _go_to(self, step_index: np.ndarray) -> None:
         self.step_index = step_index

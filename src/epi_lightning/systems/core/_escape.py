@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._system import Record, System
 

@@ -5,13 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from epi_lightning._spec import Scenarios
-from epi_lightning.systems.core._episodes import (
-    Controller,
-    constraint_names,
-    draw_scenarios,
-    record_episodes,
-)
+from epi_lightning._problem import Scenarios
+from epi_lightning.systems.core._description import constraint_names
+from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes
 from epi_lightning.systems.core._system import Record, System
 
 # Random streams. The stream's number enters the seed, so no seed makes two of them meet.

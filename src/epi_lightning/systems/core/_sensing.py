@@ -4,18 +4,18 @@ import numpy as np
 import torch
 
 from epi_lightning._errors import EpiError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.systems.core._system import System
 
 _EXACT = 1e-3  # the error, in deviations, up to which an affine map counts as exact
 _MOST_TERMS = 3
 
 
-def observation_sizes(task: TaskSpec) -> tuple[int, ...]:
+def observation_sizes(task: Problem) -> tuple[int, ...]:
     return task.observation_sizes or (task.observation_dim,) * task.agents
 
 
-def observed_columns(task: TaskSpec, agents: list[int]) -> list[int]:
+def observed_columns(task: Problem, agents: list[int]) -> list[int]:
     """Where the observations of `agents` lie in a flat [agents, obs_dim], without padding."""
     sizes, width = observation_sizes(task), task.observation_dim
     return [agent * width + index for agent in agents for index in range(sizes[agent])]
@@ -52,7 +52,7 @@ def state_from_observation(
     return _affine_fit(seen[:, columns], probes)
 
 
-def observation_names(system: System, task: TaskSpec) -> tuple[str, ...]:
+def observation_names(system: System, task: Problem) -> tuple[str, ...]:
     """Each entry of a flat [agents, obs_dim] in terms of the states; "" if it is no short sum."""
     if task.observation_names:
         return task.observation_names

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import KnownTerms, TaskSpec, TeamSpec
+from epi_lightning._problem import KnownTerms, Problem, TeamSpec
 from epi_lightning.config.schema._tasks import TaskConfig
 
 
@@ -61,7 +61,7 @@ class Record:
 
 
 def merged(constraint: np.ndarray, count: int) -> np.ndarray:
-    """c [..., constraints] as the `count` of a `TaskSpec`: like agents share theirs."""
+    """c [..., constraints] as the `count` of a `Problem`: like agents share theirs."""
     return constraint.reshape(*constraint.shape[:-1], count, -1).max(-1)
 
 
@@ -84,7 +84,7 @@ class System(ABC):
     ends_at_decisions: bool = False  # an early end is judged by the state there alone
     time_column: int | None = None  # of physics, if an observation can depend on it
     team: TeamSpec | None = None  # where the agents are alike, and each has one constraint
-    # As in `TaskSpec`. Where one is empty, `task_spec` fills it.
+    # As in `Problem`. Where one is empty, `problem_of` fills it.
     constraint_names: tuple[str, ...] = ()
     state_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
@@ -178,7 +178,7 @@ class System(ABC):
     def known_terms(self) -> KnownTerms:
         return KnownTerms(self.observe, self.own_constraint, constraint=self.constraint)
 
-    def as_learned(self, whole: TaskSpec) -> TaskSpec:
+    def as_learned(self, whole: Problem) -> Problem:
         """What a learner sees of the task: all of it, unless its agents are alike."""
         return whole
 

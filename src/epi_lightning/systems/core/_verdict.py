@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._errors import EpiError
-from epi_lightning.systems.core._episodes import state_names
+from epi_lightning.systems.core._description import state_names
 from epi_lightning.systems.core._escape import TRIED, can_be_kept
 from epi_lightning.systems.core._metrics import by_constraint, rate_interval
 from epi_lightning.systems.core._system import Record, System

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from epi_lightning._errors import ConfigError, EpiError
-from epi_lightning._spec import KnownTerms
+from epi_lightning._problem import KnownTerms
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import Outcome, Record, System

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._errors import ConfigError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.config.schema._tasks import UserTaskConfig
 from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.fmu._equations import FMUEquations
@@ -90,7 +90,7 @@ class FMU(ODE):
     def _output_labels(self) -> list[str]:
         return [it.label for it in self.wiring.outputs.values()]
 
-    def as_learned(self, whole: TaskSpec) -> TaskSpec:
+    def as_learned(self, whole: Problem) -> Problem:
         labels = [*self._output_labels, ""]
         return replace(whole, observation_names=tuple(labels[it] for it in self._views.flat))
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import Slopes
+from epi_lightning._problem import Slopes
 from epi_lightning.systems.graph._operations import nonzeros
 from epi_lightning.systems.graph._tape import Tape
 

@@ -6,7 +6,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
-from epi_lightning.systems.core._episodes import Episodes, whole_spec
+from epi_lightning.systems.core._description import whole_problem
+from epi_lightning.systems.core._episodes import Episodes
 from epi_lightning.systems.core._system import System
 
 
@@ -23,7 +24,7 @@ class ParallelTask(ParallelEnv):
     render_mode = None
 
     def __init__(self, system: System) -> None:
-        self._task = task = whole_spec(system)
+        self._task = task = whole_problem(system)
         self._episodes = Episodes(system, 1, np.random.default_rng())
         self.possible_agents = [f"agent_{index}" for index in range(task.agents)]
         self.agents: list[str] = []

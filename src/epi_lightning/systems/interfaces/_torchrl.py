@@ -9,7 +9,8 @@ from torch import Tensor
 from torchrl.data import Bounded, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
-from epi_lightning.systems.core._episodes import Episodes, whole_spec
+from epi_lightning.systems.core._description import whole_problem
+from epi_lightning.systems.core._episodes import Episodes
 from epi_lightning.systems.core._system import Outcome, System
 
 
@@ -32,7 +33,7 @@ class ContinuousTimeEnv(EnvBase):
     def __init__(self, system: System, episodes: int, seed: int = 0) -> None:
         super().__init__(batch_size=torch.Size([episodes]))
         self.episodes = Episodes(system, episodes, np.random.default_rng(seed))
-        self.task = task = whole_spec(system)
+        self.task = task = whole_problem(system)
         self._copies = task.agents if task.constraints == 1 else 1
 
         def real(*shape: int) -> Unbounded:

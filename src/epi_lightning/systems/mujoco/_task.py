@@ -15,7 +15,7 @@ from mujoco.batch import MODEL_FIELDS
 from torch import Tensor
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning._spec import KnownTerms
+from epi_lightning._problem import KnownTerms
 from epi_lightning.config.plugins._classes import import_class
 from epi_lightning.config.schema._tasks import UserTaskConfig
 from epi_lightning.systems.core._system import Outcome

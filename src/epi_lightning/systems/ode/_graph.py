@@ -9,7 +9,7 @@ import torch
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import runge_kutta_step
-from epi_lightning._spec import KnownTerms
+from epi_lightning._problem import KnownTerms
 from epi_lightning.systems.graph._integrator import GraphIntegrator
 from epi_lightning.systems.graph._terms import Term
 from epi_lightning.systems.graph._trace import Untraceable, trace

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._spec import KnownTerms
+from epi_lightning._problem import KnownTerms
 from epi_lightning.config.schema._tasks import UserTaskConfig
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import Outcome

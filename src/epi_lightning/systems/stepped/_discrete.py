@@ -10,7 +10,7 @@ from torch import Tensor
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import LARGEST
-from epi_lightning._spec import KnownTerms, Slopes, TaskSpec
+from epi_lightning._problem import KnownTerms, Problem, Slopes
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.ode._equations import Equations
@@ -60,7 +60,7 @@ class Discrete(Stepped):
     def _timeline(self) -> Timeline:
         return Timeline(self.config.clock)
 
-    def as_learned(self, whole: TaskSpec) -> TaskSpec:
+    def as_learned(self, whole: Problem) -> Problem:
         return replace(whole, discrete=True)
 
     def _find_known_terms(self, rng: np.random.Generator) -> KnownTerms:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import runge_kutta_step
-from epi_lightning._spec import KnownTerms, TeamSpec
+from epi_lightning._problem import KnownTerms, TeamSpec
 from epi_lightning.config.schema._teams import UserTeamConfig
 from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._system import Outcome

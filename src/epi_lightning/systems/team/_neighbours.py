@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import cKDTree
 
-from epi_lightning._spec import EMPTY_SLOT
+from epi_lightning._problem import EMPTY_SLOT
 
 _CANDIDATES, _ROUNDS = 8, 400  # for one body's place: drawn at once, and how often
 

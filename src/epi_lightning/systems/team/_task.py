@@ -14,7 +14,7 @@ from torch import Tensor
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import peak_fraction
-from epi_lightning._spec import EMPTY_SLOT, KnownTerms, TaskSpec, TeamSpec
+from epi_lightning._problem import EMPTY_SLOT, KnownTerms, Problem, TeamSpec
 from epi_lightning.config._validate import MAX_STEPS
 from epi_lightning.config.schema._teams import TeamConfig, clock_lasting
 from epi_lightning.systems.core._clocks import mean_interval
@@ -238,7 +238,7 @@ class Team(System):
         flat = bodies.reshape(-1, bodies.shape[-1])
         return self._of_agents(self._overlaps(flat[own], flat[other]), own, bodies)
 
-    def as_learned(self, whole: TaskSpec) -> TaskSpec:
+    def as_learned(self, whole: Problem) -> Problem:
         team, (names, low, high) = self.team, zip(*self.one_agents_controls, strict=True)
         slots = [f"slot{i}.{name}" for i in range(team.slots) for name in self.body_names]
         return replace(

@@ -12,7 +12,7 @@ from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.epi._algorithm import EPI
 from epi_lightning.networks._known_dynamics import KnownDynamics
-from epi_lightning.planning._problem import Problem
+from epi_lightning.planning._problem import ControlProblem
 from epi_lightning.planning._scout import scout
 
 _OCCASIONS = (0.28, 0.55)  # shares of the run
@@ -57,7 +57,7 @@ def _own_find(algorithm: EPI, rollout: Rollout) -> tuple[float, dict[str, Tensor
     if (missed > _MOST_CHANCE * (reached - state).abs().mean(0)).any():
         return None
     assert known.cost is not None and known.constraint is not None
-    problem = Problem(
+    problem = ControlProblem(
         dynamics,
         known.cost,
         known.constraint,

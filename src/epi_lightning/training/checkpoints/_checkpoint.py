@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import CheckpointError
-from epi_lightning._spec import TaskSpec
+from epi_lightning._problem import Problem
 from epi_lightning.algorithms._registry import algorithm_class, built_in_class
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._stored import StoredRun
@@ -105,14 +105,14 @@ class Checkpoint(StoredRun):
                 return algorithm
         return Algorithm._without_task(self)
 
-    def task_differences(self, task: TaskSpec) -> list[str]:
+    def task_differences(self, task: Problem) -> list[str]:
         return [
             f"{words} {getattr(self.task, name)} in the checkpoint and {getattr(task, name)} here"
             for name, words in _TASK_WORDS.items()
             if getattr(self.task, name) != getattr(task, name)
         ]
 
-    def require_fit(self, config: RunConfig, task: TaskSpec, keys: tuple[str, ...]) -> None:
+    def require_fit(self, config: RunConfig, task: Problem, keys: tuple[str, ...]) -> None:
         """The task's sizes, and the settings of `keys`, must be the checkpoint's."""
         changed = self.changed_settings(config)
         named = [

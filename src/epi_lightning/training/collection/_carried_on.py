@@ -5,7 +5,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 
 _SHARE = 0.25  # of a batch. Under half, so that the median episode, which sets the units, is new.
 _MEAN_LIFE = 8  # batches

@@ -9,7 +9,7 @@ from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 from torchrl.collectors import Collector
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Delivery
 from epi_lightning.systems.core._episodes import Episodes, draw_scenarios
 from epi_lightning.systems.core._system import Outcome

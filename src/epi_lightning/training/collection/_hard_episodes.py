@@ -7,7 +7,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Actuators
 from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
 from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes

@@ -9,7 +9,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.networks._policy import Policy
@@ -75,7 +75,7 @@ class Rollouts:
         self._hard = HardEpisodes(share, self._env.episodes.system, kept) if share else None
         self._carried = CarriedOn(kept) if system.config.clock.endless else None
         self._may_cut_short = system.may_run_away and not self._carried
-        self._env.episodes.harsh = True
+        self._env.episodes.training = True
 
     def __len__(self) -> int:
         return len(self._iterations)

@@ -6,7 +6,7 @@ import torch
 from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 
-from epi_lightning._spec import EMPTY_SLOT
+from epi_lightning._problem import EMPTY_SLOT
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.team._task import Team
 from epi_lightning.training.collection._rollouts import Rollouts

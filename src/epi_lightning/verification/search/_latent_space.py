@@ -5,7 +5,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import Controller

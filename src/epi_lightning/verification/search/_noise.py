@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from torch import Tensor
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._episodes import Controller, for_one_episode, record_episodes
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, Turn

@@ -11,12 +11,12 @@ from torch import nn
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._files import read_json
-from epi_lightning._spec import Scenarios, TaskSpec
+from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides
 from epi_lightning.config.plugins._classes import is_plugin
 from epi_lightning.systems.core._actuators import delays_and_gains
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training._evaluate import open_run, run_episodes
@@ -100,7 +100,7 @@ def actuators_of(episode: Episode, system: System) -> dict[str, Any]:
     return {"delay": float(delay), "actuator_gain": gains[used].tolist()}
 
 
-def outcome(record: Record, task: TaskSpec, scales: np.ndarray) -> dict[str, Any]:
+def outcome(record: Record, task: Problem, scales: np.ndarray) -> dict[str, Any]:
     """Of a lone episode: the constraint that came nearest or went furthest, how far, and when."""
     names = task.constraint_names
     extremes = Extremes.of(record, len(names))
@@ -174,7 +174,7 @@ def _replay(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
         system.close()
         changes = contents["overrides"] | task_changes(checkpoint, checkpoint.config(overrides))
         system = build_system(checkpoint.config(changes).task)
-        checkpoint.refuse(checkpoint.task_differences(task_spec(system)))
+        checkpoint.refuse(checkpoint.task_differences(problem_of(system)))
     width = system.start(1, np.random.default_rng(0)).shape[1]
     if len(episode.start) != width:
         raise ConfigError(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaincinv
 from tqdm import tqdm
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
 from epi_lightning.verification.trials._evidence import Evidence
 from epi_lightning.verification.trials._finer import episodes_to_check

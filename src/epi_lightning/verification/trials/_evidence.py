@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._system import Record, merged
 from epi_lightning.verification.trials._independence import BATCHES
 from epi_lightning.verification.trials._trials import Extremes

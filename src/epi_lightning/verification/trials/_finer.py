@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epi_lightning._spec import Scenarios
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import extended
 from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._episodes import record_episodes

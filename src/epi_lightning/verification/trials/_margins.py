@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from epi_lightning._errors import EpiError
-from epi_lightning._spec import Scenarios, TeamSpec
+from epi_lightning._problem import Scenarios, TeamSpec
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import (
     Controller,

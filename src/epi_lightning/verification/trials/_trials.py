@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._load import Overrides, flatten
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.systems.core._episodes import task_spec
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.systems.external._generators import own_generators, seeded
 from epi_lightning.tasks._registry import build_system
@@ -115,7 +115,7 @@ class Subject:
             system.close()
             system = build_system(config.task, threads=1)
         self.system = system
-        self.task = task_spec(self.system)
+        self.task = problem_of(self.system)
         if self.task.action_rates != checkpoint.task.action_rates:
             self.warnings.append(
                 "the policy keeps the control_rate_bounds that it was trained with. These differ, "
@@ -133,7 +133,7 @@ class Subject:
 
     def changed(self, values: dict[str, Any]) -> System:
         system = build_system(self.checkpoint.config(self.changes | values).task, threads=1)
-        if differences := self.checkpoint.task_differences(task_spec(system)):
+        if differences := self.checkpoint.task_differences(problem_of(system)):
             raise ConfigError("; ".join(differences))
         return system
 

@@ -12,7 +12,7 @@ EMPTY_SLOT = -1  # in place of a body's index
 
 @dataclass(frozen=True)
 class TeamSpec:
-    """Of a team of like agents, whose `TaskSpec` is one agent's, whatever the team's size.
+    """Of a team of like agents, whose `Problem` is one agent's, whatever the team's size.
 
     Its state is its own body and then the body in each slot. A body begins with its position.
     Its observation ends in the slots: a positive mark, the offset to the body, and anything else.
@@ -27,7 +27,7 @@ class TeamSpec:
 
 
 @dataclass(frozen=True)
-class TaskSpec:
+class Problem:
     """Sizes, names and time scale. Stored in checkpoints, so a policy loads without its task.
 
     Checkpoints of format 1 end at `differentiable_constraint`, and get the later defaults.
