@@ -1,13 +1,15 @@
-"""All that an algorithm may know of a task."""
+"""The one description of a problem, and the functions of it that an algorithm may call."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 EMPTY_SLOT = -1  # in place of a body's index
+
+Kind = Literal["built-in", "ode", "discrete", "fmu", "mujoco", "environment", "team"]
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,10 @@ class TeamSpec:
 
 @dataclass(frozen=True)
 class Problem:
-    """Sizes, names and time scale. Stored in checkpoints, so a policy loads without its task.
+    """The facts of a problem, which `problem_of` reads from its built system.
 
+    The recipe, the learner and every verb take them from here. Checkpoints store them, so that a
+    policy loads without its task.
     Checkpoints of format 1 end at `differentiable_constraint`, and get the later defaults.
     """
 
@@ -64,6 +68,10 @@ class Problem:
     action_rates: tuple[float, ...] = ()  # each one's fastest fall and rise, in a second
     final_constraints: int = 0  # the last of the constraints, which hold only where episodes end
     sensor_noise: tuple[tuple[str, float], ...] = ()  # each noisy state's name and deviation
+    kind: Kind | None = None  # checkpoints before format 4 do not say
+    disturbed: bool = False  # by declared disturbances, or by `task.noise`
+    endless: bool = False
+    runs_away: bool = True  # unless damping is known to bound its speed under any control
 
     @property
     def agents(self) -> int:

@@ -57,4 +57,8 @@ def whole_problem(system: System) -> Problem:
         action_rates=system.action_rates,
         final_constraints=system.final_constraints,
         sensor_noise=system.sensor_noise,
+        kind=system.kind,
+        disturbed=system.disturbed or config.noise.variance > 0,
+        endless=config.clock.endless,
+        runs_away=system.may_run_away,
     )

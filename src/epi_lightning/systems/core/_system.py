@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._problem import KnownTerms, Problem, TeamSpec
+from epi_lightning._problem import Kind, KnownTerms, Problem, TeamSpec
 from epi_lightning.config.schema._tasks import TaskConfig
 
 
@@ -69,6 +69,7 @@ class System(ABC):
     """A stateless, batched simulator: `physics` holds all that an episode remembers."""
 
     config: TaskConfig
+    kind: Kind = "built-in"
     action_sizes: tuple[int, ...]
     constraints: int = 1
     score_scale: float = 1.0
@@ -77,7 +78,9 @@ class System(ABC):
     finite_horizon: bool = False  # whether there is a `final_cost`
     drawing: str = "panels"  # the kind of picture that shows it, of `rendering/pictures`
     noisy_sensors: bool = False
-    warnings: tuple[str, ...] = ()  # for `check` to pass on
+    disturbed: bool = False  # whether it declares disturbances
+    declares_initial_control: bool = False  # which `first_action` then holds
+    warnings: tuple[str, ...] = ()  # advice, for `check` to pass on
     training_steps: int | None = None  # where training cuts an episode short
     tick: float | None = None  # intervals are exact only as whole multiples of this
     seeded_starts: bool = False  # a start is a seed: it may be replayed, but not perturbed
@@ -147,6 +150,21 @@ class System(ABC):
     def noisy_columns(self) -> slice:
         """The part of `physics` that process noise disturbs."""
         return slice(None)
+
+    @property
+    def unresolved(self) -> tuple[str, ...]:
+        """What the simulator cannot follow, with the remedy. Any of it withholds a certificate."""
+        return ()
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the simulator supposes where the problem is silent. A certificate states these."""
+        if self.config.delay_range[1] and not self.declares_initial_control:
+            return (
+                "No initial_control is declared, so the first control acts from the start, "
+                "without its delay.",
+            )
+        return ()
 
     @property
     def takes_whole_steps(self) -> bool:
