@@ -27,6 +27,7 @@ _TRIAL_DECISIONS = 3
 
 
 class FMU(ODE):
+    kind = "fmu"
     equations: FMUEquations
     equations_class: type[FMUEquations]
     graph = "an FMU is compiled code"

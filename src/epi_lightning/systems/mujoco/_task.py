@@ -43,6 +43,7 @@ def _rebuild(config: UserTaskConfig, threads: int) -> "MJCF":
 
 
 class MJCF(UserSystem):
+    kind = "mujoco"
     drawing = "mujoco"
     time_column = 0
 

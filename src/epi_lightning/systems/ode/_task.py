@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._problem import KnownTerms
+from epi_lightning._problem import Kind, KnownTerms
 from epi_lightning.config.schema._tasks import UserTaskConfig
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import Outcome
@@ -39,8 +39,8 @@ _KEPT_ROWS = 256  # of the survey, on which gradients and the graph are tested
 class ODE(UserSystem):
     """It runs the user's own code. Only `for_training` and `for_validation` run the graph."""
 
+    kind: Kind = "ode"
     ends_at_decisions = True
-
     integrated = True  # whether it has a `simulator`
 
     def __init__(self, config: UserTaskConfig, user: ODESystem) -> None:
@@ -73,7 +73,9 @@ class ODE(UserSystem):
             self.action_rates = tuple(
                 (controls.rates / controls.half_range[:, None]).ravel().tolist()
             )
-        if self.action_rates or self.equations.takes("u_prev"):
+        self.disturbed = bool(layout.disturbance.any())
+        self.declares_initial_control = self.declared("initial_control") is not None
+        if self.declares_initial_control or self.action_rates or self.equations.takes("u_prev"):
             self.first_action = tuple(
                 ((controls.first - controls.centre) / controls.half_range).tolist()
             )

@@ -42,6 +42,7 @@ class _StepEquations(Equations):
 class Discrete(Stepped):
     """Its equations' "f" is the next state. Learners are given the step's mean rate."""
 
+    kind = "discrete"
     tick: float
     graph = "a discrete-time model is not traced"
 

@@ -32,6 +32,7 @@ def length(offset: Tensor) -> Tensor:
 
 
 class Team(System):
+    kind = "team"
     drawing = "team"
     config: TeamConfig
     team: TeamSpec
