@@ -16,6 +16,9 @@ from epi_lightning._problem import Problem
 from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy
 
 TIME_CONSTANTS = (1.5, 5.0, 15.0)  # mean intervals. Stored policies depend on them.
+# A reading this many deviations from what is remembered of it is a fault, or the end of one. By
+# Chebyshev's inequality, at most one reading in 2,500 lay so far from the mean in training.
+WILD = 50.0
 _UNBOUNDED = 1e20  # a rate that no interval is short enough to feel
 _INSTANT = 1e-30  # the time constant of the last value, in mean intervals
 
@@ -60,6 +63,13 @@ class RememberingPolicy(Policy):
         rates[self.used > 0] = (given * task.mean_dt).clamp(-_UNBOUNDED, _UNBOUNDED).float()
         self.register_buffer("first_action", first)
         self.register_buffer("most_change", rates)
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any
+    ) -> None:
+        """The rates and the first action are this task's, wherever the weights come from."""
+        own = {prefix + name: getattr(self, name) for name in ("first_action", "most_change")}
+        super()._load_from_state_dict(state_dict | own, prefix, *rest)
 
     def blank_memory(self, batch: int) -> Tensor:
         return self.used.new_zeros(batch, len(self.used), self.memory_size)
@@ -108,15 +118,30 @@ class RememberingPolicy(Policy):
         signals, averages = recalled.seen[..., : self.filtered], recalled.past[:, :, 1:].flatten(2)
         return torch.cat([given, signals, action, averages], -1)
 
+    def _without_glitches(self, observation: Tensor, memory: Tensor) -> Tensor:
+        """A signal that leaps starts afresh, so no reading can wind its averages up."""
+        past, now = memory[..., 1:].unflatten(-1, self.past_shape), observation[:, :, None]
+        signals, actions = past[..., : self.filtered], past[..., self.filtered :]
+        reach = WILD * self.normaliser.std[:, None, : self.filtered]
+        calm = ((signals - now).abs() <= reach).all(2, keepdim=True)
+        past = torch.cat([signals.where(calm, now), actions], -1)
+        return torch.cat([memory[..., :1], past.flatten(2)], -1)
+
     def forward(self, observation: Tensor, dt: Tensor, memory: Tensor | None = None) -> Any:
         if memory is None:
             raise EpiError(
                 "this policy has a memory. Call `action, memory = policy.step(obs, dt, memory)`, "
                 "with memory=None at the start of an episode."
             )
-        recalled = self.recall(observation, dt, memory)
+        trusted = self._without_glitches(observation, memory) if self.filtered else memory
+        recalled = self.recall(observation, dt, trusted)
         action = self.allowed(self.mean(self.features(recalled.seen, dt)), recalled)
-        return action, self.remember(recalled, dt, action)
+        later = self.remember(recalled, dt, action)
+        # As in C, a decision is made whole or not at all: else a rate could start from an action
+        # that was never applied.
+        sound = self.sound(observation, dt) & later.isfinite().all(-1, keepdim=True)
+        sound = sound.all(1, keepdim=True)
+        return action.where(sound, torch.nan), later.where(sound, memory)
 
     def step(self, obs: Tensor, dt: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor]:
         return self(obs, dt, self.blank_memory(len(obs)) if memory is None else memory)

@@ -52,9 +52,21 @@ class Policy(nn.Module):
         """The action before it is clipped."""
         return self.network.each(features) * self.used
 
+    def act(self, features: Tensor) -> Tensor:
+        return self.mean(features).clamp(-1.0, 1.0)
+
+    def sound(self, observation: Tensor, dt: Tensor) -> Tensor:
+        """[batch, agents, 1]: whether the inputs are finite, and `dt` is not negative."""
+        timed = interval_feature(dt, self.mean_dt).isfinite().reshape(-1, 1, 1)
+        return observation.isfinite().all(-1, keepdim=True) & timed
+
     def forward(self, observation: Tensor, dt: Tensor) -> Tensor:
-        """obs [batch, agents, obs_dim] and dt [batch] to actions [batch, agents, action_dim]."""
-        return self.mean(self.features(observation, dt)).clamp(-1.0, 1.0)
+        """obs [batch, agents, obs_dim] and dt [batch] to actions [batch, agents, action_dim].
+
+        An agent whose inputs are not sound gets NaN.
+        """
+        action = self.act(self.features(observation, dt))
+        return action.where(self.sound(observation, dt), torch.nan)
 
     def blank_memory(self, batch: int) -> Tensor:
         return self.used.new_zeros(batch, len(self.used), 0)
@@ -68,6 +80,5 @@ class Policy(nn.Module):
 class SquashedPolicy(Policy):
     """Bounded by tanh. Outputs past the first `action_dim` are the algorithm's own."""
 
-    def forward(self, observation: Tensor, dt: Tensor) -> Tensor:
-        output = self.network.each(self.features(observation, dt))
-        return output[..., : self.used.shape[-1]].tanh() * self.used
+    def act(self, features: Tensor) -> Tensor:
+        return self.network.each(features)[..., : self.used.shape[-1]].tanh() * self.used

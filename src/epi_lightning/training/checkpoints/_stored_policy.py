@@ -1,15 +1,17 @@
-"""The policy of a user's algorithm, rebuilt from a checkpoint's data alone."""
+"""A policy and the ranges of its inputs, from a checkpoint's data alone."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from epi_lightning._errors import CheckpointError
 from epi_lightning.algorithms.core._stored import StoredRun
 from epi_lightning.formats._checkpoints import OWN_POLICY, policy_description
 from epi_lightning.networks._budget_policy import BudgetPolicy
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
+from epi_lightning.networks._ranges import Ranges
 from epi_lightning.networks._slots import TeamPolicy
 
 _KINDS = {
@@ -66,3 +68,20 @@ def stored_policy(stored: StoredRun) -> Policy | None:
         return None
     policy.load_state_dict(weights)
     return policy.eval()
+
+
+def stored_ranges(stored: StoredRun) -> Ranges | None:
+    ranges = stored.contents.get("ranges")
+    return Ranges(**ranges) if ranges else None
+
+
+def in_range(ranges: Ranges | None, obs: Any, dt: Any) -> Tensor:
+    """[batch]: whether `obs` and `dt` lie within the ranges that training visited."""
+    if ranges is None:
+        raise CheckpointError(
+            "this checkpoint holds no ranges: it is from release 0.3 or earlier, or has weights "
+            "alone. Train it further, or use export --monitor, which measures them."
+        )
+    return ranges.hold(
+        *(torch.as_tensor(it, dtype=torch.float32, device="cpu") for it in (obs, dt))
+    )
