@@ -1,12 +1,8 @@
-"""A result of `verify`: its stored form, and its words and tables for the terminal and reports."""
+"""A result of `verify`: its words and tables for the terminal and reports."""
 
 from typing import Any
 
-FOLDER = "verification"
-FORMAT = "epi_lightning.verification"
-# 1 has no `withheld`, `episode_seconds`, `never_varied`, `finer`, `installation` or `advice`.
-VERSION = 2
-
+RISK = 1e-3  # that is asked for by default
 _NAMED_GAINS = 8
 
 Verification = dict[str, Any]
@@ -23,7 +19,7 @@ def certificate_sentences(result: Verification) -> list[str]:
     digits = next(
         (n for n in range(3, 9) if float(f"{result['risk_bound']:.{n}g}") != result["risk"]), 3
     )
-    withheld = result.get("withheld", [])
+    withheld = result["withheld"]
     bound = (
         f"With {100 * result['confidence']:.10g}% confidence the chance of a violation is at most "
         f"{result['risk_bound']:.{digits}g}; {result['risk']:g} was asked for."
@@ -35,7 +31,7 @@ def certificate_sentences(result: Verification) -> list[str]:
         *withheld,
         result["covers"],
     ]
-    if (finer := result.get("finer")) and not finer["disagreements"]:
+    if (finer := result["finer"]) and not finer["disagreements"]:
         sentences.append(
             f"Much finer steps and samples found no new violation in {finer['episodes']:,} of them."
         )
@@ -46,6 +42,25 @@ def certificate_sentences(result: Verification) -> list[str]:
     if count < result["episodes_needed"]:
         sentences.append(f"That risk needs at least {result['episodes_needed']:,} episodes.")
     return sentences + [it for it in result["caveats"] if it not in withheld]
+
+
+def in_brief(result: Verification) -> str:
+    changes = " ".join(f"{key}={value}" for key, value in result["overrides"].items())
+    return f"On another plant, with {changes}: {certificate_sentences(result)[0]}"
+
+
+def lasting_reasons(results: list[Verification], episodes: int) -> list[str]:
+    """Why `results` were withheld, where a test of so many `episodes` may merely miss that."""
+    return [
+        reason
+        for result in results
+        if result["episodes"] >= episodes or (result["finer"] or {}).get("disagreements")
+        for reason in result["withheld"]
+    ]
+
+
+def search_violated(result: Verification) -> bool:
+    return bool(result["worst_case"] and result["worst_case"]["violated"])
 
 
 def worst_case_sentences(result: Verification) -> list[str]:
@@ -61,7 +76,7 @@ def worst_case_sentences(result: Verification) -> list[str]:
     sentences = [f"The worst of {worst['episodes']:,} episodes in a separate search {what}."]
     drawn = []
     for key, words in (("delay", "a delay of {} s"), ("actuator_gain", "gains of {}")):
-        if len(set(result.get("installation", {}).get(key, ()))) > 1:
+        if len(set(result["installation"].get(key, ()))) > 1:
             values = [worst[key]] if key == "delay" else worst[key]
             some = [f"{it:.4g}" for it in values[:_NAMED_GAINS]]
             drawn.append(words.format(", ".join(some + ["..."] * (len(values) > _NAMED_GAINS))))
@@ -98,7 +113,7 @@ def margin_label(margin: dict[str, Any]) -> str:
 
 
 def margin_sentences(result: Verification) -> list[str]:
-    return [margin["advice"] for margin in result["margins"] if margin.get("advice")]
+    return [margin["advice"] for margin in result["margins"] if margin["advice"]]
 
 
 def margin_rows(result: Verification) -> list[dict[str, str]]:

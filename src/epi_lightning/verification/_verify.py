@@ -2,22 +2,22 @@
 
 import hashlib
 import json
-import logging
 import numbers
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from epi_lightning._errors import ConfigError, EpiError
-from epi_lightning._files import write_json
+from epi_lightning._errors import ConfigError
 from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
+from epi_lightning.formats._verifications import FORMAT, VERSION
 from epi_lightning.training._evaluate import require_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._advice import with_advice
 from epi_lightning.verification._judgement import judge
-from epi_lightning.verification._result import FOLDER, FORMAT, VERSION
+from epi_lightning.verification._result import RISK
+from epi_lightning.verification._stored import FOLDER, save, tested
 from epi_lightning.verification._team_budget import TeamBudget
 from epi_lightning.verification.search import _worst_case as worst_case
 from epi_lightning.verification.search._subsets import FEWEST_EPISODES, Search
@@ -28,8 +28,6 @@ from epi_lightning.verification.trials._margins import measure_margins
 from epi_lightning.verification.trials._trials import Subject, fingerprint
 from epi_lightning.verification.trials._workers import Workers
 
-log = logging.getLogger("epi_lightning")
-
 _SEARCH = 40_000
 _COSTLY_SEARCH = 5_000  # with contacts, or an environment that steps one episode at a time
 _MOST_EPISODES = 10**12
@@ -39,7 +37,7 @@ def verify(
     checkpoint: str | Path,
     overrides: Overrides = (),
     *,
-    risk: float = 1e-3,
+    risk: float = RISK,
     confidence: float = 0.95,
     episodes: int | None = None,
     seed: int = 0,
@@ -102,11 +100,14 @@ def verify(
             "policy": fingerprint(subject.checkpoint),
             "overrides": subject.changes,
             "seed": seed,
+            "tested": tested(subject),
+            "clauses": {},
+            "attempt": seed,
         }
-        result["worst_case"] = _worst_case(workers, search, seed, path) if search else None
+        result["worst_case"], worst = _worst_case(workers, search, seed) if search else (None, None)
         measured = measure_margins(workers, planned, seed) if margins else []
         result["margins"] = [with_advice(margin, subject) for margin in measured]
-    return result | {"file": _save(path, result)}
+    return save(path, result, worst)
 
 
 def _count(name: str, value: Any, least: int) -> int:
@@ -119,7 +120,7 @@ def _count(name: str, value: Any, least: int) -> int:
 def _result_path(subject: Subject, output: str | Path | None) -> Path:
     """Each checkpoint has a file of its own, and another for each changed task."""
     checkpoint = subject.checkpoint.path
-    home = checkpoint.parents[checkpoint.parent.name == "checkpoints"] / FOLDER
+    home = subject.checkpoint.home / FOLDER
     changes = json.dumps(subject.changes, sort_keys=True).encode()
     suffix = f"-{hashlib.sha256(changes).hexdigest()[:6]}" * bool(subject.changes)
     folder = home if output is None else Path(output).expanduser()
@@ -128,17 +129,7 @@ def _result_path(subject: Subject, output: str | Path | None) -> Path:
     return folder / f"{checkpoint.stem}{suffix}.json"
 
 
-def _save(path: Path, contents: dict[str, Any]) -> str | None:
-    """A folder that cannot be written must not cost the user the result."""
-    try:
-        write_json(path, contents)
-    except EpiError as error:
-        log.warning("%s. Name another folder with --output.", error)
-        return None
-    return str(path)
-
-
-def _worst_case(workers: Workers[Subject], budget: int, seed: int, path: Path) -> dict[str, Any]:
+def _worst_case(workers: Workers[Subject], budget: int, seed: int) -> tuple[dict[str, Any], ...]:
     """Its figures are those of the saved episode run alone, as a replay runs it."""
     subject, search = workers.shared, Search(workers, budget, seed)
     found = search.run()
@@ -147,5 +138,4 @@ def _worst_case(workers: Workers[Subject], budget: int, seed: int, path: Path) -
     outcome |= worst_case.actuators_of(search.worst, subject.system)
     policy = fingerprint(subject.checkpoint)
     contents = worst_case.as_file(search.worst, subject.system, record, policy, subject.changes)
-    saved = _save(path.with_name(f"{path.stem}-worst.json"), {"outcome": outcome} | contents)
-    return outcome | found | {"file": saved}
+    return outcome | found, {"outcome": outcome} | contents

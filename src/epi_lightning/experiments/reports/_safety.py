@@ -10,6 +10,7 @@ from epi_lightning._errors import EpiError
 from epi_lightning.experiments.reports import _html as html
 from epi_lightning.experiments.reports._figures import margin_curves
 from epi_lightning.experiments.runs._results import Result, Row, grouped, read_json
+from epi_lightning.formats._verifications import FORMAT, VERSION, upgraded_verification
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification import _result as words
 from epi_lightning.verification._result import Verification
@@ -93,7 +94,8 @@ def constraints_section(runs: list[Result]) -> Iterator[str]:
 
 
 def verifications(run: Result) -> dict[str, Verification]:
-    return stored_results(run, words.FOLDER, words.FORMAT, words.VERSION)
+    found = stored_results(run, "verification", FORMAT, VERSION)
+    return {name: upgraded_verification(it) for name, it in found.items()}
 
 
 def stored_results(run: Result, folder: str, kind: str, version: int) -> dict[str, Row]:

@@ -40,6 +40,11 @@ _TASK_WORDS = {
 
 class Checkpoint(StoredRun):
     @property
+    def home(self) -> Path:
+        """The folder of its run, or else its own."""
+        return self.path.parents[self.path.parent.name == "checkpoints"]
+
+    @property
     def task_is_code(self) -> bool:
         """Whether opening its task would import something that the checkpoint names."""
         return self.contents["config"]["task"]["name"] not in BUILT_IN_TASKS

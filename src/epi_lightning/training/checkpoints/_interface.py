@@ -1,0 +1,111 @@
+"""What a controller reads and gives, and whether a plant still agrees with that."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from epi_lightning._problem import Problem
+
+_DT = {True: "the coming interval", False: "the interval that has just ended"}
+_NUMBER = re.compile(r"(?<![\w\[.])(\d+\.?\d*(?:e[-+]?\d+)?)(?![\w\]])")
+
+
+def interface(task: Problem) -> dict[str, Any]:
+    """As plain data, in the controls' own units. What an old checkpoint lacks is None."""
+    outputs = []
+    for index in range(sum(task.action_sizes)):
+        low, high = (it[index] if it else None for it in (task.control_low, task.control_high))
+        rates = initial = None
+        if low is not None and high is not None:
+            half = (high - low) / 2
+            if task.action_rates:
+                pair = task.action_rates[2 * index : 2 * index + 2]
+                rates = [half * rate if math.isfinite(rate) else None for rate in pair]
+            if task.first_action:
+                initial = low + half * (task.first_action[index] + 1)
+        outputs.append(
+            {
+                "name": task.control_names[index] if task.control_names else None,
+                "bounds": None if low is None else [low, high],
+                "rate_bounds": rates if rates != [None, None] else None,
+                "initial": initial,
+            }
+        )
+    return {
+        "inputs": list(task.observation_names) or None,
+        "input_sizes": list(task.observation_sizes) or None,
+        "outputs": outputs,
+        "output_sizes": list(task.action_sizes),
+        "dt": _DT[task.announced],
+    }
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return f"({', '.join(map(_shown, value))})"
+    return "none" if value is None else repr(value) if isinstance(value, str) else f"{value:.9g}"
+
+
+def is_numbered(names: tuple[str, ...]) -> bool:
+    """Whether the user gave none. To give some later changes nothing."""
+    return all(re.fullmatch(r"[xu]\[\d+\]", name) for name in names)
+
+
+def interface_differences(trained: Problem, plant: Problem) -> Iterator[tuple[str, str, str]]:
+    """What differs, and its value in each. The two have the same sizes."""
+    if trained.announced != plant.announced:
+        yield "dt (task.clock.announced)", _DT[trained.announced], _DT[plant.announced]
+    if trained.observation_sizes not in ((), plant.observation_sizes):
+        sizes = map(str, (trained.observation_sizes, plant.observation_sizes))
+        yield "each agent's number of inputs", next(sizes), next(sizes)
+    pairs = zip(interface(trained)["outputs"], interface(plant)["outputs"], strict=True)
+    for index, (before, now) in enumerate(pairs):
+        compared = {
+            "name": not is_numbered(trained.control_names),
+            "bounds": before["bounds"] is not None,
+            "rate_bounds": True,
+            "initial": None not in (before["initial"], now["initial"]),
+        }
+        for key, words in _OUTPUT_WORDS.items():
+            if compared[key] and not _alike(before[key], now[key]):
+                yield f"{words} of control {index}", _shown(before[key]), _shown(now[key])
+
+
+_OUTPUT_WORDS = {
+    "name": "the name",
+    "bounds": "the range",
+    "rate_bounds": "the range of the rate",
+    "initial": "the initial value",
+}
+
+
+def _alike(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
+    if isinstance(one, list) and isinstance(other, list):
+        pairs = zip(one, other, strict=False)
+        return len(one) == len(other) and all(_alike(*pair, tolerance) for pair in pairs)
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=tolerance)
+    return bool(one == other)
+
+
+def input_differences(
+    trained: Problem, names: tuple[str, ...], edited: bool
+) -> Iterator[tuple[str, str, str]]:
+    """`names` are formulas in the states, or "" where there is none.
+
+    An override may move a set point or a scale in one. An edit of the source may not, since an
+    export would still give the old formula.
+    """
+
+    def terms(formula: str) -> list[Any]:
+        if edited:
+            return [float(it) if n % 2 else it for n, it in enumerate(_NUMBER.split(formula))]
+        states = trained.state_names
+        return [it for it in states if re.search(rf"(?<!\S){re.escape(it)}(?!\S)", formula)]
+
+    for index, (before, now) in enumerate(zip(trained.observation_names, names, strict=False)):
+        if before == now or not (terms(before) and before and (now or edited)):
+            continue
+        if not _alike(terms(before), terms(now), 1e-4):
+            yield f"input {index}", repr(before), repr(now) if now else "another function"
