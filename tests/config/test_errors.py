@@ -60,7 +60,7 @@ LOOPS = "".join(f"    a{i}: '" + f"${{.a{i + 1}}}" * 5 + "'\n" for i in range(12
         (TASK + "#" * 1_000_001, "larger than the limit"),
         ("a: " + "[" * 5000 + "]" * 5000, "nested deeper than the limit"),
         (BOMB, "limit of 100,000 values"),
-        ("a: &a [*a]\n", "no finished anchor"),
+        ("a: &a [*a]\n", "nested deeper than the limit"),
         ("task:\n  name: a:B\n  arguments:\n" + LOOPS, "references"),
         (TASK + "episodes: 1e12\n", "episodes=.* memory"),
         (TASK + "algorithm: {critic_hidden: [1e7, 1e7]}\n", "algorithm.critic_hidden.* memory"),

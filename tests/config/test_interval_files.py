@@ -1,9 +1,13 @@
+import random
+import re
 from pathlib import Path
 
 import pytest
 
 from epi_lightning import EpiError
+from epi_lightning.config.reading._columns import read_column
 from epi_lightning.config.reading._intervals import read_intervals
+from epi_lightning.config.reading._text import read_text
 
 
 def read(text):
@@ -16,7 +20,8 @@ def read(text):
     [
         'Rig report\n""\ninterval\n0.3\n1.5\n',
         "2024 log of rig v1.2,\n,\ndt,note\n0.3,2nd try\n1.5,\n",
-        "Logged over 3 days\n0.3\n1.5\n",
+        "Logged over 3 days\ndt\n0.3\n1.5\n",
+        "Measured on 2024-05-01\n0.3\n1.5\n",
         "interval\n-\n0.3\n1.5\n",
         'dt,note\ns,\n0.3,"a, b\nc"\n1.5,d',
         'dt,note\n0.3,a 5" pipe\n1.5,\n',
@@ -65,6 +70,49 @@ def test_a_real_heading_passes_in_silence(heading, caplog):
     assert read(f"{heading}\n0.3\n1.5\n") == [0.3, 1.5] and not caplog.text
 
 
-@pytest.mark.parametrize("top", ["dt\nforgot to start the watch", "etwa 250"])
-def test_a_doubtful_heading_is_named(top, caplog):
-    assert read(f"{top}\n0.3\n") == [0.3] and "taken for a heading" in caplog.text
+@pytest.mark.parametrize("top", ["dt\nforgot to start the watch", "etwa 250", "Logged over 3 days"])
+def test_a_doubtful_heading_is_refused(top):
+    with pytest.raises(EpiError, match=f"line {top.count(chr(10)) + 1}.*put # before it"):
+        read(f"{top}\n0.3\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "timestamp (s)\n0.1\n0.2\n",
+        "Interval log\ntime_ms\n100\n230\n310\n",
+        "# t\n0\n0.1\n0.2\n",
+        "elapsed,note\n3,a\n2,b\n",
+        "Zeit\n1\n2\n3\n4\n5\n",
+        "\n".join(map(str, [*range(1, 9), 8, *range(9, 20)])),
+    ],
+)
+def test_time_stamps_are_not_taken_for_intervals(text):
+    with pytest.raises(EpiError, match=r"line \d.*time stamps"):
+        read(text)
+
+
+@pytest.mark.parametrize("heading", ["dt", "time step (s)", "Timestamps of rig A\ntime between"])
+def test_intervals_that_are_called_so_may_rise(heading):
+    assert read(f"{heading}\n1\n2\n3\n4\n5\n") == [1, 2, 3, 4, 5]
+    assert read("time\n2\n1\n3\n3\n") == [2, 1, 3, 3]
+
+
+def test_a_column_is_found_by_its_name():
+    path, number = Path("prices.csv"), re.compile(r"[\d.]+")
+    path.write_text("Prices, day ahead\nhour;price\n0;31.5\n\n1;\n2;28 # low\n")
+    cells = read_column(path, number, "price").cells
+    assert [(it.text, it.where[-1]) for it in cells] == [("31.5", "3"), ("", "5"), ("28", "6")]
+    with pytest.raises(EpiError, match="Did you mean 'price'"):
+        read_column(path, number, "prize")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_short_texts_are_decoded_as_they_were_written(encoding):
+    rng, path = random.Random(0), Path("short.txt")
+    words = ["dt (µs)\n", "250\n", "# réglages\n", "Größe", " °C", " €", "{a: b}\n", "“q”", "½±"]
+    words += ["Δt\n", "温度", "Тест", "−0.5", "😀"] * (encoding != "cp1252")
+    for _ in range(100):
+        text = "".join(rng.choices(words, k=rng.randint(0, 8))) + "\ndt\n0.125\n"
+        path.write_bytes(text.encode(encoding))
+        assert read_text(path) == text

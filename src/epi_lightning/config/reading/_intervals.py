@@ -1,18 +1,14 @@
-"""A file of decision intervals, as typed or saved from a spreadsheet."""
+"""A file of decision intervals: their unit, and what must not be taken for one or left out."""
 
-import csv
-import logging
 import re
-from dataclasses import dataclass
 from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.config.reading._columns import read_column
 from epi_lightning.config.reading._convert import to_number
-from epi_lightning.config.reading._text import read_text
 from epi_lightning.config.reading._yaml import Word
-
-log = logging.getLogger("epi_lightning")
 
 _SECONDS = {
     word: Decimal(seconds)
@@ -35,129 +31,64 @@ _STATED = re.compile(
 )
 _UNCLEAR = re.compile(r"(?i)^[hd]$|[(\[](m|[km]?hz|months?|years?)[)\]]")
 _VALUE = re.compile(rf"(?i)([-+\u2212]?[.,]?\d[\d.,_]*(?:e[-+\u2212]?\d+)?)\s*({_UNIT})?")
-_DECIMAL_COMMA = re.compile(r"[\s\"']*-?\d+,\d+[\s\"',;]*(#.*)?")
-_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?(?=$|[,;\t])")  # such as #DIV/0!
-# A value gone wrong, which must not pass for a heading.
-_SPOILT = re.compile(r"#|[-+.,]?\d|.*\d[.,]\d|(?i:[-+]?\.?(nan?|n/a|inf|infinity|null|none|\?|-)$)")
-# A number that is a word of its own, and not part of a name such as dt1 or v1.2.
-_NUMBER_WORD = re.compile(r"(?<![^\W\d])(?<![\d.,_])\d")
-# A value in words: hedged, spelt out, with a letter for a digit, or a note that it is missing.
-_IN_WORDS = re.compile(
-    r"(?i)\W*(?:(?:about|abt|approx|approximately|around|roughly|nearly|almost|circa|ca|c|maybe"
-    r"|est|estimated|under|over|below|above|max|min|up to|at least|at most|less than|more than|say"
-    rf")\W*|[oli][.,]?)?[\d.,]*\d[\d.,]*\s*(?:{_UNIT})?\W*"
-    r"|\W*(?:missing|unknown|tbd|todo|error|err|failed|timeout|lost|skipped|no data|not \w+ed)\W*"
-    r"|(?:(?:about|an?|and|half|quarter|zero|one|two|three|four|five|six|seven|eight|nine|ten"
-    rf"|twenty|thirty|forty|fifty|sixty|hundred|thousand)\b[ -]*)+(?<=\w\w|.[ -])(?:{_UNIT})?"
+# Words of a heading, which may be joined by _ or followed by a digit.
+_INTERVALS = re.compile(
+    r"(?i)(?<![a-z])(d_?t|\u0394|delta|interval|period|duration|gap|time.?step|between|since last)"
 )
+_STAMPS = re.compile(r"(?i)^(\S+ )?\S*(stamp|epoch|elapsed|cumulative)")
+_TIMES = re.compile(r"(?i)time|clock|(?<![a-z])(t|date|steps?)(?![a-z])")
+_NAME = re.compile(r"(?i)(\w+[ _])?(dt|\u0394t|delta_?t|intervals?|periods?|times?|steps?)")
 _LABEL = re.compile(
     r"(?i).*\b(run|trial|test|rig|sensor|channel|ch|column|col|series|set|batch|sheet|table|agent"
     r"|experiment|log|node|unit|device|phase|version|no|dt|intervals?)\W*\d+\W*(?:\w+[)\]])?"
 )
-_COLUMN_NAME = re.compile(r"(?i)(\w+[ _])?(dt|\u0394t|delta_?t|intervals?|periods?|times?|steps?)")
-_NO_UNIT = "-"
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_DATE = re.compile(r"\d+([-/.])\d+\1\d+( \d+:[\d:]+)?|\b(19|20)\d\d\b")
+# A value gone wrong: a number that is no part of a name, one in words, or a note of its absence.
+_SPOILT = re.compile(
+    r"(?i)(?<![\w.,])[oli]?[.,]?\d|^(#|[-?]$)|^\W*(nan?|n/a|inf|infinity|null|none|missing|unknown"
+    r"|tbd|todo|err|error|failed|timeout|lost|skipped|no data|not \w+ed)\W*$|^(about |an? )*(half"
+    r"|quarter|zero|one|two|three|four|five|six|seven|eight|nine|ten|(twen|thir|for|fif|six)ty"
+    rf"|hundred|thousand)(\W+(and|an?|half|hundred|thousand|five|{_UNIT}))*$"
+)
+_MOSTLY = 0.9  # of a log's time stamps rise
 
 
-@dataclass
-class _Row:
-    path: Path
-    line: int
-    text: str
-    cells: list[str]
-
-    @property
-    def where(self) -> str:
-        return f"{self.path}, line {self.line}"
-
-    @property
-    def values(self) -> list[int]:
-        """The columns that hold a number."""
-        return [column for column, cell in enumerate(self.cells) if _VALUE.fullmatch(cell)]
-
-    def at(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-    @property
-    def blank(self) -> bool:
-        """A spreadsheet writes an empty cell in a single column as a pair of quotes."""
-        return not any(self.cells) and self.text != '""'
-
-    def refusal(self, column: int) -> ConfigError:
-        cell = self.at(column)
-        problem = f"the interval must be a finite number, not '{cell}'"
-        return ConfigError(f"{self.where}: {problem if cell else 'the cell is empty'}")
+def _refusal(cell: Word, remedy: str = "") -> ConfigError:
+    problem = f"the interval must be a finite number, not '{cell.text}'{remedy}"
+    return ConfigError(f"{cell.where}: {problem if cell.text else 'the cell is empty'}")
 
 
-def _is_comment(text: str) -> bool:
-    return text.startswith(("#", "```")) and not _SHEET_ERROR.match(text)
+def _is_spoilt(text: str) -> bool:
+    dated = re.search(r"[^\W\d]{3}.*\s", text) and _DATE.sub("", text)  # as a title may be
+    return bool(_SPOILT.search(dated or text)) and not _LABEL.fullmatch(text)
 
 
-def _without_comment(cells: list[str]) -> list[str]:
-    kept = []
-    for cell in (cell.strip() for cell in cells):
-        text, comment, _ = (cell, "", "") if _SHEET_ERROR.match(cell) else cell.partition("#")
-        kept.append(text.strip().strip("\"'").strip())
-        if comment:
-            break
-    return kept
+def _names_the_column(text: str) -> bool:
+    return bool(_NAME.fullmatch(text) or _STATED.search(text)) and not _SPOILT.search(text)
 
 
-def _rows(path: Path, lines: list[str]) -> list[_Row]:
-    lines = ["" if _is_comment(line.strip()) else line for line in lines]
-    bare = (re.sub(r'"[^"]*"', "0", line.partition("#")[0]) for line in lines)
-    numeric = [line.strip() for line in bare if re.search(r"\d", line)]
-    delimiter = next((it for it in ";\t" if numeric and it in numeric[-1]), ",")
-    unpaired = "".join(lines).count('"') % 2
-    reader = csv.reader(
-        (line + "\n" for line in lines),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        quoting=csv.QUOTE_NONE if unpaired else csv.QUOTE_MINIMAL,
-    )
-    rows, first = [], 0
-    try:
-        for cells in reader:
-            text = lines[first].strip()
-            # A decimal comma stays in one cell, to be refused by name and not read as two columns.
-            cells = [text] if _DECIMAL_COMMA.fullmatch(text) else cells
-            cells = [cell.rstrip(",;") for cell in _without_comment(cells)]
-            rows.append(_Row(path, first + 1, text, cells))
-            first = reader.line_num
-    except csv.Error as error:
-        raise ConfigError(f"{path}, line {first + 1}: {error}") from None
-    return [row for row in rows if not row.blank]
-
-
-def _check_headings(rows: list[_Row], column: int) -> None:
-    """Anything may stand above the last heading. Below it, only a dash for "no unit"."""
-    headings = [
-        i for i, row in enumerate(rows) if row.at(column) and not _SPOILT.match(row.at(column))
-    ]
-    below = rows[headings[-1] + 1 :] if headings else [row for row in rows if row.at(column)]
-    for index, row in enumerate(below):
-        if not (headings and index == 0 and row.at(column) == _NO_UNIT):
-            raise row.refusal(column)
-
-
-def _names_the_column(cell: str) -> bool:
-    return not _NUMBER_WORD.search(cell) and bool(
-        _COLUMN_NAME.fullmatch(cell) or _STATED.search(cell)
-    )
-
-
-def _check_last_headings(rows: list[_Row], column: int) -> None:
+def _check_headings(headings: list[Word]) -> None:
     """What stands between the column's name and the first number may well be a first interval."""
-    cells = [(row, row.at(column)) for row in rows if row.at(column) not in ("", _NO_UNIT)]
-    named = [index for index, (_, cell) in enumerate(cells) if _names_the_column(cell)]
-    for row, cell in cells[named[-1] + 1 :] if named else cells[-1:]:
-        if _LABEL.fullmatch(cell):
-            continue
-        has_number = _NUMBER_WORD.search(cell)
-        if _IN_WORDS.fullmatch(cell) or (named and has_number and len(cell.split()) <= 3):
-            raise row.refusal(column)
-        if named or has_number:
-            log.warning("%s: '%s' is taken for a heading, and not an interval", row.where, cell)
+    named = [at for at, cell in enumerate(headings) if _names_the_column(cell.text)]
+    written = [at for at, cell in enumerate(headings) if cell.text not in ("", "-")]
+    top = max(named or written, default=0)
+    if not named and headings and _is_spoilt((last := headings[top]).text):
+        raise _refusal(last, ". If it is a title, put # before it")
+    for at, cell in enumerate(headings[top + 1 :]):
+        if not (_LABEL.fullmatch(cell.text) or (at, cell.text) == (0, "-")):  # a dash for no unit
+            raise _refusal(cell, ". If it is a heading, put # before it")
+
+
+def _check_stamps(where: str, headings: list[str], values: list[float]) -> None:
+    """`headings` begin with the nearest. Few intervals may rise by chance, and many do not."""
+    kinds = (kind for it in headings for kind in (_INTERVALS, _STAMPS, _TIMES) if kind.search(it))
+    kind, rises = next(kinds, None), [after > before for before, after in pairwise(values)]
+    rising = len(values) >= (3 if kind is _TIMES else 5) and sum(rises) >= _MOSTLY * len(rises)
+    if kind is _STAMPS or (rising and kind is not _INTERVALS):
+        raise ConfigError(
+            f"{where}: these look like time stamps, and not the intervals between decisions. "
+            "Write their differences. If they are intervals, head the column 'dt'"
+        )
 
 
 def _unit(path: Path, headings: list[str]) -> Decimal:
@@ -182,31 +113,19 @@ def read_intervals(path: Path) -> list[float]:
 
     Titles, headings, # comments and notes beside the numbers are skipped.
     """
-    lines = read_text(path).translate(_FULL_WIDTH).split("\n")
-    rows = _rows(path, lines)
-    while rows and not any(rows[-1].cells):
-        rows.pop()
-    first = next((index for index, row in enumerate(rows) if row.values), len(rows))
-    column = rows[first].values[0] if first < len(rows) else 0
-    _check_headings(rows[:first], column)
-    _check_last_headings(rows[:first], column)
-    if first == len(rows):
+    headings, comments, cells = read_column(path, _VALUE)
+    _check_headings(headings)
+    if not cells:
         raise ConfigError(f"{path} holds no intervals: write one number a line, in seconds")
-    above = lines[: rows[first].line - 1]
-    comments = [line.strip("# \t") for line in above if _is_comment(line.strip())]
-    unit = _unit(path, [row.at(column) for row in rows[:first]] + comments)
-
-    intervals = []
-    for row in rows[first:]:
-        if len(row.values) > 1:
-            raise ConfigError(f"{row.where}: '{row.text}' has several columns of numbers; keep one")
-        if not row.values:
-            raise row.refusal(column)
-        number, own = _VALUE.findall(row.cells[row.values[0]])[0]
-        interval = to_number(Word(number, row.where), "the interval")
+    above = comments + [cell.text for cell in headings]
+    unit, intervals = _unit(path, above), []
+    for cell in cells:
+        if not (match := _VALUE.fullmatch(cell.text)):
+            raise _refusal(cell)
+        number = Decimal(repr(to_number(Word(match[1], cell.where), "the interval")))
+        intervals.append(float(number * (_SECONDS[match[2].casefold()] if match[2] else unit)))
+    _check_stamps(cells[0].where, above[::-1], intervals)
+    for cell, interval in zip(cells, intervals, strict=True):
         if interval <= 0:
-            raise ConfigError(f"{row.where}: an interval must be greater than 0, not {interval:g}")
-        intervals.append(
-            float(Decimal(repr(interval)) * (_SECONDS[own.casefold()] if own else unit))
-        )
+            raise ConfigError(f"{cell.where}: an interval must be greater than 0, not {cell.text}")
     return intervals

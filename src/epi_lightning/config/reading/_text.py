@@ -1,28 +1,16 @@
 """The one place that turns a user's file into text."""
 
-import codecs
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from epi_lightning._errors import ConfigError
 
 MAX_FILE_BYTES = 1_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _encodings(data: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return [encoding]
-    # Without a mark, UTF-16 shows in the zero bytes of its ASCII characters.
-    if data.count(0) > len(data) // 4:
-        return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252"]
+# A config has too few letters to tell other code pages apart, or to overrule valid UTF-8.
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_MOST_CHAOS = 2.0  # symbols among numbers score far above prose, and UTF-16 read as bytes nearly 4
 
 
 def read_text(path: Path) -> str:
@@ -34,11 +22,10 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise ConfigError(f"{path} is larger than the limit of {MAX_FILE_BYTES:,} bytes")
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        text = text.lstrip("\ufeff").rstrip("\x1a")
-        return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise ConfigError(f"{path} is not text in UTF-8, UTF-16 or cp1252")
+    matches = from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=_MOST_CHAOS, preemptive_behaviour=False
+    )
+    if not matches:
+        raise ConfigError(f"{path} is not text in UTF-8, UTF-16 or cp1252")
+    text = str(min(matches, key=lambda it: (it.encoding != "utf_8", it.encoding != "cp1252")))
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -5,9 +5,9 @@ The schema, not YAML's guess, then decides what `no`, `1e3` or `010` means.
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import count, pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -20,7 +20,7 @@ from epi_lightning.config.reading._text import read_text
 MAX_DEPTH = 16
 MAX_VALUES = 100_000  # after aliases are expanded
 
-_Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 _NULLS = {"", "~", "null", "none"}
 _PLAIN = re.compile(r"[A-Za-z_/][\w/.-]*", re.ASCII)
@@ -53,84 +53,45 @@ class Table:
 Node: TypeAlias = Word | Items | Table
 
 
-class _Builder:
-    """Builds from parser events, so that limits apply before any recursion or expansion."""
+def _tree(root: yaml.Node, where_at: Callable[[int], str]) -> Node:
+    """PyYAML's nodes, whose aliases are expanded here under the limits."""
+    values = count(1)
 
-    def __init__(self, text: str, source: str, numbered: bool) -> None:
-        self._events = yaml.parse(text, _Loader)
-        self._source, self._numbered = source, numbered
-        self._anchors: dict[str, tuple[Node, int, int]] = {}
-        self._values = self._deepest = 0
-
-    def where(self, line: int) -> str:
-        return f"{self._source}, line {line + 1}" if self._numbered else self._source
-
-    def document(self) -> Node | None:
-        roots = [
-            self._node(event, 0) for event in self._events if isinstance(event, yaml.NodeEvent)
-        ]
-        roots = [root for root in roots if not isinstance(root, Word) or root.text or root.quoted]
-        if len(roots) > 1:
-            raise ConfigError(f"{roots[1].where}: a second YAML document begins; keep one")
-        return roots[0] if roots else None
-
-    def _count(self, values: int, depth: int, where: str) -> None:
-        self._values += values
-        self._deepest = max(self._deepest, depth)
-        if self._values > MAX_VALUES:
+    def build(node: yaml.Node, depth: int) -> Node:
+        where = where_at(node.start_mark.line)
+        if next(values) > MAX_VALUES:
             raise ConfigError(f"{where}: past the limit of {MAX_VALUES:,} values, aliases expanded")
         if depth > MAX_DEPTH:
             raise ConfigError(f"{where}: {_TOO_DEEP}")
-
-    def _node(self, event: Any, depth: int) -> Node:
-        where, before = self.where(event.start_mark.line), self._values
-        node: Node
-        if isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self._anchors:
-                raise ConfigError(f"{where}: alias *{event.anchor} has no finished anchor above it")
-            node, size, height = self._anchors[event.anchor]
-            self._count(size, depth + height, where)
-            return node
-        deepest_outside, self._deepest = self._deepest, 0
-        self._count(1, depth, where)
-        if event.tag and not re.fullmatch(r"tag:yaml.org,2002:[a-z]+", event.tag):
-            raise ConfigError(f"{where}: the YAML tag {event.tag} is not supported")
-        if isinstance(event, yaml.ScalarEvent):
-            node = Word(
-                event.value if event.style else event.value.strip(), where, bool(event.style)
+        if not re.fullmatch(r"tag:yaml.org,2002:[a-z]+", node.tag):
+            raise ConfigError(f"{where}: the YAML tag {node.tag} is not supported")
+        if isinstance(node, yaml.ScalarNode):
+            return Word(node.value if node.style else node.value.strip(), where, bool(node.style))
+        if isinstance(node, yaml.MappingNode):
+            return _table(
+                [(build(k, depth + 1), build(v, depth + 1)) for k, v in node.value], where
             )
-        else:
-            children: list[tuple[Node, Any]] = []
-            while not isinstance(child := next(self._events), yaml.CollectionEndEvent):
-                children.append((self._node(child, depth + 1), child))
-            listed = isinstance(event, yaml.SequenceStartEvent)
-            node = _items(children, where) if listed else _table([c[0] for c in children], where)
-        if event.anchor:
-            self._anchors[event.anchor] = node, self._values - before, self._deepest - depth
-        self._deepest = max(self._deepest, deepest_outside)
-        return node
+        _refuse_decimal_commas(node.value, where)
+        return Items([build(item, depth + 1) for item in node.value], where)
+
+    return build(root, 0)
 
 
-def _items(children: list[tuple[Node, Any]], where: str) -> Items:
-    """Refuses [0,5, 0,25]: commas with and without a space, the latter between whole numbers."""
-    pairs = [
-        (f"{before.value},{event.value}", event.start_mark.index - before.end_mark.index == 1)
-        for (_, before), (_, event) in pairwise(children)
-        if hasattr(before, "value") and hasattr(event, "value")
-    ]
-    tight = [text for text, touching in pairs if touching]
-    if len(tight) < len(pairs) and tight and all(re.fullmatch(r"-?\d+,\d+", t) for t in tight):
+def _refuse_decimal_commas(items: list[yaml.Node], where: str) -> None:
+    """As in [0,5, 0,25]: commas with and without a space, the latter between whole numbers."""
+    pairs = [it for it in pairwise(items) if all(isinstance(n, yaml.ScalarNode) for n in it)]
+    tight = [f"{a.value},{b.value}" for a, b in pairs if b.start_mark.index == a.end_mark.index + 1]
+    if 0 < len(tight) < len(pairs) and all(re.fullmatch(r"-?\d+,\d+", it) for it in tight):
         raise ConfigError(
             f"{where}: '{tight[0]}' looks like a decimal comma. "
             "Write a point, or a space after each comma of the list."
         )
-    return Items([node for node, _ in children], where)
 
 
-def _table(children: list[Node], where: str) -> Table:
+def _table(pairs: list[tuple[Node, Node]], where: str) -> Table:
     entries: dict[str, Node] = {}
     inherited: dict[str, Node] = {}
-    for key, value in zip(children[::2], children[1::2], strict=True):
+    for key, value in pairs:
         if not isinstance(key, Word):
             raise ConfigError(f"{key.where}: a key must be a plain name")
         if key.text == "<<" and not key.quoted:
@@ -146,9 +107,11 @@ def _table(children: list[Node], where: str) -> Table:
 
 
 def parse(text: str, source: str, numbered: bool = True) -> Node | None:
-    builder = _Builder(text, source, numbered)
+    def where(line: int) -> str:
+        return f"{source}, line {line + 1}" if numbered else source
+
     try:
-        return builder.document()
+        roots = [it for it in yaml.compose_all(text, _Loader) if it.value != "" or it.style]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         lines = text.split("\n")
@@ -158,13 +121,17 @@ def parse(text: str, source: str, numbered: bool = True) -> Node | None:
             problem = "a tab is not allowed here; indent with spaces"
         elif written.startswith("```"):
             problem = "remove the ``` lines, which are Markdown and not YAML"
-        elif "nesting depth" in str(problem):  # PyYAML's scanner reads ahead, and has its own
+        elif "nesting depth" in str(problem):  # PyYAML has a limit of its own
             problem = _TOO_DEEP
         elif error.context_mark and error.context_mark.line != line:
             problem = f"{problem}, {error.context} from line {error.context_mark.line + 1}"
-        raise ConfigError(f"{builder.where(line)}: {problem}") from None
+        raise ConfigError(f"{where(line)}: {problem}") from None
     except yaml.YAMLError as error:
         raise ConfigError(f"{source} is not YAML text: {str(error).splitlines()[0]}") from None
+    if len(roots) > 1:
+        second = where(roots[1].start_mark.line)
+        raise ConfigError(f"{second}: a second YAML document begins; keep one")
+    return _tree(roots[0], where) if roots else None
 
 
 def read_table(path: Path) -> Table:

@@ -45,6 +45,7 @@ def _shares(config: EnvironmentConfig, found: Survey) -> list[list[int]]:
 
 
 class Existing(System):
+    kind = "environment"
     drawing = "external"
     config: EnvironmentConfig
     tick: float
