@@ -19,7 +19,7 @@ _EPISODES = 128
 
 def random_episodes(system: System) -> Record:
     controller = _restless(whole_problem(system))
-    return record_episodes(system, controller, _EPISODES, np.random.default_rng(0))
+    return record_episodes(system, controller, _EPISODES, np.random.default_rng(0), limiting=True)
 
 
 def _restless(task: Problem) -> Controller:

@@ -61,7 +61,8 @@ def replay(
         padded[:, controls.used] = last
         return torch.from_numpy(padded).view(len(last), len(controls.sizes), -1)
 
-    return record_episodes(plant, controller, len(paths), np.random.default_rng(0), scenarios)
+    rng = np.random.default_rng(0)
+    return record_episodes(plant, controller, len(paths), rng, scenarios, limiting=True)
 
 
 def paths_of(plant: IdealPlant, record: Record, steps: int) -> list[Path]:

@@ -242,21 +242,55 @@ def test_a_gain_is_refused_beside_a_drawn_ctrlrange():
         system_of({"task": {"name": Weak, "actuator_gain": [0.9, 1.1], "contacts": False}})
 
 
-def test_any_controller_is_held_to_the_bounds_on_its_rates():
-    class Slow(epi.ODESystem):
-        action_sizes, start_bounds, control_bounds = (1,), [0], (0, 10)
-        control_rate_bounds, initial_control = [(-1, 4)], 2
+class Slow(epi.ODESystem):
+    action_sizes, start_bounds, control_bounds = (1,), [0], (0, 10)
+    control_rate_bounds, initial_control = [(-1, 4)], 2
 
-        def f(self, x, u):
-            return u
+    def f(self, x, u):
+        return u
 
-        def l(self, x, u):
-            return u[:, 0]
+    def l(self, x, u):
+        return u[:, 0]
 
-        def c(self, x):
-            return x[:, 0] - 99
+    def c(self, x):
+        return x[:, 0] - 99
 
-    system = system_of({"task": {"name": Slow, "clock": {"intervals": [0.5, 0.25, 1.0]}}})
-    rng, actions = np.random.default_rng(0), np.reshape([1.0, 1.0, -1.0], (3, 1, 1, 1))
-    record = record_episodes(system, playing(actions), 1, rng)
+
+def three_steps(kind, actions, limiting=False, **task):
+    system = system_of({"task": {"name": kind, "clock": {"intervals": [0.5, 0.25, 1.0]}, **task}})
+    controller = playing(np.reshape(actions, (3, 1, 1, 1)))
+    return system, record_episodes(
+        system, controller, 1, np.random.default_rng(0), None, None, limiting
+    )
+
+
+def test_an_action_past_its_rate_is_simulated_as_given_and_violates():
+    record = three_steps(Slow, [-0.2, 1.0, 0.95])[1]
+    assert record.cost_rate[:, 0] == pytest.approx([4, 10, 9.75])
+    assert record.violated[:, 0].tolist() == [False, True, False]
+
+
+def test_an_action_past_its_bounds_violates():
+    class Free(Slow):
+        control_rate_bounds = None
+
+    assert three_steps(Free, [1.0, -1.01, 0.0])[1].violated[:, 0].tolist() == [False, True, False]
+
+
+def test_exploration_is_held_to_the_bounds_on_its_rates():
+    record = three_steps(Slow, [1.0, 1.0, -1.0], limiting=True)[1]
     assert record.cost_rate[:, 0] == pytest.approx([2 + 4 * 0.5, 4 + 4 * 0.5, 6 - 0.25])
+    assert not record.violated.any()
+
+
+@pytest.mark.parametrize("initial", [2, None])
+def test_a_declared_initial_control_acts_until_the_first_arrives(initial):
+    class Late(Slow):
+        control_rate_bounds, initial_control = None, initial
+
+    # Controls of 5, 10 and 0 arrive at 0.6, 1.1 and 1.35 s, and each acts at twice its size.
+    system, record = three_steps(Late, [0.0, 1.0, -1.0], delay=0.6, actuator_gain=2.0)
+    before = 5 if initial is None else initial
+    reached = np.cumsum([0.5 * before, 0.1 * before + 0.15 * 5, 0.35 * 5 + 0.25 * 10])
+    assert record.physics[1:, 0, 0] == pytest.approx(2 * reached)
+    assert bool(system.assumptions) == (initial is None)

@@ -48,20 +48,24 @@ def delays_and_gains(system: System, places: np.ndarray) -> tuple[np.ndarray, np
 
 
 class Actuators:
-    """Cuts each interval where an earlier action arrives. The first acts from the start."""
+    """Cuts each interval where an earlier action arrives.
+
+    Until the first does, a declared `initial_control` acts. Otherwise the first acts at once.
+    """
 
     def __init__(self, system: System, places: np.ndarray) -> None:
         self._system, count = system, len(places)
-        sizes = np.array(system.action_sizes)
-        used = np.arange(sizes.max()) < sizes[:, None]
-        self._zero = np.zeros(used.shape)  # the action at which a control is 0 in its own unit
-        if system.control_low:
-            low, high = np.array([system.control_low, system.control_high])
-            self._zero[used] = (low + high) / np.where(high > low, low - high, np.inf)
+        low, high = np.array([system.control_low or (-1.0,), system.control_high or (1.0,)])
+        # The action at which a control is 0 in its own unit.
+        self._zero = system.padded_controls((low + high) / np.where(high > low, low - high, np.inf))
+        self._initial = system.padded_controls(system.first_action or 0.0)
+        # Training clears this for episodes that go on from the middle of another.
+        self.waits_at_first = np.full(count, system.declares_initial_control)
         self.delay, self.gain = delays_and_gains(system, places)
         self._fresh = np.ones(count, dtype=bool)
         # The oldest first. A wait is until that action arrives, from this interval's start.
-        self._actions, self._waits = np.zeros((0, *self.gain.shape)), np.zeros((0, count))
+        self._waits = np.zeros((int(system.declares_initial_control), count))
+        self._actions = np.zeros((len(self._waits), *self.gain.shape))
         self._acting = np.zeros(count, dtype=np.int64)
 
     def reset(self, which: np.ndarray, places: np.ndarray) -> None:
@@ -69,6 +73,7 @@ class Actuators:
         self.delay, self.gain = self.delay.copy(), self.gain.copy()
         self.delay[which], self.gain[which] = delays_and_gains(self._system, places)
         self._fresh = self._fresh | which
+        self.waits_at_first[which] = self._system.declares_initial_control
 
     def follow(self, rows: np.ndarray) -> None:
         """Each episode becomes a copy of that of `rows`."""
@@ -76,15 +81,20 @@ class Actuators:
         self._actions, self._waits = self._actions[:, rows], self._waits[:, rows]
         self._fresh, self._acting = self._fresh[rows], self._acting[rows]
 
+    def _gained(self, action: np.ndarray) -> np.ndarray:
+        return action + (self.gain - 1) * (action - self._zero)
+
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> tuple[Outcome, Delivery]:
         """As with no delay, only a divergence cuts an interval short."""
         system, everyone, slack = self._system, np.arange(len(dt)), _SIMULTANEOUS * dt
-        gained = action + (self.gain - 1) * (action - self._zero)
-        actions = np.concatenate([self._actions, [gained]])
+        actions = np.concatenate([self._actions, [self._gained(action)]])
         waits = np.concatenate([self._waits, [self.delay]])
         waits[:, self._fresh], self._acting[self._fresh] = 0.0, -1
+        if (waiting := self._fresh & self.waits_at_first).any():
+            actions[:-1, waiting] = self._gained(self._initial)[waiting]
+            waits[-1, waiting] = self.delay[waiting]
         now, going, whole = np.zeros(len(dt)), np.ones(len(dt), dtype=bool), None
         shares = np.zeros(waits.shape)
         while going.any():

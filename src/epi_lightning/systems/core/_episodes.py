@@ -10,7 +10,7 @@ from torch import Tensor
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Actuators, Delivery, draw_places
 from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
-from epi_lightning.systems.core._rate_limiter import RateLimiter
+from epi_lightning.systems.core._rate_limiter import ROUNDING, RateLimiter
 from epi_lightning.systems.core._system import Outcome, Record, System
 
 Controller = Callable[[Tensor, Tensor], Tensor]  # observations and dt to actions
@@ -24,13 +24,20 @@ def draw_scenarios(system: System, count: int, rng: np.random.Generator) -> Scen
 
 
 class Episodes:
-    """`dt` is the coming interval, and `given_dt` is what a policy is told."""
+    """`dt` is the coming interval, and `given_dt` is what a policy is told.
 
-    def __init__(self, system: System, count: int, rng: np.random.Generator) -> None:
-        self.system, self.count, self.rng = system, count, rng
+    An action past its bounds, or its rate's, counts as a violation. With `limiting`, which is for
+    exploration and never for a score, the nearest allowed action takes its place.
+    """
+
+    def __init__(
+        self, system: System, count: int, rng: np.random.Generator, limiting: bool = True
+    ) -> None:
+        self.system, self.count, self.rng, self._limiting = system, count, rng, limiting
         # For training. Draws are as in `draw_places`, and rates are left to the policy, since it
         # alone knows the last action of an episode that is carried on.
         self.training = False
+        self._used = system.padded_controls(1.0)
         self.actuators: Actuators | None = None
         self.first_places: np.ndarray | None = None  # of their delays and gains, as they began
         self.delivery: Delivery | None = None  # of the last interval
@@ -86,11 +93,8 @@ class Episodes:
     def step(self, action: np.ndarray) -> Outcome:
         """An action that is NaN ends its episode as `unstable`."""
         dt, system = self.dt, self.system
-        action = action.astype(float).clip(-1, 1)
         undefined = np.isnan(action).any((1, 2))
-        action[undefined] = 0.0
-        if self._limiter:
-            action = self._limiter(action, self.step_index == 0, self.given_dt, dt)
+        action, out_of_bounds = self._bounded(np.where(undefined[:, None, None], 0.0, action))
         if self.actuators:
             outcome, self.delivery = self.actuators.advance(self.physics, action, dt, self.rng)
         else:
@@ -102,7 +106,7 @@ class Episodes:
             if getattr(outcome, flag) is False:
                 setattr(outcome, flag, np.zeros(self.count, dtype=bool))
         outcome.terminated = outcome.terminated | outcome.succeeded
-        outcome.unstable = outcome.unstable | undefined
+        outcome.unstable, outcome.out_of_bounds = outcome.unstable | undefined, out_of_bounds
         if np.count_nonzero(outcome.unstable):
             self._undo_unstable(outcome)
         self.physics = outcome.physics
@@ -118,6 +122,17 @@ class Episodes:
                     values[ended] = system.final_constraint(self.physics[ended])
                 outcome.constraint[:, -count:] = values
         return outcome
+
+    def _bounded(self, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The action to simulate, and which episodes count as out of bounds."""
+        action = allowed = asked.astype(float).clip(-1, 1)
+        if self._limiter:
+            allowed = self._limiter.nearest(action, self.step_index == 0, self.given_dt)
+            action = allowed if self._limiting else action
+            self._limiter.held(action, self.dt)
+        if self._limiting:
+            return action, np.zeros(self.count, dtype=bool)
+        return action, (np.abs(asked - allowed) * self._used > ROUNDING).any((1, 2))
 
     def _disturb(self, outcome: Outcome, dt: np.ndarray) -> None:
         noise = self.system.config.noise
@@ -159,9 +174,10 @@ def record_episodes(
     rng: np.random.Generator,
     scenarios: Scenarios | None = None,
     before_step: Callable[[Episodes, np.ndarray], None] | None = None,
+    limiting: bool = False,
 ) -> Record:
     """Run `count` fresh episodes to their ends, or else one from each of `scenarios`."""
-    episodes = Episodes(system, count if scenarios is None else 1, rng)
+    episodes = Episodes(system, count if scenarios is None else 1, rng, limiting)
     if scenarios is not None:
         episodes.begin(scenarios)
     alive, controller = np.ones(episodes.count, dtype=bool), for_one_episode(controller)

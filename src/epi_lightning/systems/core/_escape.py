@@ -38,7 +38,8 @@ def _play(system: System, scenarios: Scenarios, plans: np.ndarray) -> Record:
     def controller(observation: Tensor, dt: Tensor) -> Tensor:
         return next(actions)
 
-    return record_episodes(system, controller, len(plans), np.random.default_rng(0), scenarios)
+    rng = np.random.default_rng(0)
+    return record_episodes(system, controller, len(plans), rng, scenarios, limiting=True)
 
 
 def can_be_kept(system: System, record: Record, episodes: np.ndarray) -> np.ndarray:

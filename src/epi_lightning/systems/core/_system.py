@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from epi_lightning._problem import Kind, KnownTerms, Problem, TeamSpec
@@ -25,6 +26,7 @@ class Outcome:
     captured: np.ndarray | bool = False
     succeeded: np.ndarray | bool = False
     truncated: np.ndarray | bool = False  # by the task's own limit, as if by the clock
+    out_of_bounds: np.ndarray | bool = False  # the action broke its own bounds, or its rate's
     final_cost: np.ndarray | float = 0.0  # `Episodes` charges it on the step that ends an episode
 
 
@@ -45,6 +47,7 @@ class Record:
     succeeded: np.ndarray
     truncated: np.ndarray
     final_cost: np.ndarray
+    out_of_bounds: np.ndarray = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
     actuators: np.ndarray | None = field(init=False, default=None)  # as in `Scenarios`
     cost: np.ndarray = field(init=False)  # [n], the integral of l, and the final cost
     violated: np.ndarray = field(init=False)  # [steps, n], at any time of the interval
@@ -52,7 +55,8 @@ class Record:
     def __post_init__(self) -> None:
         self.cost = (self.cost_rate * self.dt + self.final_cost).sum(0)
         # Neither a NaN nor a diverged simulation is known to be safe.
-        self.violated = (~(self.constraint <= 0).all(-1) | self.unstable) & self.alive
+        broken = ~(self.constraint <= 0).all(-1)
+        self.violated = (broken | self.unstable | self.out_of_bounds) & self.alive
 
     @property
     def times(self) -> np.ndarray:
@@ -122,6 +126,14 @@ class System(ABC):
     def receive(self, physics: np.ndarray, action: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The physics once a new `action` has reached the episodes of a mask."""
         return physics
+
+    def padded_controls(self, flat: ArrayLike) -> np.ndarray:
+        """[controls, ...] as [agents, action_dim, ...], with 0 where an agent has no control."""
+        sizes = np.array(self.action_sizes)
+        used = np.arange(sizes.max()) < sizes[:, None]
+        padded = np.zeros(used.shape + np.shape(flat)[1:])
+        padded[used] = flat
+        return padded
 
     def state(self, physics: np.ndarray) -> np.ndarray:
         """The state x that critics and models see."""

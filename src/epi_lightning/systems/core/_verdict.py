@@ -162,6 +162,12 @@ def verdict(
     if sentence := divergence(system, record):
         remedy = " They count as unsafe. Run `check`, and end a runaway early with `terminated`."
         causes.append(("diverged", sentence + remedy))
+    if count := int(record.out_of_bounds.any(0).sum()):
+        sentence = (
+            f"In {count} of {episodes} episodes an action was outside [-1, 1], or changed faster "
+            "than control_rate_bounds allow. They count as unsafe: a policy must keep its bounds."
+        )
+        causes.append(("out_of_bounds", sentence))
     evidence = []
     if violating.any():
         found = list(_of_the_starts(system, record, violating))
