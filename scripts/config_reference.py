@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.config._load import ODE_MEMBERS, resolve_config
+from epi_lightning._problem import Problem
+from epi_lightning.config._load import read_draft
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._environment import NAMED_TASKS
 from epi_lightning.config.schema._run import TRAINER_KEYS
@@ -30,8 +31,12 @@ iterations episodes seed run_dir init_from evaluation.final_episodes
 """
 
 _OWN = {"name": "plant.py:Plant"}
-# Each kind of ODE, and the members that it declares.
-_ODES = {"an ideal ODE": ["f"], "a learned ODE": [], "an installed ODE": ["f", "sensor_noise"]}
+_ODE = Problem(1, 1, (1,), 1, 0.05, steps=60, kind="ode", offers_dynamics=True)
+_ODES = {
+    "an ideal ODE": _ODE,
+    "a learned ODE": replace(_ODE, offers_dynamics=False),
+    "an installed ODE": replace(_ODE, installed=True),
+}
 TASKS = {"yours": _OWN, **dict.fromkeys(_ODES, _OWN), "contacts": _OWN | {"contacts": True}}
 TASKS |= {name: {"name": name} for name in NAMED_TASKS}
 _PARTICLES = [name for name in TASKS if name.startswith("mpe_")]
@@ -55,10 +60,9 @@ def _resolved(algorithm: str) -> dict[str, dict[str, tuple[Any, str]]]:
     """By task, each key's value and meaning."""
     settings = {}
     for label, task in TASKS.items():
-        found = {ODE_MEMBERS: _ODES[label]} if label in _ODES else {}
         try:
-            given = {"task": task, "algorithm": algorithm}
-            config = resolve_config(given, (), lambda _, found=found: dict(found))
+            draft = read_draft({"task": task, "algorithm": algorithm})
+            config = draft.resolved({}, _ODES.get(label))
         except ConfigError:  # it has no form for a team
             continue
         settings[label] = dict(_leaves(config))

@@ -13,10 +13,10 @@ from lightning import Trainer
 
 import epi_lightning
 from epi_lightning.algorithms._registry import build_algorithm
+from epi_lightning.config._load import read_draft
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.systems.core._description import problem_of
-from epi_lightning.tasks._registry import build_system
-from epi_lightning.tasks._settings import load_config
+from epi_lightning.tasks._settings import with_system
 from epi_lightning.training.callbacks._iterations import begin_iteration
 from epi_lightning.training.collection._team_rollouts import rollouts_class
 
@@ -49,12 +49,22 @@ TINY = [
 THOROUGH = ["critic_steps=60", "minibatch=192", "critic_rate=0.03"]
 
 
+def _tiny(call, config, overrides, **options):
+    """Episodes are shortened where the clock counts steps."""
+    try:
+        return call(config, [*TINY, *overrides], **options)
+    except epi_lightning.EpiError as error:
+        if "task.clock.steps has no effect" not in str(error):
+            raise
+    return call(config, [*(it for it in TINY if "clock" not in it), *overrides], **options)
+
+
 def tiny_fit(config, *overrides, **options):
-    return epi_lightning.fit(config, [*TINY, *overrides], **options)
+    return _tiny(epi_lightning.fit, config, overrides, **options)
 
 
 def tiny_build(config, *overrides):
-    return epi_lightning.build(config, [*TINY, *overrides])
+    return _tiny(epi_lightning.build, config, overrides)
 
 
 def quiet_trainer(**options):
@@ -69,13 +79,12 @@ def manual_code(page):
 
 
 def system_of(config, *overrides):
-    return build_system(load_config(config, overrides).task)
+    return with_system(read_draft(config, overrides), threads=1)[1]
 
 
 def learner(config, *overrides, rank=0):
     """An algorithm and its batches, to step by hand without a Trainer."""
-    settings = load_config(config, [*TINY, *overrides])
-    system = build_system(settings.task)
+    settings, system = _tiny(lambda *given: with_system(read_draft(*given), 1), config, overrides)
     algorithm = build_algorithm(
         settings.algorithm, problem_of(system), system.for_training().known_terms(), settings.seed
     )

@@ -63,11 +63,12 @@ class Problem:
     announced: bool = True  # whether a policy's `dt` is the coming interval, or the last one
     # The state's last columns: the acting controls and perhaps the previous ones, in their units.
     held_controls: int = 0
-    # Flat, in actions. `first_action` is what acted before an episode, where that matters.
+    # Flat, in actions. `first_action` is what acted before an episode, where a policy must know.
     first_action: tuple[float, ...] = ()
     action_rates: tuple[float, ...] = ()  # each one's fastest fall and rise, in a second
     final_constraints: int = 0  # the last of the constraints, which hold only where episodes end
     sensor_noise: tuple[tuple[str, float], ...] = ()  # each noisy state's name and deviation
+    initial_action: tuple[float, ...] = ()  # a declared `initial_control`, flat
     kind: Kind | None = None  # checkpoints before format 4 do not say
     disturbed: bool = False  # by declared disturbances, or by `task.noise`
     endless: bool = False

@@ -9,13 +9,13 @@ from support import tiny_fit
 
 import epi_lightning as epi
 from epi_lightning.config._conf_folder import CONF
-from epi_lightning.config._load import nothing_found, resolve_config, to_yaml
+from epi_lightning.config._load import read_draft, to_yaml
 
 WHEEL, CLONE = "/gone/site-packages/epi_lightning/_conf", "/gone/clone/conf"
 
 
 def resolved(config):
-    return resolve_config(config, (), nothing_found)
+    return read_draft(config).resolved({})
 
 
 @pytest.mark.parametrize("home", [WHEEL, CLONE, "C:\\env\\epi_lightning\\_conf"])

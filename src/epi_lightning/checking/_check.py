@@ -1,7 +1,7 @@
 """Tests a system before it is trained on, and explains what it finds."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +13,26 @@ from epi_lightning.checking._equations import of_the_equations
 from epi_lightning.checking._finding import Finding
 from epi_lightning.checking._installation import installation
 from epi_lightning.checking._simulation import repeatability, splitting
-from epi_lightning.config._load import Overrides
+from epi_lightning.config._load import Overrides, log_warnings, read_draft
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.core._verdict import early_ends
 from epi_lightning.systems.ode._task import ODE
-from epi_lightning.tasks._registry import build_system
-from epi_lightning.tasks._settings import load_config
+from epi_lightning.tasks._settings import with_system
 
 
 def check(
     config: str | Path | Mapping[str, Any], overrides: Overrides = ()
 ) -> list[dict[str, str]]:
     """Findings on a config's task: each a `level` (ok, warning, error), `topic` and `message`."""
-    settings = load_config(config, overrides)
-    task = settings.task
-    task.noise.variance = 0.0
-    findings: list[Finding] = []
+    draft, findings = read_draft(config, overrides), list[Finding]()
     try:
-        with np.errstate(all="ignore"), closing(build_system(task)) as system:
+        with np.errstate(all="ignore"), ExitStack() as stack:
+            settings, system = with_system(draft, threads=1)
+            stack.callback(system.close)
+            log_warnings(settings.load_warnings)
+            system.config.noise.variance = 0.0
             findings.extend(_examine(system, settings.algorithm))
     except ConfigError as error:
         findings.append(("error", "shapes" if "shape" in str(error) else "definition", str(error)))
@@ -54,6 +54,8 @@ def _examine(system: System, algorithm: AlgorithmConfig) -> Iterator[Finding]:
     for warning in system.warnings:
         yield "warning", "definition", warning
     record = random_episodes(system)
+    for reason in system.unresolved:
+        yield "warning", "certificate", f"`verify` will give no certificate. {reason}"
     yield (finite := finiteness(system, record))
     if finite[0] != "error":
         if sentence := early_ends(system, record):

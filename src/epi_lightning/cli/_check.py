@@ -12,9 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epi_lightning.tasks._settings import load_config
+    from epi_lightning.config._load import read_draft
 
-    load_config(arguments.config, arguments.overrides)
+    read_draft(arguments.config, arguments.overrides)  # so that a typo does not wait for torch
 
     from epi_lightning.checking._check import check
 

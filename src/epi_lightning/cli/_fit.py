@@ -6,14 +6,10 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.cli._evaluate import describe
-
-if TYPE_CHECKING:
-    from epi_lightning.config.schema._run import RunConfig
-    from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 TAKES_OVERRIDES = True
 EXAMPLES = (
@@ -42,37 +38,29 @@ def _importing() -> Iterator[None]:
             gc.enable()
 
 
-def _settings(arguments: argparse.Namespace) -> tuple["RunConfig", "Checkpoint | None"]:
-    from epi_lightning.config._validate import check_memory
-    from epi_lightning.tasks._settings import load_config
-
-    resumed = None
-    if arguments.ckpt_path:
-        from epi_lightning.training._build import resolve
-        from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-
-        resumed = Checkpoint.open(arguments.ckpt_path)
-        config = resolve(arguments.config, arguments.overrides, resumed)
-    elif arguments.config:
-        config = load_config(arguments.config, arguments.overrides)
-    else:
-        raise ConfigError("give --config FILE to start a run, or --ckpt_path FILE to resume one")
-    check_memory(config)
-    return config, resumed
-
-
 def run(arguments: argparse.Namespace) -> int:
+    if not (arguments.config or arguments.ckpt_path):
+        raise ConfigError("give --config FILE to start a run, or --ckpt_path FILE to resume one")
     with _importing():
-        from epi_lightning.config._load import log_warnings, to_yaml
+        from epi_lightning.config._load import read_draft, to_yaml
+        from epi_lightning.config._validate import check_memory
+        from epi_lightning.tasks._settings import load_config, needs_system
 
-        config, resumed = _settings(arguments)
-        if arguments.print_config:
-            log_warnings(config.task.load_warnings)
-            print(to_yaml(config), end="")
+        given = arguments.config, arguments.overrides
+        if arguments.config and arguments.print_config:
+            print(to_yaml(load_config(*given)), end="")
             return 0
+        if arguments.config and not needs_system(draft := read_draft(*given)):
+            check_memory(draft.resolved({}))  # so that a mistake does not wait for torch
+        from epi_lightning.training._build import open_settings
         from epi_lightning.training._fit import train
 
-    summary = train(config, resumed)
+        opened = open_settings(*given, arguments.ckpt_path)
+        if arguments.print_config:
+            print(to_yaml(opened.config), end="")
+            return 0
+
+    summary = train(opened)
     if "run_dir" in summary:
         print(_closing_words(summary))
     return (

@@ -1,8 +1,10 @@
 """Keys that a user may set to no effect. Each rule gives some keys, and why nothing reads them."""
 
 from collections.abc import Collection, Iterable, Iterator
+from operator import attrgetter
 from typing import TypeAlias
 
+from epi_lightning._errors import ConfigError
 from epi_lightning.config.schema._algorithms import (
     AlgorithmConfig,
     EPIConfig,
@@ -18,8 +20,6 @@ from epi_lightning.config.schema._baselines import (
 )
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._tasks import (
-    ClockConfig,
-    HalfCheetahConfig,
     OscillatorConfig,
     ParticlesConfig,
     TaskConfig,
@@ -51,50 +51,51 @@ _FIRST_VALUES = {
 
 
 def idle_warnings(set_by_user: Collection[str], prefix: str, rules: Iterable[Rule]) -> list[str]:
+    reasons = _reasons(prefix, rules)
+    return [f"{key} has no effect: {reasons[key]}." for key in reasons if key in set_by_user]
+
+
+def refuse_idle(set_by_user: Collection[str], rules: Iterable[Rule]) -> None:
+    """An idle key of `task` is an error: the run would be of another problem than is meant."""
+    if said := idle_warnings(set_by_user, "task.", rules):
+        raise ConfigError(f"{' '.join(said)} Leave out what has no effect.")
+
+
+def _reasons(prefix: str, rules: Iterable[Rule]) -> dict[str, str]:
     reasons: dict[str, str] = {}
     for keys, reason in rules:
         for key in keys.split():
-            if prefix + key in set_by_user:
-                reasons.setdefault(prefix + key, reason)
-    return [f"{key} has no effect: {reason}." for key, reason in reasons.items()]
+            reasons.setdefault(prefix + key, reason)
+    return reasons
 
 
-def _idle_clock_keys(clock: ClockConfig) -> Rule:
-    kind, read = {
-        "fixed": ("a fixed clock", ("dt", "duration")),
-        "uniform": ("a uniform clock", ("steps", "low", "high")),
-        "list": ("a list clock", ("intervals",)),
-        "irregular": ("an irregular clock with a tick", ("steps", "low", "high", "tick"))
-        if clock.tick
-        else ("an irregular clock with no tick", ("steps", "duration", "low", "tick")),
-    }[clock.kind]
-    idle = " ".join(f"clock.{key}" for key in _CLOCK_KEYS if key not in read)
-    length = "duration" if "duration" in read else read[0]
-    return idle, (
-        f"{kind} reads only {', '.join(read)}, and task.clock.{length} sets an episode's length"
+def unread_keys(task: TaskConfig) -> set[str]:
+    return set(_reasons("task.", idle_task_keys(task)))
+
+
+def idle_task_keys(task: TaskConfig, set_by_user: Collection[str] = ()) -> Rules:
+    def is_off(switch: str) -> bool:
+        """To write a switch as 0 is to mean that its keys rest, as a sweep's first value may."""
+        return not attrgetter(switch)(task) and f"task.{switch}" not in set_by_user
+
+    read = task.clock.keys_read
+    yield (
+        " ".join(f"clock.{key}" for key in _CLOCK_KEYS if key not in read),
+        f"this {task.clock.kind} clock reads only {', '.join(read)}, and task.clock.{read[0]} sets "
+        "an episode's length",
     )
-
-
-def idle_task_keys(task: TaskConfig) -> Rules:
-    yield _idle_clock_keys(task.clock)
-    if not task.noise.variance:
+    if is_off("noise.variance"):
         yield "noise.form", "task.noise.variance is 0"
     if isinstance(task, ParticlesConfig):
         if task.objective != "prey":
             yield "prey_rate prey_deviation prey_bound prey_radius", "this task has no prey"
         if task.random_layout.agents:
             yield "starts goals obstacles", "task.random_layout takes their place"
-        else:
+        if is_off("random_layout.agents"):
             keys = "random_layout.obstacles random_layout.obstacle_radius random_layout.seed"
             yield keys, "task.random_layout.agents is 0"
-        if not task.random_layout.obstacles:
-            yield "random_layout.obstacle_radius", "task.random_layout.obstacles is 0"
     if isinstance(task, OscillatorConfig) and task.start is not None:
         yield "start_low start_high", "task.start fixes the start"
-    if isinstance(task, HalfCheetahConfig) and not task.wall_swing:
-        yield "wall_frequency", "task.wall_swing is 0"
-    if isinstance(task, SwarmConfig) and not (task.obstacles or task.training_obstacles):
-        yield "min_obstacle_radius max_obstacle_radius", "there are no obstacles"
 
 
 def idle_after_training(task: TaskConfig) -> Rules:

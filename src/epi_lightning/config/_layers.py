@@ -1,8 +1,7 @@
 """The layers of a run's settings, as data. Nothing here opens or imports what they name."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from itertools import product
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,24 +18,16 @@ from epi_lightning.config.reading._convert import (
     named_entries,
     unknown_key,
 )
-from epi_lightning.config.reading._yaml import Node, Table, Word, from_python, parse, read_table
-from epi_lightning.config.schema._baselines import ALGORITHMS
-from epi_lightning.config.schema._environment import EnvironmentConfig
+from epi_lightning.config.reading._yaml import Node, Table, Word, from_python, parse
 from epi_lightning.config.schema._run import (
     CONFIG_VERSION,
     TRAINER_ALTERNATIVES,
     TRAINER_KEYS,
     RunConfig,
 )
-from epi_lightning.config.schema._tasks import TaskConfig
-from epi_lightning.formats._configs import earlier_defaults
+from epi_lightning.formats._configs import REMOVED_TRAINER_KEYS, earlier_defaults, is_resolved
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
-
-_BUDGETED_STEPS = 100  # the longest episode that gets the whole of a tuned budget
-_FEWEST_EPISODES = 4
-_FARTHEST_SIGHT = 300  # decisions over which the weight of an environment's rewards halves
-_LONG_EPISODE = 100  # decisions
 
 
 @dataclass
@@ -44,6 +35,15 @@ class Layer:
     entries: dict[str, Node]
     folder: Path  # relative paths start here
     warnings: list[str] = field(default_factory=list)  # about the task, met while reading it
+
+    @property
+    def version(self) -> int:
+        node = self.entries.get("version")
+        return convert(node, int, "version") if node else CONFIG_VERSION
+
+    @property
+    def is_shipped(self) -> bool:
+        return self.folder.resolve().is_relative_to(CONF.resolve())
 
     def name_of(self, section: str) -> Word | None:
         if section not in self.entries:
@@ -60,12 +60,12 @@ def layer_of(root: Node, folder: Path) -> Layer:
         short = entries.get(section)
         if isinstance(short, Word) and not short.is_null:
             entries[section] = Table({"name": short}, short.where)
-    if "version" in entries and convert(entries["version"], int, "version") > CONFIG_VERSION:
+    if (layer := Layer(entries, folder)).version > CONFIG_VERSION:
         raise ConfigError(
             f"{entries['version'].where}: this config's version is newer than "
             f"{CONFIG_VERSION}, the last that this release reads. Upgrade epi-lightning."
         )
-    return Layer(entries, folder)
+    return layer
 
 
 def override_pairs(overrides: Overrides) -> list[tuple[str, Node]]:
@@ -92,85 +92,16 @@ def override_layers(overrides: Overrides) -> list[Layer]:
     return layers
 
 
-def built_in_parent(schema: type) -> str | None:
-    """The built-in algorithm whose settings these are, or extend."""
-    names = {kind: name for name, kind in ALGORITHMS.items()}
-    return next((names[kind] for kind in schema.__mro__ if kind in names), None)
-
-
-def families(task: TaskConfig, of_an_ode: tuple[str, ...] = ()) -> tuple[str, ...]:
-    """The sections of conf/algorithms/ that apply, weakest first."""
-    contacts = ("locomotion",) if getattr(task, "contacts", None) else ()
-    own = contacts or of_an_ode or ("rewards",) * isinstance(task, EnvironmentConfig)
-    return tuple(dict.fromkeys(("all", task.family, *own, task.name)))
-
-
-def ode_families(config: RunConfig, declared: Collection[str]) -> tuple[str, ...]:
-    """For an `ODESystem` that has these optional members."""
-    task, algorithm = config.task, vars(config.algorithm)
-    hidden = "sensor_noise" in declared or not (task.has_ideal_actuators and task.clock.announced)
-    deadline = ("deadline",) * ("final_constraint" in declared)
-    if hidden or algorithm.get("memory"):
-        return ("installed", *deadline)
-    own: tuple[str, ...]
-    if "disturbances" in declared or task.noise.variance or task.clock.kind == "irregular":
-        own = ()
-    elif "f" not in declared or algorithm.get("dynamics") == "learned":
-        own = ("learned",)
-    elif "learned" in map(algorithm.get, ("cost", "constraint")):
-        own = ()
-    else:
-        own = ("equations", *("long",) * (task.clock.episode_steps >= _LONG_EPISODE))
-    return (*own, *("endless",) * task.clock.endless, *deadline)
-
-
-def _tuned_layers(name: str | None, sections_wanted: tuple[str, ...]) -> list[Layer]:
-    path = CONF / "algorithms" / f"{name}.yaml"
-    if not path.exists():
-        return []
-    sections = read_table(path).entries
-    parent = sections.get("extends")
-    inherited = _tuned_layers(parent.text, sections_wanted) if isinstance(parent, Word) else []
-    own = [layer_of(sections[key], path.parent) for key in sections_wanted if key in sections]
-    return inherited + own
-
-
-def tuned(
-    defaults: RunConfig, task: TaskConfig, of_an_ode: tuple[str, ...] = ()
-) -> list[dict[str, Any]]:
-    """A subclass gets its parent's, but for the defaults that it has declared itself."""
-    schema = type(defaults.algorithm)
-    parent = built_in_parent(schema)
-    own = schema.__mro__[: schema.__mro__.index(ALGORITHMS[parent])] if parent else ()
-    layers = [typed(layer, defaults) for layer in _tuned_layers(parent, families(task, of_an_ode))]
-    for layer, kind in product(layers, own):
-        for name in vars(kind).get("__annotations__", ()):
-            layer.get("algorithm", {}).pop(name, None)
-    if isinstance(task, EnvironmentConfig):
-        usual, steps = merge(defaults, layers), task.clock.episode_steps
-        steps = min(steps, task.training_steps or steps)
-        layers.append(_budget_in_steps(usual, steps))
-        if getattr(usual.algorithm, "horizon", 0) * steps > _FARTHEST_SIGHT:
-            layers.append({"algorithm": {"horizon": _FARTHEST_SIGHT / steps}})
-    return layers
-
-
-def _budget_in_steps(usual: RunConfig, steps: int) -> dict[str, int]:
-    """Long episodes get as many decisions as short ones: in fewer episodes, then fewer rounds."""
-    fitting = usual.episodes * _BUDGETED_STEPS / max(_BUDGETED_STEPS, steps)
-    if fitting >= (fewest := min(_FEWEST_EPISODES, usual.episodes)):
-        return {"episodes": int(fitting)}
-    return {"episodes": fewest, "iterations": max(1, int(usual.iterations * fitting / fewest))}
-
-
-def earlier(base: Layer, defaults: RunConfig) -> list[Layer]:
-    """What a resolved config of an older version leaves unsaid."""
-    version = base.entries.get("version")
-    values = earlier_defaults(convert(version, int, "version"), base.entries) if version else {}
-    keys = flatten(asdict(defaults))
+def upgraded(base: Layer, defaults: RunConfig) -> list[Layer]:
+    """`base`, over what it leaves unsaid if it is a resolved config of an older version."""
+    trainer = base.entries.get("trainer")
+    if is_resolved(base.entries) and isinstance(trainer, Table):
+        kept = {k: v for k, v in trainer.entries.items() if k not in REMOVED_TRAINER_KEYS}
+        base = replace(base, entries=base.entries | {"trainer": Table(kept, trainer.where)})
+    values, keys = earlier_defaults(base.version, base.entries), flatten(asdict(defaults))
     if "algorithm" not in base.entries:  # another algorithm has taken its place
         keys = {key: value for key, value in keys.items() if not key.startswith("algorithm.")}
-    return override_layers({key: value for key, value in values.items() if key in keys})
+    return [*override_layers({key: value for key, value in values.items() if key in keys}), base]
 
 
 def _trainer_values(node: Node) -> dict[str, Any]:
@@ -180,6 +111,8 @@ def _trainer_values(node: Node) -> dict[str, Any]:
             raise ConfigError(
                 f"{item.where}: trainer.{name} has no effect. Set {TRAINER_ALTERNATIVES[name]}."
             )
+        if name in REMOVED_TRAINER_KEYS:
+            raise ConfigError(f"{item.where}: trainer.{name} has no effect. Leave it out.")
         if name not in TRAINER_KEYS:
             raise unknown_key(item, name, "trainer.", [f"trainer.{key}" for key in TRAINER_KEYS])
         values[name] = convert(item, TRAINER_KEYS[name], f"trainer.{name}")

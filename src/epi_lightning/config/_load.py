@@ -2,33 +2,37 @@
 
 import copy
 import logging
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from functools import reduce
 from operator import getitem
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._conf_folder import CONF
-from epi_lightning.config._idle import idle_run_keys, idle_task_keys, idle_warnings
+from epi_lightning.config._idle import (
+    idle_run_keys,
+    idle_task_keys,
+    idle_warnings,
+    refuse_idle,
+    unread_keys,
+)
 from epi_lightning.config._layers import (
     Layer,
     Overrides,
-    built_in_parent,
-    earlier,
-    families,
     flatten,
     layer_of,
     merge,
-    ode_families,
     override_layers,
-    tuned,
     typed,
+    upgraded,
 )
+from epi_lightning.config._recipe import built_in_parent, recipe
+from epi_lightning.config._recipe import families as families
 from epi_lightning.config._shipped import find_file, shipped_configs
 from epi_lightning.config._stored import stored_layer
-from epi_lightning.config._validate import check_run
+from epi_lightning.config._validate import check_run, check_task
 from epi_lightning.config.plugins._classes import anchored, import_class, is_plugin, locate
 from epi_lightning.config.plugins._components import (
     COMPONENT_KEYS,
@@ -66,15 +70,14 @@ from epi_lightning.config.schema._run import (
     CONFIG_VERSION,
     RunConfig,
 )
-from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
-from epi_lightning.formats._configs import is_resolved
+from epi_lightning.config.schema._tasks import ClockConfig, TaskConfig, UserTaskConfig
+from epi_lightning.formats._configs import holds_idle_task_keys, is_resolved
 from epi_lightning.formats._places import was_shipped
 
-log = logging.getLogger("epi_lightning")
+if TYPE_CHECKING:  # it imports torch
+    from epi_lightning._problem import Problem
 
-# The values of `task.*` that follow from the task itself.
-Finder: TypeAlias = Callable[[TaskConfig], dict[str, Any]]
-ODE_MEMBERS = "members"  # beside the values that a `Finder` gives: what an `ODESystem` declares
+log = logging.getLogger("epi_lightning")
 
 # What a file says for its own algorithm does not carry over to another.
 _TIED_TO_THE_ALGORITHM = ("algorithm", "iterations", "episodes")
@@ -109,7 +112,7 @@ def _values(layer: Layer, defaults: RunConfig) -> dict[str, Any]:
     # The intervals are kept and the path is not, so a checkpoint needs no other file.
     if isinstance(clock, dict) and (file := clock.pop("file", None)):
         if clock.get("intervals"):
-            layer.warnings.append("task.clock.intervals has no effect: task.clock.file is read.")
+            raise ConfigError("give task.clock.file or task.clock.intervals, and not both")
         clock["intervals"] = read_intervals(locate(file, layer.folder))
     if isinstance(clock, dict) and "kind" not in clock:
         # Writing only `dt` or `intervals` can mean nothing but that clock.
@@ -136,14 +139,86 @@ def _is_same_algorithm(own: str, named: str, schema: type, stored: bool) -> bool
     return moved or own in (named, built_in_parent(schema))
 
 
-def _resolve(
-    base: Layer,
-    overrides: Overrides,
-    find: Finder | None,
-    schema: type[AlgorithmConfig] | None = None,
-) -> RunConfig:
-    """A stored config is whole, so it has nothing to `find`."""
-    later, stored = override_layers(overrides), find is None
+@dataclass
+class Draft:
+    """The user's settings, before the system has given its own clock and its facts.
+
+    `own` is always the values of `task.*` that follow from the user's model or environment.
+    """
+
+    defaults: RunConfig
+    base: Layer
+    of_base: list[dict[str, Any]]
+    of_overrides: list[dict[str, Any]]
+    dropped: dict[str, str]  # the keys that were for another algorithm, and a warning of each
+    stored: bool  # in a checkpoint
+
+    def merged(self, own: dict[str, Any], beneath: Iterable[dict[str, Any]] = ()) -> RunConfig:
+        layers = [*beneath, {"task": own}, *self.of_base, *self.of_overrides]
+        config = _merge(self.defaults, [*layers, {"version": CONFIG_VERSION}])
+        self._keep_length(config.task.clock, own)
+        return config
+
+    def checked(self, own: dict[str, Any], beneath: Iterable[dict[str, Any]] = ()) -> RunConfig:
+        config, keys = self.merged(own, beneath), self._keys_in_force(own)
+        check_task(config.task)
+        refuse_idle(keys, idle_task_keys(config.task, keys))
+        config.set_by_user = config.task.set_by_user = config.algorithm.set_by_user = keys
+        config.task.load_warnings = tuple(self.base.warnings)
+        return config
+
+    def resolved(self, own: dict[str, Any], problem: "Problem | None" = None) -> RunConfig:
+        if problem and problem.kind in ("mujoco", "environment"):
+            own = own | {"contacts": problem.contacts}
+        config = self.checked(own, recipe(self.defaults, self.merged(own), problem))
+        check_run(config)
+        for key in COMPONENT_KEYS:
+            components(config.trainer.get(key), f"trainer.{key}")
+        config.load_warnings = (
+            *(said for key, said in self.dropped.items() if key not in config.set_by_user),
+            *idle_warnings(config.set_by_user, "", idle_run_keys(config, self.stored)),
+        )
+        return config
+
+    def _without_overrides(self, own: dict[str, Any]) -> TaskConfig | None:
+        """None where that is the same task, or where it refers to an override."""
+        if not any(layer.get("task") for layer in self.of_overrides):
+            return None
+        layers = [{"task": own}, *({"task": it.get("task", {})} for it in self.of_base)]
+        with suppress(ConfigError):
+            return merge(self.defaults, layers).task
+        return None
+
+    def _keep_length(self, clock: ClockConfig, own: dict[str, Any]) -> None:
+        """An override that chooses another kind of clock leaves an episode as long as it was."""
+        if not any("clock" in layer.get("task", {}) for layer in self.of_overrides):
+            return
+        key, before = clock.keys_read[0], self._without_overrides(own)
+        written = self.of_overrides + self.of_base * (not is_resolved(self.base.entries))
+        if not before or key in before.clock.keys_read or f"task.clock.{key}" in _keys_set(written):
+            return
+        seconds = float(f"{before.clock.episode_steps * before.clock.mean_interval:.12g}")
+        if key == "duration" and seconds:
+            clock.duration = seconds
+        elif key == "steps":
+            clock.steps = max(1, round(seconds / clock.mean_interval))
+
+    def _keys_in_force(self, own: dict[str, Any]) -> frozenset[str]:
+        """What the user wrote, less what a run wrote and what an override has put out of use."""
+        keys, entries = _keys_set(self.of_base[-1:]), self.base.entries
+        if self.stored or holds_idle_task_keys(self.base.version, entries):
+            keys = set()
+        elif is_resolved(entries) or (self.base.is_shipped and self.of_overrides):
+            keys = {key for key in keys if key.startswith("task.")}
+        if keys and (before := self._without_overrides(own)):
+            keys -= unread_keys(self.merged(own).task) - unread_keys(before)
+        return frozenset(keys | _keys_set(self.of_overrides))
+
+
+def _draft(
+    base: Layer, overrides: Overrides, stored: bool, schema: type[AlgorithmConfig] | None = None
+) -> Draft:
+    later = override_layers(overrides)
     task_name = _resolve_name([base, *later], "task", NAMED_TASKS)
     if task_name is None:
         for name, node in base.entries.items():
@@ -153,52 +228,17 @@ def _resolve(
     own = _resolve_name([base], "algorithm", ALGORITHMS) or "epi"
     algorithm = _resolve_name(later, "algorithm", ALGORITHMS) or own
     schema = schema or _schema(algorithm)
-    dropped = []
+    dropped = {}
     if not _is_same_algorithm(own, algorithm, schema, stored):
-        dropped = _keys_of_the_algorithm(base)
+        if not (is_resolved(base.entries) or base.is_shipped):
+            why = f"in the config has no effect: it was set for {own}, and {algorithm} runs."
+            dropped = {key: f"{key} {why}" for key in _keys_of_the_algorithm(base)}
         kept = {k: v for k, v in base.entries.items() if k not in _TIED_TO_THE_ALGORITHM}
         base = replace(base, entries=kept)
     task = copy.deepcopy(NAMED_TASKS.get(task_name)) or UserTaskConfig(name=task_name)
     defaults = RunConfig(task=task, algorithm=schema(name=algorithm))
-    given = [_values(layer, defaults) for layer in (*earlier(base, defaults), base, *later)]
-
-    def merged(task: TaskConfig, found: dict[str, Any], more: tuple[str, ...] = ()) -> RunConfig:
-        recipe = tuned(defaults, task, more)
-        layers = [*recipe, {"task": found}, *given, {"version": CONFIG_VERSION}]
-        return _merge(defaults, layers)
-
-    config = merged(task, {})
-    found = find(config.task) if find else {}
-    more = ode_families(config, found.pop(ODE_MEMBERS)) if ODE_MEMBERS in found else ()
-    if found or families(config.task, more) != families(task):
-        config = merged(merged(task, found).task if found else config.task, found, more)
-    check_run(config)
-    for key in COMPONENT_KEYS:
-        components(config.trainer.get(key), f"trainer.{key}")
-
-    of_base, *of_later = given[len(given) - len(later) - 1 :]
-    keys = _keys_set(of_later)
-    if is_resolved(base.entries):
-        dropped = []
-    elif base.folder.resolve().is_relative_to(CONF.resolve()) and later:
-        # An override may put a shipped config's keys out of use, which the user never wrote.
-        keys, dropped = keys | _idle_in_itself(defaults, found, of_base), []
-    else:
-        keys |= _keys_set([of_base])
-    config.set_by_user = config.task.set_by_user = config.algorithm.set_by_user = frozenset(keys)
-    config.task.load_warnings = (
-        *(warning for layer in (base, *later) for warning in layer.warnings),
-        *idle_warnings(keys, "task.", idle_task_keys(config.task)),
-    )
-    config.load_warnings = (
-        *(
-            f"{key} in the config has no effect: it was set for {own}, and {algorithm} runs."
-            for key in dropped
-            if key not in keys
-        ),
-        *idle_warnings(keys, "", idle_run_keys(config, stored)),
-    )
-    return config
+    of_base = [_values(layer, defaults) for layer in upgraded(base, defaults)]
+    return Draft(defaults, base, of_base, [_values(it, defaults) for it in later], dropped, stored)
 
 
 def _keys_of_the_algorithm(layer: Layer) -> list[str]:
@@ -211,16 +251,6 @@ def _keys_set(layers: list[dict[str, Any]]) -> set[str]:
     """Null and an empty list ask for nothing."""
     values = {key: value for layer in layers for key, value in flatten(layer).items()}
     return {key for key, value in values.items() if value not in (None, [])}
-
-
-def _idle_in_itself(defaults: RunConfig, found: dict[str, Any], values: dict[str, Any]) -> set[str]:
-    """The keys of a layer's task that would be idle with no layer over it."""
-    try:
-        task = merge(defaults, [{"task": found}, {"task": values.get("task", {})}]).task
-    except ConfigError:  # it refers to a key of another layer
-        return set()
-    idle = {f"task.{key}" for keys, _ in idle_task_keys(task) for key in keys.split()}
-    return idle & _keys_set([values])
 
 
 def log_warnings(warnings: Iterable[str]) -> None:
@@ -254,16 +284,9 @@ def _base_layer(config: str | Path | Mapping[str, Any]) -> Layer:
     return layer
 
 
-def nothing_found(task: TaskConfig) -> dict[str, Any]:
-    """The `Finder` that runs no task."""
-    return {}
-
-
-def resolve_config(
-    config: str | Path | Mapping[str, Any], overrides: Overrides, find: Finder
-) -> RunConfig:
-    """From a file, the name of a shipped config, or a mapping."""
-    return _resolve(_base_layer(config), overrides, find)
+def read_draft(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Draft:
+    """From a file, the name of a shipped config, or a mapping. It runs no task."""
+    return _draft(_base_layer(config), overrides, stored=False)
 
 
 def load_stored(
@@ -276,7 +299,7 @@ def load_stored(
         keys = field_types(schema)
         known = {k: v for k, v in values["algorithm"].items() if k in keys}
         values = {**values, "algorithm": known}
-    config = _resolve(stored_layer(values), overrides, None, schema)
+    config = _draft(stored_layer(values), overrides, True, schema).resolved({})
     if schema is None:  # as for a resumed run
         log_warnings(config.load_warnings)
     return config
@@ -291,8 +314,17 @@ def written_keys(config: str | Path, overrides: Overrides, settings: RunConfig) 
     return {"task.name", "algorithm.name"}.union(*map(flatten, layers)) - {"version"}
 
 
-def to_yaml(config: RunConfig) -> str:
+def as_written(config: RunConfig) -> dict[str, Any]:
+    """Plain values that load as `config`. Keys that its task does not read would be refused."""
     values = asdict(config)
+    for key in unread_keys(config.task):
+        *sections, last = key.split(".")
+        del reduce(getitem, sections, values)[last]
+    return values
+
+
+def to_yaml(config: RunConfig) -> str:
+    values = as_written(config)
     for key, name in flatten(values).items():
         if key in NAMING_CODE and name:
             *sections, last = key.split(".")

@@ -12,13 +12,13 @@ from epi_lightning._errors import CheckpointError
 from epi_lightning.config._layers import (
     Layer,
     Overrides,
-    earlier,
     layer_of,
     merge,
     override_layers,
-    tuned,
     typed,
+    upgraded,
 )
+from epi_lightning.config._recipe import recipe
 from epi_lightning.config._validate import check_run, check_task
 from epi_lightning.config.reading._convert import canonical, field_types, is_reference
 from epi_lightning.config.reading._yaml import Items, Node, Table, from_python
@@ -68,8 +68,8 @@ def stored_algorithm(
     own = {key: value for key, value in values["algorithm"].items() if key in keys}
     base = _without_names(values, {"task": {}, "algorithm": own})
     defaults = RunConfig(task=task, algorithm=schema())
-    given = (*earlier(base, defaults), base, *override_layers(overrides))
-    config = merge(defaults, [*tuned(defaults, task), *(typed(it, defaults) for it in given)])
+    given = (*upgraded(base, defaults), *override_layers(overrides))
+    config = merge(defaults, [*recipe(defaults, defaults), *(typed(it, defaults) for it in given)])
     config.algorithm.name = values["algorithm"]["name"]
     check_run(config)
     return config.algorithm
@@ -81,6 +81,6 @@ def stored_task(values: Mapping[str, Any]) -> TaskConfig | None:
         return None
     base = _without_names(values, {"task": values["task"]})
     defaults = RunConfig(task=NAMED_TASKS[values["task"]["name"]])
-    task = merge(defaults, [typed(it, defaults) for it in (*earlier(base, defaults), base)]).task
+    task = merge(defaults, [typed(it, defaults) for it in upgraded(base, defaults)]).task
     check_task(task)
     return task

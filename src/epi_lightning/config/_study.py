@@ -4,18 +4,20 @@ import hashlib
 import itertools
 import json
 import re
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._idle import idle_after_training, idle_algorithm_keys, idle_warnings
-from epi_lightning.config._layers import Overrides, override_pairs
-from epi_lightning.config._load import (
-    Finder,
-    nothing_found,
-    resolve_config,
+from epi_lightning.config._idle import (
+    idle_after_training,
+    idle_algorithm_keys,
+    idle_warnings,
+    refuse_idle,
 )
+from epi_lightning.config._layers import Overrides, override_pairs
+from epi_lightning.config._load import Draft, load_stored, read_draft
 from epi_lightning.config._shipped import find_file, shipped_studies
 from epi_lightning.config._validate import check_memory
 from epi_lightning.config.plugins._classes import locate
@@ -77,7 +79,9 @@ class Study:
             else:
                 self.overrides.append(f"{key}={written(node)}")
 
-    def runs(self, find: Finder = nothing_found) -> list[PlannedRun]:
+    def runs(
+        self, resolve: Callable[[Draft], RunConfig] = lambda it: it.resolved({})
+    ) -> list[PlannedRun]:
         """Resolves every config, so that a mistake stops the sweep before it starts."""
         axes = [[f"{key}={value}" for value in values] for key, values in self.grid.items()]
         seeds = [[f"seed={seed}"] for seed in dict.fromkeys(self.seeds)] or [[]]
@@ -96,17 +100,15 @@ class Study:
             source = named[-1].removeprefix("config=").strip('"') if named else config
             source = source.replace("{config}", config)
             overrides = [item for item in overrides if item not in named]
-            settings = resolve_config(source, overrides, find)
+            settings = resolve(read_draft(source, overrides))
             check_memory(settings)
-            warnings = _idle(settings)
             for changes in self.evaluations.values():
-                task = resolve_config(asdict(settings), changes, find).task
-                warnings += task.load_warnings
-                warnings += idle_warnings(task.set_by_user, "task.", idle_after_training(task))
+                task = load_stored(asdict(settings), changes).task
+                refuse_idle(task.set_by_user, idle_after_training(task))
             shown = [item for item in point if not item.startswith("seed=")]
             label = " ".join(filter(None, [variant, *shown])) or "default"
             words = [f"--config={source}", *overrides]
-            planned.append(PlannedRun(config, label, words, settings, warnings))
+            planned.append(PlannedRun(config, label, words, settings, _idle(settings)))
         return planned
 
 

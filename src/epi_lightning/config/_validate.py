@@ -208,7 +208,6 @@ def _check_team_learner(algorithm: AlgorithmConfig) -> None:
 
 
 def check_run(config: RunConfig) -> None:
-    check_task(config.task)
     if isinstance(config.task, TeamConfig):
         _check_team_learner(config.algorithm)
     _check_trainer(config.trainer)

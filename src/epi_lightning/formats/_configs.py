@@ -28,6 +28,9 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
     },
 }
 
+# Versions up to 3 took these arguments of the Trainer, which did nothing.
+REMOVED_TRAINER_KEYS = ("benchmark", "inference_mode", "sync_batchnorm")
+
 # Only a resolved config has all of these. A user's own file gets today's defaults.
 _RESOLVED = {"seed", "run_dir", "init_from", "max_faults", "rank_timeout", "torch_threads"}
 
@@ -35,6 +38,11 @@ _RESOLVED = {"seed", "run_dir", "init_from", "max_faults", "rank_timeout", "torc
 def is_resolved(top_level_keys: Collection[str]) -> bool:
     """Whether a run or `--print_config` wrote this config, with every key in it."""
     return _RESOLVED.issubset(top_level_keys)
+
+
+def holds_idle_task_keys(version: int, top_level_keys: Collection[str]) -> bool:
+    """Up to version 3, a resolved config also held the keys that its task never read."""
+    return version <= 3 and is_resolved(top_level_keys)
 
 
 def earlier_defaults(version: int, top_level_keys: Collection[str]) -> dict[str, Any]:

@@ -5,19 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import MissingExtraError
-from epi_lightning.config._load import Overrides
-from epi_lightning.config._machine import available_cores
+from epi_lightning.config._load import Overrides, read_draft
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
-from epi_lightning.tasks._registry import build_system
-from epi_lightning.tasks._settings import load_config
+from epi_lightning.tasks._settings import open_config, with_system
 
 
 def make_env(
     config: str | Path | Mapping[str, Any], overrides: Overrides = (), *, episodes: int = 1
 ) -> Any:
     """A config's task as a TorchRL environment with a batch of `episodes`."""
-    settings = load_config(config, overrides)
-    system = build_system(settings.task, settings.physics_threads or available_cores())
+    settings, system = open_config(config, overrides)
     return ContinuousTimeEnv(system, episodes, settings.seed)
 
 
@@ -27,4 +24,4 @@ def parallel_env(config: str | Path | Mapping[str, Any], overrides: Overrides = 
         from epi_lightning.systems.interfaces._pettingzoo import ParallelTask
     except ModuleNotFoundError as error:
         raise MissingExtraError("parallel_env", "pettingzoo") from error
-    return ParallelTask(build_system(load_config(config, overrides).task))
+    return ParallelTask(with_system(read_draft(config, overrides), threads=1)[1])

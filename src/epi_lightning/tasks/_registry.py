@@ -3,7 +3,7 @@
 from typing import Any
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.config._idle import idle_warnings
+from epi_lightning.config._idle import refuse_idle
 from epi_lightning.config.plugins._classes import describe, import_class, is_plugin
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.config.schema._tasks import (
@@ -72,19 +72,14 @@ def _user_system(config: UserTaskConfig, threads: int) -> System:
 def build_system(config: TaskConfig, threads: int = 1) -> System:
     system = _system(config, threads)
     try:
+        if system.kind in ("mujoco", "discrete"):
+            refuse_idle(config.set_by_user, [("max_step", "this model has a time step of its own")])
         require_installable(system)
     except ConfigError:
         system.close()
         raise
-    system.warnings = (*system.warnings, *setting_warnings(config, system))
+    system.warnings += config.load_warnings
     return system
-
-
-def setting_warnings(config: TaskConfig, system: System) -> list[str]:
-    """About the keys of `task.*` that the user set."""
-    rules = [("max_step", "a MuJoCo model has its own time step")] * isinstance(system, MJCF)
-    rules += [("max_step", "a discrete-time model has its own step")] * isinstance(system, Discrete)
-    return [*config.load_warnings, *idle_warnings(config.set_by_user, "task.", rules)]
 
 
 def _system(config: TaskConfig, threads: int) -> System:
@@ -109,7 +104,7 @@ def _system(config: TaskConfig, threads: int) -> System:
 
 
 def own_settings(config: TaskConfig) -> dict[str, Any]:
-    """The values of `task.*` that follow from the user's model or environment."""
+    """The clock that follows from the user's model or environment."""
     if isinstance(config, EnvironmentConfig):
         return environment_settings(config)
     if not isinstance(config, UserTaskConfig):
@@ -121,6 +116,4 @@ def own_settings(config: TaskConfig) -> dict[str, Any]:
         return fmu_settings(config, _made(kind, config.arguments))
     if issubclass(kind, DiscreteSystem):
         return discrete_settings(_made(kind, config.arguments))
-    if config.contacts is None and issubclass(kind, MJCFSystem):
-        return {"contacts": build_system(config).contacts}
     return {}

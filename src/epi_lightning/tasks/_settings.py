@@ -1,52 +1,67 @@
-"""A run's settings, with the defaults that only its task knows: its contacts, and its own clock."""
+"""A run's settings, and the system from whose facts their recipe follows."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from epi_lightning._errors import EpiError
-from epi_lightning.config._load import ODE_MEMBERS, Overrides, log_warnings, resolve_config
-from epi_lightning.config.plugins._classes import import_class
+from epi_lightning.config._load import Draft, Overrides, log_warnings, read_draft
+from epi_lightning.config._machine import available_cores
+from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.config.schema._tasks import TaskConfig, UserTaskConfig
+from epi_lightning.config.schema._tasks import UserTaskConfig
+
+if TYPE_CHECKING:
+    from epi_lightning.systems.core._system import System
+
+Config: TypeAlias = str | Path | Mapping[str, Any]  # a file, a shipped config's name, or values
 
 
-def _ode_members(task: TaskConfig) -> dict[str, Any]:
-    from epi_lightning.systems.fmu._description import EXCHANGE
-    from epi_lightning.systems.fmu._public import FMUSystem
-    from epi_lightning.systems.fmu._wiring import Wiring
-    from epi_lightning.systems.ode._public import ODESystem
-    from epi_lightning.systems.user._code import instance_of
+def with_system(draft: Draft, threads: int | None = None) -> tuple[RunConfig, "System"]:
+    """The caller closes the system. Without `threads` it has those of the settings."""
+    # Late, so that a mistake in a config does not wait for torch.
+    from epi_lightning.systems.core._description import problem_of
+    from epi_lightning.tasks._registry import build_system, own_settings
 
-    if not isinstance(task, UserTaskConfig):
-        return {}
-    if not issubclass(kind := import_class(task.name), (ODESystem, FMUSystem)):
-        return {}
-    user = instance_of(kind, task.arguments)
-    noises = "sensor_noise", "disturbances"
-    members = [it for it in noises if isinstance(getattr(user, it, None), Mapping)]
-    has_f = not isinstance(user, FMUSystem) or Wiring(user).model.kind == EXCHANGE
-    has_deadline = callable(getattr(user, "final_constraint", None))
-    return {ODE_MEMBERS: members + ["f"] * has_f + ["final_constraint"] * has_deadline}
-
-
-def found_settings(task: TaskConfig) -> dict[str, Any]:
-    """Values of `task.*` to lay beneath the user's. Runs the user's code, if the task has any."""
-    if not hasattr(task, "contacts"):
-        return {}
-    from epi_lightning.tasks._registry import own_settings  # late, so other tasks need no torch
-
+    own = own_settings(draft.merged({}).task)
+    given = draft.checked(own)
+    threads = threads or given.physics_threads or available_cores()
+    system = build_system(given.task, threads)
     try:
-        return own_settings(task) | _ode_members(task)
-    except EpiError:
-        return {}  # whoever builds the task meets this again, and `check` explains it
+        settings = draft.resolved(own, problem_of(system))
+    except BaseException:
+        system.close()
+        raise
+    if hasattr(settings.task, "contacts"):
+        vars(given.task)["contacts"] = settings.task.contacts
+    if settings.task != given.task:  # it refers to a value of the recipe
+        system.close()
+        system = build_system(settings.task, threads)
+    return settings, system
 
 
-def load_config(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> RunConfig:
-    """From a file, the name of a shipped config, or a mapping.
+def needs_system(draft: Draft) -> bool:
+    """The recipe of a built-in task or a team follows from its name."""
+    return isinstance(draft.defaults.task, (UserTaskConfig, EnvironmentConfig))
 
-    Warnings about `task.*` come with its system, and those about `algorithm.*` with its module.
-    """
-    settings = resolve_config(config, overrides, found_settings)
+
+def settings_of(draft: Draft) -> RunConfig:
+    if not needs_system(draft):
+        return draft.resolved({})
+    settings, system = with_system(draft, threads=1)
+    system.close()
+    return settings
+
+
+def load_config(config: Config, overrides: Overrides = ()) -> RunConfig:
+    settings = settings_of(read_draft(config, overrides))
     log_warnings(settings.load_warnings)
     return settings
+
+
+def open_config(config: Config, overrides: Overrides = ()) -> tuple[RunConfig, "System"]:
+    settings, system = with_system(read_draft(config, overrides))
+    log_warnings(settings.load_warnings)
+    return settings, system
+
+
+found_settings = settings_of

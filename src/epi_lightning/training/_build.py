@@ -1,10 +1,8 @@
 """From settings to a LightningModule and its LightningDataModule."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import build_algorithm
@@ -14,7 +12,8 @@ from epi_lightning.config._validate import check_memory
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._installation import require_trainable
 from epi_lightning.systems.core._sensing import observation_names
-from epi_lightning.tasks._settings import load_config
+from epi_lightning.systems.core._system import System
+from epi_lightning.tasks._settings import Config, open_config
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._own_system import OwnSystem
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
@@ -22,20 +21,30 @@ from epi_lightning.training.checkpoints._io import SAME_NETWORKS, SAME_RUN
 
 log = logging.getLogger("epi_lightning")
 
-Config = str | Path | Mapping[str, Any]
-
 # Under `fit`, each of these counts iterations.
 STOP_KEYS = ("max_steps", "max_epochs", "limit_train_batches", "fast_dev_run")
 
 
-def resolve(config: Config | None, overrides: Overrides, resumed: Checkpoint | None) -> RunConfig:
+@dataclass
+class Run:
+    """What `fit` and `build` start from."""
+
+    config: RunConfig
+    resumed: Checkpoint | None
+    system: System | None = None  # if it had to be built for the settings
+
+
+def open_settings(config: Config | None, overrides: Overrides, ckpt_path: str | Path | None) -> Run:
+    resumed = Checkpoint.open(ckpt_path) if ckpt_path else None
     if config is not None:
-        return load_config(config, overrides)
+        settings, system = open_config(config, overrides)
+        return Run(settings, resumed, system)
     if resumed is None:
         raise ConfigError("give a config to start a run, or a checkpoint to resume one")
     stored = resumed.settings()
     trainer = {key: value for key, value in stored["trainer"].items() if key not in STOP_KEYS}
-    return load_stored(stored | {"trainer": trainer}, overrides)
+    settings = load_stored(stored | {"trainer": trainer}, overrides)
+    return Run(settings, resumed)
 
 
 def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> Algorithm:
@@ -58,14 +67,13 @@ def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> 
     return model
 
 
-def assemble(
-    config: RunConfig, resumed: Checkpoint | None, local_ranks: int = 1
-) -> tuple[Algorithm, RolloutData]:
-    own = OwnSystem(config, local_ranks)
+def assemble(run: Run, local_ranks: int = 1) -> tuple[Algorithm, RolloutData]:
+    check_memory(config := run.config)
+    own = OwnSystem(config, local_ranks, run.system)
     try:
         require_trainable(own.system)
         data = RolloutData(config, own)
-        model = _model(config, data, resumed)
+        model = _model(config, data, run.resumed)
     except BaseException:
         own.close()
         raise
@@ -82,7 +90,4 @@ def build(
     The arguments are `fit`'s. With `ckpt_path` the model has that checkpoint's weights; give the
     path to `trainer.fit` as well to resume its run.
     """
-    resumed = Checkpoint.open(ckpt_path) if ckpt_path else None
-    settings = resolve(config, overrides, resumed)
-    check_memory(settings)
-    return assemble(settings, resumed)
+    return assemble(open_settings(config, overrides, ckpt_path))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._base import Algorithm
-from epi_lightning.config._idle import idle_after_training, idle_warnings
+from epi_lightning.config._idle import idle_after_training, refuse_idle
 from epi_lightning.config._load import Overrides, log_warnings
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config._stored import stored_task
@@ -24,7 +24,7 @@ from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
 from epi_lightning.systems.core._system import Record, System
-from epi_lightning.tasks._registry import build_system, setting_warnings
+from epi_lightning.tasks._registry import build_system
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 _OF_THE_TASK = ("task.", "physics_threads", "algorithm.name")  # what a trained run may override
@@ -85,19 +85,14 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
             raise ConfigError(
                 f"{key} has no effect on a trained policy: override task.* only.{hint}"
             )
+    refuse_idle(config.set_by_user, idle_after_training(config.task))
     system = build_system(config.task, config.physics_threads or available_cores())
     checkpoint.require_fit(config, problem_of(system), ("task.partition", "algorithm.name"))
-    keys = config.set_by_user
-    of_training = " ".join(sorted(key for key in keys if not key.startswith(_OF_THE_TASK)))
-    log_warnings(idle_warnings(keys, "", [(of_training, "a trained policy reads only task.*")]))
-    of_task = (
-        *idle_warnings(keys, "task.", idle_after_training(config.task)),
-        *checkpoint.edits(config, "task."),
-    )
+    edits = tuple(checkpoint.edits(config, "task."))
     # With the config too, so that a system that is built from it again has them.
-    config.task.load_warnings += of_task
-    system.warnings += of_task
-    log_warnings(setting_warnings(config.task, system))
+    config.task.load_warnings += edits
+    system.warnings += edits
+    log_warnings(config.task.load_warnings)
     return config, system
 
 

@@ -17,10 +17,9 @@ from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides, to_yaml
 from epi_lightning.config._validate import check_memory
 from epi_lightning.config.plugins._classes import require_importable_elsewhere
-from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._verdict import verdict
-from epi_lightning.systems.ode._task import ODE
-from epi_lightning.training._build import STOP_KEYS, Config, assemble, resolve
+from epi_lightning.tasks._settings import Config
+from epi_lightning.training._build import STOP_KEYS, Run, assemble, open_settings
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._evaluate import finite_metrics, run_episodes
 from epi_lightning.training._folder import claimed_folder, short_name, task_label
@@ -46,16 +45,14 @@ def fit(
     `config` is a file, a shipped config's name or a mapping. `overrides` is a list of
     "key=value" or a dict of dotted keys. It warns if the policy is not safe.
     """
-    resumed = Checkpoint.open(ckpt_path) if ckpt_path else None
-    settings = resolve(config, overrides, resumed)
-    check_memory(settings)
-    summary = train(settings, resumed)
+    summary = train(open_settings(config, overrides, ckpt_path))
     if "verdict" in summary and not summary["verdict"]["safe"]:
         log.warning("%s", " ".join(summary["verdict"]["sentences"]))
     return summary
 
 
-def train(config: RunConfig, resumed: Checkpoint | None) -> dict[str, Any]:
+def train(run: Run) -> dict[str, Any]:
+    check_memory(config := run.config)
     ranks = find_ranks(config)
     if ranks.count > 1 and not ranks.launched:
         for key, name in (("task", config.task.name), ("algorithm", config.algorithm.name)):
@@ -63,13 +60,12 @@ def train(config: RunConfig, resumed: Checkpoint | None) -> dict[str, Any]:
     with ExitStack() as stack:
         stack.enter_context(quiet_libraries(ranks.rank))
         stack.enter_context(process_settings(config.torch_threads))
-        return _run(config, resumed, ranks, stack)
+        return _run(run, ranks, stack)
 
 
-def _run(
-    config: RunConfig, resumed: Checkpoint | None, ranks: Ranks, stack: ExitStack
-) -> dict[str, Any]:
-    model, data = assemble(config, resumed, ranks.per_node)
+def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
+    config, resumed = run.config, run.resumed
+    model, data = assemble(run, ranks.per_node)
     stack.callback(data.system.close)
     limits = [config.trainer.get(key) for key in STOP_KEYS]
     data.last_iteration = min([config.iterations, *(int(n) for n in limits if n and n > 0)])
@@ -115,8 +111,8 @@ def _run(
         **asdict(counts),
         "history": history,
     }
-    if type(data.system) is ODE:  # an FMU or a discrete-time model has no graph to miss
-        reason = data.system.graph if isinstance(data.system.graph, str) else None
+    if data.task.kind == "ode":  # the other kinds have no graph to miss
+        reason = data.system.untraced
         summary["equations"] = {"traced": not reason, "reason": reason}
     if not is_built_in(config.task.name):
         write_traces(folder, Traces.sample(data.system, record), counts.iteration)

@@ -19,14 +19,18 @@ class OwnSystem:
     other rank holds too. A spawned one could not unpickle a class of the user's file.
     """
 
-    def __init__(self, config: RunConfig, local_ranks: int) -> None:
+    def __init__(self, config: RunConfig, local_ranks: int, system: System | None = None) -> None:
+        """`system` is one that has all the cores, and is this object's to close."""
+        if system and local_ranks > 1:
+            system.close()
+            system = None
         self._config, self._home = config, os.getpid()
         # An inherited system stays referred to, since dropping it might close its parent's workers.
-        self._built = {self._home: self._build(local_ranks)}
+        self._built = {self._home: self._build(local_ranks, system)}
 
-    def _build(self, ranks: int) -> tuple[System, KnownTerms]:
+    def _build(self, ranks: int, system: System | None = None) -> tuple[System, KnownTerms]:
         threads = self._config.physics_threads or max(1, available_cores() // ranks)
-        system = build_system(self._config.task, threads)
+        system = system or build_system(self._config.task, threads)
         try:
             return system, system.for_training().known_terms()
         except BaseException:

@@ -2,7 +2,6 @@
 
 import ctypes
 import inspect
-import logging
 import os
 import platform
 from collections.abc import Iterator
@@ -27,16 +26,9 @@ from epi_lightning.training._ranks import Ranks, trainer_placement
 from epi_lightning.training.callbacks._epigraph import ActiveBranch, ZTrajectory
 from epi_lightning.training.callbacks._monitoring import FramesBoard, Progress
 
-log = logging.getLogger("epi_lightning")
-
 _DEFAULTS: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0}
 _LONG_RUN, _ITS_LOGGING_STEPS = 100, 4  # iterations; a shorter run logs every one
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as in malloc.h
-_IDLE_KEYS = {
-    "sync_batchnorm": "no built-in network has a batch norm, and normalisers are always shared",
-    "inference_mode": "Lightning never uses it while fitting",
-    "benchmark": "it tunes convolutions, and no built-in network has one",
-}
 
 
 def _class_at(path: str) -> type:
@@ -73,8 +65,6 @@ def make_trainer(
 ) -> Trainer:
     """`frames` are those already done. The user's loggers and callbacks come before `ours`."""
     settings = config.trainer
-    for key in _IDLE_KEYS.keys() & settings.keys():
-        log.warning("trainer.%s has no effect: %s", key, _IDLE_KEYS[key])
     loggers = _instances(settings.get("logger"), "trainer.logger", Logger, folder)
     callbacks = _instances(settings.get("callbacks"), "trainer.callbacks", Callback, folder)
     shown: list[Callback] = [ActiveBranch()]

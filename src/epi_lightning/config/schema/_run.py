@@ -7,7 +7,7 @@ from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, Limit, Section, setting
 from epi_lightning.config.schema._tasks import TaskConfig
 
-CONFIG_VERSION = 3
+CONFIG_VERSION = 4
 
 # Arguments of lightning.Trainer, listed so that a typo is caught without importing it.
 TRAINER_KEYS: dict[str, Any] = {
@@ -28,12 +28,9 @@ TRAINER_KEYS: dict[str, Any] = {
     "logger": Any,
     "callbacks": Any,
     "deterministic": bool | str | None,
-    "benchmark": bool | None,
     "profiler": str | None,
     "detect_anomaly": bool,
-    "inference_mode": bool,
     "num_sanity_val_steps": int | None,
-    "sync_batchnorm": bool,
 }
 
 # Arguments that mean nothing under manual optimisation, and what to set in their place.

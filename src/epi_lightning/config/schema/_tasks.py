@@ -39,6 +39,22 @@ class ClockConfig:
             return max(1, math.ceil(min(self.duration / self.dt, 1e18) - 1e-9))
         return len(self.intervals) if self.kind == "list" else self.steps
 
+    @property
+    def keys_read(self) -> tuple[str, ...]:
+        """Those that shape the intervals. The first sets an episode's length."""
+        if self.kind == "irregular":
+            return ("steps", "low", "high", "tick") if self.tick else ("duration", "steps", "low")
+        by_kind = {"fixed": ("duration", "dt"), "uniform": ("steps", "low", "high")}
+        return by_kind.get(self.kind, ("intervals",))
+
+    @property
+    def mean_interval(self) -> float:
+        if self.kind == "list":
+            return math.fsum(self.intervals) / max(1, len(self.intervals))
+        if "high" in self.keys_read:
+            return (self.low + self.high) / 2
+        return self.duration / self.episode_steps
+
 
 @dataclass
 class NoiseConfig:

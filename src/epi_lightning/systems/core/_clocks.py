@@ -24,8 +24,4 @@ def draw_intervals(clock: ClockConfig, episodes: int, rng: np.random.Generator) 
 
 
 def mean_interval(clock: ClockConfig) -> float:
-    if clock.kind == "list":
-        return float(np.mean(clock.intervals))
-    if clock.kind == "uniform" or (clock.kind == "irregular" and clock.tick is not None):
-        return (clock.low + clock.high) / 2
-    return clock.duration / clock.episode_steps
+    return clock.mean_interval

@@ -30,6 +30,7 @@ def whole_problem(system: System) -> Problem:
     state, observation = Episodes(system, 1, np.random.default_rng(0)).sense()
     agents, controls = len(system.action_sizes), sum(system.action_sizes)
     known, config = system.known_terms(), system.config
+    remembers = system.action_rates or system.held_controls > controls  # its last action
     return Problem(
         state_dim=state.shape[-1],
         observation_dim=observation.shape[-1],
@@ -44,7 +45,7 @@ def whole_problem(system: System) -> Problem:
         control_low=system.control_low or (-1.0,) * controls,
         control_high=system.control_high or (1.0,) * controls,
         observation_sizes=system.observation_sizes or (observation.shape[-1],) * agents,
-        contacts=system.contacts,
+        contacts=system.contacts or bool(getattr(config, "contacts", None)),
         finite_horizon=system.finite_horizon,
         offers_dynamics=known.dynamics is not None,
         offers_cost=known.cost is not None,
@@ -53,10 +54,11 @@ def whole_problem(system: System) -> Problem:
         or not (config.has_ideal_actuators and config.clock.announced),
         announced=system.config.clock.announced,
         held_controls=system.held_controls,
-        first_action=system.first_action,
+        first_action=system.first_action if remembers else (),
         action_rates=system.action_rates,
         final_constraints=system.final_constraints,
         sensor_noise=system.sensor_noise,
+        initial_action=system.first_action if system.declares_initial_control else (),
         kind=system.kind,
         disturbed=system.disturbed or config.noise.variance > 0,
         endless=config.clock.endless,

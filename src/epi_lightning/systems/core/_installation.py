@@ -15,11 +15,11 @@ _ROUNDING = 1e-6  # of a step
 def require_installable(system: System) -> None:
     """For any verb."""
     config, (soonest, latest) = system.config, system.config.delay_range
-    if system.seeded_starts and (step := system.tick):
+    if system.takes_whole_steps and (step := system.tick):
         if any(abs(it / step - round(it / step)) > _ROUNDING for it in (soonest, latest)):
             raise ConfigError(
-                f"task.delay is {config.delay} s, and this environment can be delayed only by "
-                f"whole steps of {step:g} s"
+                f"task.delay is {config.delay} s, and this system can be delayed only by "
+                f"whole steps of {step:g} s. Give a multiple of that, or a range between two."
             )
         if soonest < latest and getattr(system, "lanes", 1) > 1:
             raise ConfigError(

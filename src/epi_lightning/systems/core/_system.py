@@ -169,6 +169,12 @@ class System(ABC):
         return ()
 
     @property
+    def untraced(self) -> str | None:
+        """Why training runs the user's own code, where it could have run a graph."""
+        graph = getattr(self, "graph", None)
+        return graph if isinstance(graph, str) else None
+
+    @property
     def assumptions(self) -> tuple[str, ...]:
         """What the simulator supposes where the problem is silent. A certificate states these."""
         if self.config.delay_range[1] and not self.declares_initial_control:
