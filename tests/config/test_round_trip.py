@@ -11,11 +11,10 @@ from support import ALL_ALGORITHMS, TESTS
 
 from epi_lightning import EpiError
 from epi_lightning.config._layers import override_pairs
-from epi_lightning.config._load import to_yaml
+from epi_lightning.config._load import read_draft, to_yaml
 from epi_lightning.config._shipped import shipped_configs
 from epi_lightning.config.reading._yaml import written
 from epi_lightning.formats import _configs as _migrate
-from epi_lightning.tasks._settings import load_config
 
 TRICKY = [
     "none",
@@ -44,6 +43,10 @@ VALUES = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=3),
     max_leaves=8,
 )
+
+
+def load_config(*given):
+    return read_draft(*given).resolved({})  # it needs no system
 
 
 def read_back(config):
@@ -91,5 +94,5 @@ def test_a_stored_run_gets_the_earlier_value_of_a_new_key_and_a_users_file_does_
     lines = (TESTS / "fixtures/format-1/epi/config.yaml").read_text().splitlines(keepends=True)
     Path("old.yaml").write_text("".join(line for line in lines if "checkpoint_sec" not in line))
     stored = load_config("old.yaml")
-    assert (stored.checkpoint_seconds, stored.version) == (7.0, 3)
+    assert (stored.checkpoint_seconds, stored.version) == (7.0, 4)
     assert load_config({"version": 1, "task": "oscillator"}).checkpoint_seconds == 30.0

@@ -208,7 +208,10 @@ class Draft:
         keys, entries = _keys_set(self.of_base[-1:]), self.base.entries
         if self.stored or holds_idle_task_keys(self.base.version, entries):
             keys = set()
-        elif is_resolved(entries) or (self.base.is_shipped and self.of_overrides):
+        elif is_resolved(entries):
+            usual, given = flatten(asdict(self.defaults)), flatten(self.of_base[-1])
+            keys = {key for key in keys if key.startswith("task.") and given[key] != usual.get(key)}
+        elif self.base.is_shipped and self.of_overrides:
             keys = {key for key in keys if key.startswith("task.")}
         if keys and (before := self._without_overrides(own)):
             keys -= unread_keys(self.merged(own).task) - unread_keys(before)

@@ -74,7 +74,7 @@ class IdealPlant(ODE):
         self.layout = copy.copy(system.layout)
         self.layout.disturbance = np.zeros_like(system.layout.disturbance)
         self.rows = replace(system.rows, layout=self.layout)
-        self.simulator = replace(system.simulator, rows=self.rows, gust_rate=0.0, graph=None)
+        self.simulator = replace(system.simulator, rows=self.rows, graph=None)
 
     def sense(self, physics: np.ndarray) -> tuple[Tensor, Tensor]:
         row = torch.from_numpy(physics.copy())

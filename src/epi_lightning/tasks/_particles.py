@@ -46,7 +46,7 @@ class Particles(System):
         self.config = config = with_random_layout(config) if config.random_layout.agents else config
         self.agents = self.constraints = agents = len(config.starts)
         self.action_sizes = (2,) * agents
-        self.has_prey = config.objective == "prey"
+        self.disturbed = self.has_prey = config.objective == "prey"
         self.goals = np.array(config.goals, dtype=float)
         self.obstacles = np.array(config.obstacles, dtype=float).reshape(-1, 3)
 

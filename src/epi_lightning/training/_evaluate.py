@@ -26,6 +26,7 @@ from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._stored_policy import in_range, stored_ranges
 
 _OF_THE_TASK = ("task.", "physics_threads", "algorithm.name")  # what a trained run may override
 
@@ -59,6 +60,7 @@ def load_policy(
     It takes raw observations of any float type, and gives deterministic float32 actions
     `[batch, agents, action_dim]`: in [-1, 1], or with `physical` in the controls' own units.
     `policy.step(obs, dt, memory)` gives them and the next memory, which None starts afresh.
+    `policy.in_range(obs, dt)` tells for each row whether training visited such inputs.
     It runs no code that the checkpoint names. A policy of your own class needs its `algorithm`.
     """
     opened = Checkpoint.open(checkpoint)
@@ -69,6 +71,7 @@ def load_policy(
     policy.register_forward_pre_hook(_cast_inputs, with_kwargs=True)
     if not hasattr(policy, "step"):  # a module of the user's own
         policy.step = partial(Policy.step, policy)  # type: ignore[method-assign]
+    policy.in_range = partial(in_range, stored_ranges(opened))  # type: ignore[assignment]
     if physical:
         policy.register_forward_hook(partial(_to_physical, *_padded_bounds(opened.task)))
     return policy

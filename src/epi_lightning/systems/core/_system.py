@@ -82,7 +82,7 @@ class System(ABC):
     finite_horizon: bool = False  # whether there is a `final_cost`
     drawing: str = "panels"  # the kind of picture that shows it, of `rendering/pictures`
     noisy_sensors: bool = False
-    disturbed: bool = False  # whether it declares disturbances
+    disturbed: bool = False  # whether chance of its own acts within an episode
     declares_initial_control: bool = False  # which `first_action` then holds
     warnings: tuple[str, ...] = ()  # advice, for `check` to pass on
     training_steps: int | None = None  # where training cuts an episode short
@@ -177,12 +177,12 @@ class System(ABC):
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What the simulator supposes where the problem is silent. A certificate states these."""
+        said = []
         if self.config.delay_range[1] and not self.declares_initial_control:
-            return (
-                "No initial_control is declared, so the first control acts from the start, "
-                "without its delay.",
-            )
-        return ()
+            said.append("No initial_control is declared, so the first control acts from the start.")
+        if self.config.noise.variance:
+            said.append("task.noise moves the state at decisions only, and not between them.")
+        return tuple(said)
 
     @property
     def takes_whole_steps(self) -> bool:
