@@ -112,7 +112,7 @@ class KnownTerms:
     cost: Callable[[Tensor, Tensor], Tensor] | None = None  # l(x, u), u flat
     constraint: Callable[[Tensor], Tensor] | None = None  # [..., d] -> [..., constraints]
     final_cost: Callable[[Tensor], Tensor] | None = None  # [..., d] -> [...]
-    slopes: Callable[[Tensor, Tensor], Slopes] | None = None  # exact, of f in (x, u)
+    slopes: Callable[[Tensor, Tensor], Slopes | None] | None = None  # exact, of f in (x, u)
     # (x, u, h [..., 1]) to the state after one Runge-Kutta step, faster than through `dynamics`.
     step: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
 

@@ -32,7 +32,7 @@ def documented(task, titles):
 @pytest.mark.parametrize(
     ("config", "label", "title"),
     [
-        ({"task": "examples.py:Absent"}, "yours", "Your own system"),
+        ({"task": {"name": f"{PLANTS}/../examples/arm.py:Arm"}}, "yours", "Your own system"),
         ({"task": f"{PLANTS}/reactor.py:Reactor"}, "an ideal ODE", "Your own system"),
         ({"task": INSTALLED}, "an installed ODE", "Your own system"),
         ({"task": "mpe_corridor"}, "mpe_corridor", "Task: mpe_\\*"),
@@ -44,6 +44,8 @@ def test_every_key_is_there_with_its_real_default(algorithm, config, label, titl
     titles = ["The keys that you need", "The run, and every task", title, "Algorithm: epi"]
     shown = documented(label, [*titles, f"Algorithm: {algorithm}"])
     real = flatten(asdict(load_config(config | {"algorithm": algorithm})))
+    if label == "yours":  # its default is found in the model
+        assert (shown.pop("task.contacts"), real.pop("task.contacts")) == (None, False)
     for key in real.keys() - {"task.name", "algorithm.name"}:
         value = real[key]
         assert shown[key] == (pytest.approx(value, abs=1e-6) if type(value) is float else value), (
