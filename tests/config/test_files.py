@@ -4,7 +4,7 @@ import pytest
 from support import ALL_ALGORITHMS
 
 from epi_lightning import EpiError
-from epi_lightning.config._load import to_yaml
+from epi_lightning.config._load import read_draft, to_yaml
 from epi_lightning.config._shipped import shipped_configs
 from epi_lightning.config.reading._intervals import read_intervals
 from epi_lightning.tasks._settings import load_config
@@ -65,8 +65,9 @@ def test_references_and_anchors():
 
 @pytest.mark.parametrize("name", shipped_configs())
 def test_a_printed_config_loads_as_itself(name):
-    config = load_config(name)
-    assert load(to_yaml(config)) == config
+    config = read_draft(name, ()).resolved({})
+    Path("config.yaml").write_text(to_yaml(config), encoding="utf-8")
+    assert read_draft("config.yaml", ()).resolved({}) == config
 
 
 @pytest.mark.parametrize("name", ALL_ALGORITHMS[1:])

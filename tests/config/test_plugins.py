@@ -5,7 +5,10 @@ from pathlib import Path
 import pytest
 
 from epi_lightning import EpiError
+from epi_lightning.config._conf_folder import CONF
 from epi_lightning.config.plugins._classes import import_class
+from epi_lightning.config.plugins._sources import edited_files, portable, record_sources
+from epi_lightning.formats._places import WHEEL_CONF
 from epi_lightning.tasks._settings import load_config
 
 PLANT = """
@@ -39,6 +42,42 @@ def test_systems_do_not_share_their_siblings_and_an_edit_is_seen():
     assert import_class(write_project("a", 1)) is plants[0]
     assert import_class(write_project("a", 2)).seen[0] == 2
     assert "prices" not in sys.modules
+
+
+def test_a_compiled_export_does_not_hide_the_file_of_its_name():
+    name = write_project("built", 3)
+    for stem in ("plant", "prices", "tables/tax"):
+        Path("built", f"{stem}.so").write_bytes(b"a controller, and no module")
+    assert import_class(name).seen[:2] == (3, -3)
+    with pytest.raises(EpiError, match=r"prices.so hides prices.py: rename it"):
+        import_class("built.prices:Plant")
+
+
+def test_a_sibling_with_a_librarys_name_is_refused():
+    Path("yaml.py").write_text("import yaml\nclass Plant: dump = yaml.dump")
+    Path("other").mkdir()
+    Path("other", "yaml.py").write_text("MASS = 2")
+    Path("other", "plant.py").write_text("import yaml")
+    assert import_class(f"{Path('yaml.py').resolve()}:Plant").dump(1).startswith("1")
+    with pytest.raises(EpiError, match=r"could mean .*yaml\.py or the installed library"):
+        import_class(f"{Path('other', 'plant.py').resolve()}:Plant")
+
+
+def test_the_data_behind_a_system_is_recorded_with_it():
+    Path("plant.py").write_text("table = 'drag.csv'")
+    settings = {"task.name": f"{Path('plant.py').resolve()}:P", "task.arguments.x": "mass.json"}
+    for name in ("drag.csv", "mass.json"):
+        Path(name).write_text("1")
+    for name in ("drag.csv", "mass.json", "plant.py"):
+        sources = record_sources(settings)
+        assert not edited_files(sources)
+        Path(name).write_text("2")
+        assert edited_files(sources) == [Path(name).resolve()]
+
+
+def test_every_shipped_system_is_known_as_released():
+    for file in CONF.rglob("*.py"):
+        assert portable(f"{file}:C").startswith(WHEEL_CONF), "add its digest to formats/_places.py"
 
 
 def test_a_subclass_starts_from_its_parents_tuned_settings():

@@ -5,13 +5,17 @@ import re
 from pathlib import Path
 
 WHEEL_CONF = "epi_lightning/_conf"
-_SHIPPED = re.compile(rf"(?:^|.*/)({WHEEL_CONF}|conf)/((?:plants|examples)/\w+\.py)", re.DOTALL)
+_SHIPPED = re.compile(
+    rf"(?:^|.*/)({WHEEL_CONF}|conf)/((?:plants|examples|stock)/\w+\.py)", re.DOTALL
+)
 
 # How the digest of each shipped system begins, in every release. A clone's conf/ may hold the
 # user's own work too, and these tell the two apart. Add to them when a shipped file changes.
 _RELEASED = {
     "examples/arm.py": ("1dabc784c0e6",),
+    "examples/blind_pendulum.py": ("2e1a6475d73a",),
     "examples/drones.py": ("d79cc1f6a584",),
+    "examples/hoist.py": ("908e8a639df2",),
     "examples/mpe2_spread.py": ("7451bb7da2ea",),
     "examples/pendulums.py": ("646b18403b68", "eb36fbccd6a0"),
     "examples/two_arms.py": ("273eddf78659",),
@@ -19,14 +23,22 @@ _RELEASED = {
     "plants/buck.py": ("d9b69d707fa1",),
     "plants/building.py": ("18482619cb63",),
     "plants/cart_pole.py": ("c958276601dc",),
+    "plants/climb.py": ("db14b50866ab",),
+    "plants/docking.py": ("7627643c9fbb",),
     "plants/epidemic.py": ("f4ab1a2369c7",),
+    "plants/furuta.py": ("1789b8a0b7b1",),
+    "plants/overtake.py": ("289f50e40ece",),
+    "plants/pendubot.py": ("a1d283401e58",),
     "plants/platoon.py": ("f1b501c26130",),
     "plants/quadrotor.py": ("85c8c62664e8",),
+    "plants/racer.py": ("141f7b2a2fee",),
     "plants/reactor.py": ("7186f8ab4a1e",),
     "plants/reactor_installed.py": ("3386c42755ee",),
     "plants/tanks.py": ("662f8c791ab7",),
     "plants/unicycles.py": ("cd3b6fb53c26",),
     "plants/van_der_pol.py": ("74fc306fed52",),
+    "plants/van_der_pol_installed.py": ("ce8f69607fdd",),
+    "stock/limits.py": ("338440f6ea43",),
 }
 
 

@@ -86,6 +86,9 @@ def import_source(source: str) -> ModuleType:
     except Exception as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == source.partition(".")[0]
         hint = f". {_NEW_PLACE}" if absent else ""
+        library = Path(getattr(error, "path", None) or "absent")
+        if library.suffix in (".so", ".pyd") and (file := library.with_suffix(".py")).is_file():
+            hint = f". {library} hides {file.name}: rename it, or name the file, as {file}:Class"
         raise ConfigError(f"cannot import {source}: {describe(error)}{hint}") from error
 
 

@@ -9,19 +9,17 @@ import importlib
 import itertools
 import site
 import sys
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from functools import partial
+from importlib import machinery
+from importlib.machinery import FileFinder, ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_loader
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+from epi_lightning._errors import ConfigError
+
 _numbers = itertools.count()
-
-
-def _is_installed(name: str) -> bool:
-    libraries = [*site.getsitepackages(), site.getusersitepackages()]
-    ours = name == __name__.partition(".")[0]
-    return ours or name in sys.stdlib_module_names or bool(PathFinder.find_spec(name, libraries))
 
 
 class _Loader(SourceFileLoader):
@@ -54,15 +52,21 @@ class _Package:
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if not name.startswith(f"{self.name}."):
             return None
-        PathFinder.invalidate_caches()
-        spec = PathFinder.find_spec(name, path)
-        if spec and isinstance(spec.loader, SourceFileLoader):
-            spec.loader = _Loader(name, spec.loader.path, self)
-        return spec
+        # Source first: an export may have been compiled to plant.so beside plant.py.
+        source: Any = partial(_Loader, package=self), machinery.SOURCE_SUFFIXES
+        compiled = machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES
+        return FileFinder(next(iter(path)), source, compiled).find_spec(name)
 
     def _holds(self, name: str) -> bool:
         file, folder = self.folder / f"{name}.py", self.folder / name
-        if not (file.is_file() or any(folder.glob("*.py"))) or _is_installed(name):
+        reserved = name in sys.stdlib_module_names or name == __name__.partition(".")[0]
+        if reserved or not (file.is_file() or any(folder.glob("*.py"))):
+            return False
+        if PathFinder.find_spec(name, [*site.getsitepackages(), site.getusersitepackages()]):
+            if file.is_file() and file not in self.sources:  # a file does not mean itself
+                raise ConfigError(
+                    f"'import {name}' could mean {file} or the installed library: rename the file"
+                )
             return False
         # If the program has itself imported this very file, the two share it.
         imported = getattr(sys.modules.get(name), "__file__", None)

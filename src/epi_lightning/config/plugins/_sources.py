@@ -16,7 +16,8 @@ from epi_lightning.formats._places import WHEEL_CONF, moved_with, shipped_part, 
 Source = dict[str, Any]  # its "file", and "digests" by path from that file's folder
 
 _NAME = re.compile(r"(.+):(\w+)", re.DOTALL)
-_MODEL_FILE = re.compile(r"""["']([^"'<>\n]+\.(?:xml|fmu))["']""")
+_DATA = "xml|urdf|fmu|csv|tsv|xlsx|json|toml|ya?ml|np[yz]|mat|pt|onnx"
+_DATA_FILE = re.compile(rf"""["']([^"'<>\n]{{1,255}}\.(?:{_DATA}))["']""")
 _ITSELF = ""
 NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
 
@@ -31,11 +32,11 @@ def _digest(path: Path) -> str | None:
 
 
 def _mentioned(path: Path) -> Iterator[Path]:
-    """The modules that a file may import from beside it, and the model files that it names."""
-    if path.suffix == ".fmu":
+    """The modules that a file may import from beside it, and the models and data that it names."""
+    if path.suffix not in (".py", ".xml", ".urdf"):
         return
     text = path.read_bytes()
-    yield from (path.parent / name for name in _MODEL_FILE.findall(text.decode(errors="replace")))
+    yield from (path.parent / name for name in _DATA_FILE.findall(text.decode(errors="replace")))
     for node in ast.walk(ast.parse(text)) if path.suffix == ".py" else ():
         if isinstance(node, (ast.Import, ast.ImportFrom)):
             home = (getattr(node, "module", None) or "").split(".")
@@ -52,13 +53,21 @@ def _file_of(name: str) -> Path | None:
     return Path(file).resolve() if file else None
 
 
+def _given_files(settings: Mapping[str, Any], key: str, folder: Path) -> list[Path]:
+    """The models and data that `task.arguments` name."""
+    given = [it for name, it in settings.items() if name.startswith("task.arguments")]
+    names = _DATA_FILE.findall(str(given)) if key.startswith("task.") else []
+    paths = {(home / name).resolve() for name in names for home in (folder, Path.cwd())}
+    return sorted(filter(os.path.isfile, paths))
+
+
 def record_sources(settings: Mapping[str, Any]) -> dict[str, Source]:
     """By dotted key, for each of the flat `settings` that names code which has been imported."""
     sources = {}
     for key in NAMING_CODE:
         file = _file_of(settings.get(key) or "")
         if file and file.is_file():
-            found = [file]
+            found = [file, *_given_files(settings, key, file.parent)]
             for path in found:
                 try:
                     named = {other.resolve() for other in _mentioned(path) if other.is_file()}
@@ -76,6 +85,11 @@ def changed_files(source: Source, name: str) -> list[Path]:
         return []
     paths = {part: file.parent / part if part else file for part in source["digests"]}
     return [p for part, p in paths.items() if _digest(p) not in (None, source["digests"][part])]
+
+
+def edited_files(sources: Mapping[str, Source]) -> list[Path]:
+    """Of those that a checkpoint recorded, at the places that they had."""
+    return [path for it in sources.values() for path in changed_files(it, f"{it['file']}:")]
 
 
 def _is_importable(module: str) -> bool:
