@@ -7,11 +7,12 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import submitit
-from support import TESTS, TINY, learned_state, wait_until
+from support import TESTS, TINY, learned_state, read_csv, wait_until
 
 import epi_lightning as epi
 from epi_lightning._files import sole_writer
@@ -103,6 +104,34 @@ def test_no_two_processes_write_one_folder(submissions, monkeypatch):
     assert job.with_name("config.yaml").exists()
     with sole_writer(Path("out")), pytest.raises(epi.EpiError, match="another process"):
         sweep()
+
+
+@pytest.mark.slow
+def test_an_edited_plant_is_trained_again_and_its_old_runs_are_kept(submissions):
+    plant = (
+        "from epi_lightning import ODESystem\nclass Plant(ODESystem):\n"
+        "    action_sizes, control_bounds, start_bounds = (1,), (-1, 1), [(0, 0.1)]\n"
+        "    def f(self, x, u): return 0.01 * u\n"
+        "    def l(self, x, u): return x[:, 0] ** 2\n"
+        "    def c(self, x): return x[:, 0] - %s\n"
+    )
+    Path("plant.yaml").write_text("task: {name: plant.py:Plant, clock: {steps: 3}}\n")
+    Path("queue").touch()
+
+    def again(limit, seed):
+        Path("plant.py").write_text(plant % limit)
+        options = {"config": "plant.yaml", "seeds": [seed], "output": "out", "slurm": {}}
+        with suppress(KeyboardInterrupt):
+            epi.sweep(None, [*TINY, "iterations=1"], **options)
+        listed = json.loads(Path("out/sweep.json").read_text())["runs"]
+        return [it["folder"] for it in listed], len(read_csv("out/results.csv"))
+
+    (first,), _ = again(1, seed=1)
+    assert run_job(f"out/{first}/job.json") == ""
+    assert again(-1, seed=1) == ([f"{first}-2"], 0)
+    assert again(1, seed=1) == ([first], 1)
+    (other,), rows = again(-1, seed=2)
+    assert "seed2" in other and rows == 0 and Path("out", first, "result.json").exists()
 
 
 def test_a_format_1_sweep_is_carried_on_and_not_begun_again(submissions):

@@ -79,6 +79,37 @@ def torchrl_walks(copies=3, wrapped=False, **arguments):
     return TransformedEnv(env, StepCounter(12)) if wrapped else env
 
 
+class Centred(gymnasium.ObservationWrapper):
+    """A user's own running mean."""
+
+    mean = 0.0
+
+    def observation(self, observation):
+        self.mean += 0.1 * (observation - self.mean)
+        return observation - self.mean
+
+
+class Blurred(gymnasium.ObservationWrapper):
+    def observation(self, observation):
+        return observation + np.random.default_rng().normal(size=2)
+
+
+def wrapped(wrapper, frozen=False):
+    if wrapper == "VecNormV2":
+        from torchrl.envs import GymWrapper, TransformedEnv, VecNormV2
+
+        return TransformedEnv(GymWrapper(walk()), VecNormV2(["observation"]))
+    if wrapper.startswith("vector."):
+        return getattr(gymnasium.wrappers.vector, wrapper.removeprefix("vector."))(walks())
+    env = (globals().get(wrapper) or getattr(gymnasium.wrappers, wrapper))(walk())
+    env.update_running_mean = not frozen
+    return gymnasium.wrappers.RecordEpisodeStatistics(env)
+
+
+def flag(env, observation, info):
+    return int(info["x"] > 0.5)
+
+
 def two_limits(env, observation, info):
     return {"right": info["x"] - 1, "up": observation[1] - 2}
 

@@ -259,11 +259,45 @@ def test_speed_limits_are_scored_on_gymnasiums_own_robots(name, env, order, spee
         (task(agents=[[0], [0]]), "each of the indices 0 to 1"),
         (task("Pair", {}, agents=[[0], [1, 2]]), "splits one agent"),
         (task(noise={"variance": 1}), "task.noise"),
+        (task("wrapped", arguments={"wrapper": "ClipAction"}), "no bounds"),
+        (task("MountainCarContinuous-v0", actuator_gain=[0.9, 1.1]), "clips it to"),
+        (task(constraint={"norm": ["both"], "safe": "above"}), "no value of"),
+        (task(constraint={"info": "deep.past", "limit": 1}), "no value of"),
+        (task(constraint={"function": f"{FILE}:flag", "limit": 1}), "limit=0.5"),
     ],
 )
 def test_a_mistake_is_named(config, words):
     with pytest.raises(epi_lightning.EpiError, match=words):
         system_of(config)
+
+
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        "NormalizeObservation",
+        "NormalizeReward",
+        "vector.NormalizeObservation",
+        "Centred",
+        "VecNormV2",
+    ],
+)
+def test_a_wrapper_with_running_statistics_is_named(wrapper):
+    with pytest.raises(epi_lightning.EpiError, match=f"wrapper {wrapper.split('.')[-1]} keeps"):
+        system_of(task("wrapped", arguments={"wrapper": wrapper}))
+
+
+def test_frozen_statistics_noise_and_a_gain_that_acts_are_not_refused():
+    frozen = {"wrapper": "NormalizeObservation", "frozen": True}
+    assert not system_of(task("wrapped", arguments=frozen, actuator_gain=[0.9, 1.1])).warnings
+    assert "seed" in system_of(task("wrapped", arguments={"wrapper": "Blurred"})).warnings[0]
+
+
+def test_a_stored_start_replays_whatever_ticket_an_older_release_gave_it():
+    system = system_of(task())
+    record = recorded(system, 2)
+    start = record.physics[0] + 12345 * (np.arange(record.physics.shape[-1]) == 2)
+    after = advance(system_of(task()), start, record.action[0], record.dt[0]).physics
+    np.testing.assert_array_equal(after, record.physics[1])
 
 
 def test_the_check_passes_a_sound_environment_and_warns_of_one_that_ignores_its_seed():
@@ -322,7 +356,9 @@ def test_the_default_budget_does_not_grow_with_the_length_of_episodes(algorithm)
 
 
 def children():
-    return set(psutil.Process().children())
+    """But for multiprocessing's own trackers, which end with this process."""
+    found = psutil.Process().children()
+    return {it for it in found if "resource_tracker" not in " ".join(it.cmdline())}
 
 
 def test_workers_change_no_result_and_end_with_their_task():

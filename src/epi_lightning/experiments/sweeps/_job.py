@@ -2,23 +2,21 @@
 
 import json
 import shutil
-import sys
 from pathlib import Path
 from typing import Any
 
-from epi_lightning._errors import EpiError
-from epi_lightning._files import RESULT_VERSION, sole_writer, write_json
-from epi_lightning.experiments.runs._results import read_json
+from epi_lightning._files import RESULT_VERSION, read_json, sole_writer, write_json
 
 _PATIENCE = 5.0  # s for a requeued job's earlier self to go
 
 
-def run_job(job_file: str) -> bool:
-    """Whether the run finished."""
+def run_job(job_file: str) -> str:
+    """Why the run did not finish, if it did not."""
     job = json.loads(Path(job_file).read_text(encoding="utf-8"))
     folder = Path(job["settings"]["run_dir"])
     with sole_writer(folder, ".job.lock", _PATIENCE):
-        return is_finished(folder, [job["episodes"], job["evaluations"]]) or _run(job, folder)
+        finished = is_finished(folder, [job["episodes"], job["evaluations"]]) or _run(job, folder)
+    return "" if finished else "it was stopped; sweep again to resume"
 
 
 def is_finished(folder: Path, asked: list[Any]) -> bool:
@@ -68,10 +66,3 @@ def _measure(
         ]
         metrics |= accuracy(last, changes, summary["seed"])
     return metrics
-
-
-if __name__ == "__main__":
-    try:
-        sys.exit(0 if run_job(sys.argv[1]) else 3)
-    except EpiError as error:
-        sys.exit(f"error: {error}")

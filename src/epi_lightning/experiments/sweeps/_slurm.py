@@ -24,7 +24,7 @@ _REQUEUES = 20  # after a time limit, unless slurm_max_num_timeout is given
 class _Job:
     def __call__(self, job_file: str) -> str:
         try:
-            return "" if run_job(job_file) else "it was stopped; sweep again to resume"
+            return run_job(job_file)
         except EpiError as error:
             return str(error)
 

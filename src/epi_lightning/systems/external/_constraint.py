@@ -136,14 +136,23 @@ class Constraint:
             return np.where(values, -1.0, 1.0)
         return self._limit - values
 
-    def cannot_break(self, reports: list[np.ndarray]) -> bool:
-        """Whether no value of the type of these `reports` is past the limit."""
-        low, high, kinds = -np.inf, np.inf, {it.dtype.kind for it in reports}
-        if kinds == {"b"}:
-            return bool((self._past(np.array([False, True])) <= 0).all())
-        if self._config.norm or kinds == {"u"}:
-            low = 0.0
-        return bool(low >= self._limit if self._config.safe == "above" else high <= self._limit)
+    def require_breakable(self, reports: list[np.ndarray]) -> None:
+        """Some value of the type of these `reports` must be past the limit."""
+        config, values = self._config, np.vstack(reports)
+        rule = f"a violation with safe: {config.safe} and limit: {config.limit:g}"
+        least = 0.0 if config.norm or values.dtype.kind == "u" else -np.inf
+        possible = np.array([False, True] if values.dtype == bool else [least, np.inf])
+        if (self._past(possible) <= 0).all():
+            names = ", ".join(self.names)
+            raise ConfigError(f"no value of {names} can be {rule}. Change task.constraint.limit.")
+        # The limit itself is safe, so a flag of 0 or 1 never passes a limit that is one of the two.
+        if config.indicator is not False and self._past(np.array([0, 1])).max() == 0:
+            flags = np.isin(values, (0, 1)).all(0) & (values == 1).any(0)
+            for name in np.array(self.names)[flags] if values.dtype != bool else ():
+                raise ConfigError(
+                    f"{name} has only been 0 or 1, and neither is {rule}. For a flag, set "
+                    "task.constraint.limit=0.5; for a distance, task.constraint.indicator=false."
+                )
 
     def at_start(self, adapter: Adapter, step: Step) -> np.ndarray | None:
         """None where a reset does not tell."""

@@ -17,9 +17,9 @@ from epi_lightning.systems.external._simulator import (
     Maker,
     Recipe,
     Simulator,
+    action_bounds,
     blaming,
     close,
-    finite_bounds,
 )
 
 
@@ -30,7 +30,7 @@ class _Trace:
 
     @classmethod
     def of(cls, copy: Simulator, seed: int, steps: int) -> "_Trace":
-        rng, (low, high) = np.random.default_rng(0), finite_bounds(copy.adapter)
+        rng, (low, high) = np.random.default_rng(0), action_bounds(copy.adapter)
         with seeded(seed):
             results = [copy.reset(seed)]
             generators = global_generators() + own_generators(copy.adapter)

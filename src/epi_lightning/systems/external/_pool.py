@@ -1,12 +1,9 @@
 """Makes environments that hold their state behave as if they held none.
 
-An episode so far is a seed, a lane, and the actions since. Its *ticket* is a hash of those. A
-copy of the environment that holds a ticket can simply step on. Any other ticket is reached again by
-a reset and a replay, so nothing that one caller does can change what another gets.
+An episode so far is a seed, a lane, and the actions since. A copy that holds its ticket can step
+on. Any other is reached by a reset and a replay, so no caller can change what another gets.
 """
 
-import hashlib
-import struct
 from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
@@ -14,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epi_lightning._errors import EpiError
+from epi_lightning.systems.core._journal import Journal, tickets
 from epi_lightning.systems.external._simulator import END, RUNNING, Hold
 from epi_lightning.systems.external._workers import Hosts, Job
-
-_LONGEST_JOURNAL = 500_000  # decisions
 
 
 class Move(NamedTuple):
@@ -25,34 +21,26 @@ class Move(NamedTuple):
 
     seed: int
     lane: int
-    ticket: int
+    ticket: float
     controls: bytes
     steps: int
-
-    @property
-    def next_ticket(self) -> int:
-        return _hash(self.ticket, self.steps, self.controls)
+    next_ticket: float
 
 
-def _hash(first: int, second: int, rest: bytes = b"") -> int:
-    """48 bits, which a float64 holds exactly."""
-    data = struct.pack("<qq", first, second) + rest
-    return int.from_bytes(hashlib.blake2b(data, digest_size=6).digest())
-
-
-def first_ticket(seed: int, lane: int) -> int:
-    return _hash(seed, lane)
+def first_tickets(seeds: Sequence[int], lanes: int) -> np.ndarray:
+    """[seeds, lanes]"""
+    pairs = np.array([(seed, lane) for seed in seeds for lane in range(lanes)], dtype=float)
+    return tickets(pairs.reshape(-1, 2)).reshape(-1, lanes)
 
 
 class Pool:
     def __init__(self, hosts: Hosts, lanes: int, idle: np.ndarray) -> None:
         """`idle` are the controls of a lane that nobody asks about."""
         self._hosts, self._lanes, self._idle = hosts, lanes, idle
-        self._held: dict[int, list[int]] = {}  # by copy, the tickets that can step on
-        self._holder: dict[int, int] = {}  # the reverse
+        self._held: dict[int, list[float]] = {}  # by copy, the tickets that can step on
+        self._holder: dict[float, int] = {}  # the reverse
         self._in_use, self._batch = set[int](), 0  # the last batch's copies, and its size
-        # The move that led to each ticket, in this batch of episodes and in the one before.
-        self.journals: list[dict[int, Move]] = [{}, {}]
+        self.journal = Journal()  # of this batch of episodes and the one before
 
     def _run(self, jobs: Sequence[Job]) -> dict[int, np.ndarray]:
         for copy, _, _ in jobs:
@@ -65,9 +53,9 @@ class Pool:
             self.close()  # a worker's answer may be left unread
             raise
 
-    def _note(self, copy: int, tickets: list[int]) -> None:
-        self._held[copy] = tickets
-        self._holder |= dict.fromkeys(tickets, copy)
+    def _note(self, copy: int, held: list[float]) -> None:
+        self._held[copy] = held
+        self._holder |= dict.fromkeys(held, copy)
 
     @staticmethod
     def _free(taken: set[int]) -> Iterator[int]:
@@ -76,28 +64,23 @@ class Pool:
     def start(self, seeds: Sequence[int], episodes: int) -> np.ndarray:
         """The first results of `episodes`, lane by lane of each seed."""
         # Fewer than a batch are restarts, and the rest of that batch goes on.
-        if episodes >= self._batch or len(self.journals[0]) > _LONGEST_JOURNAL:
-            self.journals = [{}, self.journals[0] or self.journals[1]]
         if episodes >= self._batch:
+            self.journal.forget_older()
             self._in_use = set()
         copies = dict(zip(self._free(self._in_use), seeds, strict=False))
         results = self._run([(copy, seed, ()) for copy, seed in copies.items()])
-        for copy, seed in copies.items():
-            self._note(copy, [first_ticket(seed, lane) for lane in range(self._lanes)])
+        for copy, firsts in zip(copies, first_tickets(seeds, self._lanes).tolist(), strict=True):
+            self._note(copy, firsts)
         return np.concatenate([results[copy] for copy in copies])[:episodes]
 
-    def history(self, seed: int, lane: int, ticket: int) -> list[Move]:
-        moves, first = [], first_ticket(seed, lane)
-        while ticket != first:
-            move = self.journals[0].get(ticket) or self.journals[1].get(ticket)
-            if move is None:
-                raise EpiError(
-                    "an environment's episode can be taken up again only at its start, or within "
-                    "a batch of when it ran"
-                )
-            moves.append(move)
-            ticket = move.ticket
-        return moves[::-1]
+    def _history(self, move: Move) -> list[Move]:
+        moves = self.journal.moves(move.ticket)
+        if not moves and move.ticket not in first_tickets([move.seed], self._lanes):
+            raise EpiError(
+                "an environment's episode can be taken up again only at its start, or within "
+                "a batch of when it ran"
+            )
+        return [*moves, move]
 
     def _hold(self, moves: Sequence[Move]) -> Hold:
         if self._lanes == 1:
@@ -111,15 +94,15 @@ class Pool:
         """Whole histories by lane, in groups that one copy can run together."""
         groups: dict[tuple[int, ...], list[dict[int, list[Move]]]] = {}
         for move in moves:
-            history = [*self.history(*move[:3]), move]
+            history = self._history(move)
             alike = groups.setdefault((move.seed, *(each.steps for each in history)), [])
             if all(move.lane in group for group in alike):
                 alike.append({})
             next(group for group in alike if move.lane not in group)[move.lane] = history
         return [group for alike in groups.values() for group in alike]
 
-    def advance(self, moves: Sequence[Move], batch: int) -> tuple[list[np.ndarray], list[int]]:
-        """Each move's result, and the ticket after it."""
+    def advance(self, moves: Sequence[Move], batch: int) -> np.ndarray:
+        """Each move's result."""
         plans: dict[int, list[Move]] = {}
         lost = []
         for move in dict.fromkeys(moves):
@@ -136,15 +119,11 @@ class Pool:
             jobs.append((copy, rounds[0][0].seed, list(map(self._hold, rounds))))
         results, reached = self._run(jobs), {}
         for copy, own in plans.items():
-            running = []
-            for move in own:
-                result, ticket = reached[move] = results[copy][move.lane], move.next_ticket
-                self.journals[0][ticket] = move
-                if result[END] == RUNNING:
-                    running.append(ticket)
-            self._note(copy, running)
+            reached |= {move: results[copy][move.lane] for move in own}
+            self._note(copy, [it.next_ticket for it in own if reached[it][END] == RUNNING])
+        self.journal.record([it.ticket for it in moves], moves, [it.next_ticket for it in moves])
         self._in_use, self._batch = {copy for copy in plans if self._held[copy]}, batch
-        return [reached[move][0] for move in moves], [reached[move][1] for move in moves]
+        return np.array([reached[move] for move in moves])
 
     def close(self) -> None:
         """Ends the workers. The pool still works, by starting others."""

@@ -122,12 +122,12 @@ class Maker:
                 close(env)
                 self._make, env = one, one()
             try:
-                return self._adapted(env)
+                return self.adapted(env)
             except BaseException:
                 close(env)
                 raise
 
-    def _adapted(self, env: Any) -> Adapter:
+    def adapted(self, env: Any) -> Adapter:
         if _is_torchrl(env):
             from epi_lightning.systems.external._torchrl import TorchRL
 
@@ -148,11 +148,15 @@ class Maker:
         )
 
 
-def finite_bounds(adapter: Adapter) -> tuple[np.ndarray, np.ndarray]:
-    """Over every agent's controls. A missing bound is 2 from the other, or else ±1."""
+def action_bounds(adapter: Adapter) -> tuple[np.ndarray, np.ndarray]:
+    """Over every agent's controls."""
     low, high = map(np.concatenate, zip(*adapter.bounds, strict=True))
-    low = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - 2, -1.0))
-    return low, np.where(np.isfinite(high), high, low + 2)
+    if not np.isfinite([low, high]).all():
+        raise ConfigError(
+            "the environment's actions have no bounds, and a policy needs their range. Bound its "
+            "action space, or leave out any ClipAction, which hides the bounds."
+        )
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -168,7 +172,7 @@ class Simulator:
         self.adapter, self.constraint = adapter, Constraint(recipe.config.constraint)
         self._hidden = list(recipe.hidden)
         self._usual_end = _MEANINGS[recipe.config.termination]
-        self._idle = np.tile(sum(finite_bounds(adapter)) / 2, (adapter.lanes, 1))
+        self._idle = np.tile(sum(action_bounds(adapter)) / 2, (adapter.lanes, 1))
         self._generators: list[Any] | None = None
 
     def _restart(self, seed: int) -> Step:

@@ -9,13 +9,14 @@ import numpy as np
 from epi_lightning._errors import ConfigError
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.systems.external._adapters import Adapter
+from epi_lightning.systems.external._probes import refuse_clipped_gain, refuse_running_statistics
 from epi_lightning.systems.external._simulator import (
     Maker,
     Recipe,
     Simulator,
+    action_bounds,
     blaming,
     close,
-    finite_bounds,
 )
 from epi_lightning.systems.external._time_limit import UNLIMITED_EPISODE, time_limit
 
@@ -29,7 +30,6 @@ class Survey:
     action_sizes: list[int]
     low: np.ndarray
     high: np.ndarray
-    unbounded: bool
     observation_sizes: list[int]
     hidden: tuple[int, ...]  # as in `Recipe`
     constraint_names: tuple[str, ...]
@@ -38,7 +38,6 @@ class Survey:
     time_limit: int | None
     contacts: bool
     seeded: bool
-    unbreakable: bool  # no value of the constraint's type is past its limit
     readings: list[set[float]]  # each constraint's values; none of a bool, which is no number
 
 
@@ -58,7 +57,7 @@ def _unrepeated(observed: np.ndarray, state: np.ndarray) -> tuple[int, ...]:
 
 def _examine(config: EnvironmentConfig, adapter: Adapter) -> Survey:
     constraint, rng = Simulator(Recipe(config), adapter).constraint, np.random.default_rng(0)
-    low, high = finite_bounds(adapter)
+    low, high = action_bounds(adapter)
     first, again = (np.hstack(adapter.views(adapter.reset(0))) for _ in range(2))
     if first.shape[1] > _LARGEST_STATE:
         raise ConfigError(
@@ -77,13 +76,13 @@ def _examine(config: EnvironmentConfig, adapter: Adapter) -> Survey:
         contacts = contacts or any(each.ncon for each in data)
         if np.any(step.terminated) or np.any(step.truncated):
             adapter.reset(index + 1)
+    constraint.require_breakable(reports)
     values = np.vstack(reports)
     return Survey(
         agents=adapter.agents,
         action_sizes=[len(own) for own, _ in adapter.bounds],
         low=low,
         high=high,
-        unbounded=not all(np.isfinite(pair).all() for pair in adapter.bounds),
         observation_sizes=[view.shape[1] for view in views],
         hidden=_unrepeated(np.vstack(observed), np.vstack(states)) if states else (),
         constraint_names=constraint.names,
@@ -92,15 +91,16 @@ def _examine(config: EnvironmentConfig, adapter: Adapter) -> Survey:
         time_limit=time_limit(adapter.env),
         contacts=contacts,
         seeded=np.array_equal(first, again, equal_nan=True),
-        unbreakable=constraint.cannot_break(reports),
         readings=[set() if values.dtype == bool else set(it) for it in values.T.tolist()],
     )
 
 
 def survey(config: EnvironmentConfig) -> Survey:
-    adapter = Maker(config)()
+    adapter = (maker := Maker(config))()
     try:
         with blaming(config, "stepping"):
+            refuse_running_statistics(maker, adapter)
+            refuse_clipped_gain(adapter, config.gain_range)
             return _examine(config, adapter)
     finally:
         close(adapter.env)

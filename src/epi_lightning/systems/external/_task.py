@@ -1,6 +1,6 @@
 """A Gymnasium, PettingZoo or TorchRL environment as a task.
 
-Physics is where the episode stands (see `_existing_pool`), its counts, its last c, then the
+Physics is where the episode stands (see `_pool`), its counts, its last c, then the
 state. The state begins with the observations, so that `observe` is a slice of it.
 """
 
@@ -17,10 +17,11 @@ from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._problem import KnownTerms
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.core._journal import Journal, tickets
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.external import _simulator as result
 from epi_lightning.systems.external._copies import examine_copies
-from epi_lightning.systems.external._pool import Move, Pool, first_ticket
+from epi_lightning.systems.external._pool import Move, Pool
 from epi_lightning.systems.external._survey import Survey, survey
 from epi_lightning.systems.external._workers import Hosts, Worker
 from epi_lightning.systems.mujoco._simulator import gl_backends
@@ -63,28 +64,21 @@ class Existing(System):
         self._describe_controls(found)
         self._describe_state(found)
         self.time_limit, self._found = found.time_limit, found
-        self.warnings += (
-            "the environment's actions have no bounds, so each is held to a range of 2, which is "
-            "-1 to 1 where both are missing. Bound its action space.",
-        ) * found.unbounded + (
-            "the environment ignores the seed of its reset, so runs and episodes may not repeat.",
-        ) * (not found.seeded)
-        weakest, strongest = config.gain_range
-        gained = np.outer([weakest, strongest], np.r_[found.low, found.high]).reshape(4, -1)
-        self.warnings += (
-            "task.actuator_gain can take a control outside the environment's action space. If the "
-            "environment clips its actions, that part of the gain has no effect.",
-        ) * bool(((gained < found.low) | (gained > found.high)).any())
+        if not found.seeded:
+            self.warnings += (
+                "the environment ignores the seed of its reset, or keeps something from the last "
+                "episode, so runs and episodes may not repeat.",
+            )
         self.warnings += tuple(self.toothless([set()] * self.constraints))
         self._recipe = result.Recipe(config, found.hidden)
         self._pool = Pool(Hosts(self._recipe, threads), found.lanes, self._centre)
         weakref.finalize(self, self._pool.close)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.config, self._threads), self._pool.journals
+        return type(self), (self.config, self._threads), self._pool.journal
 
-    def __setstate__(self, journals: list[dict[int, Move]]) -> None:
-        self._pool.journals = journals
+    def __setstate__(self, journal: Journal) -> None:
+        self._pool.journal = journal
 
     def close(self) -> None:
         self._pool.close()
@@ -96,9 +90,6 @@ class Existing(System):
         """Why constraints cannot be violated, given some values of each one's c."""
         own = self.config.constraint
         rule = f"with safe: {own.safe} and limit: {own.limit:g}"
-        if self._found.unbreakable:
-            names = ", ".join(self.constraint_names)
-            return [f"no value of {names} can be a violation {rule}. Change task.constraint.limit."]
         sign = 1 if own.safe == "below" else -1
         off, on = (sign * (value - own.limit) for value in (0, 1))
         graded = own.indicator is False or (
@@ -188,9 +179,8 @@ class Existing(System):
         physics = np.hstack(
             [np.zeros((episodes, _HEAD)), results[:, result.FIGURES + self.constraints :]]
         )
-        for index, row in enumerate(physics):
-            seed, lane = seeds[index // self.lanes], index % self.lanes
-            row[:_END] = seed, lane, first_ticket(seed, lane)
+        places, physics[:, _LANE] = np.divmod(np.arange(episodes), self.lanes)
+        physics[:, _SEED] = np.take(seeds, places)
         return physics
 
     def _controls(self, action: np.ndarray) -> np.ndarray:
@@ -199,24 +189,29 @@ class Existing(System):
         # The clip undoes rounding, and must not undo an actuator's gain.
         return np.where(np.abs(shares) > 1, controls, controls.clip(self._low, self._high))
 
+    def _moves(self, physics: np.ndarray, action: np.ndarray, steps: np.ndarray) -> list[Move]:
+        controls, before = self._controls(action), physics[:, _TICKET]
+        if (starts := physics[:, _STEPS] == 0).any():  # a start is its seed and lane alone
+            before = np.where(starts, tickets(physics[:, :_TICKET]), before)
+        after = tickets(np.column_stack([before, controls, steps]))
+        seeds, lanes = physics[:, :_TICKET].astype(np.int64).T.tolist()
+        held = map(np.ndarray.tobytes, controls)
+        return list(map(Move, seeds, lanes, before.tolist(), held, steps.tolist(), after.tolist()))
+
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
         """An episode that has ended stays as it is."""
         after, reward = physics.copy(), np.zeros(len(physics))
         worst, running = self.measure_constraint(physics), physics[:, _END] == result.RUNNING
-        places = physics[running, :_END].astype(np.int64).tolist()
-        holds = self._controls(action)[running], self._whole_steps(dt)[running].tolist()
-        moves = [
-            Move(seed, lane, ticket, controls.tobytes(), steps)
-            for (seed, lane, ticket), controls, steps in zip(places, *holds, strict=True)
-        ]
-        if moves:
-            rows, tickets = self._pool.advance(moves, len(physics))
-            results, last_c = np.array(rows), result.FIGURES + self.constraints
+        if running.any():
+            moves = self._moves(physics[running], action[running], self._whole_steps(dt)[running])
+            results = self._pool.advance(moves, len(physics))
+            last_c = result.FIGURES + self.constraints
             reward[running] = results[:, result.REWARD]
             worst[running] = results[:, result.FIGURES : last_c]
-            after[running, _TICKET], after[running, _END] = tickets, results[:, result.END]
+            after[running, _TICKET] = [move.next_ticket for move in moves]
+            after[running, _END] = results[:, result.END]
             after[running, _STEPS] += results[:, result.STEPS]
             after[running, _VIOLATIONS] += results[:, result.VIOLATIONS]
             after[running, _HEAD:] = results[:, last_c:]
@@ -248,7 +243,7 @@ class Existing(System):
         if self.lanes > 1:
             return None
         # What reached the environment, which a delay or a gain sets apart from the actions.
-        moves = self._pool.history(*record.physics[-1, 0, :_END].astype(np.int64).tolist())
+        moves = self._pool.journal.moves(record.physics[-1, 0, _TICKET])
         taken = int(self.steps_taken(record)[0])
         held = np.array([np.frombuffer(move.controls) for move in moves])
         controls = held.repeat([move.steps for move in moves], 0)[:taken]

@@ -23,7 +23,8 @@ def _counts(values: Any) -> list[int]:
     return [int(float(it)) for it in values if isinstance(it, Real) and 1 <= float(it) < np.inf]
 
 
-def _inner(env: Any) -> Iterator[Any]:
+def wrapped(env: Any) -> Iterator[Any]:
+    """The environments directly inside this one."""
     own = getattr(env, "__dict__", {})
     own = own | own.get("_modules", {})  # TorchRL's environments are torch modules
     yield from (own[name] for name in _WRAPPED if own.get(name) is not None)
@@ -41,7 +42,7 @@ def _enforced(env: Any, outer: tuple[int, ...] = ()) -> int | None:
     own = [_get(it, "max_steps") for it in counters]
     if any(kind.__name__ == "TimeLimit" for kind in type(env).__mro__):
         own.append(_get(env, "_max_episode_steps"))
-    within = [_enforced(it, (*outer, id(env))) for it in _inner(env)]
+    within = [_enforced(it, (*outer, id(env))) for it in wrapped(env)]
     return min(_counts([*own, max(_counts(within), default=None)]), default=None)
 
 
@@ -51,7 +52,7 @@ def _stated(env: Any, outer: tuple[int, ...] = ()) -> list[int]:
     core = _get(env, "unwrapped")
     parts = env, _get(env, "spec"), core, _get(core, "spec"), _get(core, "world")
     own = _counts(_get(part, name) for part in parts for name in _STATED)
-    return own + [count for it in _inner(env) for count in _stated(it, (*outer, id(env)))]
+    return own + [count for it in wrapped(env) for count in _stated(it, (*outer, id(env)))]
 
 
 def time_limit(env: Any) -> int | None:

@@ -5,18 +5,18 @@ once. Here a few processes hold many copies, and each copy goes at its own clock
 """
 
 import logging
+import multiprocessing
 import os
-import pickle
 import signal
-import subprocess
-import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
+from multiprocessing.connection import Connection
 from typing import Any
 
 import numpy as np
 
 from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._processes import ProcessPool
 from epi_lightning.systems.external._generators import global_generators, reseed
 from epi_lightning.systems.external._simulator import Hold, Maker, Recipe, Simulator, blaming, close
 
@@ -25,7 +25,6 @@ log = logging.getLogger("epi_lightning")
 Job = tuple[int, int | None, Sequence[Hold]]  # a copy, a seed to reset it with, and what follows
 
 _MOST_PROCESSES = 16  # each imports the environment's package
-_PATIENCE = 5.0  # s, for a worker to close its environments
 
 
 class Host:
@@ -70,58 +69,38 @@ class Host:
 
 
 class Worker:
-    """A `Host` in a process of its own, which ends when its input closes."""
+    """A `Host` in a process of its own.
+
+    It is asked at every decision, so through a pipe: the pool's own queues need threads, which
+    would wait while this process steps its share.
+    """
 
     def __init__(self, recipe: Recipe, quiet: bool = False, **variables: str) -> None:
-        paths = os.pathsep.join(path or "." for path in sys.path)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL if quiet else None,
-            env=os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"} | variables,
-            start_new_session=True,
-        )
-        self._write(recipe)
-
-    def _write(self, message: Any) -> None:
-        assert self._process.stdin is not None
-        with suppress(OSError):  # `answer` reports that it has died
-            pickle.dump(message, self._process.stdin, pickle.HIGHEST_PROTOCOL)
-            self._process.stdin.flush()
+        self._pipe, theirs = multiprocessing.Pipe()
+        with theirs:
+            self._pool = ProcessPool(1, theirs, False, OMP_NUM_THREADS="1", **variables)
+            self._served = self._pool.submit(_serve, recipe, quiet)
 
     def ask(self, method: str, *arguments: Any) -> None:
-        self._write((method, arguments))
+        with suppress(OSError):  # `answer` reports that it has died
+            self._pipe.send((method, arguments))
 
     def answer(self) -> Any:
-        assert self._process.stdout is not None
         try:
-            answer = pickle.load(self._process.stdout)
-        except (EOFError, pickle.UnpicklingError):
-            raise EpiError(
-                f"a process that steps the environment died, with code {self._process.wait()}. "
-                "physics_threads=1 steps it in the main process."
-            ) from None
+            answer = self._pipe.recv()
+        except (EOFError, OSError):  # it has raised or died, and the pool tells which
+            remedy = "physics_threads=1 steps the environment in the main process."
+            answer = self._pool.result(self._served, remedy)
         if isinstance(answer, EpiError):
             raise answer
         return answer
 
     def close(self) -> None:
-        for pipe in (self._process.stdin, self._process.stdout):
-            with suppress(OSError):
-                assert pipe is not None
-                pipe.close()
-        with suppress(subprocess.TimeoutExpired):
-            if self._process.wait(_PATIENCE) == 0:
-                return
-        # It has not closed its environments, so whatever they started is ended with it.
-        with suppress(AttributeError, OSError):
-            os.killpg(self._process.pid, signal.SIGKILL)
-        self._process.kill()
-        self._process.wait()
+        self._pipe.close()
+        self._pool.close()
 
 
-def ignore_signals(*names: str) -> None:
+def _ignore_signals(*names: str) -> None:
     """In this process alone: under SIG_IGN an environment could not end its own children."""
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
 
@@ -134,34 +113,29 @@ def ignore_signals(*names: str) -> None:
         os.register_at_fork(after_in_child=lambda: handle(signal.SIG_DFL))
 
 
-def serve() -> None:
+def _serve(pipe: Connection, recipe: Recipe, quiet: bool) -> None:
     # A scheduler signals every process of a job, and the run must still finish its iteration.
-    ignore_signals("SIGINT", "SIGTERM", "SIGUSR1")
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    # Neither an environment's prints nor its own child processes may touch the pipes.
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    host = None
-    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), answers, ExitStack() as stack:
-        recipe = pickle.load(requests)
+    _ignore_signals("SIGINT", "SIGTERM", "SIGUSR1")
+    if quiet:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    os.dup2(2, 1)  # an environment's prints must not spoil a verb's JSON
+    with suppress(EOFError, OSError), pipe, closing(Host(recipe)) as host:
         while True:
-            method, arguments = pickle.load(requests)
+            method, arguments = pipe.recv()
+            if method == "run" and (seed := arguments[0][0][1]) is not None:
+                reseed(global_generators(), seed)  # an import may seed every worker alike
             try:
-                host = host or stack.enter_context(closing(Host(recipe)))
-                if method == "run" and (seed := arguments[0][0][1]) is not None:
-                    reseed(global_generators(), seed)  # an import may seed every worker alike
-                answer = getattr(host, method)(*arguments)
+                pipe.send(getattr(host, method)(*arguments))
             except EpiError as error:
-                answer = ConfigError(str(error))
-            pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
-            answers.flush()
+                pipe.send(ConfigError(str(error)))
 
 
 class Hosts:
     """Copy i lives in process i modulo their number. Workers start when first needed."""
 
     def __init__(self, recipe: Recipe, processes: int) -> None:
-        self._recipe, self._count = recipe, min(processes, _MOST_PROCESSES)
+        most = 1 if multiprocessing.current_process().daemon else _MOST_PROCESSES
+        self._recipe, self._count = recipe, min(processes, most)
         self._here = Host(recipe)
         self._workers: dict[int, Worker | None] = {0: None}  # None: this process does its share
 
@@ -174,7 +148,7 @@ class Hosts:
             try:
                 worker.answer()
             except EpiError as error:  # as for one that a notebook defines or registers
-                log.warning("Another process cannot make the environment, so one does: %s", error)
+                log.info("Another process cannot make the environment, so this one does: %s", error)
                 worker.close()
                 self._workers[place] = None
 

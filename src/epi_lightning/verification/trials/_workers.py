@@ -1,29 +1,33 @@
 """Seeded jobs on every core, with results that do not depend on how many cores there are."""
 
-import multiprocessing
-import multiprocessing.util
-import os
-import signal
+import io
+import logging
+import pickle
 import sys
-import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from typing import Any, Generic, TypeVar
 
+import cloudpickle
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from epi_lightning._errors import EpiError
-from epi_lightning.systems.external._workers import ignore_signals
+from epi_lightning._processes import ProcessPool, close_at_exit
+from epi_lightning.config.plugins._classes import import_class, name_of
+from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.systems.core._system import System
+from epi_lightning.tasks._registry import build_system
+from epi_lightning.verification.trials._trials import Subject, seeded_system
 
-Shared = TypeVar("Shared")
+Shared = TypeVar("Shared", bound=Subject)
 Result = TypeVar("Result")
 
-_shared: Any = None  # in a worker, what it inherited
+_REMEDY = "The simulator crashed, or memory ran out. Try --jobs 1."
 
 
 @contextmanager
@@ -38,65 +42,88 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _begin_worker(shared: Any) -> None:
-    global _shared
-    _shared = shared
-    ignore_signals("SIGINT")
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    # A forked process skips `atexit`, and an environment may have processes of its own to end.
-    close = multiprocessing.util.Finalize(None, getattr(shared, "close", int), exitpriority=0)
-
-    def follow_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        try:
-            close()
-        finally:
-            os._exit(1)
-
-    threading.Thread(target=follow_parent, daemon=True).start()
+def _rebuilt(config: Any, classes: list[type]) -> System:
+    for kind in classes:
+        name_of(kind)  # so that its name finds it here too
+    return build_system(config, threads=1)
 
 
-def _work(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
-    return function(_shared, *arguments)
+class _Packer(cloudpickle.Pickler):
+    """A system travels as its settings, with any class that only a script or notebook defines."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if not isinstance(thing, System):
+            return super().reducer_override(thing)
+        names = thing.config.name, getattr(thing.config, "system", "")
+        return _rebuilt, (thing.config, [import_class(it) for it in names if "__main__:" in it])
+
+
+@cache
+def _unpacked(packed: bytes) -> Subject:
+    logging.getLogger("epi_lightning").setLevel(logging.ERROR)  # the parent has said it all
+    close_at_exit(subject := pickle.loads(packed))
+    return subject
+
+
+def _work(held: Any, function: Callable[..., Result], *arguments: Any) -> Result:
+    return function(_unpacked(held) if isinstance(held, bytes) else held, *arguments)
+
+
+def _sample(subject: Subject) -> bytes:
+    """One episode, which shows if a script has changed what a fresh process imports."""
+    with seeded_system(subject.system, 0):
+        record = record_episodes(subject.system, subject.policy, 1, np.random.default_rng(0))
+    return b"".join(it.tobytes() for it in (record.physics, record.constraint, record.cost))
 
 
 class Workers(ExitStack, Generic[Shared]):
-    """Forked, so that they need no imports, no `__main__` guard, and no class to be picklable.
+    """Forked, which costs nothing, unless there is a GPU: its driver and autograd refuse a fork.
 
-    Where forking is unsafe or not allowed, the jobs run in this process.
+    Fresh ones take seconds to start. Jobs run here until one has shown that it has the same task.
     """
 
     def __init__(self, shared: Shared, jobs: int) -> None:
         super().__init__()
         self.shared, self._jobs = shared, jobs
-        self._pool: ProcessPoolExecutor | None = None
+        self._started: Future[Any] | None = None
+        self._expected: Any = None
         self.enter_context(one_thread())
-        if jobs > 1 and sys.platform == "linux" and not multiprocessing.current_process().daemon:
-            self.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
-            context = multiprocessing.get_context("fork")
-            self._pool = ProcessPoolExecutor(jobs, context, _begin_worker, (shared,))
-            self.callback(self._pool.shutdown, cancel_futures=True)
-            self._pool.submit(int)  # forks now, before this process has opened anything more
+        with suppress(Exception):  # whatever a user's class holds may refuse to be pickled
+            if jobs > 1:
+                self._start(sys.platform == "linux" and not torch.accelerator.is_available())
+
+    def _start(self, fork: bool) -> None:
+        if fork:
+            self._pool = ProcessPool(self._jobs, self.shared, fork=True)
+            self.callback(self._pool.close)
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                self._started = self._pool.submit(bool)  # forks before more is opened
+            self._expected = self._started.result()
+            return
+        _Packer(packed := io.BytesIO()).dump(self.shared)
+        self._expected = _sample(self.shared)
+        self._pool = ProcessPool(self._jobs, packed.getvalue(), OMP_NUM_THREADS="1")
+        self.callback(lambda: self._pool.close() if self.ready else self._pool.close(0))
+        self._started, *_ = [self._pool.submit(_work, _sample) for _ in range(self._jobs)]
+
+    @property
+    def ready(self) -> bool:
+        first = self._started
+        if first is None or not first.done() or first.exception():
+            return False
+        return first.result() == self._expected
 
     def map(
         self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]
     ) -> Iterator[Result]:
         """`function(shared, *job)` in order, with only a few jobs in memory at a time."""
-        if self._pool is None:
-            yield from (function(self.shared, *job) for job in jobs)
-            return
         pending: deque[Future[Result]] = deque()
-        try:
-            for job in jobs:
-                pending.append(self._pool.submit(_work, function, job))
-                if len(pending) > 2 * self._jobs:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        except BrokenProcessPool:
-            raise EpiError(
-                "a worker died: the simulator crashed, or memory ran out. Try --jobs 1."
-            ) from None
+        for job in jobs:
+            if not self.ready:
+                yield function(self.shared, *job)
+                continue
+            pending.append(self._pool.submit(_work, function, *job))
+            if len(pending) > 2 * self._jobs:
+                yield self._pool.result(pending.popleft(), _REMEDY)
+        while pending:
+            yield self._pool.result(pending.popleft(), _REMEDY)
