@@ -70,8 +70,8 @@ LAST = '<motor name="last" joint="rail" ctrlrange="-7 7"/>'
     [
         ('<motor name="pull" tendon="cable" ctrlrange="0 3"/>', [["pull"]], [[1]], 6),
         ('<motor tendon="cable" ctrlrange="0 3"/>', [["cable"]], [[0]], 3),
-        ('<motor site="pad" gear="5 0 0 0 0 0"/>', [["pad"]], [[-1]], -5),
-        ('<motor jointinparent="rail" gear="2"/>', [["rail"]], [[1]], 2),
+        ('<motor site="pad" gear="5 0 0 0 0 0" ctrlrange="-1 1"/>', [["pad"]], [[-1]], -5),
+        ('<motor jointinparent="rail" gear="2" ctrlrange="-1 1"/>', [["rail"]], [[1]], 2),
         (TWO, [["rail"]], [[0.5, -0.25]], 2.75),
         (TWO, [[1], ["actuator:rail"]], [[-0.25], [0.5]], 2.75),
         (SERVO, [["servo"]], [[0.5, 0.25]], 3 * 1 + 5 * 1),
@@ -95,30 +95,24 @@ def test_each_action_reaches_its_own_control(actuators, agents, action, force):
     ],
 )
 def test_a_ball_joint_turns_about_every_axis(actuators):
-    system = robot(xml=slider(actuators).replace('type="slide"', 'type="ball"'))
+    system = robot(
+        xml=slider(actuators).replace('type="slide"', 'type="ball"'), control_bounds=(-1, 1)
+    )
     inertia, torque = 2 / 5 * 0.1**2, [0.1, -0.2, 0.3]
     np.testing.assert_allclose(acceleration(system, [torque])[0] * inertia, torque, rtol=1e-6)
     assert len(set(system.control_names)) == 3
 
 
-def test_a_motor_with_no_ctrlrange_is_reported_and_can_be_given_one():
+def test_a_motor_with_no_ctrlrange_must_be_given_one():
     xml = slider('<motor joint="rail" forcerange="-50 50"/>')
-    held, free = robot(xml=xml), robot(xml=xml, control_bounds={"rail": (-50, 50)})
-    assert "no ctrlrange is set for rail" in held.warnings[0]
-    assert not free.warnings and not robot().warnings
-    assert [acceleration(it, [[1]]).item() for it in (held, free)] == pytest.approx([1, 50])
+    with pytest.raises(epi_lightning.EpiError, match="no ctrlrange is set for rail"):
+        robot(xml=xml)
+    free = robot(xml=xml, control_bounds={"rail": (-50, 50)})
+    assert acceleration(free, [[1]]).item() == pytest.approx(50)
     assert (free.control_low, free.control_high) == ((-50,), (50,))
     assert robot(xml=xml, control_bounds=(0, 9)).control_high == (9,)
     servo = robot(xml=slider(SERVO), control_bounds={"servo.vel": (-1, 1)})
     assert servo.control_high == (2, 1)
-
-
-def test_a_class_that_applies_its_own_control_bounds_keeps_its_meaning():
-    def l(self, data, u):
-        return self.control_bounds[1] * u[:, 0]
-
-    system = robot(xml=slider('<motor joint="rail"/>'), control_bounds=(-50, 50), l=l)
-    assert acceleration(system, [[1]]).item() == pytest.approx(1)
 
 
 def bounded(key, low=1, high=2):
@@ -223,6 +217,25 @@ def test_keyframes_are_starts_and_set_the_controls_that_nobody_drives():
         pushed(robot(**members, keyframe="a"), [[0]]).physics[0, 1:3], [1.0203, 2.03]
     )
     assert set(starts(robot(**members, keyframe=["a", 1]), 20)[:, 1]) == {1, -1}
+
+
+LINKAGE = f"""<mujoco><compiler angle="radian"/>{FLOOR}<worldbody><site name="pin" pos=".2 0 1"/>
+  <body pos="0 0 1"><joint name="rail" axis="0 1 0" range="0 1"/><geom size=".01"/>
+  <body pos="0 0 -.1"><joint axis="0 1 0"/><geom size=".01"/>
+  <body pos=".2 0 0"><joint axis="0 1 0"/><geom size=".01"/><site name="tip" pos="0 0 .1"/>
+  </body></body></body><body name="ball"><freejoint/><geom size=".1"/></body></worldbody>
+  <equality><connect site1="tip" site2="pin"/></equality><actuator>{MOTOR}</actuator></mujoco>"""
+
+
+@pytest.mark.parametrize("drawn", [{}, bounded("site.pin.pos[2]", 1, 1)])
+def test_default_starts_are_possible_and_still_vary(drawn):
+    system = robot(xml=LINKAGE, start=epi_lightning.MJCFSystem.start, **drawn)
+    qpos = starts(system, 50)[:, system.mujoco.qpos]
+    angles = qpos[:, :3].cumsum(1)
+    tip = (np.exp(-1j * angles) * [-0.1j, 0.2, 0.1j]).sum(1)
+    np.testing.assert_allclose(tip, 0.2, atol=1e-5)
+    assert qpos[:, [0, 5]].min() > -1e-5 and (qpos.std(0) > 0).all() and qpos[:, 0].max() > 0.02
+    np.testing.assert_allclose(np.linalg.norm(qpos[:, 6:], axis=1), 1)
 
 
 def test_masses_are_drawn_for_each_episode_and_follow_its_row():

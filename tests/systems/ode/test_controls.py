@@ -67,7 +67,7 @@ def test_a_change_of_control_is_charged_while_the_new_one_is_held(path, delay, f
     system = cart(
         delay, l=lambda self, x, u, u_prev: (u - u_prev)[:, 0] ** 2, initial_control=first
     )
-    held = [0.5 + delay, 0.5, 0.5 - delay]
+    held = [0.5 + delay * (first is None), 0.5, 0.5 - delay]  # a declared control acts first
     np.testing.assert_allclose(run(path(system)).cost, np.dot(moves, held))
 
 
@@ -85,18 +85,8 @@ def test_a_final_constraint_holds_only_where_the_episode_ends(path):
     assert early.violated[:, 0].tolist() == [False, True]
 
 
-def test_a_state_that_is_named_u_is_still_the_state():
-    system = cart(c=lambda self, u, t: u[:, 0] - t)
-    assert run(system).constraint_at_end[-1, 0, 0] == pytest.approx(4 - 1.5)
-
-
-def test_a_control_with_a_default_is_not_passed_and_is_warned_of():
-    assert "never given `u`" in " ".join(cart(c=lambda self, x, u=None: x[:, 0] - 9).warnings)
-
-
-def test_a_class_that_reads_a_later_declaration_keeps_it():
-    system = cart(control_rate_bounds=3.0, f=lambda self, x, u: u / self.control_rate_bounds)
-    assert not system.action_rates and "leaves it to the class" in system.warnings[0]
+def test_a_control_with_a_default_is_given():
+    assert cart(c=lambda self, x, u=None: u[:, 0] - 9).held_controls == 1
 
 
 @pytest.mark.parametrize(

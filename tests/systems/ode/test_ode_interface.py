@@ -95,7 +95,7 @@ def test_controls_arrive_in_their_own_units_without_padding():
     ],
 )
 def test_observations_of_different_sizes(members):
-    system = cart(action_sizes=(1, 1), start_bounds=[3, 4], **members)
+    system = cart(action_sizes=(1, 1), start_bounds=[(3, 3), 4], **members)
     assert problem_of(system).observation_sizes == (1, 2)
     assert Episodes(system, 1, np.random.default_rng(0)).sense()[1].tolist() == [[[4, 0], [3, 4]]]
     seen, _ = ParallelTask(system).reset()
@@ -139,37 +139,11 @@ def test_parameters_are_in_the_state_and_may_be_hidden():
     np.testing.assert_allclose(rate, np.c_[1 / mass, np.zeros((6, 3))], rtol=1e-6)
 
 
-class RandomGoal(Cart):
-    def start(self, n, generator):
-        self.goal = torch.rand(n, generator=generator)
-        self.plant = {"gear": torch.randint(1, 3, (n,), generator=generator), "name": "cart"}
-        self.last_start = torch.zeros(n, 1)
-        return self.last_start
-
-    def f(self, x, u):
-        return torch.tensor([0.0, 1.0, 5.0])[self.plant["gear"], None] * u
-
-    def l(self, x, u):
-        return (x[:, 0] - self.goal).abs()
-
-
-def test_values_that_start_keeps_on_the_object_follow_their_episodes():
-    system = cart(base=RandomGoal)
-    assert problem_of(system).state_names == ("x[0]", "goal")
-    scenarios = draw_scenarios(system, 9, np.random.default_rng(0))
-    system.start(4, np.random.default_rng(1))
-    _, goal, gear = scenarios.physics.T
-    np.testing.assert_allclose(run(system, scenarios=scenarios).cost, 0.5 * goal)
-    reached = run(system, 1.0, scenarios=scenarios).physics[-1, :, 0]
-    np.testing.assert_allclose(reached, np.where(gear == 1, 0.5, 2.5))
-    known = system.known_terms()
-    assert known.cost(torch.tensor([0.25, 1.0]), torch.zeros(1)) == 0.75 and known.dynamics is None
-
-
 def test_values_kept_out_of_sight_get_the_supported_way():
     goals = []
-    with pytest.raises(EpiError, match=r"parameter_bounds.*l\(self, x, u, p\)"):
+    with pytest.raises(EpiError, match=r"parameter_bounds"):
         cart(
+            start_bounds=None,
             start=lambda self, n, generator: goals.append(torch.rand(n)) or torch.zeros(n, 1),
             l=lambda self, x, u: x[:, 0] - goals[-1],
         )
@@ -190,7 +164,7 @@ def test_a_disturbance_means_the_same_at_any_interval(dt):
 
 
 def test_sensor_noise_reaches_the_observations_alone():
-    system = cart(start_bounds=[1, 2], f=lambda self, x, u: 0 * x, sensor_noise={1: 0.1})
+    system = cart(start_bounds=[(1, 1), 2], f=lambda self, x, u: 0 * x, sensor_noise={1: 0.1})
     batch = collect(system, 0.0, 200)
     assert (batch["state"] == torch.tensor([1, 2])).all()
     error = batch["observation"][:, :, 0] - batch["state"]
@@ -230,34 +204,16 @@ def test_success_failure_and_the_final_cost():
         lambda self, x, u: x @ torch.tensor([[-1.0]]) + u,
         lambda self, x, u: x @ torch.tensor([[-1.0]], dtype=torch.float64) + u,
         lambda self, x, u: (u - x).float(),
-        lambda self, x, u: u - (x @ torch.ones(1, 1) if len(x) == 3 else x),
-        lambda self, p, t, gain=1.0: gain * (t - p),
         lambda self, x, u: (u.numpy() - x.numpy())[:, ::-1],
     ],
 )
-def test_classes_of_the_first_release_in_any_dtype(f):
+def test_a_method_gets_the_dtype_that_it_accepts(f):
     system = cart(start_bounds=[0], f=f)
     assert run(system, 1.0, 3).physics[-1, 0, 0] == pytest.approx(1 - np.exp(-0.5), rel=1e-6)
     dynamics = system.known_terms().dynamics
     for dtype in (torch.float32, torch.float64):
         rate = dynamics(torch.ones(2, 1, dtype=dtype), torch.zeros(2, 1, dtype=dtype))
         assert rate.dtype == dtype and rate.tolist() == [[-1], [-1]]
-
-
-def test_a_class_may_use_the_new_names_for_its_own_purposes():
-    class Old(ODESystem):
-        action_sizes, control_bounds, sensor_noise = (1,), (-5, 5), 0.0
-        l, c = Cart.l, Cart.c
-
-        def start(self, n, generator):
-            return torch.full((n, 1), self.sensor_noise)
-
-        def f(self, x, u):
-            return self.control_bounds[1] * u
-
-    system = cart(base=Old)
-    assert run(system, 1.0).physics[-1, 0, 0] == pytest.approx(2.5)
-    assert "control_bounds" in system.warnings[0]
 
 
 @pytest.mark.parametrize(

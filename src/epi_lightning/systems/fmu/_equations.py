@@ -1,45 +1,47 @@
 """An FMU and its user's methods, in the form of an ODE's equations."""
 
 from abc import ABC, abstractmethod
-from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from epi_lightning._errors import ConfigError
 from epi_lightning.systems.fmu._cosimulation import CoSimulation
 from epi_lightning.systems.fmu._description import TIME, Variable
 from epi_lightning.systems.fmu._exchange import RATES, Exchange
 from epi_lightning.systems.fmu._named import NamedMethod
 from epi_lightning.systems.fmu._pool import Pool, references
 from epi_lightning.systems.fmu._wiring import Wiring
-from epi_lightning.systems.ode._equations import Equations
-from epi_lightning.systems.user._adapter import UserSystem
-from epi_lightning.systems.user._code import PROBES
+from epi_lightning.systems.ode._equations import ENDS, Equations
+from epi_lightning.systems.user._arguments import Signature
 from epi_lightning.systems.user._method import Given
-from epi_lightning.systems.user._parameters import Parameters, uniform
-from epi_lightning.systems.user._rows import require_separate_rows, undisturbed_generators
+from epi_lightning.systems.user._parameters import uniform
+from epi_lightning.systems.user._results import views
 
-_OPTIONAL = "terminated", "succeeded", "final_cost", "final_constraint"
+_AS_FOR_AN_ODE = "control_rate_bounds", "initial_control", "constraint_names"
+_REMEDIES = {
+    "u": "an input is read by its name, like any other variable",
+    "p": "a parameter is read by its name, like any other variable",
+}
 
 
 class FMUEquations(Equations, ABC):
     """An FMU does not say whether it depends on time, so the time is always in the state."""
 
+    signatures: ClassVar = {
+        **dict.fromkeys("lc", Signature(("x",), ("t", "u_prev"), _REMEDIES)),
+        **dict.fromkeys(ENDS, Signature(("x",), ("t",), _REMEDIES)),
+    }
+    timed = True
     components: list[Variable]  # of x
 
-    def __init__(self, system: UserSystem, wiring: Wiring, pool: Pool, first: np.ndarray) -> None:
-        self._system, self._wiring, self._first_control = system, wiring, torch.tensor(first)
-        names = ["l", "c", *(it for it in _OPTIONAL if getattr(system.user, it, None) is not None)]
-        named = {name: NamedMethod(system, name, wiring) for name in names}
-        self.methods = dict(named)
-        self._variables = {name: method.reads for name, method in named.items()}
-        self._variables["observe"] = list(wiring.outputs.values())
-        self.views = wiring.views(len(system.action_sizes))
-        self.timed = self.repeatable = True
-        self.has_an_end = "final_cost" in self or "final_constraint" in self
-        self.final_names, self.single_precision, self.parameters = (), [], Parameters(system)
-        self.shown, self.unshown = [it.label for it in wiring.parameters], []
+    def __init__(self, user: Any, wiring: Wiring) -> None:
+        self._wiring, self._variables = wiring, {"observe": list(wiring.outputs.values())}
+        super().__init__(user)
+        self.views = wiring.views(len(self.controls.sizes))
+        self.shown = [it.label for it in wiring.parameters]
         self._bounds = np.reshape([*wiring.parameters.values(), *wiring.starts.values()], (-1, 2))
 
         roles = {
@@ -68,12 +70,35 @@ class FMUEquations(Equations, ABC):
             for name in self._variables.keys() - {"l"}
             for it in self._variables[name]
         ):
-            named["c"].roles += ("u",)  # which makes the state hold the acting controls
-        self._connect(pool)
-        self.size = len(self.components)
+            self.methods["c"].roles += ("u",)  # which makes the state hold the acting controls
+
+    def _method(self, name: str, signature: Signature) -> NamedMethod:
+        method = NamedMethod(self.user, name, signature, self._wiring)
+        self._variables[name] = method.reads
+        return method
+
+    def declared(self, member: str) -> Any:
+        """What an ODE would declare."""
+        controls = self._wiring.controls
+        match member:
+            case "action_sizes":
+                sizes = getattr(self.user, member, None) or (len(controls),)
+                if np.ndim(sizes) != 1 or np.sum(sizes) != len(controls):
+                    raise ConfigError(
+                        f"{self.label(member)} must share out the {len(controls)} inputs, "
+                        f"as {(1,) * len(controls)} would, not {sizes!r}"
+                    )
+                return sizes
+            case "control_names":
+                return [it.label for it in controls]
+            case "control_bounds":
+                return list(controls.values())
+            case "state_names":
+                return [it.label for it in self.components]
+        return super().declared(member) if member in (*_AS_FOR_AN_ODE, *self.signatures) else None
 
     @abstractmethod
-    def _connect(self, pool: Pool) -> None:
+    def connect(self, pool: Pool) -> None:
         """Choose the `components`, and give the `computed` variables their places."""
 
     def __contains__(self, method: str) -> bool:
@@ -95,39 +120,29 @@ class FMUEquations(Equations, ABC):
             columns.append(parts[role][:, column])
         return torch.stack(columns, -1) if columns else x[:, :0]
 
+    def arguments(self, method: str, given: Given) -> Given:
+        return given | {"x": self.columns(method, given)}
+
     def __call__(self, method: str, given: Given) -> Tensor:
+        if method != "observe":
+            return super().__call__(method, given)
         x = self.columns(method, given)
-        if method == "observe":
-            return self._shaped(method, [x[:, view] for view in self.views], x)
-        return super().__call__(method, given | {"x": x})
-
-    def probe(self) -> None:
-        """Each method raises now, with its name, if it fails or returns the wrong shape."""
-        given = self._at_start(*self.start(PROBES, torch.Generator().manual_seed(0)))
-        for name, method in self.methods.items():
-            x = self.columns(name, given)
-            self._shaped(name, method.probe(given | {"x": x}), x)
-
-    def find_slips(self, samples: Given) -> None:
-        def values(method: str, rows: np.ndarray) -> Tensor:
-            return self(method, {role: it[rows] for role, it in samples.items()})
-
-        with undisturbed_generators():
-            for name in self.methods:
-                require_separate_rows(self._system, name, partial(values, name))
+        return views(method, [x[:, view] for view in self.views], len(x), len(self.views))
 
 
 class ExchangeEquations(FMUEquations):
     """x is the FMU's continuous states, and any other variable is a function of them."""
 
-    def _connect(self, pool: Pool) -> None:
+    def connect(self, pool: Pool) -> None:
         self.components, self.fmu = self._wiring.model.states, Exchange(self._wiring, pool)
         self._wanted = references(self.computed)
         self._places |= {it.reference: ("y", column) for column, it in enumerate(self.computed)}
 
     def points(self, given: Given) -> Tensor:
         x, u = given["x"], given["u"]
-        u = u if u.shape[1] else self._first_control.expand(len(x), -1)  # where none follows it
+        u = (
+            u if u.shape[1] else x.new_tensor(self.controls.first).expand(len(x), -1)
+        )  # where none follows it
         return torch.cat([x, u, given["p"], given["t"][:, None]], -1)
 
     def _part(self, role: str, given: Given) -> Tensor:
@@ -151,7 +166,7 @@ class CoSimulationEquations(FMUEquations):
     What an episode drew ends in its start values and its ticket, which are no part of the state.
     """
 
-    def _connect(self, pool: Pool) -> None:
+    def connect(self, pool: Pool) -> None:
         states = self._wiring.model.states
         self.components = [*states, *self.computed]
         self.fmu = CoSimulation(self._wiring, pool, self.components)

@@ -1,6 +1,5 @@
 """The task of each kind of FMU."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from epi_lightning.systems.fmu._task import FMU
 from epi_lightning.systems.fmu._wiring import Wiring
 from epi_lightning.systems.integration._integrator import ROUGH_TOLERANCE
 from epi_lightning.systems.stepped._task import Stepped
-from epi_lightning.systems.user._time import Timeline
 
 _STEPS = 8  # of an interval, where an FMU takes any step
 
@@ -70,10 +68,6 @@ class CoSimulated(FMU, Stepped):
                 "Give it as task.max_step."
             )
         super().__init__(config, user, wiring)
-
-    @cached_property
-    def _timeline(self) -> Timeline:
-        return Timeline(self.config.clock)
 
     def _explore(self, starts: np.ndarray, constraints: int) -> np.ndarray:
         if self.tick:

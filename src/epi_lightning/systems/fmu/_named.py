@@ -10,21 +10,15 @@ from torch import Tensor
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.systems.fmu._description import Variable
 from epi_lightning.systems.fmu._wiring import Wiring
-from epi_lightning.systems.user._code import PROBES, UserCode
-from epi_lightning.systems.user._method import DOUBLE, Given, Method
-
-_REFUSED = {
-    "u": "an input is read by its name, like any other variable",
-    "p": "a parameter is read by its name, like any other variable",
-    "u_prev": "only l and c are given the previous control",
-}
+from epi_lightning.systems.user._arguments import Signature
+from epi_lightning.systems.user._method import PROBES, Method
 
 
 class Variables:
     """`x.level`, or `x["tank.level"]`."""
 
-    def __init__(self, read: Callable[[Any], Tensor]) -> None:
-        self.__read = read
+    def __init__(self, read: Callable[[Tensor, Any], Tensor], columns: Tensor) -> None:
+        self.__read = partial(read, columns)
 
     def __getitem__(self, name: Any) -> Tensor:
         return self.__read(name)
@@ -38,15 +32,16 @@ class Variables:
 class NamedMethod(Method):
     """Its "x" has a column for each variable that it `reads`, which a first call shows."""
 
-    def __init__(self, code: UserCode, name: str, wiring: Wiring) -> None:
-        offered = ("t", "u_prev") if name in ("l", "c") else ("t",)
-        super().__init__(code, name, ("x",), lambda drawn: drawn, offered, _REFUSED)
+    def __init__(self, user: Any, name: str, signature: Signature, wiring: Wiring) -> None:
+        readers = {"x": self._read, "u_prev": self._read_previous}
+        unpack = {role: partial(Variables, read) for role, read in readers.items()}
+        super().__init__(user, name, signature, [it.name for it in wiring.parameters], unpack)
         self._model, self._controls = wiring.model, [it.name for it in wiring.controls]
         self.reads: list[Variable] = []
         self._columns: dict[str, int] = {}
         self._is_first = True
-        ones = torch.ones(PROBES, len(self._controls), dtype=DOUBLE)
-        self({"x": ones, "u_prev": ones.clone(), "t": 0 * ones[:, 0]}, DOUBLE)
+        ones = torch.ones(PROBES, len(self._controls))
+        self.probe({"x": ones, "u_prev": ones, "t": 0 * ones[:, 0]})
         self._is_first = False
 
     def _read(self, x: Tensor, name: Any) -> Tensor:
@@ -65,8 +60,3 @@ class NamedMethod(Method):
             hint = suggest(str(name), self._controls)
             raise ConfigError(f"u_prev holds only the inputs, and not {name!r}. {hint}")
         return u[:, self._controls.index(name)]
-
-    def run(self, given: Given) -> Any:
-        x = Variables(partial(self._read, given["x"]))
-        u_prev = Variables(partial(self._read_previous, given["u_prev"]))
-        return super().run(given | {"x": x, "u_prev": u_prev})

@@ -1,7 +1,6 @@
 """What both kinds of FMU share as a task. The equations of either stand in for an ODE's."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -19,15 +18,13 @@ from epi_lightning.systems.fmu._public import FMUSystem
 from epi_lightning.systems.fmu._wiring import Wiring
 from epi_lightning.systems.ode._task import ODE
 from epi_lightning.systems.user._declarations import deviations
-from epi_lightning.systems.user._spelling import names_in_use
 
-_AS_FOR_AN_ODE = "control_rate_bounds", "initial_control", "constraint_names"
-_ONLY_OF_AN_ODE = "f", "start", "observe", "control_bounds", "draw_parameters", "hidden_parameters"
 _TRIAL_DECISIONS = 3
 
 
 class FMU(ODE):
     kind = "fmu"
+    public = FMUSystem
     equations: FMUEquations
     equations_class: type[FMUEquations]
     graph = "an FMU is compiled code"
@@ -40,42 +37,16 @@ class FMU(ODE):
             self.close()
             raise
 
-    def adopting(self, user: Any, base: type, own_names: bool = True) -> AbstractContextManager:  # type: ignore[override]
-        return super().adopting(user, FMUSystem, own_names=False)
-
-    def declared(self, member: str) -> Any:
-        """What an ODE would declare."""
-        controls = self.wiring.controls
-        match member:
-            case "action_sizes":
-                sizes = getattr(self.user, member, None) or (len(controls),)
-                if np.ndim(sizes) != 1 or np.sum(sizes) != len(controls):
-                    raise ConfigError(
-                        f"{self.label(member)} must share out the {len(controls)} inputs, "
-                        f"as {(1,) * len(controls)} would, not {sizes!r}"
-                    )
-                return sizes
-            case "control_names":
-                return [it.label for it in controls]
-            case "control_bounds":
-                return list(controls.values())
-            case "state_names":
-                return [it.label for it in self.equations.components]
-        return getattr(self.user, member, None) if member in _AS_FOR_AN_ODE else None
-
     def _read_equations(self) -> FMUEquations:
-        for member in _ONLY_OF_AN_ODE:
-            if hasattr(self.user, member) and member not in names_in_use(self.user):
-                self.warn(f"{self.label(member)} has no effect: FMUSystem has no such member.")
-        self.pool = Pool(self.wiring, self.controls.first)
-        equations = self.equations_class(self, self.wiring, self.pool, self.controls.first)
-        equations.probe()
+        equations = self.equations_class(self.user, self.wiring)
+        self.pool = Pool(self.wiring, equations.controls.first)
+        equations.connect(self.pool)
         return equations
 
     def _describe(self) -> None:
         """The sensors' errors are on the outputs, which need not be components of the state."""
         super()._describe()
-        label, outputs = self.label("sensor_noise"), self.wiring.outputs
+        label, outputs = self.equations.label("sensor_noise"), self.wiring.outputs
         declared = getattr(self.user, "sensor_noise", None)
         for name in declared if isinstance(declared, Mapping) else ():
             self.wiring.output("sensor_noise", name)

@@ -111,8 +111,7 @@ class Controls:
     def _set_ranges(self, bounds: Any) -> None:
         model = self._model
         limited = model.actuator_ctrllimited.astype(bool)
-        spans = np.where(limited[:, None], model.actuator_ctrlrange, [-1.0, 1.0])
-        known = limited.copy()
+        spans, known = model.actuator_ctrlrange.copy(), limited.copy()
         for entry, controls, (low, high) in self._given(bounds):
             for control in controls:
                 least, most = model.actuator_ctrlrange[control]
@@ -124,10 +123,18 @@ class Controls:
             spans[controls], known[controls] = (low, high), True
         self.low, self.high = spans[self.indices].T
         self._centre, self._half_range = (self.high + self.low) / 2, (self.high - self.low) / 2
-        self.unbounded = [
-            name for name, index in zip(self.names, self.indices, strict=True) if not known[index]
-        ]
+        if unbounded := [
+            it for it, at in zip(self.names, self.indices, strict=True) if not known[at]
+        ]:
+            raise ConfigError(
+                f"no ctrlrange is set for {', '.join(unbounded)}, and a control needs bounds. Set "
+                f"ctrlrange in the model, or control_bounds = {{'{unbounded[0]}': (low, high)}}."
+            )
+
+    def flat(self, action: np.ndarray) -> np.ndarray:
+        """Padded actions [n, agents, action_dim] as [n, controls]."""
+        return action[:, self._used]
 
     def values(self, action: np.ndarray) -> np.ndarray:
-        """Padded actions [n, agents, action_dim] as controls in their own units."""
-        return self._centre + self._half_range * action[:, self._used]
+        """The same, in the controls' own units."""
+        return self._centre + self._half_range * self.flat(action)

@@ -5,6 +5,7 @@ model, and later batches answer them all in one pass.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +17,6 @@ from torch import Tensor
 
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.systems.mujoco._simulator import Batches, MujocoPhysics
-from epi_lightning.systems.user._adapter import as_input
 
 _LARGEST_BATCH = 512
 _FARTHEST = 1000.0  # extents of the model, at which a distance is cut off
@@ -26,6 +26,10 @@ _FRAMES = {"site": "SITE", "body": "XBODY", "geom": "GEOM"}
 _SHAPES = {"geom": "GEOM", "body": "BODY", "subtree": "XBODY"}
 
 Thing = tuple[str, str]  # a suffix of mjOBJ_, and a name
+
+
+def as_input(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values.astype(np.float32))
 
 
 class _Gauge(NamedTuple):
@@ -131,31 +135,34 @@ class Instruments:
         return readings.reshape(rows.shape[0] * rows.shape[1], -1)
 
 
+@dataclass
 class Data:
     """Implements `MJCFData`. `rows` gives the whole physics, [points, n, width], when needed."""
 
-    def __init__(
-        self,
-        instruments: Instruments,
-        moving: Tensor,
-        drawn: Tensor,
-        unpack: Callable[[Tensor], Mapping[str, Tensor]],
-        rows: Callable[[], np.ndarray],
-    ) -> None:
-        model = instruments.physics.model
-        self.qpos, self.qvel, self.act = moving.split([model.nq, model.nv, model.na], -1)
-        self.parameters = unpack(drawn)
-        self._moving, self._drawn, self._unpack = moving, drawn, unpack
-        self._instruments, self._rows = instruments, rows
-        self._readings = torch.empty(0, 0)
-        self._stage = -1  # that the readings reach
+    instruments: Instruments
+    moving: Tensor
+    drawn: Tensor
+    unpack: Callable[[Tensor], Mapping[str, Tensor]]
+    rows: Callable[[], np.ndarray]
+    # Shared with its copies: each instrument's readings, and the stage that they reach.
+    readings: dict[Instruments, tuple[Tensor, int]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        model = self.instruments.physics.model
+        self.qpos, self.qvel, self.act = self.moving.split([model.nq, model.nv, model.na], -1)
+        self.parameters = self.unpack(self.drawn)
 
     def __copy__(self) -> "Data":
-        moving, drawn = self._moving.clone(), self._drawn.clone()
-        return Data(self._instruments, moving, drawn, self._unpack, self._rows)
+        return replace(self, moving=self.moving.clone(), drawn=self.drawn.clone())
+
+    def of_rows(self, some: np.ndarray) -> "Data":
+        rows = self.rows()[:, some]
+        return Data(
+            self.instruments, self.moving[some], self.drawn[some], self.unpack, lambda: rows
+        )
 
     def _columns(self, columns: slice) -> Tensor:
-        return as_input(self._rows()[..., columns]).flatten(0, 1)
+        return as_input(self.rows()[..., columns]).flatten(0, 1)
 
     @property
     def time(self) -> Tensor:
@@ -163,32 +170,33 @@ class Data:
 
     @property
     def ctrl(self) -> Tensor:
-        return self._columns(self._instruments.physics.columns("CTRL"))
+        return self._columns(self.instruments.physics.columns("CTRL"))
 
     def _read(self, sensors: Sequence[str | int]) -> Tensor:
-        instruments, columns = self._instruments, list[int]()
+        instruments, columns = self.instruments, list[int]()
         model = instruments.batches.model
         for sensor in map(model.sensor, sensors):
             instruments.stage = max(instruments.stage, sensor.needstage.item())
             columns += range(sensor.adr.item(), sensor.adr.item() + sensor.dim.item())
-        if self._stage < instruments.stage or self._readings.shape[1] < model.nsensordata:
-            self._readings = as_input(instruments.read(self._rows()))
-            self._stage = instruments.stage
-        return self._readings[:, columns]
+        readings, stage = self.readings.get(instruments, (torch.empty(0, 0), -1))
+        if stage < instruments.stage or readings.shape[1] < model.nsensordata:
+            readings = as_input(instruments.read(self.rows()))
+            self.readings[instruments] = readings, instruments.stage
+        return readings[:, columns]
 
     def _measure(self, *gauges: _Gauge) -> Tensor:
-        return self._read(self._instruments.sensors(gauges))
+        return self._read(self.instruments.sensors(gauges))
 
     def _frame(self, name: str, *kinds: str) -> Tensor:
-        thing = self._instruments.find(name, _FRAMES)
+        thing = self.instruments.find(name, _FRAMES)
         return self._measure(*(_Gauge(f"FRAME{kind}", thing) for kind in kinds))
 
     @property
     def sensordata(self) -> Tensor:
-        return self._read(range(self._instruments.physics.model.nsensor))
+        return self._read(range(self.instruments.physics.model.nsensor))
 
     def sensor(self, name: str) -> Tensor:
-        return self._read([self._instruments.find(name, {"sensor": "SENSOR"})[1]])
+        return self._read([self.instruments.find(name, {"sensor": "SENSOR"})[1]])
 
     def position(self, name: str) -> Tensor:
         return self._frame(name, "POS")
@@ -203,14 +211,14 @@ class Data:
         return self._frame(name, "XAXIS", "YAXIS", "ZAXIS").unflatten(-1, (3, 3)).mT
 
     def distance(self, first: str | Sequence[str], second: str | Sequence[str]) -> Tensor:
-        ones, others = map(self._instruments.solids, (first, second))
+        ones, others = map(self.instruments.solids, (first, second))
         pairs = [_Gauge("GEOMDIST", one, other) for one in ones for other in others if one != other]
         if not pairs:
             raise ConfigError(f"a distance needs two different things, not {first} and {second}")
         return self._measure(*pairs).amin(-1)
 
     def contact_force(self, on: str, by: str | None = None) -> Tensor:
-        find = self._instruments.find
+        find = self.instruments.find
         other = None if by is None else find(by, _SHAPES)
         # MuJoCo gives the force that the first exerts.
         return -self._measure(_Gauge("CONTACT", find(on, _SHAPES), other, _NET_FORCE))

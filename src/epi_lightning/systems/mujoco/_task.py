@@ -5,6 +5,7 @@ actuators' activations, the user's readings, those parameters, and the time if a
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,20 +19,21 @@ from epi_lightning._errors import ConfigError, suggest
 from epi_lightning._problem import KnownTerms
 from epi_lightning.config.plugins._classes import import_class
 from epi_lightning.config.schema._tasks import UserTaskConfig
-from epi_lightning.systems.core._system import Outcome
-from epi_lightning.systems.mujoco._data import Instruments
+from epi_lightning.systems.core._system import Outcome, System
+from epi_lightning.systems.mujoco._assembly import assembled
+from epi_lightning.systems.mujoco._data import Instruments, as_input
 from epi_lightning.systems.mujoco._files import load_robot
 from epi_lightning.systems.mujoco._names import StateNames
 from epi_lightning.systems.mujoco._parameters import ModelParameters
 from epi_lightning.systems.mujoco._public import MJCFSystem
 from epi_lightning.systems.mujoco._simulator import MujocoPhysics
 from epi_lightning.systems.mujoco._terms import Terms
-from epi_lightning.systems.user._adapter import UserSystem, as_input, torch_generator
-from epi_lightning.systems.user._code import PROBES, instance_of
-from epi_lightning.systems.user._gradients import differentiable
-from epi_lightning.systems.user._method import Given
-from epi_lightning.systems.user._parameters import Parameters
-from epi_lightning.systems.user._rows import SAMPLES, undisturbed_generators
+from epi_lightning.systems.user._code import adopting, instance_of
+from epi_lightning.systems.user._gradients import differentiable, require_differentiable
+from epi_lightning.systems.user._method import PROBES, Given
+from epi_lightning.systems.user._parameters import torch_generator
+from epi_lightning.systems.user._purity import SAMPLES, undisturbed_generators
+from epi_lightning.systems.user._results import shaped, views
 from epi_lightning.systems.user._time import Timeline
 
 # The random episodes in which contacts are looked for.
@@ -42,26 +44,34 @@ def _rebuild(config: UserTaskConfig, threads: int) -> "MJCF":
     return MJCF(config, instance_of(import_class(config.name), config.arguments), threads)
 
 
-class MJCF(UserSystem):
+def _on_cpu(function: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
+    """Apply a function of CPU batches [n, size] to states [..., size] on any device."""
+    result = function(state.reshape(-1, state.shape[-1]).float().cpu())
+    return result.reshape(*state.shape[:-1], *result.shape[1:]).to(state.device).float()
+
+
+class MJCF(System):
     kind = "mujoco"
     drawing = "mujoco"
     time_column = 0
+    config: UserTaskConfig
+    tick: float
 
     def __init__(self, config: UserTaskConfig, user: MJCFSystem, threads: int) -> None:
-        self.config, self._timeline = config, Timeline(config.clock)
-        with self.adopting(user, MJCFSystem):
+        self.config, self.user, self._timeline = config, user, Timeline(config.clock)
+        with adopting(user, MJCFSystem), undisturbed_generators():
             self._build_physics(threads)
-            self._describe_controls()
-            self._rests = self._keyframe_rows()
+            self._terms = Terms(user, self.mujoco)
+            self._drawing, self._rests = self._terms.parameters, self._keyframe_rows()
             self._prepare_parameters()
-            self._terms = Terms(self, self.mujoco, self._drawing)
             self.finite_horizon = "final_cost" in self._terms
             if self._terms.timed:  # `t` counts from the start, whatever a keyframe's own time
                 self._rests[:, 0] = 0.0
             physics = self.start(PROBES, np.random.default_rng(0))
-            self._describe_state(physics)
-            self._try_terms(physics)
-            self._find_slips()
+            self._terms.probe(self._given(physics, np.zeros(self._action_shape(PROBES))))
+            self._describe_state()
+            self._terms.require_pure(self._samples())
+            self._known = self._find_known_terms(as_input(self.state(physics)))
             self.contacts = self._makes_contacts() if config.contacts is None else config.contacts
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[UserTaskConfig, int]]:
@@ -69,38 +79,33 @@ class MJCF(UserSystem):
         return _rebuild, (self.config, self.mujoco.batches.threads)
 
     def robot(self) -> mujoco.MjSpec:
-        return load_robot(self.user, self.label("xml"))
+        return load_robot(self.user, f"{type(self.user).__name__}.xml")
 
     def _build_physics(self, threads: int) -> None:
-        agents = getattr(self.user, "agents", None)
+        owner, agents = type(self.user).__name__, getattr(self.user, "agents", None)
         if not (isinstance(agents, (list, tuple)) and agents) or not all(
             isinstance(entries, (list, tuple, range)) and entries for entries in agents
         ):
             raise ConfigError(
-                f"{self.label('agents')} must list each agent's joints or actuators, such as "
+                f"{owner}.agents must list each agent's joints or actuators, such as "
                 f"[['hip'], ['knee', 'ankle']], not {agents!r}"
             )
+        bounds, gained = (
+            getattr(self.user, "control_bounds", None),
+            self.config.gain_range != (1, 1),
+        )
         try:
-            bounds, gained = self.declared("control_bounds"), self.config.gain_range != (1, 1)
             self.mujoco = MujocoPhysics(self.robot(), agents, threads, bounds, gained)
         except (ValueError, mujoco.FatalError) as error:
-            raise ConfigError(f"{self.label('xml')} is not a model: {error}".strip()) from None
+            raise ConfigError(f"{owner}.xml is not a model: {error}".strip()) from None
         self.action_sizes, self.tick = self.mujoco.action_sizes, self.mujoco.model.opt.timestep
-
-    def _describe_controls(self) -> None:
         controls = self.mujoco.controls
         self.control_names = tuple(controls.names)
         self.control_low = tuple(controls.low.tolist())
         self.control_high = tuple(controls.high.tolist())
-        if controls.unbounded:
-            self.warn(
-                f"no ctrlrange is set for {', '.join(controls.unbounded)}, so each control is held "
-                "to -1 to 1, whatever its forcerange. Set ctrlrange in the model, or "
-                f"{self.label('control_bounds')} = {{'{controls.unbounded[0]}': (low, high)}}."
-            )
 
     def _keyframe_rows(self) -> np.ndarray:
-        keys, model = self.declared("keyframe"), self.mujoco.model
+        keys, model = self._terms.declared("keyframe"), self.mujoco.model
         if keys is None:
             return self.mujoco.rest[None]
         names = [model.key(index).name for index in range(model.nkey)]
@@ -108,16 +113,16 @@ class MJCF(UserSystem):
         for key in keys if isinstance(keys, (list, tuple)) and keys else [keys]:
             if key not in (names if isinstance(key, str) else range(model.nkey)):
                 hint = suggest(str(key), names) if any(names) else f"It has {model.nkey}."
-                raise ConfigError(f"{self.label('keyframe')}: the model has no {key!r}. {hint}")
+                raise ConfigError(
+                    f"{self._terms.label('keyframe')}: the model has no {key!r}. {hint}"
+                )
             index = names.index(key) if isinstance(key, str) else key
             batch.reset(None, index, mujoco.mjtStage.mjSTAGE_NONE.value)
             rows.append(batch.state[0].copy())
         return np.array(rows)
 
     def _prepare_parameters(self) -> None:
-        self._drawing = Parameters(self)
-        sample = self._drawing.named(torch.zeros(1, len(self._drawing.names)))
-        sizes = {key: values.numel() for key, values in sample.items()}
+        sizes = {key: shape.numel() for key, shape in self._drawing.shapes.items()}
         if self.config.gain_range != (1, 1) and any(".ctrlrange" in key for key in sizes):
             raise ConfigError(
                 "task.actuator_gain acts after a control's bounds, so ctrlrange cannot be drawn too"
@@ -129,62 +134,60 @@ class MJCF(UserSystem):
                 batches.robot.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)
             batches.recompile()
 
-    def _describe_state(self, physics: np.ndarray) -> None:
-        names = StateNames(self.mujoco.model)
-        if "sense" in (terms := self._terms):
-            readings = terms.probe("sense", terms.batch(physics[None], terms.for_state))
-            for key, part in (
-                readings if isinstance(readings, dict) else {"sense": readings}
-            ).items():
-                names.add(str(key), terms.readings(PROBES, part).shape[1])
+    def _describe_state(self) -> None:
+        names, terms = StateNames(self.mujoco.model), self._terms
+        self.constraint_names = terms.constraint_names("c", "c")
+        self.constraints = len(self.constraint_names)
+        for key, width in terms.named_widths("sense").items() if "sense" in terms else ():
+            names.add(key, width)
         hidden = {len(names.names) + column for column in self._drawing.hidden}
         for key, columns in self._parameters.columns.items():
             names.add(key, columns.stop - columns.start)
         if terms.timed:
             names.add("t", 1)
         self.state_names, self._views = tuple(names.names), None
-        sees, agents = self.declared("sees"), len(self.action_sizes)
-        if (sees is not None or hidden) and type(self.user).observe is not MJCFSystem.observe:
+        sees, agents = self._terms.declared("sees"), len(self.action_sizes)
+        if (sees is not None or hidden) and terms.overrides("observe", MJCFSystem):
             raise ConfigError(
-                f"{self.label('observe')} decides what is seen: drop sees and hidden_parameters"
+                f"{terms.label('observe')} decides what is seen: drop sees and hidden_parameters"
             )
         if sees is not None:
-            self._views = names.views(sees, agents, self.label("sees"))
+            self._views = names.views(sees, agents, self._terms.label("sees"))
         elif hidden:
             self._views = [[at for at in range(len(names.names)) if at not in hidden]] * agents
+        sizes = map(len, self._views) if self._views else terms.widths["observe"].values()
+        self.observation_sizes = tuple(sizes)
 
-    def _try_terms(self, physics: np.ndarray) -> None:
-        """Each raises now, with its name, if it fails or returns the wrong shape."""
-        terms, x = self._terms, as_input(self.state(physics))
-        given = terms.batch(physics[None]) | {"u": torch.zeros(PROBES, sum(self.action_sizes))}
-        self.constraints = self.as_constraints(PROBES, terms.probe("c", given)).shape[-1]
-        self.name_constraints()
-        for method in ("l", "terminated", "succeeded", "final_cost"):
-            if method in terms:
-                terms.probe(method, given)
-        terms.probe("observe", self._of_state(x))
-        self.require_differentiable_observations(x)
+    def _action_shape(self, episodes: int) -> tuple[int, int, int]:
+        return episodes, len(self.action_sizes), max(self.action_sizes)
+
+    def _given(self, physics: np.ndarray, action: np.ndarray) -> Given:
+        """For any method."""
+        columns = {"qpos": physics[:, self.mujoco.qpos], "qvel": physics[:, self.mujoco.qvel]}
+        columns |= {"x": self.state(physics), "u": self.mujoco.controls.flat(action)}
+        return self._terms.batch(physics[None]) | {
+            role: as_input(it) for role, it in columns.items()
+        }
+
+    def _find_known_terms(self, x: Tensor) -> KnownTerms:
+        require_differentiable(self._terms.label("observe"), self.observe, x)
         known = differentiable(self.constraint, x)
         ends = self.finite_horizon and differentiable(self._final_cost, x)
-        self._known = KnownTerms(
+        return KnownTerms(
             self.observe,
             self.own_constraint if known else None,
             constraint=self.constraint if known else None,
             final_cost=self._final_cost if ends else None,
         )
 
-    def _find_slips(self) -> None:
+    def _samples(self) -> Given:
         """After a few physics steps of random actions, since starts may be all alike."""
         rng = np.random.default_rng(3)
-        action = rng.uniform(-1, 1, (SAMPLES, len(self.action_sizes), max(self.action_sizes)))
-        dt = self.mujoco.model.opt.timestep * rng.integers(2, 6, SAMPLES)
-        with undisturbed_generators():
-            starts = self.start(SAMPLES, rng)
-            motion = self.mujoco.simulate(starts, action, dt)
-            physics = np.hstack([motion.end, starts[:, self.mujoco.width :]])
-            physics[motion.unstable] = starts[motion.unstable]
-            seen = self._of_state(as_input(self.state(physics)))
-        self._terms.find_slips(physics, self.unpadded(as_input(action).flatten(1)), seen)
+        action = rng.uniform(-1, 1, self._action_shape(SAMPLES))
+        dt, starts = self.tick * rng.integers(2, 6, SAMPLES), self.start(SAMPLES, rng)
+        motion = self.mujoco.simulate(starts, action, dt)
+        physics = np.hstack([motion.end, starts[:, self.mujoco.width :]])
+        return self._given(np.where(motion.unstable[:, None], starts, physics), action)
 
     @torch.no_grad()
     def _makes_contacts(self) -> bool:
@@ -193,14 +196,14 @@ class MJCF(UserSystem):
         physics, ended = self.start(_TRIAL_EPISODES, rng), np.zeros(_TRIAL_EPISODES, dtype=bool)
         step, instruments = self.mujoco.model.opt.timestep, Instruments(self.mujoco)
         steps = np.clip(round(clock.duration / _TRIAL_DECISIONS / step), 1, _TRIAL_PHYSICS_STEPS)
-        shape = _TRIAL_EPISODES, len(self.action_sizes), max(self.action_sizes)
+        shape = self._action_shape(_TRIAL_EPISODES)
         for _ in range(_TRIAL_DECISIONS):
             action, dt = rng.uniform(-1, 1, shape), np.full(_TRIAL_EPISODES, steps * step)
             outcome = self.advance(physics, action, dt, rng)
             physics = outcome.physics
             ended |= outcome.terminated | outcome.unstable | (outcome.constraint > 0).any(-1)
-            touching = self._terms.batch(physics[None], instruments)["data"].touching()
-            if (touching.numpy() & ~ended).any():
+            data = replace(self._terms.batch(physics[None])["data"], instruments=instruments)
+            if (data.touching().numpy() & ~ended).any():
                 return True
         return False
 
@@ -235,15 +238,18 @@ class MJCF(UserSystem):
     def state(self, physics: np.ndarray) -> np.ndarray:
         parts = [physics[..., 1 : self.mujoco.moving], physics[..., self.mujoco.width :]]
         if "sense" in (terms := self._terms):
-            given = terms.batch(physics.reshape(1, -1, physics.shape[-1]), terms.for_state)
+            given = terms.batch(physics.reshape(1, -1, physics.shape[-1]))
             readings = terms("sense", given).detach()
             parts.insert(1, readings.numpy().reshape(*physics.shape[:-1], readings.shape[1]))
         return np.concatenate([*parts, physics[..., : int(terms.timed)]], -1)
 
     def observe(self, state: Tensor) -> Tensor:
-        if (views := self._views) is None:
-            return self.on_cpu(lambda x: self._terms("observe", self._of_state(x)), state)
-        return self.on_cpu(lambda x: self.padded(len(x), [x[:, view] for view in views]), state)
+        def seen(x: Tensor) -> Tensor:
+            if self._views is None:
+                return self._terms("observe", self._of_state(x))
+            return views("sees", [x[:, it] for it in self._views], len(x), len(self._views))
+
+        return _on_cpu(seen, state)
 
     def noisy_columns(self) -> slice:
         return self.mujoco.qvel
@@ -251,21 +257,25 @@ class MJCF(UserSystem):
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
         keys = len(self._rests)
         rows = self._rests[rng.integers(keys, size=episodes) if keys > 1 else [0] * episodes]
+        poses = rows[:, self.mujoco.qpos].copy()
         rest = [as_input(rows[:, part]) for part in (self.mujoco.qpos, self.mujoco.qvel)]
         generator, method = torch_generator(rng), self._terms.methods["start"]
         # Drawn first only where start needs them, so that a seed keeps the starts it always gave.
         drawn = self._drawing.draw(episodes, generator) if "p" in method.roles else None
         p = None if drawn is None else drawn.float()
-        given = method.run({"qpos": rest[0], "qvel": rest[1], "generator": generator, "p": p})
+        given = method({"qpos": rest[0], "qvel": rest[1], "generator": generator, "p": p})
         if not isinstance(given, (tuple, list)) or len(given) != 2:
-            raise ConfigError(f"{self.label('start')} must return the pair qpos, qvel")
+            raise ConfigError(f"{method.label} must return the pair qpos, qvel")
         for part, own, like in zip((self.mujoco.qpos, self.mujoco.qvel), given, rest, strict=True):
-            rows[:, part] = self.shaped("start", own, tuple(like.shape)).numpy()
+            rows[:, part] = shaped(method.label, own, tuple(like.shape)).numpy()
         drawn = self._drawing.draw(episodes, generator) if drawn is None else drawn
-        return self._with_parameters(rows, drawn.numpy())
+        physics = self._with_parameters(rows, drawn.numpy())
+        if not self._terms.overrides("start", MJCFSystem):
+            physics[:, self.mujoco.qpos] = assembled(self.mujoco, physics, poses)
+        return physics
 
     def constraint(self, state: Tensor) -> Tensor:
-        return self.on_cpu(partial(self._at_state, "c"), state)
+        return _on_cpu(partial(self._at_state, "c"), state)
 
     @torch.no_grad()
     def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
@@ -274,7 +284,7 @@ class MJCF(UserSystem):
         return values.reshape(*physics.shape[:-1], -1)
 
     def _final_cost(self, state: Tensor) -> Tensor:
-        return self.on_cpu(partial(self._at_state, "final_cost"), state)
+        return _on_cpu(partial(self._at_state, "final_cost"), state)
 
     @torch.no_grad()
     def final_cost(self, physics: np.ndarray) -> np.ndarray:
@@ -289,7 +299,7 @@ class MJCF(UserSystem):
         times[:], motion.end[:, 0] = np.where(times == times[-1], ended, times), ended
         drawn, (points, episodes, _) = physics[:, self.mujoco.width :], motion.path.shape
         given = self._terms.batch(np.concatenate([motion.path, np.tile(drawn, (points, 1, 1))], -1))
-        given["u"] = self.unpadded(as_input(action).flatten(1)).repeat(points, 1)
+        given["u"] = as_input(self.mujoco.controls.flat(action)).repeat(points, 1)
 
         def along(method: str) -> np.ndarray:
             return self._terms(method, given).double().unflatten(0, (points, episodes)).numpy()

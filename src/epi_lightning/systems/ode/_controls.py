@@ -6,11 +6,7 @@ import numpy as np
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.user._code import UserCode
-from epi_lightning.systems.user._declarations import numbers, ranges
-
-
-def _is_number(value: Any) -> bool:
-    return np.isscalar(value)
+from epi_lightning.systems.user._declarations import listed, numbers, ranges
 
 
 class Controls:
@@ -49,12 +45,12 @@ class Controls:
         if (given := self._code.declared("control_rate_bounds")) is None:
             return None
         label = self._code.label("control_rate_bounds")
-        entries: list[Any] = [given] if _is_number(given) else list(given)
-        if len(entries) == 2 and all(map(_is_number, entries)) and entries[0] < 0:
+        entries: list[Any] = list(given) if listed(given) else [given]
+        if len(entries) == 2 and all(map(np.isscalar, entries)) and entries[0] < 0:
             entries = [entries]
         try:
             pairs = [
-                (-np.inf, np.inf) if it is None else (-it, it) if _is_number(it) else tuple(it)
+                (-np.inf, np.inf) if it is None else (-it, it) if np.isscalar(it) else it
                 for it in entries
             ]
             rates = np.broadcast_to(np.array(pairs, dtype=float), (self.count, 2))

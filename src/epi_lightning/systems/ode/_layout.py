@@ -8,18 +8,17 @@ controls if c or a later `u_prev` reads them, and then those that acted before.
 import numpy as np
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.systems.ode._controls import Controls
 from epi_lightning.systems.ode._equations import Equations
-from epi_lightning.systems.user._code import UserCode
 from epi_lightning.systems.user._declarations import deviations, listed, picks
 
 
 class Layout:
-    def __init__(self, code: UserCode, equations: Equations, controls: Controls) -> None:
+    def __init__(self, equations: Equations) -> None:
+        controls = equations.controls
         self.size = size = equations.size
-        own = code.names("state_names", size) or [f"x[{i}]" for i in range(size)]
+        own = equations.names("state_names", size) or [f"x[{i}]" for i in range(size)]
         names = [*own, *equations.shown]
-        views = _read_views(code, equations, len(controls.sizes), names)
+        views = _read_views(equations, len(controls.sizes), names)
         timed = equations.timed or equations.has_an_end or any(len(names) in it for it in views)
         self.time = len(names) if timed else None
         parameters, visible = range(size, len(names)), len(names) + timed
@@ -44,10 +43,10 @@ class Layout:
             [it + [self.width] * (max(self.view_sizes) - len(it)) for it in views]
         )
 
-        self.disturbance = deviations(
-            code.label("disturbances"), code.declared("disturbances"), own
+        self.disturbance, noise = (
+            deviations(equations.label(member), equations.declared(member), among)
+            for member, among in (("disturbances", own), ("sensor_noise", names))
         )
-        noise = deviations(code.label("sensor_noise"), code.declared("sensor_noise"), names)
         self.noisy = np.flatnonzero(noise)
         self.sensor_noise = noise[self.noisy]
 
@@ -60,10 +59,10 @@ class Layout:
         return physics
 
 
-def _read_views(code: UserCode, equations: Equations, agents: int, names: list[str]) -> list[list]:
-    if (sees := code.declared("sees")) is None:
+def _read_views(equations: Equations, agents: int, names: list[str]) -> list[list]:
+    if (sees := equations.declared("sees")) is None:
         return []
-    label = code.label("sees")
+    label = equations.label("sees")
     if "observe" in equations:
         raise ConfigError(f"{label} and observe both say what agents see: keep one")
     views = [picks(label, it, [*names, "t"]) for it in sees] if listed(sees) else []

@@ -13,19 +13,19 @@ from torch import Tensor
 from epi_lightning._problem import Kind, KnownTerms
 from epi_lightning.config.schema._tasks import UserTaskConfig
 from epi_lightning.systems.core._clocks import draw_intervals
-from epi_lightning.systems.core._system import Outcome
+from epi_lightning.systems.core._system import Outcome, System
 from epi_lightning.systems.integration._flow import Scales
 from epi_lightning.systems.integration._integrator import ROUGH_TOLERANCE, Flow, Integrator
-from epi_lightning.systems.ode._controls import Controls
 from epi_lightning.systems.ode._equations import Equations
 from epi_lightning.systems.ode._layout import Layout
 from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.ode._rows import Rows
 from epi_lightning.systems.ode._simulator import Simulator
 from epi_lightning.systems.ode._survey import survey
-from epi_lightning.systems.user._adapter import UserSystem, torch_generator
-from epi_lightning.systems.user._gradients import differentiable
-from epi_lightning.systems.user._rows import SAMPLES
+from epi_lightning.systems.user._code import adopting
+from epi_lightning.systems.user._gradients import differentiable, require_differentiable
+from epi_lightning.systems.user._parameters import torch_generator
+from epi_lightning.systems.user._purity import SAMPLES
 from epi_lightning.systems.user._time import Timeline
 
 if TYPE_CHECKING:
@@ -36,66 +36,62 @@ _HOPELESS = 4.0  # times as far outside a constraint as the starts are inside
 _KEPT_ROWS = 256  # of the survey, on which gradients and the graph are tested
 
 
-class ODE(UserSystem):
+class ODE(System):
     """It runs the user's own code. Only `for_training` and `for_validation` run the graph."""
 
     kind: Kind = "ode"
     ends_at_decisions = True
     integrated = True  # whether it has a `simulator`
+    public: type = ODESystem
+    config: UserTaskConfig
 
     def __init__(self, config: UserTaskConfig, user: ODESystem) -> None:
-        self.config = config
-        with self.adopting(user, ODESystem):
-            self.controls = controls = Controls(self)
-            self.action_sizes = controls.sizes
+        self.config, self.user = config, user
+        with adopting(user, self.public):
             self.equations = equations = self._read_equations()
-            self.layout = Layout(self, equations, controls)
-            self.rows = Rows(equations, self.layout, controls)
+            equations.probe_starts()
+            self.controls, self.layout = equations.controls, Layout(equations)
+            self.rows = Rows(equations, self.layout, self.controls)
             self._describe()
             self._survey()
 
     def _read_equations(self) -> Equations:
-        return Equations(self, self.controls.first)
+        return Equations(self.user)
 
     def _describe(self) -> None:
-        controls, layout = self.controls, self.layout
+        controls, layout, equations = self.controls, self.layout, self.equations
+        self.action_sizes = controls.sizes
         self.control_names, self.state_names = controls.names, layout.names
-        self.control_low, self.control_high = map(
-            tuple, np.array([controls.low, controls.high]).tolist()
-        )
+        self.control_low = tuple(controls.low.tolist())
+        self.control_high = tuple(controls.high.tolist())
+        self.constraint_names = (*equations.constraint_names("c", "c"), *equations.final_names)
+        self.constraints = len(self.constraint_names)
+        self.final_constraints = len(equations.final_names)
         self.size, self.held_controls, self.time_column = layout.size, layout.held, layout.time
         self.finite_horizon, self.noisy_sensors = self.equations.has_an_end, len(layout.noisy) > 0
         noisy = [layout.names[column] for column in layout.noisy]
         self.sensor_noise = tuple(zip(noisy, layout.sensor_noise.tolist(), strict=True))
-        if "observe" not in self.equations:
-            self.observation_sizes = layout.view_sizes
+        self.observation_sizes = layout.view_sizes
+        if "observe" in equations.methods:
+            self.observation_sizes = tuple(equations.widths["observe"].values())
         if controls.rates is not None:
             self.action_rates = tuple(
                 (controls.rates / controls.half_range[:, None]).ravel().tolist()
             )
         self.disturbed = bool(layout.disturbance.any())
-        self.declares_initial_control = self.declared("initial_control") is not None
+        self.declares_initial_control = equations.declared("initial_control") is not None
         if self.declares_initial_control or self.action_rates or self.equations.takes("u_prev"):
             self.first_action = tuple(
                 ((controls.first - controls.centre) / controls.half_range).tolist()
             )
 
     def _survey(self) -> None:
-        starts, finals = (
-            self.start(_SURVEY_EPISODES, np.random.default_rng(0)),
-            self.equations.final_names,
-        )
-        self.constraints = along = self.rows.at("c", starts).shape[-1]
-        self.name_constraints()
-        if finals:
-            usual = ["c"] if along == 1 else [f"c[{index}]" for index in range(along)]
-            self.constraint_names = (*(self.constraint_names or usual), *finals)
-            self.constraints, self.final_constraints = along + len(finals), len(finals)
+        starts = self.start(_SURVEY_EPISODES, np.random.default_rng(0))
         with torch.no_grad(), np.errstate(all="ignore"):
-            visited = self._explore(starts, along)
+            visited = self._explore(starts, self.constraints - self.final_constraints)
             rng = np.random.default_rng(3)
             samples = rng.choice(visited, SAMPLES), self.controls.random(SAMPLES, rng)
-            self.equations.find_slips(self.rows.given(*map(torch.from_numpy, samples)))
+            self.equations.require_pure(self.rows.given(*map(torch.from_numpy, samples)))
         rng = np.random.default_rng(2)
         self.visited = rng.permutation(visited)[:_KEPT_ROWS]
         self._known = self._find_known_terms(rng)
@@ -120,7 +116,7 @@ class ODE(UserSystem):
         def offered(term: Callable, *inputs: Tensor, constant: bool = False) -> Callable | None:
             return term if differentiable(term, *inputs, constant=constant) else None
 
-        self.require_differentiable_observations(state)
+        require_differentiable(self.equations.label("observe"), self.observe, state)
         constraint, final_cost = offered(self.constraint, state), None
         if "final_cost" in self.equations:
             final_cost = offered(partial(term, "final_cost"), state, constant=True)

@@ -1,7 +1,6 @@
 """A user's discrete-time model as a task."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,10 @@ from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.ode._equations import Equations
 from epi_lightning.systems.stepped._public import DiscreteSystem
 from epi_lightning.systems.stepped._task import ROUNDING, Stepped
+from epi_lightning.systems.user._arguments import Signature
 from epi_lightning.systems.user._declarations import numbers
 from epi_lightning.systems.user._gradients import differentiable
-from epi_lightning.systems.user._time import Timeline
+from epi_lightning.systems.user._method import Method
 
 _USUAL_STEPS = 60
 
@@ -36,13 +36,16 @@ def discrete_settings(user: DiscreteSystem) -> dict[str, Any]:
 
 
 class _StepEquations(Equations):
-    motion = "step"
+    def _method(self, name: str, signature: Signature) -> Method:
+        return super()._method("step" if name == "f" else name, signature)
 
 
 class Discrete(Stepped):
     """Its equations' "f" is the next state. Learners are given the step's mean rate."""
 
     kind = "discrete"
+    public = DiscreteSystem
+    user: DiscreteSystem
     tick: float
     graph = "a discrete-time model is not traced"
 
@@ -52,14 +55,10 @@ class Discrete(Stepped):
         if (other := np.abs(intervals / self.tick - 1) > ROUNDING).any():
             raise ConfigError(
                 f"task.clock has an interval of {intervals[other][0]:g} s, and "
-                f"{self.label('step')} takes {self.tick:g} s. "
+                f"{type(self.user).__name__}.step takes {self.tick:g} s. "
                 "Set only task.clock.duration, to a multiple of that."
             )
-        return _StepEquations(self, self.controls.first)
-
-    @cached_property
-    def _timeline(self) -> Timeline:
-        return Timeline(self.config.clock)
+        return _StepEquations(self.user)
 
     def as_learned(self, whole: Problem) -> Problem:
         return replace(whole, discrete=True)

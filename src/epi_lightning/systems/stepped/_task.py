@@ -1,10 +1,13 @@
 """What a discrete-time model and a Co-Simulation FMU share: all of an ODE but its integration."""
 
+from functools import cached_property
+
 import numpy as np
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.ode._survey import random_controls
 from epi_lightning.systems.ode._task import ODE
+from epi_lightning.systems.user._time import Timeline
 
 ROUNDING = 1e-6  # of a step
 
@@ -17,6 +20,10 @@ class Stepped(ODE):
     @property
     def takes_whole_steps(self) -> bool:
         return bool(self.tick)
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline(self.config.clock)
 
     def for_training(self) -> "Stepped":
         return self

@@ -19,10 +19,10 @@ from epi_lightning.systems.team._agent import Agent
 from epi_lightning.systems.team._neighbours import place_in_turn
 from epi_lightning.systems.team._public import TeamSystem
 from epi_lightning.systems.team._task import Team
-from epi_lightning.systems.user._code import UserCode
+from epi_lightning.systems.user._code import adopting
 from epi_lightning.systems.user._declarations import ranges
 from epi_lightning.systems.user._gradients import differentiable
-from epi_lightning.systems.user._rows import SAMPLES, undisturbed_generators
+from epi_lightning.systems.user._purity import SAMPLES, undisturbed_generators
 from epi_lightning.systems.user._time import Timeline
 
 _PROBES = 23  # rows: no likely size of a state. They also set `nothing_near`.
@@ -30,52 +30,50 @@ _SAMPLE_STEPS = 3
 _CLEAR_START = 0.25  # of the way from contact to the sensing radius, in c
 
 
-class UserTeam(UserCode, Team):
+class UserTeam(Team):
     config: UserTeamConfig
-    _agent: Agent
-    _sees_rates: bool
 
     def __init__(self, config: UserTeamConfig, user: TeamSystem) -> None:
-        with self.adopting(user, TeamSystem, own_names=False):
+        self.user = user
+        with adopting(user, TeamSystem), undisturbed_generators():
             self._build(config, user)
 
     def _build(self, config: UserTeamConfig, user: TeamSystem) -> None:
+        self._agent = agent = Agent(user)
         reach, dimensions = getattr(user, "sensing_radius", None), user.dimensions
         if not (isinstance(reach, Real) and 0 < float(reach) < math.inf):
-            raise ConfigError(f"{self.label('sensing_radius')} must be above 0, not {reach!r}")
+            raise ConfigError(f"{agent.label('sensing_radius')} must be above 0, not {reach!r}")
         if not (isinstance(dimensions, Integral) and dimensions > 0):
-            raise ConfigError(f"{self.label('dimensions')} must be 1 or more, not {dimensions!r}")
+            raise ConfigError(f"{agent.label('dimensions')} must be 1 or more, not {dimensions!r}")
         self._read_controls()
-        self._agent = agent = Agent(self)
         side = (config.agents / config.density) ** (1 / dimensions)
         x = agent.starts(_PROBES, side, 0)
         size = x.shape[1]
         if agent.size < dimensions:
-            raise ConfigError(f"{self.label('start')} gives fewer numbers than a position has")
+            raise ConfigError(f"{agent.label('start')} gives fewer numbers than a position has")
         own = self._names("state_names", "x", agent.size)
         self.body_names = (*own, *agent.drawn, *["t"] * agent.timed)
-        # TeamSystem's own `observe_neighbour` calls f, and cannot pass it anything added.
-        self._sees_rates = len(agent.methods["f"].roles) > 2 and not self.overrides(
-            "observe_neighbour", TeamSystem
-        )
         away = x + float(reach) * torch.eye(size)[0]
-        self._probe_methods(x, away)
+        agent.probe(agent.given(x, away, self._controls(x.new_zeros(len(x), len(self._low)))))
+        self._require_gradients(x, away)
+        self.grid_spacing = config.max_step or mean_interval(config.clock) / 2
+        self._examine(side, *self._samples(side, float(reach)))
         slot_size = 1 + dimensions + self._neighbour_view(x, away).shape[1]
         self.nothing_near = float(self.overlap(x, away).max())
         if not self.nothing_near < 0:
             raise ConfigError(
-                f"{self.label('c')} is {self.nothing_near:.3g} for two agents a sensing_radius "
+                f"{agent.label('c')} is {self.nothing_near:.3g} for two agents a sensing_radius "
                 "apart. It must be negative when safe, and agents must see each other before they "
                 "touch"
             )
-        self.grid_spacing = config.max_step or mean_interval(config.clock) / 2
         team = TeamSpec(size, int(dimensions), config.slots, slot_size, float(reach), sized=False)
         super().__init__(config, team)
-        with undisturbed_generators():
-            self._examine(*self._samples())
 
     def _read_controls(self) -> None:
-        label, given = self.label("control_bounds"), getattr(self.user, "control_bounds", None)
+        label, given = (
+            self._agent.label("control_bounds"),
+            getattr(self.user, "control_bounds", None),
+        )
         bounds = ranges(label, given)
         if not (bounds[:, 0] < bounds[:, 1]).all():
             raise ConfigError(f"{label} must hold a (low, high) for each control, not {given!r}")
@@ -84,22 +82,9 @@ class UserTeam(UserCode, Team):
         self.one_agents_controls = tuple(zip(names, *bounds.T.tolist(), strict=True))
 
     def _names(self, member: str, symbol: str, count: int) -> tuple[str, ...]:
-        names = getattr(self.user, member, None) or [f"{symbol}{i}" for i in range(count)]
-        if isinstance(names, str) or len(names) != count:
-            raise ConfigError(f"{self.label(member)} must list {count} names, not {names!r}")
-        return tuple(map(str, names))
+        return self._agent.names(member, count) or tuple(f"{symbol}{i}" for i in range(count))
 
-    def _arguments(self, x: Tensor, y: Tensor, u: Tensor) -> dict[str, tuple[Tensor, ...]]:
-        """Of each method that the simulation calls."""
-        arguments: dict[str, tuple[Tensor, ...]] = {"f": (x, u), "l": (x, u), "c": (x, y)}
-        arguments |= {"observe": (x,), "apart": (x, y), "reached": (x,)}
-        arguments |= {} if self._sees_rates else {"observe_neighbour": (x, y)}
-        return {method: given for method, given in arguments.items() if method in self._agent}
-
-    def _probe_methods(self, x: Tensor, y: Tensor) -> None:
-        u = self._controls(x.new_zeros(len(x), len(self._low)))
-        for method, arguments in self._arguments(x, y, u).items():
-            self._agent.probe(method, *arguments)
+    def _require_gradients(self, x: Tensor, y: Tensor) -> None:
         x, y = (it.clone().requires_grad_() for it in (x, y))
         with torch.enable_grad():
             try:
@@ -108,34 +93,34 @@ class UserTeam(UserCode, Team):
                 has_graph = False
             if not has_graph:
                 raise ConfigError(
-                    f"{self.label('c')} must be written in differentiable torch operations"
+                    f"{self._agent.label('c')} must be written in differentiable torch operations"
                 )
-            self._agent("observe", x)
+            self._agent.at("observe", x)
             self._neighbour_view(x, y)
 
     @torch.no_grad()
-    def _samples(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _samples(self, side: float, sensing_radius: float) -> tuple[Tensor, Tensor, Tensor]:
         """Bodies that have moved, since starts may be at rest; one in sight of each; actions."""
-        rng, team = np.random.default_rng(3), self.team
-        body = self._agent.starts(SAMPLES, self.side, 1)
+        rng, dimensions = np.random.default_rng(3), self.user.dimensions
+        body = self._agent.starts(SAMPLES, side, 1)
         for _ in range(_SAMPLE_STEPS):
             action = torch.from_numpy(rng.uniform(-1, 1, (SAMPLES, len(self._low))))
             h = self.grid_spacing * rng.uniform(0.5, 1, (SAMPLES, 1))
             moved = torch.from_numpy(self._step(body.numpy(), self._controls(action), h))
             body = moved.where(moved.isfinite().all(-1, keepdim=True), body)
-        other, reach = body.roll(1, 0), team.sensing_radius / math.sqrt(team.dimensions)
-        offset = torch.from_numpy(rng.uniform(-reach, reach, (SAMPLES, team.dimensions)))
-        other[:, : team.dimensions] = body[:, : team.dimensions] + offset
+        other, reach = body.roll(1, 0), sensing_radius / math.sqrt(dimensions)
+        offset = torch.from_numpy(rng.uniform(-reach, reach, (SAMPLES, dimensions)))
+        other[:, :dimensions] = body[:, :dimensions] + offset
         return body, other, torch.from_numpy(rng.uniform(-1, 1, action.shape))
 
-    def _examine(self, body: Tensor, other: Tensor, action: Tensor) -> None:
-        for method, samples in self._arguments(body, other, self._controls(action)).items():
-            self._agent.find_slips(method, *samples)
+    def _examine(self, side: float, body: Tensor, other: Tensor, action: Tensor) -> None:
+        samples = self._agent.given(body, other, self._controls(action))
+        self._agent.require_pure(samples | {"side": side})
         self._offers_cost = differentiable(self.cost, body, action)
         if not differentiable(self.overlap, body, other):
-            self.warn(
-                f"the gradient of {self.label('c')} disagrees with its values, as it does through "
-                "detach or a jump, and training follows that gradient."
+            self.warnings += (
+                f"the gradient of {self._agent.label('c')} disagrees with its values, as it does "
+                "through detach or a jump, and training follows that gradient.",
             )
 
     def _controls(self, action: Tensor) -> Tensor:
@@ -152,7 +137,7 @@ class UserTeam(UserCode, Team):
 
     def _are_apart(self, x: Tensor, y: Tensor) -> Tensor:
         if "apart" in self._agent:
-            return self._agent("apart", x, y).bool()
+            return self._agent.at("apart", x, other=y).bool()
         return (
             torch.maximum(self.overlap(x, y), self.overlap(y, x)) < _CLEAR_START * self.nothing_near
         )
@@ -193,7 +178,7 @@ class UserTeam(UserCode, Team):
         return np.concatenate([x, drawn, t], -1)
 
     def _rate(self, body: Tensor, u: Tensor) -> Tensor:
-        rate = self._agent("f", body, u)
+        rate = self._agent.at("f", body, u=u)
         if rate.shape == body.shape:
             return rate
         rest = torch.zeros_like(body[..., self._agent.size :])
@@ -230,10 +215,10 @@ class UserTeam(UserCode, Team):
         return self._rate(body, self._controls(action))
 
     def cost(self, body: Tensor, action: Tensor) -> Tensor:
-        return self._agent("l", body, self._controls(action))
+        return self._agent.at("l", body, u=self._controls(action))
 
     def overlap(self, own: Tensor, other: Tensor) -> Tensor:
-        return self._agent("c", own, other) if own.numel() else own.sum(-1)
+        return self._agent.at("c", own, other=other) if own.numel() else own.sum(-1)
 
     def views(self, own: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
         each = own[..., None, :].expand_as(others)
@@ -243,10 +228,10 @@ class UserTeam(UserCode, Team):
         return self._agent.own_view(own), torch.cat(slots, -1)
 
     def _neighbour_view(self, own: Tensor, other: Tensor) -> Tensor:
-        if not self._sees_rates:
-            return self._agent("observe_neighbour", own, other)
+        if "observe_neighbour" in self._agent:
+            return self._agent.at("observe_neighbour", own, other=other)
         idle = own.new_zeros(*own.shape[:-1], len(self._low))
         return (self.rate(other, idle) - self.rate(own, idle))[..., : self.user.dimensions]
 
     def arrived(self, body: Tensor) -> Tensor | None:
-        return self._agent("reached", body).bool() if "reached" in self._agent else None
+        return self._agent.at("reached", body).bool() if "reached" in self._agent else None

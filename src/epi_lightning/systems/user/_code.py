@@ -1,9 +1,9 @@
-"""Calls into a user's class of any kind, with its mistakes turned into messages."""
+"""The adapter through which every kind of system reads and calls its user's class."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from numbers import Real
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -11,12 +11,14 @@ from torch import Tensor
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config.plugins._classes import describe
-from epi_lightning.systems.user._declarations import listed, picks, private_members
-from epi_lightning.systems.user._remedies import remedy
-from epi_lightning.systems.user._spelling import unread_members
+from epi_lightning.systems.user import _purity as purity
+from epi_lightning.systems.user import _results as results
+from epi_lightning.systems.user._arguments import Signature
+from epi_lightning.systems.user._method import PROBES, Given, Method
+from epi_lightning.systems.user._near_misses import refusing_near_misses
+from epi_lightning.systems.user._parameters import Parameters
 
-PROBES = 61  # a batch size that no dimension is likely to equal, so a transposition shows
-_FLOATS = (torch.float64, torch.float32)
+_CONSTRAINTS = "c", "final_constraint"
 
 
 def instance_of(kind: type, arguments: Mapping[str, Any]) -> Any:
@@ -26,139 +28,160 @@ def instance_of(kind: type, arguments: Mapping[str, Any]) -> Any:
         raise ConfigError(f"cannot make a {kind.__name__}: {describe(error)}") from error
 
 
+@contextmanager
+def adopting(user: Any, base: type) -> Iterator[None]:
+    """A system is built within this, from an instance of the public class `base`."""
+    with refusing_near_misses(user, base), torch.inference_mode(False):  # probes need gradients
+        yield
+
+
+def _rows(given: Given, rows: np.ndarray) -> Given:
+    some = {role: it[rows] if torch.is_tensor(it) else it for role, it in given.items()}
+    return some | ({"data": given["data"].of_rows(rows)} if "data" in given else {})
+
+
 class UserCode:
-    """The part of a `System` that holds the user's object."""
+    """A `Given` holds a batch for every role that the methods take, and always "p"."""
 
-    warnings: tuple[str, ...] = ()
+    signatures: ClassVar[Mapping[str, Signature]]
+    size: int  # of x
+    agents: int | None = None  # for which `observe` gives views, unless it is one agent's own
 
-    @contextmanager
-    def adopting(self, user: Any, base: type, own_names: bool = True) -> Iterator[None]:
-        """The system is built within this, from an instance of the public class `base`.
+    def __init__(self, user: Any) -> None:
+        self.user = user
+        self.parameters = Parameters(user, self.declared)
+        present = [name for name in self.signatures if self.declared(name) is not None]
+        self.methods = {name: self._method(name, self.signatures[name]) for name in present}
+        self.widths: dict[str, dict[Any, int]] = {}  # of each result's entries
+        self._floors: dict[str, Tensor] = {}  # what stands for -inf in each constraint
 
-        With `own_names`, the class may use the names of declarations for its own purposes.
-        """
-        self.user, self._orders = user, dict[tuple, list]()
-        self._private = private_members(user) if own_names else []
-        if self._private:
-            self.warn(
-                f"{type(user).__name__} reads {' and '.join(self._private)} itself, so "
-                "epi_lightning leaves it to the class. To have it applied, keep the class's own "
-                "copy under another name. To silence this, rename it."
-            )
-        for warning in unread_members(user, base):
-            self.warn(warning)
-        try:
-            with torch.inference_mode(False):  # the probes need gradients and versions
-                yield
-        except ConfigError as error:
-            if self.warnings:  # one of which is often the cause
-                also = " ".join(self.warnings)
-                raise ConfigError(f"{str(error).rstrip('.')}. Also, {also}") from error
-            raise
+    def _method(self, name: str, signature: Signature) -> Method:
+        drawn = self.parameters
+        return Method(self.user, name, signature, drawn.shapes, {"p": drawn.named})
 
-    def warn(self, warning: str) -> None:
-        if warning not in self.warnings:
-            self.warnings += (warning,)
+    def __contains__(self, method: str) -> bool:
+        return method in self.methods
 
-    @property
-    def has_parameters(self) -> bool:
-        return any(self.declared(it) is not None for it in ("parameter_bounds", "draw_parameters"))
+    def takes(self, role: str) -> bool:
+        return any(role in method.roles for method in self.methods.values())
 
-    def overrides(self, method: str, base: type) -> bool:
-        return getattr(getattr(self.user, method), "__func__", None) is not getattr(base, method)
+    @cached_property
+    def timed(self) -> bool:
+        return self.takes("t")
 
     def declared(self, member: str) -> Any:
-        """An optional member of the user's class, or None."""
-        return None if member in self._private else getattr(self.user, member, None)
+        return getattr(self.user, member, None)
+
+    def overrides(self, method: str, base: type) -> bool:
+        return getattr(self.declared(method), "__func__", None) is not getattr(base, method)
 
     def label(self, member: str) -> str:
         return f"{type(self.user).__name__}.{member}"
 
-    def run(self, method: str, *arguments: Any, **keywords: Any) -> Any:
-        try:
-            return getattr(self.user, method)(*arguments, **keywords)
-        except Exception as error:
-            message = f"{self.label(method)} raised {describe(error)}{remedy(error)}"
-            raise ConfigError(message) from error
-
-    def shaped(self, method: str, result: Any, *shapes: tuple[int | str, ...]) -> Tensor:
-        """`result` as a float tensor of one of `shapes`, in which a word stands for any size."""
-        if isinstance(result, Tensor) and result.shape == shapes[0] and result.dtype in _FLOATS:
-            return result
-        if not isinstance(result, (Tensor, np.ndarray)):
-            raise ConfigError(
-                f"{self.label(method)} must return a tensor, not {type(result).__name__}"
-            )
-        tensor = result if isinstance(result, Tensor) else torch.from_numpy(result.copy())
-        tensor = tensor if tensor.dtype in _FLOATS else tensor.float()
-        for shape in shapes:
-            sizes = zip(shape, tensor.shape, strict=False)
-            if len(shape) == tensor.ndim and all(isinstance(a, str) or a == b for a, b in sizes):
-                return tensor
-        wanted = " or ".join(f"[{', '.join(map(str, shape))}]" for shape in shapes)
-        raise ConfigError(
-            f"{self.label(method)} returned shape {list(tensor.shape)} for a batch of "
-            f"{shapes[0][0]}; it must return {wanted}. A column is x[:, 0], and x[0] is a row"
-        )
-
-    def column(self, method: str, count: int, result: Any) -> Tensor:
-        return self.shaped(method, result, (count,), (count, 1)).reshape(count)
-
-    def as_state(self, method: str, result: Any, count: int, size: int | str) -> Tensor:
-        """A state or its rate, [count, size]. A dict's keys are matched to `state_names`."""
-        if not isinstance(result, Tensor):
-            if isinstance(result, dict) and result:
-                result = [result[key] for key in self._order(method, tuple(result))]
-            result = self.components(method, count, result)
-        if size == 1 and getattr(result, "shape", None) == (count,):
-            result = result[:, None]
-        return self.shaped(method, result, (count, size))
-
-    def _order(self, method: str, keys: tuple) -> list:
-        if (method, keys) not in self._orders:
-            self._orders[method, keys] = self._match(method, keys)
-        return self._orders[method, keys]
-
-    def _match(self, method: str, keys: tuple) -> list:
-        names: Any = getattr(self.user, "state_names", None)
-        names = (
-            [names] if isinstance(names, str) else list(map(str, names if listed(names) else ()))
-        )
-        with suppress(ConfigError):
-            columns = {key: picks(method, key, names or [""] * len(keys)) for key in keys}
-            order = sorted(keys, key=columns.__getitem__)
-            if [it for key in order for it in columns[key]] == list(range(len(names or keys))):
-                return order
-        self.warn(
-            f"{self.label(method)} returns a dict whose keys {list(keys)} are not its state_names"
-            f"{f' {names}' if names else ''}, so they are ignored and its values are taken in "
-            "order. Use the same words for both, or return a list."
-        )
-        return list(keys)
-
-    def components(self, method: str, count: int, result: Any) -> Any:
-        """A list or dict of columns as one tensor [count, k]. A number stands for a column."""
-        if not (isinstance(result, (list, tuple, dict)) and result):
-            return result
-        parts = list(result.values()) if isinstance(result, dict) else result
-        with suppress(TypeError, RuntimeError):  # the usual case, in one operation
-            if (stacked := torch.stack(parts)).shape == (len(parts), count):
-                return stacked.T
-        columns = []
-        for part in parts:
-            if isinstance(part, Real) or getattr(part, "ndim", None) == 0:
-                part = torch.full((count,), float(part), dtype=torch.float64)
-            columns.append(self.shaped(method, part, (count,), (count, "k")).reshape(count, -1))
-        return torch.cat(columns, -1)
-
-    def names(self, member: str, count: int) -> tuple[str, ...]:
+    def names(self, member: str, count: int | None = None) -> tuple[str, ...]:
         """The user's `count` names, or none."""
         names = self.declared(member)
         names = (names,) if isinstance(names, str) else () if names is None else names
         if not isinstance(names, (list, tuple)) or not all(isinstance(it, str) for it in names):
             raise ConfigError(f"{self.label(member)} must be a list of words, not {names!r}")
-        if names and not len(names) == len(set(names)) == count:
+        if names and count and not len(names) == len(set(names)) == count:
             raise ConfigError(
                 f"{self.label(member)} must hold {count} different names, not {list(names)}"
             )
         return tuple(map(str, names))
+
+    @cached_property
+    def _state_names(self) -> tuple[str, ...]:
+        return self.names("state_names")
+
+    def constraint_names(self, method: str, symbol: str) -> tuple[str, ...]:
+        """The keys of its dict. `constraint_names` replaces those of c, unless it reorders them."""
+        widths = self.named_widths(method, symbol).items()
+        keys = tuple(it for key, width in widths for it in results.numbered(key, width))
+        given = self.names("constraint_names", len(keys)) if method == "c" else ()
+        return given if given and set(given) != set(keys) else keys
+
+    def named_widths(self, method: str, symbol: str | None = None) -> dict[str, int]:
+        """The columns under each key of its dict, or else all of them under one `symbol`."""
+        widths = self.widths[method]
+        if all(isinstance(key, str) for key in widths):
+            return widths
+        return {symbol or method: sum(widths.values())}
+
+    def arguments(self, method: str, given: Given) -> Given:
+        """For a kind whose methods each see the batch in their own way."""
+        return given
+
+    def __call__(self, method: str, given: Given) -> Tensor:
+        """The method's result in its proper shape, in the float dtype that it chose."""
+        values = self._unfloored(method, given)
+        if method in self._floors:
+            return torch.where(values == -torch.inf, self._floors[method].to(values.dtype), values)
+        return values
+
+    def _unfloored(self, method: str, given: Given) -> Tensor:
+        result = self.methods[method](self.arguments(method, given))
+        return self.shaped(method, result, len(given["p"]))
+
+    def shaped(self, method: str, result: Any, count: int) -> Tensor:
+        label = self.methods[method].label
+        if method in ("f", "start"):
+            size = self.size if method == "f" else "state"
+            return results.state(label, result, count, size, self._state_names)
+        if method == "observe" and self.agents:
+            return results.views(label, result, count, self.agents)
+        if method in ("observe", "observe_neighbour", "sense", *_CONSTRAINTS):
+            return results.columns(label, result, count)
+        return results.shaped(label, result, (count,), (count, 1)).reshape(count)
+
+    @property
+    def _of_states(self) -> list[str]:
+        return [name for name in self.methods if name != "start"]
+
+    def probe(self, given: Given) -> None:
+        """Each method raises now, with its name, if it fails or returns the wrong shape."""
+        count = len(given["p"])
+        for name in self._of_states:
+            result = self.methods[name].probe(self.arguments(name, given))
+            values = self.shaped(name, result, count)
+            if name in _CONSTRAINTS and not values.numel():
+                raise ConfigError(f"{self.label(name)} returned no constraint")
+            self.widths[name] = results.widths(self.label(name), result, values)
+        self._set_floors(given)
+        for name in self._of_states:
+            for other in self._of_states:
+                self(other, given)
+            try:
+                self(name, _rows(given, np.arange(7)))
+            except ConfigError as error:
+                raise ConfigError(
+                    f"{error}. It works only on a batch like the one before, so the class keeps "
+                    f"state. {purity.STATELESS}"
+                ) from error
+
+    def _set_floors(self, given: Given) -> None:
+        """Learning needs a finite c, so -inf counts as the greatest size that c is seen to have."""
+        for name in self.methods.keys() & _CONSTRAINTS:
+            sizes = self._unfloored(name, given).detach().nan_to_num(0, 0, 0).abs().amax(0)
+            self._floors[name] = -sizes.where(sizes > 0, 1.0).float().clamp(1e-30, 1e30)
+
+    @torch.no_grad()
+    def require_pure(self, samples: Given) -> None:
+        """On `SAMPLES` rows, which vary as starts alone may not."""
+
+        def call(method: str, rows: np.ndarray) -> Tensor:
+            return self(method, _rows(samples, rows))
+
+        def restart(generator: torch.Generator) -> None:
+            self.parameters.draw(PROBES, generator)
+            if "start" in self:
+                given = _rows(samples, np.arange(PROBES))
+                self.methods["start"](given | {"n": PROBES, "generator": generator})
+
+        calls = {name: partial(call, name) for name in self._of_states}
+        with purity.undisturbed_generators():
+            with suppress(ConfigError):
+                self._set_floors(samples)
+            purity.require_no_memory(self.user, list(calls.values()), restart)
+            for name, each in calls.items():
+                purity.require_separate_rows(self.methods[name].label, each)

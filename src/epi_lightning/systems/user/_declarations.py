@@ -1,49 +1,12 @@
 """The tables that a user's class declares: ranges, choices of components, and deviations."""
 
-import dis
-import inspect
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from epi_lightning._errors import ConfigError, suggest
-
-_MEMBERS = (
-    *("control_bounds", "start_bounds", "state_names", "control_names", "constraint_names", "sees"),
-    *("parameter_bounds", "draw_parameters", "hidden_parameters", "disturbances", "sensor_noise"),
-    *("succeeded", "final_cost"),
-)
-_LATER_MEMBERS = "control_rate_bounds", "initial_control", "final_constraint"
-
-
-def attributes_read(code: CodeType) -> Iterator[str]:
-    for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
-            yield instruction.argval
-        elif isinstance(instruction.argval, CodeType):
-            yield from attributes_read(instruction.argval)
-
-
-def private_members(user: Any) -> list[str]:
-    """Members that only happen to be named like declarations.
-
-    The first release gave these names no meaning, so a class may scale `u` by `control_bounds` of
-    its own. It is taken for such a class if its methods read every such member that it has.
-    A name that came later is the class's own whenever it reads it.
-    """
-    present = [member for member in _MEMBERS if getattr(user, member, None) is not None]
-    read = {
-        attribute
-        for kind in type(user).__mro__
-        for method in vars(kind).values()
-        if inspect.isfunction(method)
-        for attribute in attributes_read(inspect.unwrap(method).__code__)
-    }
-    later = [it for it in _LATER_MEMBERS if it in read and getattr(user, it, None) is not None]
-    return (present if read.issuperset(present) else []) + later
 
 
 def numbers(value: Any) -> np.ndarray | None:

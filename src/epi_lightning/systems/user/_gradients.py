@@ -37,6 +37,12 @@ def differentiable(
         return False
 
 
+def require_differentiable(label: str, observe: Callable[[Tensor], Tensor], state: Tensor) -> None:
+    observe(state)
+    if not differentiable(observe, state, partly=True):
+        raise ConfigError(f"{label} must be written in torch operations on x")
+
+
 def _flat(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], -1).double()
 

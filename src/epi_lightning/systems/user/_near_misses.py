@@ -1,0 +1,126 @@
+"""Members of a user's class that look like declarations, and would not be applied."""
+
+import difflib
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from epi_lightning._errors import ConfigError
+
+_LIKENESS = 0.85  # a letter or two in a name
+# What some kind of system declares, and other words for it.
+_DECLARATIONS = {
+    "c": "constraint constraints path_constraint state_bounds state_limits x_bounds",
+    "f": "",
+    "start": "",
+    "start_bounds": "initial_state initial_bounds x0",
+    "final_cost": "terminal_cost end_cost terminal_penalty final_penalty mayer",
+    "final_constraint": "terminal_constraint end_constraint goal_constraint terminal_set "
+    "terminal_condition final_condition c_final final_c c_terminal terminal_c",
+    "terminated": "done is_done terminate termination terminal is_terminal failed",
+    "succeeded": "success is_success succeed succeeds reached goal_reached",
+    "reached": "succeeded success arrived at_goal goal_reached",
+    "observe": "observation obs get_obs",
+    "sees": "see",
+    "control_bounds": "action_bounds input_bounds u_bounds ctrl_bounds control_limits "
+    "action_limits input_limits u_limits control_range",
+    "control_rate_bounds": "rate_bounds rate_limits control_rate_limits slew_rate du_bounds",
+    "initial_control": "first_control start_control initial_input initial_action u_init",
+    "control_names": "action_names input_names",
+    "parameter_bounds": "param_bounds parameter_range",
+    "draw_parameters": "draw_params sample_parameters",
+    "hidden_parameters": "hidden_params",
+    "disturbances": "process_noise",
+    "sensor_noise": "measurement_noise observation_noise",
+    "dimensions": "dims",
+}
+# What only a config can set.
+_TASK_KEYS = {
+    "delay": "actuator_delay input_delay control_delay delay_bounds delay_range dead_time latency",
+    "actuator_gain": "actuator_gain_bounds gain_bounds gain_range",
+    "clock": "dt sample_time duration horizon episode_length endless announced",
+    "noise": "",
+    "max_step": "",
+    "density": "",
+}
+# A class that uses a limit itself, as in a penalty, still means it to hold.
+_LIMITS = "final_constraint", "control_bounds", "control_rate_bounds"
+
+
+def _members(holders: Any) -> dict[str, Any]:
+    return {name: it for holder in holders for name, it in vars(holder).items() if name[0] != "_"}
+
+
+def _suspects(user: Any, base: type) -> Iterator[tuple[str, str, bool]]:
+    """Each one's name and remedy, and whether it is excused if the class reads it."""
+    real = {
+        *_members(base.__mro__),
+        *(it for k in base.__mro__ for it in inspect.get_annotations(k)),
+    }
+    holders = [it for it in (*reversed(type(user).__mro__), user) if it not in base.__mro__]
+    own = {name: it for name, it in _members(holders).items() if it is not None}
+    table = _TASK_KEYS | _DECLARATIONS | {it: _DECLARATIONS.get(it, "") for it in sorted(real)}
+    by_priority = sorted(table, key=real.__contains__)
+    meanings = {word: it for it in by_priority for word in (it, *table[it].split())}
+    for name in sorted(own.keys() - real):
+        for word in difflib.get_close_matches(name.lower(), meanings, 1, _LIKENESS):
+            meant = meanings[word]
+            is_limit = meant in _LIMITS and callable(own[name]) == (meant == "final_constraint")
+            if meant not in real:
+                absent = f"{base.__name__} has no '{meant}'."
+                yield (
+                    name,
+                    f"Set task.{meant} in the config." if meant in _TASK_KEYS else absent,
+                    not is_limit,
+                )
+            elif meant not in own and not (meant == "start_bounds" and "start" in own):
+                yield name, f"Did you mean '{meant}'?", not is_limit
+            elif meant in ("c", "final_constraint"):
+                yield name, f"Return every limit from '{meant}'.", True
+    last = {it: at for at, holder in enumerate(holders) for it in vars(holder)}
+    if {"start", "start_bounds"} <= own.keys() & real and last["start_bounds"] >= last["start"]:
+        yield "start_bounds", "The class also has start: keep one.", True
+
+
+@contextmanager
+def _recording(user: Any, read: set[str]) -> Iterator[None]:
+    """Note the attributes of `user` that are read."""
+    kind: Any = type(user)
+
+    def noting(self: Any, name: str) -> Any:
+        read.add(name)
+        return kind.__getattribute__(self, name)
+
+    members = {"__getattribute__": noting, "__module__": kind.__module__, "__slots__": ()}
+    object.__setattr__(user, "__class__", type(kind)(kind.__name__, (kind,), members))
+    try:
+        yield
+    finally:
+        object.__setattr__(user, "__class__", kind)
+
+
+@contextmanager
+def refusing_near_misses(user: Any, base: type) -> Iterator[None]:
+    """Build the system within this, so that what its methods read is known to be their own."""
+    suspects, read = list(_suspects(user, base)), set[str]()
+
+    def unapplied(limits_only: bool) -> str:
+        return " ".join(
+            f"{type(user).__name__}.{name} would not be applied. {remedy} "
+            "If it is the class's own, begin its name with an underscore."
+            for name, remedy, excusable in suspects
+            if not (excusable and (limits_only or name in read))
+        )
+
+    if message := unapplied(limits_only=True):
+        raise ConfigError(message)
+    try:
+        with _recording(user, read) if suspects else nullcontext():
+            yield
+    except ConfigError as error:
+        if message := unapplied(limits_only=False):  # which is often the cause
+            raise ConfigError(f"{str(error).rstrip('.')}. Also, {message}") from error
+        raise
+    if message := unapplied(limits_only=False):
+        raise ConfigError(message)

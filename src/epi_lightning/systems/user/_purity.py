@@ -1,0 +1,128 @@
+"""Whether a method's result for one row depends on anything else: other rows, or earlier calls.
+
+Both are found by experiment, so noise, caches and counters that change no result all pass.
+"""
+
+import copy
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import count
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epi_lightning._errors import ConfigError
+from epi_lightning.systems.user._method import PROBES
+
+SAMPLES = 2 * PROBES  # a batch, and a stand-in for each of its rows
+STATELESS = (
+    "Methods are called on any rows and in any order, so they can keep nothing between calls. "
+    "Make what changes in an episode a component of the state. Declare what differs between "
+    "episodes, as in parameter_bounds = {'goal': (0, 1)}, and read it as `p.goal`."
+)
+_NEGLIGIBLE = 1e-6  # of a result's spread, as from a solver that runs until its batch has settled
+_ROUNDING = 16  # units in the last place
+_REPEATS, _ABOVE_NOISE = 8, 3
+_HISTORY = 16  # calls of each method
+_MUCH_LATER = 10**9  # for a counter or a sum
+
+Call = Callable[[np.ndarray], Tensor]  # a method, on a batch of indices into the samples
+
+
+@contextmanager
+def undisturbed_generators() -> Iterator[None]:
+    """So that probing a method which draws noise does not change a seeded run."""
+    states = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+
+
+def require_separate_rows(label: str, call: Call) -> None:
+    rows = np.arange(PROBES)
+
+    def trial(kept: np.ndarray, replaced: int) -> Tensor:
+        return call(rows + replaced * PROBES * ~kept)[kept]
+
+    if any(_differs(partial(trial, rows % 2 == half)) for half in (0, 1)):
+        raise ConfigError(
+            f"{label} mixes the rows of its batch: its result for one row changes with the others, "
+            "which belong to other episodes or agents. Write u[:, 0] for u[0], and give sum, mean, "
+            "max and norm an axis, as in x.sum(-1). Run a solver to a tighter tolerance."
+        )
+
+
+def require_no_memory(
+    user: Any, calls: list[Call], restart: Callable[[torch.Generator], None]
+) -> None:
+    rows, seeds, changing = np.arange(PROBES), count(2), set[str]()
+
+    def results(before: np.ndarray, overwritten: dict[str, Any]) -> Tensor:
+        found = []
+        for call in calls:
+            for other in calls:
+                other(before)
+            vars(user).update(copy.deepcopy(overwritten))
+            found.append(call(rows).reshape(PROBES, -1))
+        return torch.cat(found, -1)
+
+    def after_history(which: int) -> Tensor:
+        earlier = _numbers(user)
+        restart(generator := torch.Generator().manual_seed(which))
+        generator.manual_seed(next(seeds))  # a class may keep it, to draw noise
+        for call in calls * _HISTORY * which:
+            call(rows + PROBES)
+        if which:
+            now = _numbers(user)
+            changing.update(it for it in earlier if not np.array_equal(earlier[it], now.get(it)))
+        return results(rows + which * PROBES, {})
+
+    def after_overwriting(which: int) -> Tensor:
+        """A count may pass its threshold long after any history that can be tried."""
+        kept = {name: vars(user)[name] for name in changing & vars(user).keys()}
+        try:
+            return results(
+                rows + PROBES, {name: 0 * it + which * _MUCH_LATER for name, it in kept.items()}
+            )
+        finally:
+            vars(user).update(kept)
+
+    if _differs(after_history) or (changing and _differs(after_overwriting)):
+        names = " or ".join(f"self.{name}" for name in sorted(changing))
+        raise ConfigError(
+            f"{type(user).__name__} keeps state{f' in {names}' if names else ''}: the same "
+            f"arguments give other results after other calls. {STATELESS}"
+        )
+
+
+def _numbers(user: Any) -> dict[str, Any]:
+    return {
+        name: np.nan_to_num(it.numpy(force=True) if torch.is_tensor(it) else it)
+        for name, it in vars(user).items()
+        if isinstance(it, (int, float, np.number, np.ndarray, Tensor))
+    }
+
+
+def _differs(trial: Callable[[int], Tensor]) -> bool:
+    """Whether trials 0 and 1 give results [n, ...] that noise and rounding cannot explain."""
+    with suppress(ConfigError):  # a method that fails on a sample will say so when it is simulated
+        if torch.equal(trial(0).nan_to_num(), trial(1).nan_to_num()):
+            return False
+        # The first half lets a memory settle, or drift away.
+        runs = [[trial(which) for _ in range(2 * _REPEATS)][_REPEATS:] for which in (0, 1)]
+        stacked = torch.stack([torch.stack(it) for it in runs], 1)
+        results = stacked.double().reshape(*stacked.shape[:3], -1).nan_to_num(*[torch.nan] * 3)
+        low, high = results.amin(0), results.amax(0)
+        noise = (high - low).nan_to_num().amax(1).amin(0)
+        rounding = _ROUNDING * torch.finfo(stacked.dtype).eps * high.abs().amax(0)
+        gap = torch.maximum(low[0] - high[1], low[1] - high[0]) - _ABOVE_NOISE * noise - rounding
+        spread = (low[0] - low[0].nanmedian(0).values).abs().nanmedian(0).values
+        return bool((gap > _NEGLIGIBLE * spread).any())
+    return False
