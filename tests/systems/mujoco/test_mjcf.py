@@ -238,6 +238,12 @@ def test_default_starts_are_possible_and_still_vary(drawn):
     np.testing.assert_allclose(np.linalg.norm(qpos[:, 6:], axis=1), 1)
 
 
+def test_a_start_of_the_users_own_that_opens_a_linkage_is_reported():
+    assert not robot(xml=LINKAGE).warnings
+    bent = robot(xml=LINKAGE, start=lambda self, qpos, qvel, _: (qpos + 0.1, qvel))
+    assert "begin with a jolt" in bent.warnings[0]
+
+
 def test_masses_are_drawn_for_each_episode_and_follow_its_row():
     system = robot(**bounded("body.cart.mass", 1, 5), hidden_parameters=["body.cart.mass"])
     physics, action = starts(system, 6), np.ones((6, 1, 1))

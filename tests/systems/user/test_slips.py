@@ -147,6 +147,7 @@ def test_a_class_may_read_its_declarations_and_they_still_apply():
 
 def test_a_near_miss_that_the_class_reads_is_its_own():
     system = ode(delay=2.0, disturbance=1.0, f=lambda s, x, u: u / s.delay + s.disturbance)
+    ode(C=1, n_constraints=1, observation_size=1, rate_limit=1, f=lambda s, x, u: u * s.rate_limit)
     assert type(system.user).__base__ is epi.ODESystem
 
 
@@ -154,6 +155,8 @@ def test_a_near_miss_that_the_class_reads_is_its_own():
     ("kind", "members", "words"),
     [
         (ode, {"dt": 0.01}, "task.clock"),
+        (discrete, {"horizon": 9}, "task.clock.duration"),
+        (ode, {"finalConstraints": lambda s, x: x}, "'final_constraint'"),
         (ode, {"terminal_cost": lambda s, x: x}, "'final_cost'"),
         (ode, {"state_bounds": [(0, 1)]}, "every limit from 'c'"),
         (ode, {"start": lambda s, n, generator: torch.zeros(n, 1)}, "start_bounds would not"),
@@ -182,6 +185,11 @@ def counted(self, x, u):
     return u[:, 0]
 
 
+def tallied(self, x, u):
+    self.notes["n"] += 1
+    return u[:, 0] + (self.notes["n"] > 1e6)
+
+
 def smoothed(self, x, u):
     self.filter.mean = (self.filter.mean + float(u.mean())) / 2
     return u[:, 0] + self.filter.mean
@@ -197,6 +205,9 @@ def test_state_on_the_object_is_refused_and_a_counter_is_not(kind):
     refused("state in self.calls", kind, l=lambda s, x, u: counted(s, x, u) + (s.calls > 1e6))
     refused("keeps state", kind, l=smoothed, filter=SimpleNamespace(mean=0.0))
     refused("keeps state", kind, l=delayed, line=deque(maxlen=2))
+    refused(
+        "state in self.notes", kind, l=tallied, __init__=lambda s: setattr(s, "notes", {"n": 0})
+    )
     kind(l=counted)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.systems.fmu._description import EXCHANGE, TIME, Description, Variable
 from epi_lightning.systems.fmu._public import FMUSystem
-from epi_lightning.systems.user._declarations import listed, ranges
+from epi_lightning.systems.user._declarations import listed, ranges, seen_by_each
 from epi_lightning.systems.user._files import folder_of
 
 
@@ -115,12 +115,7 @@ class Wiring:
         """Each agent's indices into the outputs."""
         if (sees := getattr(self._user, "sees", None)) is None:
             return [list(range(len(self.outputs)))] * agents
-        views = [list(it) if listed(it) else [it] for it in sees] if listed(sees) else []
-        if len(views) != agents or not all(views):
-            raise ConfigError(
-                f"{self._label('sees')} must list the outputs that each of the {agents} agents "
-                f"sees, not {sees!r}"
-            )
+        views = seen_by_each(self._label("sees"), sees, agents)
         return [[self.output("sees", name) for name in view] for view in views]
 
     def constant(self, variable: Variable) -> float | None:

@@ -1,6 +1,7 @@
 """Makes a perturbed pose possible: loops closed, joints within range, and nothing overlapping."""
 
 import copy
+from contextlib import suppress
 
 import mujoco
 import numpy as np
@@ -22,13 +23,9 @@ def assembled(physics: MujocoPhysics, rows: np.ndarray, poses: np.ndarray) -> np
         model = model if batch is None else batch.get_model(index)
         model.opt.jacobian = mujoco.mjtJacobian.mjJAC_DENSE
         mujoco.mj_setState(model, data, row[: physics.width], mujoco.mjtState.mjSTATE_INTEGRATION)
-        data.qpos, allowed = pose, np.zeros(len(mujoco.mjtConstraint.__members__))
-        broken = np.abs(_violations(model, data))
-        np.maximum.at(allowed, data.efc_type, broken)
-        data.qpos = row[physics.qpos]
-        mujoco.mj_normalizeQuat(model, data.qpos)
-        if _projected(model, data, allowed):
-            qpos[index] = data.qpos
+        with suppress(mujoco.FatalError):  # an arena that is still too small leaves the pose
+            if _projected(model, data, pose, row[physics.qpos]):
+                qpos[index] = data.qpos
     return qpos
 
 
@@ -37,8 +34,15 @@ def _violations(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
     return np.where(data.efc_type == _EQUALITY, data.efc_pos, data.efc_pos.clip(max=0))
 
 
-def _projected(model: mujoco.MjModel, data: mujoco.MjData, allowed: np.ndarray) -> bool:
-    """Gauss-Newton steps on `data.qpos`. `allowed` is a violation for each type of constraint."""
+def _projected(
+    model: mujoco.MjModel, data: mujoco.MjData, pose: np.ndarray, perturbed: np.ndarray
+) -> bool:
+    """Gauss-Newton steps from `perturbed`, whose result is left in `data.qpos`."""
+    data.qpos, allowed = pose, np.zeros(len(mujoco.mjtConstraint.__members__))
+    broken = np.abs(_violations(model, data))
+    np.maximum.at(allowed, data.efc_type, broken)
+    data.qpos = perturbed
+    mujoco.mj_normalizeQuat(model, data.qpos)
     for _ in range(_ITERATIONS):
         excess = _violations(model, data)
         excess -= excess.clip(-allowed[data.efc_type], allowed[data.efc_type])

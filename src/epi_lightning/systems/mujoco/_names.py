@@ -6,7 +6,7 @@ from typing import Any
 import mujoco
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.systems.user._declarations import picks
+from epi_lightning.systems.user._declarations import picks, seen_by_each
 
 _TURN, _SPIN = ("qw", "qx", "qy", "qz"), ("wx", "wy", "wz")
 # The suffixes of a joint's positions, and of its velocities.
@@ -50,7 +50,4 @@ class StateNames:
         return columns
 
     def views(self, sees: Any, agents: int, label: str) -> list[list[int]]:
-        listed = isinstance(sees, (list, tuple)) and len(sees) == agents
-        if not listed or not all(isinstance(it, (list, tuple, range)) and it for it in sees):
-            raise ConfigError(f"{label} must hold a list for each of {agents} agents, not {sees!r}")
-        return [self._columns(entries, label) for entries in sees]
+        return [self._columns(entries, label) for entries in seen_by_each(label, sees, agents)]

@@ -38,6 +38,7 @@ from epi_lightning.systems.user._time import Timeline
 
 # The random episodes in which contacts are looked for.
 _TRIAL_EPISODES, _TRIAL_DECISIONS, _TRIAL_PHYSICS_STEPS = 8, 60, 25
+_SLIGHT_GAP = 1e-3  # m or rad
 
 
 def _rebuild(config: UserTaskConfig, threads: int) -> "MJCF":
@@ -70,6 +71,7 @@ class MJCF(System):
             physics = self.start(PROBES, np.random.default_rng(0))
             self._terms.probe(self._given(physics, np.zeros(self._action_shape(PROBES))))
             self._describe_state()
+            self._advise_on_starts(physics)
             self._terms.require_pure(self._samples())
             self._known = self._find_known_terms(as_input(self.state(physics)))
             self.contacts = self._makes_contacts() if config.contacts is None else config.contacts
@@ -157,6 +159,16 @@ class MJCF(System):
             self._views = [[at for at in range(len(names.names)) if at not in hidden]] * agents
         sizes = map(len, self._views) if self._views else terms.widths["observe"].values()
         self.observation_sizes = tuple(sizes)
+
+    def _advise_on_starts(self, physics: np.ndarray) -> None:
+        if self.mujoco.model.neq and self._terms.overrides("start", MJCFSystem):
+            qpos, poses = physics[:, self.mujoco.qpos], self._rests[[0] * len(physics)]
+            gap = np.abs(assembled(self.mujoco, physics, poses[:, self.mujoco.qpos]) - qpos).max()
+            if gap > _SLIGHT_GAP:
+                self.warnings += (
+                    f"{self._terms.label('start')} gives a qpos {gap:.2g} from one that meets the "
+                    "model's constraints, so episodes begin with a jolt.",
+                )
 
     def _action_shape(self, episodes: int) -> tuple[int, int, int]:
         return episodes, len(self.action_sizes), max(self.action_sizes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.ode._equations import Equations
-from epi_lightning.systems.user._declarations import deviations, listed, picks
+from epi_lightning.systems.user._declarations import deviations, picks, seen_by_each
 
 
 class Layout:
@@ -65,10 +65,4 @@ def _read_views(equations: Equations, agents: int, names: list[str]) -> list[lis
     label = equations.label("sees")
     if "observe" in equations:
         raise ConfigError(f"{label} and observe both say what agents see: keep one")
-    views = [picks(label, it, [*names, "t"]) for it in sees] if listed(sees) else []
-    if len(views) != agents or not all(views):
-        raise ConfigError(
-            f"{label} must list the components that each of the {agents} agents sees, "
-            f"such as {[(0,)] * agents}, not {sees!r}"
-        )
-    return views
+    return [picks(label, it, [*names, "t"]) for it in seen_by_each(label, sees, agents)]

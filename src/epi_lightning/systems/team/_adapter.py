@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 
@@ -70,10 +71,7 @@ class UserTeam(Team):
         super().__init__(config, team)
 
     def _read_controls(self) -> None:
-        label, given = (
-            self._agent.label("control_bounds"),
-            getattr(self.user, "control_bounds", None),
-        )
+        label, given = self._agent.label("control_bounds"), self._agent.declared("control_bounds")
         bounds = ranges(label, given)
         if not (bounds[:, 0] < bounds[:, 1]).all():
             raise ConfigError(f"{label} must hold a (low, high) for each control, not {given!r}")
@@ -84,19 +82,15 @@ class UserTeam(Team):
     def _names(self, member: str, symbol: str, count: int) -> tuple[str, ...]:
         return self._agent.names(member, count) or tuple(f"{symbol}{i}" for i in range(count))
 
+    @torch.enable_grad()
     def _require_gradients(self, x: Tensor, y: Tensor) -> None:
         x, y = (it.clone().requires_grad_() for it in (x, y))
-        with torch.enable_grad():
-            try:
-                has_graph = self.overlap(x, y).requires_grad
-            except ConfigError:
-                has_graph = False
-            if not has_graph:
-                raise ConfigError(
-                    f"{self._agent.label('c')} must be written in differentiable torch operations"
-                )
-            self._agent.at("observe", x)
-            self._neighbour_view(x, y)
+        self._agent.at("observe", x)
+        self._neighbour_view(x, y)
+        with suppress(ConfigError):
+            if self.overlap(x, y).requires_grad:
+                return
+        raise ConfigError(f"{self._agent.label('c')} must be in differentiable torch operations")
 
     @torch.no_grad()
     def _samples(self, side: float, sensing_radius: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,16 +9,17 @@ from epi_lightning._errors import ConfigError
 
 # These names mean the same in every method, with a default or without.
 _RESERVED = {
-    **dict.fromkeys(("t", "time"), "t"),
-    **dict.fromkeys(("p", "params", "parameters"), "p"),
+    **dict.fromkeys(("t", "time", "t_now", "current_time"), "t"),
+    **dict.fromkeys(("p", "param", "params", "parameters"), "p"),
     **dict.fromkeys(("u", "control", "controls", "ctrl", "action", "actions"), "u"),
     **dict.fromkeys(("u_prev", "u_previous", "u_last", "prev_u", "last_u"), "u_prev"),
 }
 # These stand only for a required value that has no argument yet. Elsewhere `a` is a coefficient.
 _SYNONYMS = {
-    "x": "x state states s y z",
+    "x": "x X state states s y z own me",
+    "y": "y other neighbour neighbor",
     "data": "data d x state",
-    "u": "a input inputs force torque thrust",
+    "u": "U a input inputs force torque thrust",
     "qpos": "qpos q pos position",
     "qvel": "qvel v vel velocity",
     "generator": "generator gen rng",
@@ -54,8 +55,7 @@ class Signature:
         others = [it.name for it in named if it.name not in roles][: len(missing)]
         for role in missing:
             words = [it for it in _SYNONYMS.get(role, role).split() if it in others]
-            if words and "y" not in self.required:
-                roles[words[0]] = role
+            roles |= dict.fromkeys(words[:1], role)
         missing = [role for role in missing if role not in roles.values()]
         unknown = [name for name in others if name not in roles]
         roles |= zip(unknown, missing, strict=False)

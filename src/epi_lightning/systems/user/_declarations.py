@@ -63,6 +63,14 @@ def picks(label: str, entries: Any, names: Sequence[str]) -> list[int]:
     return columns
 
 
+def seen_by_each(label: str, sees: Any, agents: int) -> list[list]:
+    """`sees` as a list of entries for each agent."""
+    views = [list(it) if listed(it) else [it] for it in sees] if listed(sees) else []
+    if len(views) != agents or not all(views):
+        raise ConfigError(f"{label} must list what each of the {agents} agents sees, not {sees!r}")
+    return views
+
+
 def deviations(label: str, value: Any, names: Sequence[str]) -> np.ndarray:
     """{component: deviation} as an array over `names`, with 0 for those left out."""
     result = np.zeros(len(names))

@@ -1,14 +1,15 @@
 """Members of a user's class that look like declarations, and would not be applied."""
 
-import difflib
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from difflib import get_close_matches
 from typing import Any
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.systems.user._declarations import listed
 
-_LIKENESS = 0.85  # a letter or two in a name
+_LIKE_A_NAME, _LIKE_A_SYNONYM = 0.85, 0.93  # a letter or two, and a letter
 # What some kind of system declares, and other words for it.
 _DECLARATIONS = {
     "c": "constraint constraints path_constraint state_bounds state_limits x_bounds",
@@ -24,60 +25,70 @@ _DECLARATIONS = {
     "observe": "observation obs get_obs",
     "sees": "see",
     "control_bounds": "action_bounds input_bounds u_bounds ctrl_bounds control_limits "
-    "action_limits input_limits u_limits control_range",
-    "control_rate_bounds": "rate_bounds rate_limits control_rate_limits slew_rate du_bounds",
+    "action_limits input_limits u_limits u_limit control_range",
+    "control_rate_bounds": "rate_bounds rate_limit control_rate_limits slew_rate du_bounds",
     "initial_control": "first_control start_control initial_input initial_action u_init",
-    "control_names": "action_names input_names",
     "parameter_bounds": "param_bounds parameter_range",
     "draw_parameters": "draw_params sample_parameters",
     "hidden_parameters": "hidden_params",
     "disturbances": "process_noise",
     "sensor_noise": "measurement_noise observation_noise",
-    "dimensions": "dims",
 }
 # What only a config can set.
 _TASK_KEYS = {
     "delay": "actuator_delay input_delay control_delay delay_bounds delay_range dead_time latency",
     "actuator_gain": "actuator_gain_bounds gain_bounds gain_range",
-    "clock": "dt sample_time duration horizon episode_length endless announced",
+    "clock": "",
+    "clock.dt": "sample_time timestep time_step ts",
+    "clock.duration": "horizon episode_length",
+    "clock.endless": "",
+    "clock.announced": "",
     "noise": "",
     "max_step": "",
-    "density": "",
 }
-# A class that uses a limit itself, as in a penalty, still means it to hold.
-_LIMITS = "final_constraint", "control_bounds", "control_rate_bounds"
+_KEYS = {key.split(".")[-1]: key for key in _TASK_KEYS}
+_SYNONYMS = _DECLARATIONS | {name: _TASK_KEYS[key] for name, key in _KEYS.items()}
 
 
 def _members(holders: Any) -> dict[str, Any]:
     return {name: it for holder in holders for name, it in vars(holder).items() if name[0] != "_"}
 
 
+def _meant(name: str, real: set[str]) -> str | None:
+    """A member of the public class comes before one that only other kinds have."""
+    for names in (sorted(real), [*_SYNONYMS]):
+        synonyms = {word: it for it in names for word in _SYNONYMS.get(it, "").split()}
+        for word in get_close_matches(name, names, 1, _LIKE_A_NAME):
+            return word
+        for word in get_close_matches(name, synonyms, 1, _LIKE_A_SYNONYM):
+            return synonyms[word]
+    return None
+
+
+def _is_limit(meant: str, value: Any) -> bool:
+    """A class that uses a limit itself, as in a penalty, still means it to hold."""
+    is_bounds = meant in ("control_bounds", "control_rate_bounds") and listed(value)
+    return is_bounds or (meant == "final_constraint" and callable(value))
+
+
 def _suspects(user: Any, base: type) -> Iterator[tuple[str, str, bool]]:
     """Each one's name and remedy, and whether it is excused if the class reads it."""
-    real = {
-        *_members(base.__mro__),
-        *(it for k in base.__mro__ for it in inspect.get_annotations(k)),
-    }
+    real = set(_members(base.__mro__)).union(*map(inspect.get_annotations, base.__mro__))
     holders = [it for it in (*reversed(type(user).__mro__), user) if it not in base.__mro__]
     own = {name: it for name, it in _members(holders).items() if it is not None}
-    table = _TASK_KEYS | _DECLARATIONS | {it: _DECLARATIONS.get(it, "") for it in sorted(real)}
-    by_priority = sorted(table, key=real.__contains__)
-    meanings = {word: it for it in by_priority for word in (it, *table[it].split())}
     for name in sorted(own.keys() - real):
-        for word in difflib.get_close_matches(name.lower(), meanings, 1, _LIKENESS):
-            meant = meanings[word]
-            is_limit = meant in _LIMITS and callable(own[name]) == (meant == "final_constraint")
-            if meant not in real:
-                absent = f"{base.__name__} has no '{meant}'."
-                yield (
-                    name,
-                    f"Set task.{meant} in the config." if meant in _TASK_KEYS else absent,
-                    not is_limit,
-                )
-            elif meant not in own and not (meant == "start_bounds" and "start" in own):
-                yield name, f"Did you mean '{meant}'?", not is_limit
-            elif meant in ("c", "final_constraint"):
-                yield name, f"Return every limit from '{meant}'.", True
+        # A lone capital is a matrix or a constant, as C is.
+        if (len(name) == 1 and name.isupper()) or not (meant := _meant(name.lower(), real)):
+            continue
+        excusable = not _is_limit(meant, own[name])
+        if meant in _KEYS.keys() - real:
+            yield name, f"Set task.{_KEYS[meant]} in the config.", True
+        elif meant not in real:
+            yield name, f"{base.__name__} has no '{meant}'.", excusable
+        elif meant not in own and not (meant == "start_bounds" and "start" in own):
+            yield name, f"Did you mean '{meant}'?", excusable
+        elif meant in ("c", "final_constraint"):
+            yield name, f"Return every limit from '{meant}'.", True
     last = {it: at for at, holder in enumerate(holders) for it in vars(holder)}
     if {"start", "start_bounds"} <= own.keys() & real and last["start_bounds"] >= last["start"]:
         yield "start_bounds", "The class also has start: keep one.", True

@@ -3,17 +3,18 @@
 Both are found by experiment, so noise, caches and counters that change no result all pass.
 """
 
-import copy
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves_with_path, tree_map_with_path
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.user._method import PROBES
@@ -62,15 +63,15 @@ def require_separate_rows(label: str, call: Call) -> None:
 def require_no_memory(
     user: Any, calls: list[Call], restart: Callable[[torch.Generator], None]
 ) -> None:
-    rows, seeds, changing = np.arange(PROBES), count(2), set[str]()
+    rows, seeds, changing = np.arange(PROBES), count(2), set[tuple]()
 
-    def results(before: np.ndarray, overwritten: dict[str, Any]) -> Tensor:
+    def results(before: np.ndarray, places: set[tuple], value: int = 0) -> Tensor:
         found = []
         for call in calls:
             for other in calls:
                 other(before)
-            vars(user).update(copy.deepcopy(overwritten))
-            found.append(call(rows).reshape(PROBES, -1))
+            with _overwritten(user, places, value):
+                found.append(call(rows).reshape(PROBES, -1))
         return torch.cat(found, -1)
 
     def after_history(which: int) -> Tensor:
@@ -79,35 +80,42 @@ def require_no_memory(
         generator.manual_seed(next(seeds))  # a class may keep it, to draw noise
         for call in calls * _HISTORY * which:
             call(rows + PROBES)
-        if which:
-            now = _numbers(user)
-            changing.update(it for it in earlier if not np.array_equal(earlier[it], now.get(it)))
-        return results(rows + which * PROBES, {})
+        changing.update(at for at, it in _numbers(user).items() if earlier.get(at, it) != it)
+        return results(rows + which * PROBES, set())
 
     def after_overwriting(which: int) -> Tensor:
         """A count may pass its threshold long after any history that can be tried."""
-        kept = {name: vars(user)[name] for name in changing & vars(user).keys()}
-        try:
-            return results(
-                rows + PROBES, {name: 0 * it + which * _MUCH_LATER for name, it in kept.items()}
-            )
-        finally:
-            vars(user).update(kept)
+        return results(rows + PROBES, changing, which * _MUCH_LATER)
 
     if _differs(after_history) or (changing and _differs(after_overwriting)):
-        names = " or ".join(f"self.{name}" for name in sorted(changing))
+        names = " or ".join(sorted({f"self.{at[0].key}" for at in changing}))
         raise ConfigError(
             f"{type(user).__name__} keeps state{f' in {names}' if names else ''}: the same "
             f"arguments give other results after other calls. {STATELESS}"
         )
 
 
-def _numbers(user: Any) -> dict[str, Any]:
+def _numbers(user: Any) -> dict[tuple, str]:
+    """A digest of each number or array among its attributes, and in their lists and dicts."""
+    leaves = tree_leaves_with_path(vars(user))
+    arrays = {at: np.asarray(it) if isinstance(it, Real) else it for at, it in leaves}
     return {
-        name: np.nan_to_num(it.numpy(force=True) if torch.is_tensor(it) else it)
-        for name, it in vars(user).items()
-        if isinstance(it, (int, float, np.number, np.ndarray, Tensor))
+        at: repr(it.sum().item())
+        for at, it in arrays.items()
+        if torch.is_tensor(it) or (isinstance(it, np.ndarray) and it.dtype.kind in "biuf")
     }
+
+
+@contextmanager
+def _overwritten(user: Any, places: set[tuple], value: int) -> Iterator[None]:
+    kept = {name: it for name, it in vars(user).items() if any(at[0].key == name for at in places)}
+    vars(user).update(
+        tree_map_with_path(lambda at, it: 0 * it + value if at in places else it, kept)
+    )
+    try:
+        yield
+    finally:
+        vars(user).update(kept)
 
 
 def _differs(trial: Callable[[int], Tensor]) -> bool:
