@@ -8,7 +8,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, Generic, TypeVar
 
@@ -23,6 +23,8 @@ from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.verification.trials._trials import Subject, seeded_system
+
+log = logging.getLogger("epi_lightning")
 
 Shared = TypeVar("Shared", bound=Subject)
 Result = TypeVar("Result")
@@ -60,7 +62,7 @@ class _Packer(cloudpickle.Pickler):
 
 @cache
 def _unpacked(packed: bytes) -> Subject:
-    logging.getLogger("epi_lightning").setLevel(logging.ERROR)  # the parent has said it all
+    log.setLevel(logging.ERROR)  # the parent has said it all
     close_at_exit(subject := pickle.loads(packed))
     return subject
 
@@ -76,6 +78,12 @@ def _sample(subject: Subject) -> bytes:
     return b"".join(it.tobytes() for it in (record.physics, record.constraint, record.cost))
 
 
+def _differentiate(_: Subject) -> None:
+    """Raises in a fork if autograd has threads for a device, even one that torch does not list."""
+    with torch.enable_grad():
+        torch.ones((), requires_grad=True).backward()
+
+
 class Workers(ExitStack, Generic[Shared]):
     """Forked, which costs nothing, unless there is a GPU: its driver and autograd refuse a fork.
 
@@ -88,18 +96,23 @@ class Workers(ExitStack, Generic[Shared]):
         self._started: Future[Any] | None = None
         self._expected: Any = None
         self.enter_context(one_thread())
-        with suppress(Exception):  # whatever a user's class holds may refuse to be pickled
-            if jobs > 1:
-                self._start(sys.platform == "linux" and not torch.accelerator.is_available())
+        may_fork = sys.platform == "linux" and not torch.accelerator.is_available()
+        try:
+            if jobs > 1 and not (may_fork and self._fork()):
+                self._spawn()
+        except Exception as error:  # whatever a user's class holds may refuse to be pickled
+            log.info("One process does all the work: %s", error)
 
-    def _start(self, fork: bool) -> None:
-        if fork:
-            self._pool = ProcessPool(self._jobs, self.shared, fork=True)
-            self.callback(self._pool.close)
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                self._started = self._pool.submit(bool)  # forks before more is opened
-            self._expected = self._started.result()
-            return
+    def _fork(self) -> bool:
+        self._pool = ProcessPool(self._jobs, self.shared, fork=True)
+        self.callback(self._pool.close)
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            self._started = self._pool.submit(_differentiate)  # forks before more is opened
+        if self._started.exception():
+            self._pool.close()
+        return self.ready
+
+    def _spawn(self) -> None:
         _Packer(packed := io.BytesIO()).dump(self.shared)
         self._expected = _sample(self.shared)
         self._pool = ProcessPool(self._jobs, packed.getvalue(), OMP_NUM_THREADS="1")
