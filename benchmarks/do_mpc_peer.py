@@ -20,7 +20,6 @@ from torch import Tensor
 
 import epi_lightning as epi
 from epi_lightning.optimum._search import optimal_costs
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._episodes import Controller, for_one_episode
 from epi_lightning.systems.core._metrics import evaluation_episodes, evaluation_scenarios
 from epi_lightning.systems.core._system import Record
@@ -67,7 +66,7 @@ def make_filter(system: ODE, hold: ca.Function) -> Any:
     model.set_meas("seen", x)
     model.setup()
     ekf = do_mpc.estimator.EKF(model)
-    ekf.settings.t_step = mean_interval(system.config.clock)
+    ekf.settings.t_step = system.config.clock.mean_interval
     ekf.setup()
     ekf.set_initial_guess()
     return ekf
@@ -78,7 +77,7 @@ def make_mpc(system: ODE, hold: ca.Function, horizon: int) -> tuple[Any, Any]:
     model, clock = do_mpc.model.Model("discrete"), system.config.clock
     x, u = model.set_variable("_x", "x", (system.size, 1)), model.set_variable("_u", "u")
     gain, back_off = (model.set_variable("_p", name) for name in ("gain", "back_off"))
-    after, cost = hold(x, gain * u, mean_interval(clock))
+    after, cost = hold(x, gain * u, clock.mean_interval)
     reached = after, hold(x, gain * u, clock.high)[0]
     model.set_rhs("x", after)
     model.set_expression("cost", cost)
@@ -86,7 +85,7 @@ def make_mpc(system: ODE, hold: ca.Function, horizon: int) -> tuple[Any, Any]:
     model.setup()
 
     mpc = do_mpc.controller.MPC(model)
-    mpc.settings.n_horizon, mpc.settings.t_step = horizon, mean_interval(clock)
+    mpc.settings.n_horizon, mpc.settings.t_step = horizon, clock.mean_interval
     mpc.settings.store_lagr_multiplier, mpc.settings.store_solver_stats = False, []
     mpc.settings.supress_ipopt_output()
     warm = {"warm_start_init_point": "yes", "mu_init": 1e-4, "tol": 1e-4, "max_iter": 100}

@@ -17,7 +17,6 @@ from plants import OPTIMA, Simulator
 
 from epi_lightning._problem import Scenarios
 from epi_lightning.optimum._search import optimal_costs
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config
 
@@ -27,7 +26,7 @@ STARTS = 8
 def optima(name: str) -> np.ndarray:
     task = load_config(f"plants/{name}").task
     starts = Simulator(name).starts(STARTS, np.random.default_rng(1)).numpy()
-    intervals = np.full((STARTS, task.clock.steps), mean_interval(task.clock))
+    intervals = np.full((STARTS, task.clock.steps), task.clock.mean_interval)
     return optimal_costs(build_system(task), Scenarios(starts, intervals))
 
 

@@ -7,7 +7,7 @@ from support import ALL_TASKS, advance, learner, random_actions, system_of
 from torchrl.envs.utils import check_env_specs
 
 import epi_lightning
-from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
+from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import Episodes
 from epi_lightning.systems.core._metrics import rate_interval
 from epi_lightning.tasks._settings import load_config
@@ -69,7 +69,7 @@ def test_a_tasks_own_f_and_l_agree_with_its_simulator(name):
 def intervals(*config):
     clock = load_config(config[0], config[1:]).task.clock
     drawn = draw_intervals(clock, 400, np.random.default_rng(0))
-    assert mean_interval(clock) == pytest.approx(drawn.mean(), rel=0.02)
+    assert clock.mean_interval == pytest.approx(drawn.mean(), rel=0.02)
     return drawn
 
 

@@ -29,7 +29,6 @@ from epi_lightning.config._layers import (
     upgraded,
 )
 from epi_lightning.config._recipe import built_in_parent, recipe
-from epi_lightning.config._recipe import families as families
 from epi_lightning.config._shipped import find_file, shipped_configs
 from epi_lightning.config._stored import stored_layer
 from epi_lightning.config._validate import check_run, check_task

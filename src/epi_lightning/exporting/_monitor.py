@@ -13,7 +13,6 @@ from epi_lightning.exporting._departure import Cases, Departure
 from epi_lightning.exporting._readings import Readings, can_read_between, record_readings
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._policy import interval_feature
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._episodes import for_one_episode
 from epi_lightning.systems.core._sensing import observed_columns, state_from_observation
 from epi_lightning.systems.core._system import Record, System
@@ -32,7 +31,7 @@ def at_decisions(system: System, record: Record) -> tuple[Tensor, Tensor, Tensor
     state, observation = system.sense(record.physics[:-1][record.alive])
     dt, clock = record.dt, system.config.clock
     if not clock.announced:
-        dt = np.vstack([np.full_like(dt[0], mean_interval(clock)), dt[:-1]])
+        dt = np.vstack([np.full_like(dt[0], clock.mean_interval), dt[:-1]])
     return state, observation.flatten(1), torch.from_numpy(dt[record.alive]).float()
 
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from epi_lightning._errors import ConfigError
 from epi_lightning._problem import Scenarios
 from epi_lightning.config.schema._tasks import NoiseConfig
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._task import Existing
 from epi_lightning.systems.graph._trace import Untraceable
@@ -93,7 +92,7 @@ class IdealPlant(ODE):
         rates, clock, dt = self.controls.rates, self.config.clock, scenarios.intervals
         if rates is None:
             rates = np.tile([-np.inf, np.inf], (self.controls.count, 1))
-        first = dt[:, 0] if clock.announced else np.full(len(dt), mean_interval(clock))
+        first = dt[:, 0] if clock.announced else np.full(len(dt), clock.mean_interval)
         return self._as_action(rates.T)[:, None, None] * np.c_[first, dt[:, :-1]][..., None]
 
     def _as_action(self, change: np.ndarray) -> np.ndarray:

@@ -62,6 +62,3 @@ def open_config(config: Config, overrides: Overrides = ()) -> tuple[RunConfig, "
     settings, system = with_system(read_draft(config, overrides))
     log_warnings(settings.load_warnings)
     return settings, system
-
-
-found_settings = settings_of

@@ -7,7 +7,8 @@ from pathlib import Path
 from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.algorithms.core._base import Algorithm
-from epi_lightning.config._load import Overrides, built_in_parent, load_stored
+from epi_lightning.config._load import Overrides, load_stored
+from epi_lightning.config._recipe import built_in_parent
 from epi_lightning.config._validate import check_memory
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._installation import require_trainable

@@ -21,7 +21,3 @@ def draw_intervals(clock: ClockConfig, episodes: int, rng: np.random.Generator) 
         return clock.tick * rng.integers(fewest, most, shape, endpoint=True)
     spare = clock.duration - clock.low * clock.steps
     return clock.low + spare * rng.dirichlet(np.ones(clock.steps), episodes)
-
-
-def mean_interval(clock: ClockConfig) -> float:
-    return clock.mean_interval

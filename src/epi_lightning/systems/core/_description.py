@@ -3,7 +3,6 @@
 import numpy as np
 
 from epi_lightning._problem import Problem
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._episodes import Episodes
 from epi_lightning.systems.core._system import System
 
@@ -36,7 +35,7 @@ def whole_problem(system: System) -> Problem:
         observation_dim=observation.shape[-1],
         action_sizes=system.action_sizes,
         constraints=system.constraints,
-        mean_dt=mean_interval(system.config.clock),
+        mean_dt=system.config.clock.mean_interval,
         differentiable_constraint=known.own_constraint is not None,
         steps=system.batch_steps,
         constraint_names=constraint_names(system),

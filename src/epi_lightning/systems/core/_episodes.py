@@ -9,7 +9,7 @@ from torch import Tensor
 
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Actuators, Delivery, draw_places
-from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
+from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._rate_limiter import ROUNDING, RateLimiter
 from epi_lightning.systems.core._system import Outcome, Record, System
 
@@ -81,7 +81,7 @@ class Episodes:
         self.given_dt, clock = self.dt, self.system.config.clock
         if not clock.announced:
             ended = self._intervals[self._rows, np.minimum(step_index, self.steps) - 1]
-            self.given_dt = np.where(step_index > 0, ended, mean_interval(clock))
+            self.given_dt = np.where(step_index > 0, ended, clock.mean_interval)
 
     @property
     def out_of_time(self) -> np.ndarray:

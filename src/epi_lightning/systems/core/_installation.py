@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._system import System
 
 _LATER = 10.0 ** np.arange(1, 7)  # episodes, at which an input that is periodic in time is seen
@@ -59,7 +58,7 @@ def _sees_a_bare_time(system: System) -> bool:
     physics = system.start(1, rng).repeat(64, 0)
     ranges = []
     for episodes in _LATER:
-        span = episodes * clock.episode_steps * mean_interval(clock)
+        span = episodes * clock.episode_steps * clock.mean_interval
         physics[:, system.time_column] = rng.uniform(0, span, len(physics))
         with torch.no_grad():
             ranges.append(np.ptp(system.sense(physics)[1].numpy(), axis=0))

@@ -11,7 +11,6 @@ from torch import Tensor
 from epi_lightning._errors import ConfigError
 from epi_lightning._problem import Problem
 from epi_lightning.config.schema._tasks import UserTaskConfig
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.fmu._equations import FMUEquations
 from epi_lightning.systems.fmu._pool import Pool
 from epi_lightning.systems.fmu._public import FMUSystem
@@ -80,7 +79,7 @@ class FMU(ODE):
         """An episode must go the same way alone as beside another."""
         u = self.controls.random(2, np.random.default_rng(0))
         starts, ends = self.start(2, np.random.default_rng(0)), []
-        dt = np.full(2, self.tick or mean_interval(self.config.clock))
+        dt = np.full(2, self.tick or self.config.clock.mean_interval)
         for count in (2, 1):
             self.pool.forget()
             physics, rng = starts[:count], np.random.default_rng(0)

@@ -14,7 +14,6 @@ from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import runge_kutta_step
 from epi_lightning._problem import KnownTerms, TeamSpec
 from epi_lightning.config.schema._teams import UserTeamConfig
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.team._agent import Agent
 from epi_lightning.systems.team._neighbours import place_in_turn
@@ -57,7 +56,7 @@ class UserTeam(Team):
         away = x + float(reach) * torch.eye(size)[0]
         agent.probe(agent.given(x, away, self._controls(x.new_zeros(len(x), len(self._low)))))
         self._require_gradients(x, away)
-        self.grid_spacing = config.max_step or mean_interval(config.clock) / 2
+        self.grid_spacing = config.max_step or config.clock.mean_interval / 2
         self._examine(side, *self._samples(side, float(reach)))
         slot_size = 1 + dimensions + self._neighbour_view(x, away).shape[1]
         self.nothing_near = float(self.overlap(x, away).max())

@@ -17,7 +17,6 @@ from epi_lightning._numerics import peak_fraction
 from epi_lightning._problem import EMPTY_SLOT, KnownTerms, Problem, TeamSpec
 from epi_lightning.config._validate import MAX_STEPS
 from epi_lightning.config.schema._teams import TeamConfig, clock_lasting
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.integration._quadrature import interval_grid
 from epi_lightning.systems.team._neighbours import nearest, pairs_within
@@ -49,7 +48,7 @@ class Team(System):
         self.duration = np.inf
         if config.seconds_per_metre:
             self.duration = config.seconds_per_metre * self.side
-            mean_dt = mean_interval(config.clock)
+            mean_dt = config.clock.mean_interval
             if self.duration > MAX_STEPS * mean_dt:
                 raise ConfigError(
                     f"an evaluation of {self.duration:.3g} s takes over {MAX_STEPS:,} steps. "
@@ -247,7 +246,7 @@ class Team(System):
             state_dim=(1 + team.slots) * team.body_size,
             action_sizes=whole.action_sizes[:1],
             constraints=1,
-            mean_dt=mean_interval(self._given.clock),
+            mean_dt=self._given.clock.mean_interval,
             steps=self._given.clock.episode_steps,
             constraint_names=("c",),
             state_names=(*self.body_names, *slots),

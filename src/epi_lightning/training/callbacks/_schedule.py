@@ -7,7 +7,7 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from epi_lightning.config._load import families
+from epi_lightning.config._recipe import families
 from epi_lightning.config._validate import transition_bytes
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._teams import TeamConfig, usual_episodes

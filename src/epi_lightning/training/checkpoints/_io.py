@@ -15,7 +15,8 @@ from epi_lightning._errors import CheckpointError, ConfigError
 from epi_lightning._files import replacing
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._stored import FORMAT, VERSION
-from epi_lightning.config._load import built_in_parent, flatten
+from epi_lightning.config._layers import flatten
+from epi_lightning.config._recipe import built_in_parent
 from epi_lightning.config.plugins._sources import record_sources
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Actuators
-from epi_lightning.systems.core._clocks import draw_intervals, mean_interval
+from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes
 from epi_lightning.systems.core._system import System
 
@@ -46,7 +46,7 @@ class HardEpisodes:
     def __init__(self, share: float, system: System, kept: dict[str, Tensor]) -> None:
         self._share, self._system, self._kept = share, system, kept
         self._clock, self._chancy = system.config.clock, _is_chancy(system)
-        self._long = _LONG * mean_interval(self._clock)
+        self._long = _LONG * self._clock.mean_interval
         drawn = draw_intervals(self._clock, _RARITY, np.random.default_rng(0))
         self._has_long_intervals = self._clock.kind == "irregular" and drawn.max() > self._long
         self._jitters = self._clock.kind == "uniform" and not self._clock.announced

@@ -9,7 +9,6 @@ import numpy as np
 
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import extended
-from epi_lightning.systems.core._clocks import mean_interval
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._system import Outcome, System
 from epi_lightning.systems.ode._task import ODE
@@ -72,7 +71,7 @@ def _finer(system: System) -> tuple[System, int]:
         return fine, max(1, min(256, _BATCH_NUMBERS // (pieces * fine.size)))
     parts = max(_LEAST_PARTS, steps * hasattr(system, "user"))
     if system.tick:
-        parts = max(parts, math.ceil(_PARTS_OF_A_TICK * mean_interval(clock) / system.tick))
+        parts = max(parts, math.ceil(_PARTS_OF_A_TICK * clock.mean_interval / system.tick))
     return fine.altered(advance=partial(_in_parts, fine, parts)), 64
 
 
