@@ -102,7 +102,7 @@ class KnownDynamics(nn.Module):
     def _slopes(self, middle: Tensor, action: Tensor, dt: Tensor, unit: Tensor) -> Slopes:
         """Of Δt f [n, entries], with (x, u) counted in `unit`."""
         point, exact = (middle.flatten(0, -2), action.flatten(0, -2)), self._known.slopes
-        rows, columns, values = exact(*point) if exact else self._differences(*point, unit)
+        rows, columns, values = (exact and exact(*point)) or self._differences(*point, unit)
         values = values * (dt.reshape(-1, 1) * (unit[columns] / unit[rows]))
         return Slopes(rows, columns, values.nan_to_num_(0.0, 0.0, 0.0))
 

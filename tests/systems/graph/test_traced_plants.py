@@ -72,7 +72,8 @@ def test_stiff_reactions_agree_with_scipy_in_any_unit(unit):
 
 
 def test_a_violation_between_decisions_is_seen():
-    system = plant(lambda x, u: [x[:, 1], -x[:, 0]], [0, 1], np.pi, c=lambda x: x[:, 0] - 0.9999)
+    starts = [(0, 0), (1, 1)]
+    system = plant(lambda x, u: [x[:, 1], -x[:, 0]], starts, np.pi, c=lambda x: x[:, 0] - 0.9999)
     start = system.start(1, np.random.default_rng(0))
     outcome = advance(on_graph_alone(system), start, np.zeros((1, 1, 1)), np.pi - 0.1)
     assert 0 < outcome.constraint[0, 0] < 2e-4 and outcome.constraint_at_end[0, 0] < -0.8
@@ -123,3 +124,25 @@ def test_the_summary_says_which_path_trained():
     assert tiny_fit("plants/van_der_pol")["equations"] == {"traced": True, "reason": None}
     slow = tiny_fit({"task": {"name": Tabulated}})["equations"]
     assert not slow["traced"] and "np.interp" in slow["reason"]
+
+
+def test_a_graph_is_tested_at_saturated_controls():
+    system = plant(lambda x, u: ((u - 1) / (u - 1)).nan_to_num() - x, [(0, 1)])  # algebra gives 1
+    assert "disagrees" in system.graph and "u = [1.0]" in system.graph
+
+
+def test_a_graph_that_training_finds_wrong_gives_way_to_the_code():
+    def beyond_the_survey(x, u):
+        root = (5 - x).sqrt()
+        return (root / root).nan_to_num(3.0) + 0 * u
+
+    system = plant(beyond_the_survey, [(-9, -8)])
+    training, x, action = system.for_training(), np.array([[6.0]]), np.zeros((1, 1, 1))
+    known, given = training.known_terms(), (torch.tensor(x), torch.zeros(1, 1))
+    assert known.dynamics(*given) == 1 and not isinstance(system.graph, str)
+    assert advance(training, x, action, 1.0).physics[0, 0] == pytest.approx(9)
+    assert "gives 3 and not 1 at x = [6.0]" in system.graph
+    assert known.dynamics(*given) == 3
+    learned = KnownDynamics(known.dynamics, known)
+    assert learned.advance(*given, torch.ones(1), 1) == pytest.approx(9)
+    assert not learned.motion_jacobian(*given, torch.ones(1), torch.ones(1)).any()

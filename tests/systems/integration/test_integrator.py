@@ -33,8 +33,8 @@ def hold(system, physics, u, dt):
 
 
 def count_calls(system):
-    calls, run = [], system.run
-    system.run = lambda method, *given: calls.append(method) or run(method, *given)
+    calls, arguments = [], system.equations.arguments
+    system.equations.arguments = lambda name, given: calls.append(name) or arguments(name, given)
     return calls
 
 
@@ -146,6 +146,7 @@ def test_a_smooth_interval_takes_one_step():
     hold(system, physics, 0.3, 0.05)
     assert (calls.count("f"), calls.count("l")) == (7, 1)
     system = ode([(0.5, 1), 0, 0], swing, 0.05, max_step=0.01)
+    assert not system.simulator.events.exist
     calls = count_calls(system)
     hold(system, physics, 0.3, 0.05)
     assert calls.count("f") == 1 + 5 * 6
@@ -180,7 +181,7 @@ def test_a_nonlinear_state_is_integrated_alike_from_any_offset(offset, unit, spe
         first, second = rate([(x[0] - offset) / unit, x[1]])
         return [unit * first, second]
 
-    system, physics = ode([offset + unit, 2], shifted, 0.25, steps=9), [[offset + unit, 2]]
+    system, physics = ode([offset + unit, (2, 2)], shifted, 0.25, steps=9), [[offset + unit, 2]]
     exact = solve_ivp(lambda _, x: rate(x), (0, 2), [1, 2], "Radau", rtol=1e-7, dense_output=True)
     for end in (0.5, 1.0, 1.5, 2.0):
         physics = hold(system, physics, 0.0, 0.5).physics

@@ -5,7 +5,7 @@ step's length. Episodes that this cannot finish are left to the general integrat
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -17,10 +17,10 @@ from scipy.integrate import RK45
 from epi_lightning._numerics import simpson
 from epi_lightning.systems.graph._operations import nonzeros
 from epi_lightning.systems.graph._tape import Tape
-from epi_lightning.systems.integration import _steps
 from epi_lightning.systems.integration._integrator import Integrator
+from epi_lightning.systems.integration._methods import GAMMA, dormand_prince, rodas, step_factor
+from epi_lightning.systems.integration._quadrature import PANELS
 
-_PANELS = 16  # between the samples of l and c in a step
 _COST_TOLERANCE = 1e-2  # between Simpson's rule and the same on half the points
 _CLOSEST_LOOK = 1 / 64  # of an interval: no step is refused for l or c once it is this short
 _EXPLICIT_ATTEMPTS, _STIFF_ATTEMPTS = 40, 400
@@ -35,22 +35,22 @@ class _Trial(NamedTuple):
     order: int
 
 
-def _mix(weights: Any, vectors: list[ca.SX]) -> ca.SX:
+def _mix(weights: Any, vectors: Sequence[ca.SX]) -> ca.SX:
     terms = (float(weight) * vector for weight, vector in zip(weights, vectors, strict=False))
     return reduce(operator.add, terms)
 
 
 def _explicit(rate: Rate, x: ca.SX, t: ca.SX, h: ca.SX) -> _Trial:
-    moves = [h * rate(x, t)]
-    for weights, share in _steps._STAGES:
-        end = x + _mix(weights, moves)
-        moves.append(h * rate(end, t + share * h))
-    powers = [_mix(weights, moves) for weights in RK45.P.T]
+    def move(weights: Any, rates: Sequence[ca.SX]) -> ca.SX:
+        return _mix(weights, [h * it for it in rates])
+
+    end, rates, error = dormand_prince(lambda x, s: rate(x, t + s * h), move, x, rate(x, t))
+    powers = [move(weights, rates) for weights in RK45.P.T]
 
     def at(share: float) -> ca.SX:
         return end if share == 1 else x + _mix(share ** np.arange(1, 5), powers)
 
-    return _Trial(at, ca.fabs(_mix(RK45.E, moves)), 5)
+    return _Trial(at, ca.fabs(error), 5)
 
 
 def _solver(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
@@ -84,24 +84,17 @@ def _finite(values: ca.SX) -> ca.SX:
 
 
 def _stiff(rate: Rate, x: ca.SX, t: ca.SX, h: ca.SX) -> _Trial:
-    slope, reach = rate(x, t), _steps._GAMMA * h
+    slope, reach = rate(x, t), GAMMA * h
     drift = h * _finite(ca.jacobian(slope, t))
     inverse = _solver(ca.SX.eye(x.numel()) - reach * _finite(ca.jacobian(slope, x)))
-    moves = [reach * inverse(slope + _steps._GAMMA * drift)]
-    for weights, couplings, share, lead in zip(
-        _steps._POINTS, _steps._COUPLINGS, _steps._TIMES, _steps._DRIFTS, strict=False
-    ):
-        offset = _mix(weights, moves)
-        pull = rate(x + offset, t + share * h) + _mix(couplings, moves) / h + lead * drift
-        moves.append(reach * inverse(pull))
-    change = offset + moves[5]
-    bend, twist = (_mix(weights, moves) for weights in _steps._BENDS)
 
-    def at(share: float) -> ca.SX:
-        return x + share * (change + (1 - share) * (bend + share * twist))
+    def mix(rows: Any, vectors: Sequence[ca.SX]) -> list[ca.SX]:
+        return [_mix(weights, vectors) for weights in rows]
 
-    astray = reach * inverse(rate(at(0.5), t + h / 2) - (change + twist / 4) / h)
-    return _Trial(at, ca.fmax(ca.fabs(moves[5]), ca.fabs(astray)), 4)
+    at, _, errors = rodas(
+        lambda x, s: rate(x, t + s * h), mix, lambda it: reach * inverse(it), x, h, slope, drift
+    )
+    return _Trial(at, ca.fmax(*map(ca.fabs, errors)), 4)
 
 
 class Interval(NamedTuple):
@@ -121,15 +114,17 @@ class GraphIntegrator:
 
     terms: ca.Function
     settings: Integrator
+    # Is told the rows and controls of each interval, and says whether the graph is still trusted.
+    agrees: Callable[[np.ndarray, np.ndarray], bool]
     first_step: float = np.inf
 
     @cached_property
     def _explicit(self) -> Tape:
-        return self._attempt(_explicit)
+        return Tape(*self.attempt(_explicit))
 
     @cached_property
     def _stiff(self) -> Tape:
-        return self._attempt(_stiff)
+        return Tape(*self.attempt(_stiff))
 
     @cached_property
     def _columns(self) -> tuple[slice, ...]:
@@ -150,7 +145,8 @@ class GraphIntegrator:
         cost_rate, next_step = rows[:, 3] / dt, rows[:, 2]
         return Interval(rows[:, state], cost_rate, rows[:, worst], rows[:, last], next_step, left)
 
-    def _attempt(self, method: Callable[..., _Trial]) -> Tape:
+    def attempt(self, method: Callable[..., _Trial]) -> tuple[ca.SX, ca.SX]:
+        """A round's inputs, and the outputs that replace the first of them."""
         terms, scales = self.terms, self.settings.scales
         left, t, wanted, cost = scalars = [ca.SX.sym(name) for name in ("left", "t", "h", "cost")]
         x, held = (ca.SX.sym(name, terms.numel_in(at)) for name, at in (("x", 0), ("held", 2)))
@@ -164,12 +160,12 @@ class GraphIntegrator:
         error = ca.mmax(trial.error / (self.settings.tolerance * size + 1 / _HUGE))
         error = ca.if_else(error < _HUGE, error, _HUGE)
 
-        shares = np.linspace(0, 1, _PANELS + 1).tolist()
+        shares = np.linspace(0, 1, PANELS + 1).tolist()
         l, c = map(
             list, zip(*(terms(trial.at(s), t + s * h, held)[1:] for s in shares), strict=True)
         )
-        mean, peak = _mix(simpson(_PANELS), l), ca.fmax(worst, reduce(ca.fmax, c))
-        rough = ca.fabs(mean - _mix(simpson(_PANELS // 2), l[::2]))
+        mean, peak = _mix(simpson(PANELS), l), ca.fmax(worst, reduce(ca.fmax, c))
+        rough = ca.fabs(mean - _mix(simpson(PANELS // 2), l[::2]))
         unsettled = rough * h > _COST_TOLERANCE * (
             ca.fabs(cost) + h * reduce(ca.fmax, map(ca.fabs, l))
         )
@@ -179,7 +175,7 @@ class GraphIntegrator:
         doubt = ca.fmax(unsettled, undecided) * (h > _CLOSEST_LOOK * (t + left))
 
         accepted = (error <= 1) * (1 - doubt)
-        factor = ca.fmin(ca.fmax(0.85 * error ** (-1 / trial.order), 0.1), 6 - 5.75 * doubt)
+        factor = step_factor(error, trial.order, ca.fmax, ca.fmin, 6 - 5.75 * doubt)
         before = ca.vertcat(left, t, h * factor, cost, x, worst, last)
         after = ca.vertcat(h * (to_go - 1), t + h, h * factor, cost + h * mean, end, peak, c[-1])
-        return Tape(ca.vertcat(*scalars, x, worst, last, held), ca.if_else(accepted, after, before))
+        return ca.vertcat(*scalars, x, worst, last, held), ca.if_else(accepted, after, before)

@@ -36,7 +36,43 @@ _add, _subtract, _times, _over, _power = map(
 )
 _larger, _smaller, _where = _each(ca.fmax), _each(ca.fmin), _each(ca.if_else)
 _sum, _largest, _smallest = map(_reduction, (operator.add, ca.fmax, ca.fmin))
-_trunc = _each(lambda x: ca.sign(x) * ca.floor(ca.fabs(x)))
+_trunc = _each(lambda x: ca.if_else(x < 0, ca.ceil(x), ca.floor(x)))
+
+
+def _is_number(x: Any) -> Any:
+    """CasADi takes x == x and x² >= 0 for true, which they are not of a NaN."""
+    return ca.fmax(x < np.inf, x > -np.inf)
+
+
+def _of_numbers(comparison: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: comparison(a, b) * _is_number(a) * _is_number(b)
+
+
+_equal = _of_numbers(operator.eq)
+
+
+def _round(x: Any) -> Any:
+    """Ties go to the even neighbour."""
+    below = ca.floor(x)
+    return below + (x - below > 0.5) + (x - below == 0.5) * (ca.fmod(below, 2) != 0)
+
+
+def _wraps(a: Any, b: Any) -> Any:
+    """Whether Python's remainder lies one b from C's."""
+    return ca.if_else(b < 0, ca.fmod(a, b) > 0, ca.fmod(a, b) < 0)
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    """1 // 0.1 is 9, though 1 / 0.1 rounds to 10."""
+    whole = (a - ca.fmod(a, b)) / b - _wraps(a, b)
+    return ca.if_else(b == 0, a / b, ca.floor(whole + 0.5))
+
+
+def _nan_to_num(x: Any, nan: Any = 0.0, high: Any = None, low: Any = None) -> np.ndarray:
+    most = np.finfo(float).max
+    x = _where(_each(operator.eq)(x, np.inf), most if high is None else high, x)
+    x = _where(_each(operator.eq)(x, -np.inf), -most if low is None else low, x)
+    return _where(_each(_is_number)(x), x, nan or 0.0)
 
 
 def _mean(array: np.ndarray, *arguments: Any, **options: Any) -> np.ndarray:
@@ -48,6 +84,8 @@ def _norm(array: np.ndarray, order: float = 2, dim: Axes = None, *_: Any, **__: 
     if order == 2:
         return _each(ca.sqrt)(_sum(_times(array, array), dim))
     sizes = _each(ca.fabs)(array)
+    if order == 0:
+        raise NotImplementedError
     if np.isinf(order):
         return (_largest if order > 0 else _smallest)(sizes, dim)
     return _power(_sum(_power(sizes, order), dim), 1 / order)
@@ -59,19 +97,23 @@ def _clamp(x: np.ndarray, low: Any = None, high: Any = None) -> np.ndarray:
 
 
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> np.ndarray:
-    roundings: dict[str | None, Any] = {None: np.asarray, "floor": _each(ca.floor), "trunc": _trunc}
-    return roundings[rounding_mode](_over(a, b))
+    if rounding_mode == "floor":
+        return _each(_floor_divide)(a, b)
+    return _trunc(_over(a, b)) if rounding_mode else _over(a, b)
 
 
-def _softplus(x: Any, beta: Any = 1.0, _threshold: Any = None) -> Any:
+def _softplus(x: Any, beta: Any = 1.0, threshold: Any = 20.0) -> Any:
+    if not (float(beta) > 0 and float(threshold) >= 20):  # from there the two forms agree
+        raise NotImplementedError
     return ca.fmax(x, 0) + ca.log1p(ca.exp(-ca.fabs(beta * x))) / beta
 
 
-def _logsumexp(array: np.ndarray, dim: Axes, *_: Any) -> np.ndarray:
-    def pair(a: Any, b: Any) -> Any:
-        return a + _softplus(b - a)
+def _logaddexp(a: Any, b: Any) -> Any:
+    gap = ca.if_else(a == b, 0, ca.fabs(a - b))  # of two infinities too
+    return ca.fmax(a, b) + ca.log1p(ca.exp(-gap))
 
-    return _reduction(pair)(array, dim)
+
+_logsumexp = _reduction(_logaddexp)
 
 
 def _softmax(array: np.ndarray, dim: int, *_: Any) -> np.ndarray:
@@ -143,17 +185,19 @@ def _extreme(pair: Callable, along: Callable) -> Callable[..., np.ndarray]:
 _SAME_NAME = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp expm1 log log1p"
 _SCALAR: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in f"{_SAME_NAME} sqrt hypot erf floor ceil fmod".split()},
-    **{
-        name: getattr(operator, name) for name in ("neg", "mul", "lt", "le", "gt", "ge", "eq", "ne")
-    },
+    **{name: getattr(operator, name) for name in ("neg", "mul", "lt", "gt")},
+    **{name: _of_numbers(getattr(operator, name)) for name in ("le", "ge", "eq")},
     **{
         f"{kind}_{name}": getattr(ca, f"logic_{name}")
         for kind in ("logical", "bitwise")
         for name in ("and", "or", "not")
     },
     "abs": ca.fabs,
-    "sign": ca.sign,
-    "sgn": ca.sign,
+    "ne": lambda a, b: 1 - _equal(a, b),
+    "truth": lambda x: x != 0,
+    "isnan": lambda x: 1 - _is_number(x),
+    "isinf": lambda x: ca.fabs(x) == np.inf,
+    **dict.fromkeys(("sign", "sgn"), lambda x: (x > 0) - (x < 0)),
     "copysign": ca.copysign,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / ca.sqrt(x),
@@ -162,17 +206,17 @@ _SCALAR: dict[str, Callable[..., Any]] = {
     "log10": lambda x: ca.log(x) / np.log(10),
     "deg2rad": lambda x: x * np.pi / 180,
     "rad2deg": lambda x: x * 180 / np.pi,
-    "round": lambda x: ca.floor(x + 0.5),
-    "remainder": lambda a, b: a - b * ca.floor(a / b),
-    "floor_divide": lambda a, b: ca.floor(a / b),
+    "round": _round,
+    "remainder": lambda a, b: ca.fmod(a, b) + ca.if_else(_wraps(a, b), b, 0),
+    "floor_divide": _floor_divide,
     "relu": lambda x: ca.fmax(x, 0),
     "leaky_relu": lambda x, slope=0.01: ca.if_else(x > 0, x, slope * x),
     "sigmoid": lambda x: (1 + ca.tanh(x / 2)) / 2,
     "silu": lambda x: x * (1 + ca.tanh(x / 2)) / 2,
     "softplus": _softplus,
-    "logaddexp": lambda a, b: a + _softplus(b - a),
+    "logaddexp": _logaddexp,
     "lerp": lambda a, b, share: a + share * (b - a),
-    "heaviside": lambda x, at_zero: (x > 0) + (x == 0) * at_zero,
+    "heaviside": lambda x, at_zero: ca.if_else(x == 0, at_zero, x > 0),
 }
 
 # Each gives the operation's first result, with its entries in order but in any shape.
@@ -189,6 +233,7 @@ ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "div": _divide,
     "pow": _power,
     "trunc": _trunc,
+    "nan_to_num": _nan_to_num,
     "where": _where,
     "masked_fill": lambda x, mask, value: _where(mask, value, x),
     "maximum": _larger,

@@ -25,6 +25,9 @@ _LIBRARIES = (
     *(sysconfig.get_path(it) for it in ("stdlib", "purelib")),
     str(Path(__file__).parents[1]),
 )
+# The others round or wrap around long before float64 does.
+_DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
+_INDEX_PLACES = {"index": 1, "index_put": 1, "index_select": 2, "index_copy": 2, "gather": 2}
 _BRANCHES = ("_local_scalar_dense", "is_nonzero", "nonzero", "masked_select", "equal")
 
 
@@ -55,6 +58,18 @@ def _places(tensor: Tensor) -> np.ndarray:
 
 def _numbers(tensor: Tensor) -> np.ndarray:
     return tensor.detach().double().numpy()
+
+
+def _stored(symbols: np.ndarray, dtype: torch.dtype, name: str, options: Any) -> np.ndarray:
+    """What a tensor of `dtype` keeps of an operation's result: flag + flag is a flag."""
+    if dtype not in _DTYPES:
+        _refuse(f"computes in {dtype}")
+    if dtype.is_floating_point:
+        return symbols
+    casts_first = options.get("dtype") and name != "_to_copy"
+    if casts_first or (name.startswith("bitwise") and dtype != torch.bool):
+        _refuse(f"uses torch's `{name}` on integers")
+    return ARITHMETIC["truth" if dtype == torch.bool else "trunc"](symbols)
 
 
 class _Recorder(TorchDispatchMode):
@@ -89,16 +104,15 @@ class _Recorder(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in func.tags:
             _refuse("draws random numbers")
         is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
-        if is_view or name in SHAPE_ONLY or not any(map(self.follows, tree_leaves((args, kwargs)))):
+        followed = list(filter(self.follows, tree_leaves((args, kwargs))))
+        if followed and func is torch.ops.aten.view.dtype:
+            _refuse("reads the bits of a number")
+        if is_view or name in SHAPE_ONLY or not followed:
             return func(*args, **kwargs)
         symbols = self._symbols(func, name.removesuffix("_"), args, kwargs)
         result = func(*args, **kwargs)
         first, *others = tree_leaves(result)
-        if first.dtype == torch.bool and name == "_to_copy":
-            symbols = ARITHMETIC["ne"](symbols, 0)
-        elif not first.is_floating_point() and name == "_to_copy":
-            symbols = ARITHMETIC["trunc"](symbols)
-        self.write(first, symbols)
+        self.write(first, _stored(symbols, first.dtype, name, kwargs))
         for other in others:
             self.write(other, None)
         return result
@@ -119,16 +133,17 @@ class _Recorder(TorchDispatchMode):
         if name in ("clone", "_to_copy"):
             return self.read(args[0])
         table: list[Any] = [0.0]
+        index = _INDEX_PLACES.get(name)
+        if index and any(map(self.follows, tree_leaves(args[index]))):
+            _refuse("picks entries by the data; torch.where can do that in a graph")
 
         def numbered(tensor: Tensor) -> Tensor:
-            if not (self.follows(tensor) or tensor.is_floating_point()):
-                return tensor  # an index
-            if not tensor.is_floating_point() and name.startswith(("index", "gather")):
-                _refuse("picks entries by the data; torch.where can do that in a graph")
             table.extend(self.read(tensor).ravel())
             return torch.arange(len(table) - tensor.numel(), len(table)).double().view(tensor.shape)
 
-        args = list(tree_map_only(Tensor, numbered, args))
+        args = [
+            it if at == index else tree_map_only(Tensor, numbered, it) for at, it in enumerate(args)
+        ]
         if name == "index_put" and any(args[3:]):
             _refuse("accumulates by index")
         if name in ("fill", "constant_pad_nd") and isinstance(args[-1], (int, float)):

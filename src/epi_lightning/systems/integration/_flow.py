@@ -52,7 +52,7 @@ def rounds_state(
     move = x * offset * np.linspace(1, 2, x.shape[1])
     points = x + np.array([0, 1e-11, -1e-11, 1e-6])[:, None, None] * move
     rates = field(np.tile(rows, 4))(points.reshape(-1, x.shape[1]), np.tile(t, 4))
-    ahead, behind, far = (rates.reshape(4, *x.shape)[1:] == rates[: len(x)]).all(-1)
+    ahead, behind, far = (rates.reshape(4, len(x), -1)[1:] == rates[: len(x)]).all(-1)
     return ((ahead | behind) & ~far)[:, None]
 
 
@@ -109,8 +109,8 @@ def _differences(
     sides = np.vstack([np.zeros(size + 1), np.eye(size + 1), -np.eye(size + 1)])
     points = (np.c_[x, t][:, None] + nudge[:, None] * sides).reshape(-1, size + 1)
     rates = field(rows.repeat(len(sides)))(points[:, :-1].copy(), points[:, -1])
-    rates = rates.reshape(count, len(sides), size)
-    changes = (rates[:, 1:] - rates[:, :1]).reshape(count, 2, size + 1, size).swapaxes(2, 3)
+    rates = rates.reshape(count, len(sides), -1)
+    changes = (rates[:, 1:] - rates[:, :1]).reshape(count, 2, size + 1, -1).swapaxes(2, 3)
     slopes = changes / np.stack([nudge, -nudge], 1)[:, :, None]
     # At the edge of f's domain, one side stands for both.
     slopes = np.where(np.isfinite(slopes), slopes, slopes[:, ::-1])

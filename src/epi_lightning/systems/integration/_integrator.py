@@ -19,6 +19,7 @@ from epi_lightning.systems.integration._flow import (
     rounds_state,
     smooth_slopes,
 )
+from epi_lightning.systems.integration._methods import step_factor
 from epi_lightning.systems.integration._steps import explicit_step, stiff_step
 
 # Of `Scales.size`, for the estimate of the lower order. The step that is kept errs less.
@@ -58,7 +59,7 @@ class Integrator:
     controlled: bool = True  # False for an f that draws noise, whose error no step would reduce
     tolerance: float = _TOLERANCE
     least_steps: int = 0  # in an interval, so that a brief pulse in f is not stepped over
-    least_pieces: int = 0  # of an interval's path, each of which `Watch` samples
+    least_pieces: int = 0  # of an interval's path, each of which `Quadrature` samples
 
     def finer(self) -> "Integrator":
         return replace(
@@ -175,8 +176,8 @@ class _Interval:
             return going
 
         self.slope[moved] = trial.rates[-1, kept]
-        factor = 0.85 * error ** (-1 / 4 if stiff else -1 / 5)
-        self.step[rows] = np.maximum(step * np.minimum(np.maximum(factor, 0.1), 6.0), least)
+        factor = step_factor(error, 4 if stiff else 5, np.maximum, np.minimum)
+        self.step[rows] = np.maximum(step * factor, least)
         spent = self.attempts[rows] > settings.budget + 2 * dt / self.max_step[rows]
         failed = going & (spent | (self.step[rows] < _VANISHED * dt))
         self.diverged[rows] = failed

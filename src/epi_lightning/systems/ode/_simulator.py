@@ -1,6 +1,5 @@
 """Carries an ODE's rows of physics through an interval: by its graph, or by the user's own code."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -8,16 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epi_lightning.systems.core._system import Outcome
-from epi_lightning.systems.integration._flow import Field, Rate
-from epi_lightning.systems.integration._integrator import Flow, Integrator
-from epi_lightning.systems.integration._watch import Watch
+from epi_lightning.systems.integration._diffusion import Residual, between_ends, residual
+from epi_lightning.systems.integration._flow import Field, Rate, smooth_slopes
+from epi_lightning.systems.integration._integrator import ROUGH_TOLERANCE, Flow, Integrator
+from epi_lightning.systems.integration._quadrature import Quadrature
+from epi_lightning.systems.ode._events import Events
 from epi_lightning.systems.ode._rows import Rows
 from epi_lightning.systems.user._time import Timeline
 
 if TYPE_CHECKING:
     from epi_lightning.systems.graph._integrator import GraphIntegrator, Interval
 
-_MOST_GUSTS = 16  # draws of a disturbance in one interval
+# The share of a disturbance's variance that one part of an interval may leave to the plant's
+# linearisation, and the most halvings into parts. 1.5% is a part of half a time constant.
+_SCORED, _ROUGH = (0.015, 8), (0.3, 4)
 
 
 @dataclass(frozen=True)
@@ -26,34 +29,125 @@ class Simulator:
     timeline: Timeline
     integrator: Integrator
     constraints: int  # of c
-    gust_rate: float = 0.0  # how fast a disturbed component relaxes or swings
+    events: Events | None = None
+    halvings: int = 0  # that the disturbances need in most of the surveyed intervals
     graph: "GraphIntegrator | None" = None
     # Of each c. A model may be singular far outside its safe set, and steps would crawl there.
     hopeless: np.ndarray | float = np.inf
 
+    @property
+    def unresolved(self) -> tuple[str, ...]:
+        found = self.events.unresolved if self.events else ()
+        if self.halvings > _SCORED[1]:
+            found += (
+                "A disturbance drives a state that responds over 100 times within an interval, "
+                "which is too fast to follow between decisions. Decide more often, or leave that "
+                "state out and declare the disturbance on the slower ones that it moves.",
+            )
+        if not self.integrator.controlled:
+            found += (
+                "f draws random numbers, so its noise depends on the integrator's steps. Draw "
+                "nothing there, and declare `disturbances`.",
+            )
+        return found
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.events.assumptions if self.events else ()
+
     def advance(
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
-        # A held disturbance acts as white noise only if it is redrawn before the plant responds.
-        parts = min(max(1, math.ceil(2 * self.gust_rate * dt.max())), _MOST_GUSTS)
-        whole = self._part(physics, u, dt / parts, rng)
-        for _ in range(parts - 1):
-            before, whole = whole, self._part(whole.physics, u, dt / parts, rng)
-            whole.cost_rate += before.cost_rate
-            whole.constraint = np.maximum(whole.constraint, before.constraint)
-            whole.unstable |= before.unstable
-        whole.cost_rate /= parts
+        if self.rows.layout.disturbance.any():
+            whole = self._disturbed(physics, u, dt, rng)
+        else:
+            whole = self._across_events(physics, u, dt, None)
         if (time := self.rows.layout.time) and "t" in self.rows.equations.methods["c"].roles:
             measure = partial(self.rows.at, "c")
             whole.constraint = self.timeline.closing(whole.constraint, measure, whole.physics, time)
         return whole
 
-    def _part(
+    @np.errstate(all="ignore")
+    def _disturbed(
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
-        size, gust = self.rows.layout.size, self._gust(dt, rng)
+        """The noise's mean is held through each part, and its residual is then added."""
+        noise, size = self.residual(physics, u, dt), self.rows.layout.size
+        whole, parts = self._begun(physics), 2**noise.halvings
+        for index in range(parts.max()):
+            if not len(some := np.flatnonzero((parts > index) & ~whole.unstable)):
+                break
+            draws = rng.standard_normal((len(dt), 2, size + self.constraints))[some].swapaxes(0, 1)
+            before, h = whole.physics[some], (dt / parts)[some]
+            part = self._across_events(before, u[some], h, self._gust(h, draws[0, :, :size]))
+            part.physics[:, :size] += (noise.at_end[some] @ draws[1, :, :size, None])[..., 0]
+            cost, part.constraint = between_ends(
+                partial(self._measure, before, u[some]),
+                np.stack([before, part.physics])[..., :size],
+                h,
+                noise.at_middle[some],
+                part.constraint - part.constraint_at_end,
+                part.constraint,
+                draws[..., size:],
+            )
+            part.cost_rate += noise.lasting[some] * cost
+            _extend(whole, some, part, 1 / parts[some])
+        return self._ended(whole, physics, dt)
+
+    @np.errstate(all="ignore")
+    def residual(self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray) -> Residual:
+        """What a held disturbance leaves out of these intervals."""
+
+        def field(some: np.ndarray) -> Rate:
+            values = self.rows.held(physics.take(some, 0), u.take(some, 0))
+            return lambda x, t: np.c_[values("f", x, t), values("c", x, t)]
+
+        layout, scales = self.rows.layout, self.integrator.scales
+        x, some = physics[:, : layout.size], np.arange(len(dt))
+        # The slopes in time are not needed, and a table may end with the episode.
+        slopes = smooth_slopes(field, some, x, 0 * dt, 0 * dt, scales)[..., :-1]
+        if self.integrator.tolerance >= ROUGH_TOLERANCE:
+            return residual(slopes, layout.disturbance, dt, _ROUGH[0], 0, _ROUGH[1])
+        share, most = _SCORED
+        most = most if self.halvings <= most else _ROUGH[1]  # no effort would resolve it
+        return residual(slopes, layout.disturbance, dt, share, min(self.halvings, most), most)
+
+    def _across_events(
+        self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, gust: np.ndarray | None
+    ) -> Outcome:
+        if not (self.events and (cut := self.events.spans(physics, u, dt))):
+            return self._part(physics, u, dt, gust)
+        whole, time = self._begun(physics), self.rows.layout.time
+        spans, whole.unstable = cut
+        for span in spans:
+            some, start, length = (it[~whole.unstable[span[0]]] for it in span)
+            if len(some):
+                if time:
+                    whole.physics[some, time] = physics[some, time] + start
+                held = None if gust is None else gust[some]
+                part = self._part(whole.physics[some], u[some], length, held)
+                _extend(whole, some, part, length / dt[some])
+        return self._ended(whole, physics, dt)
+
+    def _begun(self, physics: np.ndarray) -> Outcome:
+        count, worst = len(physics), np.full((len(physics), self.constraints), -np.inf)
+        return Outcome(
+            physics.copy(), np.zeros(count), worst, worst, unstable=np.zeros(count, bool)
+        )
+
+    def _ended(self, whole: Outcome, physics: np.ndarray, dt: np.ndarray) -> Outcome:
+        size = self.rows.layout.size
+        whole.physics[:, size:] = self._later(physics, dt)[:, size:]
+        whole.constraint_at_end = self.rows.at("c", whole.physics)
+        whole.constraint = np.maximum(whole.constraint, whole.constraint_at_end)
+        return whole
+
+    def _part(
+        self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, gust: np.ndarray | None
+    ) -> Outcome:
+        size = self.rows.layout.size
         after, diverged = self._later(physics, dt), np.zeros(len(dt), dtype=bool)
-        if self.graph:
+        if self.graph and self.graph.agrees(physics, u):
             after[:, :size], cost_rate, worst, at_end, _, left = self.traced(physics, u, dt, gust)
             diverged[left] = (worst[left] > self.hopeless).any(-1)
             left = left[~diverged[left]]
@@ -64,10 +158,12 @@ class Simulator:
             physics, u, dt = physics[left], u[left], dt[left]
             field = self.field(physics, u, None if gust is None else gust[left])
             flow = self.integrator(field, physics[:, :size], dt)
-            watch = Watch(partial(self._measure, physics, u), flow.pieces, dt, self.constraints)
+            along = Quadrature(
+                partial(self._measure, physics, u), flow.pieces, dt, self.constraints
+            )
             after[left, :size], diverged[left] = flow.end, flow.diverged
-            cost_rate[left], at_end[left] = watch.cost_rate, self.rows.at("c", after[left])
-            worst[left] = np.maximum(watch.worst, at_end[left])
+            cost_rate[left], at_end[left] = along.cost_rate, self.rows.at("c", after[left])
+            worst[left] = np.maximum(along.worst, at_end[left])
         return Outcome(after, cost_rate, worst, at_end, unstable=diverged)
 
     def traced(
@@ -83,7 +179,9 @@ class Simulator:
     ) -> tuple[np.ndarray, Flow]:
         """The physics after `dt`, and how the general integrator fared. It measures nothing."""
         size, after = self.rows.layout.size, self._later(physics, dt)
-        flow = self.integrator(self.field(physics, u, self._gust(dt, rng)), physics[:, :size], dt)
+        is_disturbed = self.rows.layout.disturbance.any()
+        gust = self._gust(dt, rng.standard_normal((len(dt), size))) if is_disturbed else None
+        flow = self.integrator(self.field(physics, u, gust), physics[:, :size], dt)
         after[:, :size] = flow.end
         return after, flow
 
@@ -100,15 +198,20 @@ class Simulator:
         values = self.rows.held(physics.take(some, 0), u.take(some, 0))
         return values("l", x, t), values("c", x, t).astype(float, copy=False)
 
-    def _gust(self, dt: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-        """A disturbance is held through an interval, at a white noise's mean."""
-        deviation = self.rows.layout.disturbance
-        if not deviation.any():
-            return None
-        return deviation * rng.standard_normal((len(dt), len(deviation))) / np.sqrt(dt)[:, None]
+    def _gust(self, dt: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """White noise's mean over `dt`."""
+        return self.rows.layout.disturbance * draws / np.sqrt(dt)[:, None]
 
     def _later(self, physics: np.ndarray, dt: np.ndarray) -> np.ndarray:
         after = physics.copy()
         if time := self.rows.layout.time:
             after[:, time] = self.timeline.after(physics[:, time], dt)
         return after
+
+
+def _extend(whole: Outcome, some: np.ndarray, part: Outcome, share: np.ndarray) -> None:
+    """Add a `part` of the episodes `some`, which is this `share` of their intervals."""
+    whole.physics[some] = part.physics
+    whole.cost_rate[some] += share * part.cost_rate
+    whole.constraint[some] = np.maximum(whole.constraint[some], part.constraint)
+    np.asarray(whole.unstable)[some] |= part.unstable

@@ -7,11 +7,12 @@ import numpy as np
 
 from epi_lightning.config.schema._tasks import ClockConfig
 from epi_lightning.systems.core._clocks import draw_intervals
-from epi_lightning.systems.integration._flow import Scales, smooth_slopes
+from epi_lightning.systems.integration._flow import Scales
 from epi_lightning.systems.ode._controls import Controls
+from epi_lightning.systems.ode._events import Events
 from epi_lightning.systems.ode._simulator import Simulator
 
-_STEPS = 100
+_STEPS, _SAMPLES = 100, 128
 _EFFORT = 5000  # steps of the integrator, after which a hard plant is surveyed no further
 
 
@@ -33,27 +34,27 @@ def survey(
     layout, integrator = rows.layout, simulator.integrator
     decisions = list(random_controls(rows.controls, clock, count, rng))
     intervals = np.stack([dt for _, dt in decisions])
-    visited, attempts, alive, effort = [physics], [], np.ones(count, dtype=bool), 0.0
+    path, attempts, alive, effort = [physics], [], np.ones(count, dtype=bool), 0.0
     for u, dt in decisions:
         physics = layout.receiving(physics.copy(), u, alive)
         physics[alive], flow = simulator.flow(physics[alive], u[alive], dt[alive], rng)
-        visited.append(physics)
+        path.append(physics)
         attempts.append(np.median(flow.attempts))
         effort += flow.attempts.max()
         alive[alive] = ~(flow.diverged | rows.flag("terminated", physics[alive]))
-        if len(visited) in (2, 8):
-            scales = Scales.of(np.stack(visited)[..., : layout.size])
+        if len(path) in (2, 8):
+            scales = Scales.of(np.stack(path)[..., : layout.size])
             budget = 1000 + 50 * max(attempts) * intervals.max() / intervals[0].mean()
             integrator = replace(integrator, scales=scales, budget=budget)
             simulator = replace(simulator, integrator=integrator)
         if not alive.any() or effort > _EFFORT:
             break
-    scales = Scales.of(np.stack(visited)[..., : layout.size])
-    simulator = replace(simulator, integrator=replace(integrator, scales=scales))
+    scales = Scales.of(np.stack(path)[..., : layout.size])
+    visited = np.concatenate(path)
+    events = Events(rows, visited, clock, integrator.max_step)
+    simulator = replace(simulator, integrator=replace(integrator, scales=scales), events=events)
     if layout.disturbance.any():
-        x, field = physics[:, : layout.size], simulator.field(physics, u)
-        slopes = smooth_slopes(field, np.arange(count), x, 0 * dt, dt, scales)[..., :-1]
-        # These products have no unit but time's.
-        loops = np.abs(slopes * slopes.swapaxes(1, 2)).sum(-1)[:, layout.disturbance > 0]
-        simulator = replace(simulator, gust_rate=float(np.median(np.sqrt(loops.max(-1)))))
-    return simulator, np.concatenate(visited)
+        some, dt = rng.choice(visited, _SAMPLES), rng.choice(intervals.ravel(), _SAMPLES)
+        needed = simulator.residual(some, rows.controls.random(_SAMPLES, rng), dt).needed
+        simulator = replace(simulator, halvings=int(np.quantile(needed, 0.9, method="lower")))
+    return simulator, visited

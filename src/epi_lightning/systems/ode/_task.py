@@ -130,9 +130,21 @@ class ODE(System):
             final_cost if "final_cost" in self.equations or not self.finite_horizon else _no_cost,
         )
 
-    @cached_property
+    @property
+    def unresolved(self) -> tuple[str, ...]:
+        return super().unresolved + (self.simulator.unresolved if self.integrated else ())
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return super().assumptions + (self.simulator.assumptions if self.integrated else ())
+
+    @property
     def graph(self) -> "Graph | str":
-        """The equations as a graph, or else what prevents one."""
+        """The equations as a graph, or else what prevents one, or what training found wrong."""
+        return self._graph if isinstance(self._graph, str) else self._graph.refusal or self._graph
+
+    @cached_property
+    def _graph(self) -> "Graph | str":
         # CasADi and Numba are slow to import, and most verbs need neither.
         from epi_lightning.systems.graph._trace import Untraceable
         from epi_lightning.systems.ode._graph import Graph
