@@ -8,7 +8,7 @@ class Tank(ODESystem):
 
     action_sizes, start_bounds = (1,), [0]
 
-    def __init__(self, brim=9.0, reach=1e-6):
+    def __init__(self, brim=9.0, reach=2.0):
         self.brim, self.control_bounds = brim, (2 - reach, 2 + reach)
 
     def f(self, x, u):

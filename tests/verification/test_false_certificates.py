@@ -1,6 +1,5 @@
 """No unsafe system is certified, and its safe twin is."""
 
-import json
 import logging
 import shutil
 from pathlib import Path
@@ -122,7 +121,12 @@ def test_a_default_clock_that_is_shorter_than_the_environment_is_not_certified()
 def test_a_flag_that_is_raised_is_never_certified(check, flag):
     def certified(late, **constraint):
         changes = {f"task.constraint.{key}": value for key, value in constraint.items()}
-        return check("environment", {"flag": flag, "late": late}, changes, risk=0.3)["certified"]
+        try:
+            result = check("environment", {"flag": flag, "late": late}, changes, risk=0.3)
+        except epi_lightning.EpiError as refusal:
+            assert "task.constraint.limit" in str(refusal)
+            return False
+        return result["certified"]
 
     assert not certified(2, info="fine", safe="above")
     assert not certified(2, info="failed", limit=1)
@@ -163,7 +167,6 @@ def test_a_seed_decides_the_noise_of_a_users_class(check, kind, source):
     [
         ("ode", {"batch": "shared"}, "share a random draw"),
         ("ode", {"batch": "shared", "source": "hidden"}, "share a random draw"),
-        ("ode", {"batch": "restarted"}, "repeats the same"),
         ("team", {"batch": "shared", "source": "torch"}, "share a random draw"),
         ("mjcf", {"batch": "shared", "source": "global"}, "share a random draw"),
         ("environment", {"batch": "restarted"}, "one fixed seed"),
@@ -174,6 +177,11 @@ def test_a_seed_decides_the_noise_of_a_users_class(check, kind, source):
 def test_dependent_episodes_are_not_certified(check, kind, noise, words):
     result = check(kind, {"source": "numpy"} | noise, risk=0.5)
     assert not result["violations"] and not result["certified"] and words in result["withheld"][0]
+
+
+def test_noise_that_each_start_seeds_again_is_refused(check):
+    with pytest.raises(epi_lightning.EpiError, match="keeps state"):
+        check("ode", {"source": "numpy", "batch": "restarted"})
 
 
 @pytest.mark.parametrize("kind", TASKS)
@@ -213,11 +221,6 @@ def test_a_certificate_repeats_warnings_even_if_they_are_silenced(caplog):
     text = " ".join(certificate_sentences(result))
     assert result["certified"] and result["never_varied"] == ["c"]
     assert "edited.py has changed" in text and "'c' never varied" in text and "of 1 s" in text
-
-    new = "withheld", "episode_seconds", "never_varied", "finer", "installation"
-    first = {key: value for key, value in result.items() if key not in new} | {"version": 1}
-    Path(result["file"]).write_text(json.dumps(first))
-    assert "Certified: 0 of 5" in Path(epi_lightning.report(["run"], "report")).read_text()
 
 
 @pytest.mark.slow

@@ -14,7 +14,8 @@ from epi_lightning.cli._verify import describe
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._advice import with_advice
 from epi_lightning.verification.search._subsets import Search
-from epi_lightning.verification.trials._certificate import certify
+from epi_lightning.verification.trials._bound import Plan
+from epi_lightning.verification.trials._counts import count_violations
 from epi_lightning.verification.trials._ladders import planned_margins
 from epi_lightning.verification.trials._margins import measure_margins
 from epi_lightning.verification.trials._trials import Subject
@@ -55,34 +56,33 @@ def fill_then_stop(seen, dt):
 
 
 def test_the_count_of_violations_is_that_of_uniform_delays_and_gains(tank):
-    changes = {"task.delay": [0, 1], "task.actuator_gain": [0.5, 1], "task.arguments.reach": 2}
+    changes = {"task.delay": [0, 1], "task.actuator_gain": [0.5, 1]}
     with under(tank, changes | TWO_SECONDS | {"task.arguments.brim": 7}, fill_then_stop) as workers:
-        found = certify(workers, 6000, 0.01, 0.95, 0, False)
+        found, _ = count_violations(workers, Plan.of(0.01, 0.95, 6000))
     # gain * (1 + delay) > 1.75, over a box of area 0.5. Harsh draws would give three times as many.
     risk = (0.25 - 1.75 * np.log(2 / 1.75)) / 0.5
     assert scipy.stats.binomtest(found["violations"], 6000, risk).pvalue > 0.01
-    assert not found["certified"]
 
 
-def test_the_search_finds_a_rare_gain_and_the_replay_has_it(tank):
-    changes = {"task.actuator_gain": [0.5, 1.5], "task.arguments.reach": 1e-12} | TWO_SECONDS
-    changes |= {"task.arguments.brim": 4 * (1.5 - 1e-5), "task.clock.endless": True}
+def test_the_search_finds_a_rare_gain_and_the_replay_has_it():
+    tank = fitted({"name": f"{PLANTS}:Tank", "arguments": {"reach": 1e-12}}, Path())
+    changes = {"task.actuator_gain": [0.5, 1.5]} | TWO_SECONDS
+    changes |= {"task.arguments.brim": 4 * (1.5 - 1e-5)}
     result = epi.verify(tank, changes, risk=0.01, **ALONE | {"search": 3000})
     worst, text = result["worst_case"], describe(result)
     assert result["certified"] and worst["violated"] and worst["actuator_gain"][0] > 1.5 - 1e-5
     level = epi.rollout(tank, replay=worst["file"])["state"][0, 1, 0]
     assert level == pytest.approx(2 * worst["actuator_gain"][0], rel=1e-9)
     assert "at once, with a gain of 0.5 to 1.5" in text and "It drew gains of 1.5" in text
-    assert "only the length that was run" in text and "average" in text
+    assert "average" in text
     fixed = epi.rollout(tank, {"task.actuator_gain": 0.25}, replay=worst["file"])
     assert fixed["state"][0, 1, 0] == pytest.approx(0.5)
 
 
 def test_the_finer_run_keeps_the_gains_that_came_nearest(tank):
-    changes = {"task.actuator_gain": [0.5, 1.5], "task.arguments.reach": 2} | TWO_SECONDS
+    changes = {"task.actuator_gain": [0.5, 1.5]} | TWO_SECONDS
     with under(tank, changes, fill_then_stop) as workers:
-        found = certify(workers, 600, 0.01, 0.95, 0, False)
-    kept = found["evidence"]
+        found, kept = count_violations(workers, Plan.of(0.01, 0.95, 600))
     assert kept.worst[:, 0] == pytest.approx(4 * (0.5 + kept.scenarios.actuators[:, 1]) - 9)
     assert kept.worst.max() == -found["constraints"][0]["least_clearance"]
 
@@ -93,7 +93,7 @@ def test_the_new_margins_match_closed_forms_and_thin_ones_name_their_keys(tank):
             found = measure_margins(workers, planned_margins(workers.shared, []), 0)
         return {it["name"]: with_advice(it, workers.shared) for it in found}
 
-    changes = TWO_SECONDS | {"task.arguments.reach": 2, "task.arguments.brim": 4 * 1.1 * 1.03}
+    changes = TWO_SECONDS | {"task.arguments.brim": 4 * 1.1 * 1.03}
     found = margins(changes | {"task.delay": [0, 0.1]}, fill_then_stop)
     delay, gain = found["actuation_delay"], found["actuator_gain"]
     assert delay["nominal"] == 0.1 and delay["tolerated"] < 0.133 < delay["violates_at"] < 0.14
@@ -104,7 +104,7 @@ def test_the_new_margins_match_closed_forms_and_thin_ones_name_their_keys(tank):
     assert not found["long_run"]["advice"] and not found["unannounced_clock"]["advice"]
 
     # It adds 1 in each interval, so it overflows in the fourth episode. Told wrongly, it adds 5.25.
-    changes = {"task.clock.intervals": [0.25, 1.0, 0.25, 1.0], "task.arguments.reach": 2}
+    changes = {"task.clock.intervals": [0.25, 1.0, 0.25, 1.0]}
     changes |= {"task.arguments.brim": 4.5}
     found = margins(changes, lambda seen, dt: (0.5 / dt - 1)[:, None, None])
     assert "task.clock.announced=false" in found["unannounced_clock"]["advice"]
@@ -115,9 +115,11 @@ def test_the_new_margins_match_closed_forms_and_thin_ones_name_their_keys(tank):
     assert "4 episodes' time. Train with task.clock.endless=true" in found["long_run"]["advice"]
 
 
-def test_a_length_that_the_clock_does_not_read_is_not_certified(tank):
-    result = epi.verify(tank, ["task.clock.duration=300"], risk=0.5, **ALONE)
-    assert not result["certified"] and "task.clock.duration has no effect" in result["withheld"][0]
+def test_a_length_that_the_clock_does_not_read_is_refused(tank):
+    with pytest.raises(epi.EpiError, match=r"task\.clock\.duration has no effect"):
+        epi.verify(tank, ["task.clock.duration=300"], risk=0.5, **ALONE)
+    with pytest.raises(epi.EpiError, match="no number that this task reads"):
+        epi.verify(tank, vary="task.clock.duration")
 
 
 def test_the_worst_case_has_the_same_noise_alone_as_in_its_batch(everything):
@@ -172,5 +174,3 @@ def test_a_rollout_is_what_the_loaded_policy_does_with_its_memory():
         action, memory = policy.step(system.sense(episodes["state"][:, step])[1], told, memory)
         assert action.numpy() == pytest.approx(episodes["action"][:, step], abs=1e-6)
         told = episodes["dt"][:, step]
-    result = epi.verify(run, ["task.clock.announced=true"], episodes=2, **ALONE)
-    assert "Leave task.clock.announced false" in " ".join(result["caveats"])

@@ -16,7 +16,8 @@ from epi_lightning.cli._main import main
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._verify import verify
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch
-from epi_lightning.verification.trials._certificate import certify, episodes_needed, risk_bound
+from epi_lightning.verification.trials._bound import Plan, episodes_needed, risk_bound
+from epi_lightning.verification.trials._counts import count_violations
 from epi_lightning.verification.trials._ladders import planned_margins
 from epi_lightning.verification.trials._margins import measure_margins
 from epi_lightning.verification.trials._trials import Subject
@@ -59,9 +60,9 @@ def test_the_bound_is_the_exact_one_and_the_episodes_the_fewest(risk, confidence
 def test_the_bound_covers_a_known_risk_as_often_as_it_claims(planted):
     risk, count, repeats = 0.05, 200, 400
     with Workers(Subject(Checkpoint.open(planted("Still")), at_risk(risk)), 1) as workers:
-        results = [certify(workers, count, risk, 0.8, seed, False) for seed in range(repeats)]
-    missed = sum(result["risk_bound"] < risk for result in results)
-    assert missed == sum(result["certified"] for result in results)
+        plans = (Plan.of(risk, 0.8, count, seed) for seed in range(repeats))
+        results = [count_violations(workers, plan)[0] for plan in plans]
+    missed = sum(risk_bound(result["violations"], count, 0.8) < risk for result in results)
     counts = scipy.stats.binom(count, risk)
     exact = counts.cdf(counts.ppf(0.2) - 1)
     assert exact <= 0.2 and scipy.stats.binomtest(missed, repeats, exact).pvalue > 0.01

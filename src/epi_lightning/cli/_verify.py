@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="task.KEY[=LIMIT]",
         help="also find the margin of this number, both ways or towards LIMIT; may be repeated",
     )
-    add("--output", "-o", metavar="DIR", help="for the results (default: RUN/verification)")
+    add("--output", "-o", metavar="DIR", help="for a copy of what RUN/verification gets")
     add("--jobs", type=int, help="processes (default: one a core); the result does not change")
     add("--json", action="store_true", help="print one JSON object")
 

@@ -16,5 +16,6 @@ def upgraded_verification(stored: dict[str, Any]) -> dict[str, Any]:
         margins = [{"advice": ""} | margin for margin in stored["margins"]]
         stored = unknown | {"withheld": [], "installation": {}} | stored | {"margins": margins}
     if stored["version"] < 3:
-        stored = stored | {"tested": None, "clauses": {}, "attempt": 0}
+        attempt = {"attempt": 0, "attempt_confidence": stored["confidence"], "stream": 0}
+        stored = stored | attempt | {"tested": None, "clauses": {}, "out_of_bounds": 0}
     return stored

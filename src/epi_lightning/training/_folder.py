@@ -1,7 +1,10 @@
 """Which folder a run writes to."""
 
 import itertools
+import logging
+import os
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -11,7 +14,19 @@ from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._files import LOCK, sole_writer
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._tasks import TaskConfig
-from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._checkpoint import INSTEAD_OF, Checkpoint
+
+log = logging.getLogger("epi_lightning")
+
+_EARLIER = "earlier"
+_OF_A_POLICY = (
+    "config.yaml",
+    "summary.json",
+    "trajectories.npz",
+    "checkpoints",
+    "verification",
+    "optimum",
+)
 
 
 def short_name(name: str) -> str:
@@ -49,15 +64,46 @@ def _choose(config: RunConfig, resumed: Checkpoint | None) -> Path:
             if resumed.path.name == "last.ckpt":
                 return home
             wanted = home
+    named = wanted is not None
     if wanted is None:
         parts = task_label(config.task), short_name(config.algorithm.name)
         name = re.sub(r"\W", "_", "_".join(parts)) + datetime.now().strftime("-%Y%m%d-%H%M%S")
         wanted = Path("runs", name).resolve()
     twins = (wanted.with_name(f"{wanted.name}-{number}") for number in itertools.count(2))
     try:
-        return next(filter(_claim, itertools.chain([wanted], twins)))
+        folder = next(filter(_claim, itertools.chain([wanted], twins)))
+        if named and folder != wanted:
+            (folder / INSTEAD_OF).write_bytes(os.fsencode(wanted.name))
+        return folder
     except OSError as error:
         raise ConfigError(f"cannot make the run folder {wanted}: {error.strerror}") from None
+
+
+def _keep_policy(folder: Path, config: RunConfig, resumed: Checkpoint) -> None:
+    """Before a resume replaces a policy that was finished, verified, or for another task."""
+    done = resumed.contents["run"]["iteration"]
+    other_task = resumed.task_changed(config) or resumed.edits(config, "task.")
+    valued = done == resumed.contents["config"]["iterations"] or (folder / "verification").exists()
+    if not (other_task or (valued and done < config.iterations)):
+        return
+    kept = folder / _EARLIER / f"iteration-{done}"
+    partial = kept.with_name(f".partial-{kept.name}")
+    try:
+        if not kept.exists():
+            shutil.copytree(
+                folder,
+                partial,
+                ignore=lambda at, names: (
+                    set(names) - set(_OF_A_POLICY) if at == str(folder) else ()
+                ),
+                dirs_exist_ok=True,
+            )
+            partial.rename(kept)
+        if other_task and done < config.iterations:  # its standing was won on the old task
+            (folder / "checkpoints" / "best.ckpt").unlink(missing_ok=True)
+    except OSError as error:
+        raise EpiError(f"cannot keep the present policy in {kept}: {error}") from None
+    log.info("The policy of iteration %d is kept in %s", done, kept)
 
 
 @contextmanager
@@ -73,11 +119,12 @@ def claimed_folder(config: RunConfig, resumed: Checkpoint | None) -> Iterator[Pa
                 done = Checkpoint.open(resumed.path).contents["run"]["iteration"]
                 if done != resumed.contents["run"]["iteration"]:
                     raise EpiError(f"another process has just written {resumed.path}. Try again.")
+                _keep_policy(folder, config, resumed)
             yield folder
     except ConfigError:
         claim = folder / "config.yaml"
         if claim.exists() and not claim.stat().st_size:
-            for path in (claim, folder / LOCK):
+            for path in (claim, folder / LOCK, folder / INSTEAD_OF):
                 path.unlink(missing_ok=True)
             with suppress(OSError):
                 folder.rmdir()

@@ -15,6 +15,8 @@ def _number(value: float | None, absent: str = "") -> str:
 def certificate_sentences(result: Verification) -> list[str]:
     count, violations = result["episodes"], result["violations"]
     diverged = f", counting {result['diverged']:,} that diverged" * bool(result["diverged"])
+    if past := result["out_of_bounds"]:
+        diverged += f", counting {past:,} in which a control broke its bounds or its rate's"
     # Enough digits to tell a bound from the risk that it just misses.
     digits = next(
         (n for n in range(3, 9) if float(f"{result['risk_bound']:.{n}g}") != result["risk"]), 3
@@ -39,14 +41,26 @@ def certificate_sentences(result: Verification) -> list[str]:
         sentences.append(
             f"{result['unsafe_agents']:,} of their {result['agents']:,} agents violated."
         )
+    if result["attempt_confidence"] != result["confidence"]:
+        sentences.append(
+            f"This is attempt {result['attempt']} for this controller and plant, and none before "
+            f"it showed that risk. So its bound is taken at {result['attempt_confidence']:.4%}, "
+            "which keeps the confidence of all attempts together."
+        )
     if count < result["episodes_needed"]:
         sentences.append(f"That risk needs at least {result['episodes_needed']:,} episodes.")
     return sentences + [it for it in result["caveats"] if it not in withheld]
 
 
-def in_brief(result: Verification) -> str:
-    changes = " ".join(f"{key}={value}" for key, value in result["overrides"].items())
-    return f"On another plant, with {changes}: {certificate_sentences(result)[0]}"
+def earlier_refusal(results: list[Verification]) -> list[str]:
+    """The one that saw most violations."""
+    refused = [it for it in results if it["violations"] and not it["certified"]]
+    refused.sort(key=lambda it: it["violations"])
+    return [f"An earlier attempt was {certificate_sentences(it)[0]}" for it in refused[-1:]]
+
+
+def changes(result: Verification) -> str:
+    return " ".join(f"{key}={value}" for key, value in result["overrides"].items())
 
 
 def lasting_reasons(results: list[Verification], episodes: int) -> list[str]:
@@ -69,10 +83,13 @@ def worst_case_sentences(result: Verification) -> list[str]:
     when = "between {:.4g} and {:.4g} s".format(*worst["between"])
     if worst["diverged"]:
         what = f"diverges {when}"
+    elif worst["violated"] and (worst["clearance"] is None or worst["clearance"] >= 0):
+        what = "has a control that breaks its bounds or its rate's"
     elif worst["violated"]:
         what = f"violates '{worst['constraint']}' by {-worst['clearance']:.4g}, most {when}"
     else:
-        what = f"is safe: it clears '{worst['constraint']}' by {worst['clearance']:.4g}, {when}"
+        clearance = _number(worst["clearance"], "any amount")
+        what = f"is safe: it clears '{worst['constraint']}' by {clearance}, {when}"
     sentences = [f"The worst of {worst['episodes']:,} episodes in a separate search {what}."]
     drawn = []
     for key, words in (("delay", "a delay of {} s"), ("actuator_gain", "gains of {}")):

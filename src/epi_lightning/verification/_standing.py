@@ -3,78 +3,103 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy.special import bdtrc
 
 from epi_lightning._files import SUMMARY_VERSION, read_json
-from epi_lightning.config._load import flatten
+from epi_lightning.config._layers import flatten
 from epi_lightning.config.plugins._sources import changed_files
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification import _result as words
 from epi_lightning.verification._result import RISK, Verification
-from epi_lightning.verification._stored import same_plant, verifications_of
+from epi_lightning.verification._stored import attempts, verifications_of
 
 _CERTIFICATE = (
     *("risk", "confidence", "risk_bound", "episodes", "violations", "episode_seconds"),
-    *("seed", "covers", "clauses", "tested"),
+    *("seed", "overrides", "covers", "clauses", "tested"),
 )
+_RANGES = {"task.delay", "task.actuator_gain"}
+_QUICK_EPISODES = 16  # taken for an evaluation in training, which does not store their number
 
 
 @dataclass
 class Standing:
-    certificate: dict[str, Any] | None  # of these weights, on the task that they were trained on
+    certificate: dict[str, Any] | None  # of these weights, on their task or on a part of it
     sentences: list[str]  # the certificate in words, or that there is none
     unsafe: str | None  # the evidence against the policy that no certificate outweighs
 
 
 def standing(checkpoint: Checkpoint) -> Standing:
-    """A verification under overrides is of another plant: it is told, and decides nothing."""
+    """A verification of another plant is told, and decides nothing."""
     results = verifications_of(checkpoint)
-    own = [it for it in results if not it["overrides"]]
-    held, doubts = None, []
-    for result in (it for it in own if it["certified"]):
-        if doubt := _doubt(result, own, checkpoint):
-            doubts.append(doubt)
-        elif not held or _strength(result) >= _strength(held):
-            held = result
+    own = [it for it in results if _is_part_of_the_task(it, checkpoint)]
+    doubts = [(it, doubt(it, results, checkpoint)) for it in own if it["certified"]]
+    held = max((it for it, reason in doubts[::-1] if not reason), key=_strength, default=None)
     against = [_fits_verdict(checkpoint, held), *(_finding(it, held) for it in own[::-1])]
     unsafe = " ".join(dict.fromkeys(filter(None, against)))
-    if held:
-        sentences = words.certificate_sentences(held)
-        searched = [it for it in own if words.search_violated(it)]
+    if held and not (unsafe and held["overrides"]):
+        certificate = {key: held[key] for key in _CERTIFICATE}
+        only = [f"The certificate is only for {words.changes(held)}."] * bool(held["overrides"])
+        sentences = only + words.certificate_sentences(held)
+        searched = [it for it in attempts(results, held) if words.search_violated(it)]
         sentences += words.worst_case_sentences(searched[-1]) if searched else []
     else:
-        sentences = ["This policy has no certificate for its task.", *doubts[-1:]]
-        sentences += [it for result in own[-1:] for it in result["withheld"]]
-    sentences += [words.in_brief(it) for it in results if it["overrides"]]
-    certificate = {key: held[key] for key in _CERTIFICATE} if held else None
+        certificate, held, sentences = None, None, ["This policy has no certificate for its task."]
+        sentences += [reason for _, reason in doubts if reason][-1:]
+        sentences += [reason for result in own[-1:] for reason in result["withheld"]]
+    sentences += [
+        f"On another plant, with {words.changes(it)}: {words.certificate_sentences(it)[0]}"
+        for it in results
+        if it["overrides"] and it is not held
+        if not (it["certified"] and doubt(it, results, checkpoint))
+    ]
     return Standing(certificate, list(dict.fromkeys(sentences)), unsafe or None)
 
 
+def _is_part_of_the_task(result: Verification, checkpoint: Checkpoint) -> bool:
+    """Overrides may only narrow the delays and gains, as from those of training to a device's."""
+    trained = flatten(checkpoint.contents["config"])
+    return all(
+        key in trained.keys() & _RANGES
+        and np.min(trained[key]) <= np.min(value) <= np.max(value) <= np.max(trained[key])
+        for key, value in result["overrides"].items()
+    )
+
+
 def _strength(result: Verification) -> tuple[float, ...]:
-    return -result["risk"], result["confidence"], result["episodes"]
+    return -result["risk"], not result["overrides"], result["confidence"], result["episodes"]
 
 
-def _doubt(result: Verification, own: list[Verification], checkpoint: Checkpoint) -> str | None:
+def _refutes(violations: int, episodes: int, held: Verification) -> bool:
+    """Whether so many violations show a risk above the certificate's."""
+    return bool(bdtrc(violations - 1, episodes, held["risk"]) < 1 - held["confidence"])
+
+
+def doubt(result: Verification, results: list[Verification], checkpoint: Checkpoint) -> str | None:
     """Why a certificate no longer stands."""
     if not result["tested"]:
-        return "One from an earlier release does not record what it tested: run `verify` again."
-    names = flatten(checkpoint.settings())
+        return "An earlier release did not record what it certified: run `verify` again."
+    names = flatten(checkpoint.settings()) | result["overrides"]
     for key, source in result["tested"]["sources"].items():
         # A module that is not imported is looked for where it was.
         name = names[key] if ".py:" in (names.get(key) or "") else f"{source['file']}:"
         if changed := changed_files(source, name):
             return f"{changed[0].name} has changed since it was certified: run `verify` again."
-    same = [it for it in own if same_plant(it, result)]
+    same = attempts(results, result)
     if reasons := words.lasting_reasons(same, result["episodes"]):
-        return f"Another verification voids the one that it had. {reasons[0]}"
-    counts = {it["attempt"]: (it["violations"], it["episodes"]) for it in same}
-    violations, episodes = map(sum, zip(*counts.values(), strict=True))
-    if bdtrc(violations - 1, episodes, result["risk"]) < 1 - result["confidence"]:
+        return f"Another verification voids its certificate. {reasons[0]}"
+    violations, episodes = (sum(it[key] for it in same) for key in ("violations", "episodes"))
+    if _refutes(violations, episodes, result):
         return (
             f"In all its verifications {violations:,} of {episodes:,} episodes violated, which "
             f"refutes the risk of {result['risk']:g} that one of them certified."
         )
     return None
+
+
+def _speaks_for(held: Verification, violations: int, episodes: int) -> bool:
+    """A certificate of a part of the task answers only for what its risk would allow."""
+    return not (held["overrides"] and _refutes(violations, episodes, held))
 
 
 def _fits_verdict(checkpoint: Checkpoint, held: Verification | None) -> str | None:
@@ -87,10 +112,14 @@ def _fits_verdict(checkpoint: Checkpoint, held: Verification | None) -> str | No
     else:  # such as best.ckpt, or a copy, which knows only its own evaluation
         rows = [row for row in run.get("history", []) if row["iteration"] == run["iteration"]]
         metrics, verdict = (rows[-1] if rows else {}), None
-    rate = metrics.get("violation_rate")
+    rate, episodes = metrics.get("violation_rate", 0), metrics.get("episodes", _QUICK_EPISODES)
     if verdict["safe"] if verdict else not rate:
         return None
-    if held and held["episodes"] >= metrics.get("episodes", 0):
+    if (
+        held
+        and held["episodes"] >= episodes
+        and _speaks_for(held, round(rate * episodes), episodes)
+    ):
         return None
     if verdict:
         return f"`fit` ended with this verdict: {' '.join(verdict['sentences'][:2])}"
@@ -99,13 +128,18 @@ def _fits_verdict(checkpoint: Checkpoint, held: Verification | None) -> str | No
 
 def _finding(result: Verification, held: Verification | None) -> str | None:
     """Only a certificate for as small a risk outweighs a refusal, or one for the default risk."""
+    violations, episodes = result["violations"], result["episodes"]
+    outweighed = held and held["risk"] <= max(result["risk"], RISK)
     finer = result["finer"] and result["finer"]["disagreements"]
-    if (result["violations"] or finer) and not (held and held["risk"] <= max(result["risk"], RISK)):
-        found = f"{result['violations']:,} of {result['episodes']:,} episodes violated"
+    if (violations or finer) and not (
+        held and outweighed and _speaks_for(held, violations, episodes)
+    ):
+        found = f"{violations:,} of {episodes:,} episodes violated"
         found += f", and {finer} more in a finer simulation" * bool(finer)
         return f"In `verify` at a risk of {result['risk']:g}, {found}."
-    if words.search_violated(result):
-        # The search reaches events so rare that a certificate allows them.
-        rare = held and (result["worst_case"]["estimated_risk"] or 0) <= held["risk"]
-        return None if rare else words.worst_case_sentences(result)[0]
-    return None
+    if not words.search_violated(result):
+        return None
+    # The search reaches events so rare that a certificate allows them.
+    rare = held and (result["worst_case"]["estimated_risk"] or 0) <= held["risk"]
+    elsewhere = held and outweighed and not attempts([result], held)  # as before an edit
+    return None if rare or elsewhere else words.worst_case_sentences(result)[0]

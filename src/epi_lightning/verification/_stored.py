@@ -3,13 +3,14 @@
 import itertools
 import json
 import logging
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import EpiError
 from epi_lightning._files import read_json, write_json
-from epi_lightning.config._load import flatten
+from epi_lightning.config._layers import flatten
 from epi_lightning.config.plugins._sources import record_sources
 from epi_lightning.formats._verifications import FORMAT, VERSION, upgraded_verification
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
@@ -34,24 +35,33 @@ def tested(subject: Subject) -> dict[str, Any]:
     return json.loads(json.dumps(record, default=str), parse_constant=str)
 
 
-def same_plant(one: Verification, other: Verification) -> bool:
-    """Of two results for one checkpoint. Its files may have moved between them."""
+def attempts(results: list[Verification], like: Verification) -> list[Verification]:
+    """Those on the plant of `like`, whose files may have moved, and of repeats only the last."""
 
     def plant(result: Verification) -> Any:
         sources = result["tested"]["sources"]
         return result["overrides"], {key: it["digests"] for key, it in sources.items()}
 
-    return bool(one["tested"] and other["tested"]) and plant(one) == plant(other)
+    same = [it for it in results if it["tested"] and plant(it) == plant(like)]
+    return list({(it["attempt"], it["seed"]): it for it in same}.values())
+
+
+def read_stored(paths: Iterable[Path], kind: str, version: int) -> dict[Path, dict[str, Any]]:
+    found = {}
+    for path in paths:
+        try:
+            if (stored := read_json(path, version)).get("format") == kind:
+                found[path] = upgraded_verification(stored) if kind == FORMAT else stored
+        except (EpiError, KeyError) as error:
+            log.warning("%s is left out: %s", path, error)
+    return found
 
 
 def read_verifications(run: Path) -> dict[Path, Verification]:
-    """All of a run's, the oldest attempt first. A damaged one may be a refusal, so it raises."""
-    found = {}
-    for path in sorted((run / FOLDER).rglob("[!.]*.json")):
-        if not path.stem.endswith("-worst"):
-            stored = read_json(path, VERSION)
-            if stored.get("format") == FORMAT:
-                found[path] = upgraded_verification(stored)
+    """All of a run's, the oldest attempt first."""
+    folders = run / FOLDER / _EARLIER, run / FOLDER
+    files = (it for folder in folders for it in sorted(folder.glob("[!.]*.json")))
+    found = read_stored((it for it in files if not it.stem.endswith("-worst")), FORMAT, VERSION)
     return dict(sorted(found.items(), key=lambda it: it[1]["attempt"]))
 
 
@@ -74,20 +84,27 @@ def save(path: Path, result: Verification, worst: dict[str, Any] | None) -> Veri
         return result | {"worst_case": found, "file": file and str(file)}
 
     try:
-        if path.is_file() and json.loads(path.read_bytes()) != placed(path):
+        if path.is_file() and not _holds(path, placed(path)):
             _set_aside(path)
         if worst:
             write_json(worst_case_path(path), worst)
         write_json(path, placed(path))
-    except (EpiError, OSError, ValueError) as error:
+    except (EpiError, OSError) as error:
         log.warning("the result is not saved in %s: %s", path.parent, error)
         return placed(None)
     return placed(path)
 
 
+def _holds(path: Path, result: Verification) -> bool:
+    try:
+        return read_json(path, VERSION) == result
+    except EpiError:
+        return False
+
+
 def _set_aside(path: Path) -> None:
     (folder := path.parent / _EARLIER).mkdir(exist_ok=True)
-    names = (folder / f"{path.stem}.{number}.json" for number in itertools.count(1))
+    names = (folder / f"{path.stem}.{number:03}.json" for number in itertools.count(1))
     aside = next(name for name in names if not name.exists())
     if worst_case_path(path).exists():
         worst_case_path(path).rename(worst_case_path(aside))

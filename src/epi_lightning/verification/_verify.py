@@ -15,13 +15,13 @@ from epi_lightning.formats._verifications import FORMAT, VERSION
 from epi_lightning.training._evaluate import require_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._advice import with_advice
-from epi_lightning.verification._judgement import judge
-from epi_lightning.verification._result import RISK
-from epi_lightning.verification._stored import FOLDER, save, tested
+from epi_lightning.verification._certificate import certify
+from epi_lightning.verification._result import RISK, earlier_refusal, lasting_reasons
+from epi_lightning.verification._stored import FOLDER, attempts, save, tested, verifications_of
 from epi_lightning.verification._team_budget import TeamBudget
 from epi_lightning.verification.search import _worst_case as worst_case
 from epi_lightning.verification.search._subsets import FEWEST_EPISODES, Search
-from epi_lightning.verification.trials._certificate import certify, episodes_needed
+from epi_lightning.verification.trials._bound import Plan, episodes_needed
 from epi_lightning.verification.trials._independence import Draws
 from epi_lightning.verification.trials._ladders import planned_margins
 from epi_lightning.verification.trials._margins import measure_margins
@@ -49,9 +49,10 @@ def verify(
 ) -> dict[str, Any]:
     """Bound the chance that an episode violates a constraint, and look for one that does.
 
-    `episodes` is by default the fewest that can show `risk` at `confidence`. `search` is the worst
-    case's budget of episodes, 0 for none. `vary` names `task.*` numbers to find margins for. The
-    result is also saved in `output`, by default `verification/` in the run's folder.
+    `episodes` is by default the fewest that can show `risk` at `confidence`, which takes more after
+    an attempt has failed. `search` is the worst case's budget of episodes, 0 for none. `vary` names
+    `task.*` numbers to find margins for. The result is kept in `verification/` in the run's folder,
+    with a copy in `output`.
     For a large team of like agents the defaults are cut to a few minutes, and the result says so.
     """
     for name, value in (("risk", risk), ("confidence", confidence)):
@@ -60,7 +61,6 @@ def verify(
     risk, confidence, seed = float(risk), float(confidence), _count("the seed", seed, 0)
     if risk < 1 / _MOST_EPISODES:
         raise ConfigError(f"a risk of {risk:g} needs more than {_MOST_EPISODES:.0e} episodes")
-    needed = episodes_needed(risk, confidence)
     episodes = None if episodes is None else _count("episodes", episodes, 1)
     jobs = available_cores() if jobs is None else _count("jobs", jobs, 1)
     if search:
@@ -70,44 +70,41 @@ def verify(
         raise ConfigError("a value is varied to find its margin, so margins cannot be left out")
 
     subject = Subject(Checkpoint.open(checkpoint), overrides)
-    affordable, left_out = needed, []
+    left_out = []
     if subject.task.team:
         budget = TeamBudget.of(subject.system)
-        affordable = min(needed, budget.episodes)
+        if not episodes and budget.episodes < episodes_needed(risk, confidence):
+            episodes = budget.episodes
         if search is None and not (search := budget.search):
             left_out.append("The search was left out for a team this large: ask with --search.")
         if margins and not (margins := budget.margins or bool(vary)):
             left_out.append("Margins were left out for a team this large: ask with --vary.")
-    episodes = episodes or affordable
     require_episodes(subject.system, FEWEST_EPISODES if search != 0 or margins else 1, seed)
     planned = planned_margins(subject, vary) if margins else []
     if search is None:
         search = (
             _COSTLY_SEARCH if subject.task.contacts or subject.system.seeded_starts else _SEARCH
         )
-    path = _result_path(subject, output)
-    result: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    draws = Draws.of(subject)
+    paths = _result_paths(subject, output)
+    result: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "checkpoint": str(subject.checkpoint.path),
+        "policy": fingerprint(subject.checkpoint),
+        "overrides": subject.changes,
+        "tested": tested(subject),
+    }
+    earlier, draws = attempts(verifications_of(subject.checkpoint), result), Draws.of(subject)
+    plan = Plan.of(risk, confidence, episodes, seed, earlier, draws.seeded)
+    others = [it for it in earlier if it["attempt"] != plan.attempt]
     subject.close()  # so that no worker shares an environment's pipes or processes
     with closing(subject), Workers(subject, jobs if draws.seeded else 1) as workers:
-        result |= certify(workers, episodes, risk, confidence, seed, draws.singly)
-        evidence = result.pop("evidence")
-        result |= judge(workers, result, evidence, draws, seed)
-        result |= {
-            "episodes_needed": needed,
-            "caveats": result["caveats"] + left_out,
-            "checkpoint": str(subject.checkpoint.path),
-            "policy": fingerprint(subject.checkpoint),
-            "overrides": subject.changes,
-            "seed": seed,
-            "tested": tested(subject),
-            "clauses": {},
-            "attempt": seed,
-        }
+        result |= certify(workers, plan, draws, lasting_reasons(others, plan.episodes))
+        result["caveats"] += earlier_refusal(others) + left_out
         result["worst_case"], worst = _worst_case(workers, search, seed) if search else (None, None)
         measured = measure_margins(workers, planned, seed) if margins else []
         result["margins"] = [with_advice(margin, subject) for margin in measured]
-    return save(path, result, worst)
+    return [save(path, result, worst) for path in paths][-1]
 
 
 def _count(name: str, value: Any, least: int) -> int:
@@ -117,16 +114,19 @@ def _count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _result_path(subject: Subject, output: str | Path | None) -> Path:
-    """Each checkpoint has a file of its own, and another for each changed task."""
-    checkpoint = subject.checkpoint.path
-    home = subject.checkpoint.home / FOLDER
+def _result_paths(subject: Subject, output: str | Path | None) -> list[Path]:
+    """Each checkpoint has a file of its own, and another for each changed task.
+
+    The run always gets one, since later attempts and exports must know of this one.
+    """
     changes = json.dumps(subject.changes, sort_keys=True).encode()
     suffix = f"-{hashlib.sha256(changes).hexdigest()[:6]}" * bool(subject.changes)
-    folder = home if output is None else Path(output).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise ConfigError(f"{folder} is a file: name a folder for the results, with --output")
-    return folder / f"{checkpoint.stem}{suffix}.json"
+    folders = [subject.checkpoint.home / FOLDER]
+    if output is not None:
+        if (folder := Path(output).expanduser()).exists() and not folder.is_dir():
+            raise ConfigError(f"{folder} is a file: name a folder for the results, with --output")
+        folders = [it for it in folders if it != folder.resolve()] + [folder]
+    return [folder / f"{subject.checkpoint.path.stem}{suffix}.json" for folder in folders]
 
 
 def _worst_case(workers: Workers[Subject], budget: int, seed: int) -> tuple[dict[str, Any], ...]:

@@ -1,5 +1,6 @@
 """A self-contained HTML page and CSV tables, from runs and sweeps."""
 
+import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -28,6 +29,9 @@ from epi_lightning.experiments.runs._results import (
     write_csv,
 )
 from epi_lightning.experiments.runs._statistics import over_seeds
+from epi_lightning.training.checkpoints._checkpoint import later_runs
+
+log = logging.getLogger("epi_lightning")
 
 _METHOD = (
     "Figures are means over seeds with 95% intervals: Student's for costs, and for violations the "
@@ -69,8 +73,9 @@ def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Pa
             for run in runs:
                 found = safety.verifications(run)
                 unsafe += bool(safety.problems(run)) or any(map(safety.violates, found.values()))
+                verified += safety.standing_section(run, found.values())
                 for name, result in found.items():
-                    verified += safety.verification_section(run, result)
+                    verified += safety.verification_section(run, result, found.values())
                     for row in safety.margin_table(run, name, result):
                         tables["margins"].append({"study": study, "task": task} | row)
             flag = f' <strong class="unsafe">unsafe: {unsafe} of {len(runs)}</strong>'
@@ -93,6 +98,9 @@ def _gather(sources: Sequence[str | Path]) -> list[Result]:
             raise ConfigError(f"{source} is not a folder: give a run's or a sweep's")
         if not (results := read_results(path)):
             raise ConfigError(f"{source} holds no finished run")
+        for later in later_runs(path):
+            log.warning("a later `fit` asked for %s and wrote %s, so both are shown", source, later)
+            results += read_results(later)
         found |= {(result.folder, result.variant): result for result in results}
     for runs in grouped(
         [run for run in found.values() if not run.study], lambda run: run.task

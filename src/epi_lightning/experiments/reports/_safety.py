@@ -3,17 +3,18 @@
 import logging
 import math
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from epi_lightning._errors import EpiError
 from epi_lightning.experiments.reports import _html as html
 from epi_lightning.experiments.reports._figures import margin_curves
-from epi_lightning.experiments.runs._results import Result, Row, grouped, read_json
-from epi_lightning.formats._verifications import FORMAT, VERSION, upgraded_verification
+from epi_lightning.experiments.runs._results import Result, Row, grouped
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification import _result as words
 from epi_lightning.verification._result import Verification
+from epi_lightning.verification._standing import doubt, standing
+from epi_lightning.verification._stored import read_stored, read_verifications
 from epi_lightning.verification.trials._trials import fingerprint
 
 log = logging.getLogger("epi_lightning")
@@ -94,20 +95,26 @@ def constraints_section(runs: list[Result]) -> Iterator[str]:
 
 
 def verifications(run: Result) -> dict[str, Verification]:
-    found = stored_results(run, "verification", FORMAT, VERSION)
-    return {name: upgraded_verification(it) for name, it in found.items()}
+    return _current(run, read_verifications(run.folder))
 
 
 def stored_results(run: Result, folder: str, kind: str, version: int) -> dict[str, Row]:
+    return _current(
+        run, read_stored(sorted((run.folder / folder).glob("[!.]*.json")), kind, version)
+    )
+
+
+def _checkpoint(run: Result, result: Row) -> Checkpoint | None:
+    path = run.folder / "checkpoints" / Path(result["checkpoint"]).name
+    return Checkpoint.open(path) if path.exists() else None
+
+
+def _current(run: Result, results: dict[Path, Row]) -> dict[str, Row]:
     """Those that are still true of one of the run's checkpoints, by their files' names."""
     found = {}
-    for path in sorted((run.folder / folder).glob("[!.]*.json")):
+    for path, result in results.items():
         try:
-            result = read_json(path, version)
-            if result.get("format") != kind:
-                continue
-            checkpoint = run.folder / "checkpoints" / Path(result["checkpoint"]).name
-            if checkpoint.exists() and fingerprint(Checkpoint.open(checkpoint)) != result["policy"]:
+            if (opened := _checkpoint(run, result)) and fingerprint(opened) != result["policy"]:
                 log.warning("%s is left out: the run has been trained further since", path)
             else:
                 found[path.stem] = result
@@ -117,14 +124,33 @@ def stored_results(run: Result, folder: str, kind: str, version: int) -> dict[st
 
 
 def violates(result: Verification) -> bool:
-    return bool(result["violations"] or (result["worst_case"] or {}).get("violated"))
+    return bool(result["violations"]) or words.search_violated(result)
 
 
-def verification_section(run: Result, result: Verification) -> Iterator[str]:
+def standing_section(run: Result, results: Iterable[Verification]) -> Iterator[str]:
+    """What `export` would say of each checkpoint that was verified."""
+    for name, result in {Path(it["checkpoint"]).name: it for it in results}.items():
+        if opened := _checkpoint(run, result):
+            found = standing(opened)
+            sentences = [*filter(None, [found.unsafe]), *found.sentences[:2]]
+            title = f"All the evidence: {run.folder.name}, {name}"
+            yield html.box(title, sentences, unsafe=bool(found.unsafe) or not found.certificate)
+
+
+def verification_section(
+    run: Result, result: Verification, others: Iterable[Verification]
+) -> Iterator[str]:
     changes = [f"{key}={value}" for key, value in result["overrides"].items()]
     title = ", ".join([f"verify: {run.folder.name}", Path(result["checkpoint"]).name, *changes])
-    sentences = words.certificate_sentences(result) + words.worst_case_sentences(result)
-    yield html.box(title, sentences, unsafe=violates(result) or not result["certified"])
+    sentences, lapsed = words.certificate_sentences(result), None
+    if result["certified"] and (opened := _checkpoint(run, result)):
+        lapsed = doubt(result, [it for it in others if it["policy"] == result["policy"]], opened)
+    if lapsed:  # one that recorded nothing may yet be true
+        sentences = [lapsed] + sentences * (not result["tested"])
+    sentences += words.worst_case_sentences(result)
+    yield html.box(
+        title, sentences, unsafe=violates(result) or bool(lapsed) or not result["certified"]
+    )
     yield html.table(words.constraint_rows(result))
     yield html.table(words.margin_rows(result))
     if advice := words.margin_sentences(result):

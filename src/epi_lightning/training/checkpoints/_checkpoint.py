@@ -1,11 +1,14 @@
 """A checkpoint as the verbs use it: its networks, and whether it fits a run."""
 
 import copy
+import glob
 import logging
-from dataclasses import asdict
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Self
 
 from epi_lightning._errors import CheckpointError
 from epi_lightning._problem import Problem
@@ -25,6 +28,14 @@ from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.formats._weights import upgraded_weights
+from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._sensing import observation_names
+from epi_lightning.systems.core._system import System
+from epi_lightning.training.checkpoints._interface import (
+    Difference,
+    input_differences,
+    interface_differences,
+)
 from epi_lightning.training.checkpoints._stored_policy import stored_policy
 
 log = logging.getLogger("epi_lightning")
@@ -38,7 +49,33 @@ _TASK_WORDS = {
 }
 
 
+INSTEAD_OF = "instead_of.txt"  # in a run that found its folder taken: that folder's name
+
+
+def later_runs(folder: Path) -> list[Path]:
+    """Those that asked for this run's folder and have saved a policy, the latest last."""
+    folder = folder.resolve()
+    twins = [
+        mark.parent
+        for mark in folder.parent.glob(f"{glob.escape(folder.name)}-*/{INSTEAD_OF}")
+        if mark.read_bytes() == os.fsencode(folder.name)
+        and (mark.parent / "checkpoints" / "last.ckpt").exists()
+    ]
+    return sorted(twins, key=lambda it: (len(it.name), it.name))
+
+
 class Checkpoint(StoredRun):
+    @classmethod
+    def open(cls, source: str | Path | IO[bytes]) -> Self:
+        """A run's folder stands for its last checkpoint, unless a later run wanted its name."""
+        if isinstance(source, (str, Path)) and (later := later_runs(Path(source).expanduser())):
+            raise CheckpointError(
+                f"{source} holds an older run: a later `fit` found that folder taken, and wrote "
+                f"{later[-1]}. Name that folder, or for the older policy "
+                f"{Path(source, 'checkpoints', 'last.ckpt')}."
+            )
+        return super().open(source)
+
     @property
     def home(self) -> Path:
         """The folder of its run, or else its own."""
@@ -127,10 +164,38 @@ class Checkpoint(StoredRun):
         ]
         self.refuse(named + self.task_differences(task))
 
+    def require_interface(self, task: Problem, inputs: Iterable[Difference] = ()) -> None:
+        """On a plant with other inputs or outputs, these weights would be another controller."""
+        self.refuse(self.task_differences(task))
+        if differences := [*interface_differences(self.task, task), *inputs]:
+            found = "; ".join(
+                "{} is {} in the controller and {} here".format(*it) for it in differences[:3]
+            )
+            raise CheckpointError(
+                f"the controller in {self.path} does not fit this plant: {found}. Undo that "
+                "change, or train a controller for it: init_from starts from these weights."
+            )
+
+    def require_controller(self, config: RunConfig, system: System) -> None:
+        """As `require_interface`, and each input must be what the controller takes it for."""
+        task, changed = problem_of(system), self.changed_settings(config)
+        edited = bool(self.edits(config, "task.")) or any(key in NAMING_CODE for key in changed)
+        if edited or self.task_changed(config):
+            task = replace(task, observation_names=observation_names(system, task))
+        exact = edited and not any(key.startswith("task.arguments") for key in changed)
+        self.require_interface(task, input_differences(self.task, task, exact))
+
+    def task_changed(self, config: RunConfig) -> list[str]:
+        """The keys that make the task of `config` another one."""
+        changed = self.changed_settings(config)
+        return [key for key in changed if key.startswith("task.") and key not in NAMING_CODE]
+
     def changed_settings(self, config: RunConfig) -> dict[str, tuple[Any, Any]]:
         stored = self.config()
         own = self.contents["config"]["algorithm"] | asdict(stored.algorithm)
         before, after = flatten(asdict(stored) | {"algorithm": own}), flatten(asdict(config))
+        arguments = [key for key in before | after if key.startswith("task.arguments.")]
+        before, after = (dict.fromkeys(arguments, "unset") | it for it in (before, after))
         return {k: (v, after[k]) for k, v in before.items() if k in after and v != after[k]}
 
     def edits(self, config: RunConfig, section: str = "") -> list[str]:

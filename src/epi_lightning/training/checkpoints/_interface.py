@@ -7,6 +7,14 @@ from typing import Any
 
 from epi_lightning._problem import Problem
 
+Difference = tuple[str, str, str]  # what differs, in the controller and in the plant
+
+_OUTPUT_WORDS = {
+    "name": "the name",
+    "bounds": "the range",
+    "rate_bounds": "the range of the rate",
+    "initial": "the initial value",
+}
 _DT = {True: "the coming interval", False: "the interval that has just ended"}
 _NUMBER = re.compile(r"(?<![\w\[.])(\d+\.?\d*(?:e[-+]?\d+)?)(?![\w\]])")
 
@@ -22,8 +30,8 @@ def interface(task: Problem) -> dict[str, Any]:
             if task.action_rates:
                 pair = task.action_rates[2 * index : 2 * index + 2]
                 rates = [half * rate if math.isfinite(rate) else None for rate in pair]
-            if task.first_action:
-                initial = low + half * (task.first_action[index] + 1)
+            if first := task.first_action or task.initial_action:
+                initial = low + half * (first[index] + 1)
         outputs.append(
             {
                 "name": task.control_names[index] if task.control_names else None,
@@ -47,13 +55,13 @@ def _shown(value: Any) -> str:
     return "none" if value is None else repr(value) if isinstance(value, str) else f"{value:.9g}"
 
 
-def is_numbered(names: tuple[str, ...]) -> bool:
+def _is_numbered(names: tuple[str, ...]) -> bool:
     """Whether the user gave none. To give some later changes nothing."""
     return all(re.fullmatch(r"[xu]\[\d+\]", name) for name in names)
 
 
-def interface_differences(trained: Problem, plant: Problem) -> Iterator[tuple[str, str, str]]:
-    """What differs, and its value in each. The two have the same sizes."""
+def interface_differences(trained: Problem, plant: Problem) -> Iterator[Difference]:
+    """The two have the same sizes."""
     if trained.announced != plant.announced:
         yield "dt (task.clock.announced)", _DT[trained.announced], _DT[plant.announced]
     if trained.observation_sizes not in ((), plant.observation_sizes):
@@ -62,7 +70,7 @@ def interface_differences(trained: Problem, plant: Problem) -> Iterator[tuple[st
     pairs = zip(interface(trained)["outputs"], interface(plant)["outputs"], strict=True)
     for index, (before, now) in enumerate(pairs):
         compared = {
-            "name": not is_numbered(trained.control_names),
+            "name": not _is_numbered(trained.control_names),
             "bounds": before["bounds"] is not None,
             "rate_bounds": True,
             "initial": None not in (before["initial"], now["initial"]),
@@ -70,14 +78,6 @@ def interface_differences(trained: Problem, plant: Problem) -> Iterator[tuple[st
         for key, words in _OUTPUT_WORDS.items():
             if compared[key] and not _alike(before[key], now[key]):
                 yield f"{words} of control {index}", _shown(before[key]), _shown(now[key])
-
-
-_OUTPUT_WORDS = {
-    "name": "the name",
-    "bounds": "the range",
-    "rate_bounds": "the range of the rate",
-    "initial": "the initial value",
-}
 
 
 def _alike(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
@@ -89,23 +89,27 @@ def _alike(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
     return bool(one == other)
 
 
-def input_differences(
-    trained: Problem, names: tuple[str, ...], edited: bool
-) -> Iterator[tuple[str, str, str]]:
-    """`names` are formulas in the states, or "" where there is none.
+def input_differences(trained: Problem, plant: Problem, exact: bool) -> Iterator[Difference]:
+    """An input's name is a formula in the states, or "" where there is none.
 
-    An override may move a set point or a scale in one. An edit of the source may not, since an
-    export would still give the old formula.
+    Unless `exact`, only its states count, so that an override may move a set point or a scale.
+    An edit of the source may not, since an export would still give the old formula.
     """
+    states, named = (
+        trained.state_names,
+        dict(zip(trained.state_names, plant.state_names, strict=False)),
+    )
+    if _is_numbered(states):
+        states = plant.state_names
 
     def terms(formula: str) -> list[Any]:
-        if edited:
+        if exact:
             return [float(it) if n % 2 else it for n, it in enumerate(_NUMBER.split(formula))]
-        states = trained.state_names
         return [it for it in states if re.search(rf"(?<!\S){re.escape(it)}(?!\S)", formula)]
 
-    for index, (before, now) in enumerate(zip(trained.observation_names, names, strict=False)):
-        if before == now or not (terms(before) and before and (now or edited)):
-            continue
-        if not _alike(terms(before), terms(now), 1e-4):
+    pairs = zip(trained.observation_names, plant.observation_names, strict=False)
+    for index, (before, now) in enumerate(pairs):
+        if states != trained.state_names:
+            before = " ".join(named.get(word, word) for word in before.split())
+        if before and (now or exact) and not _alike(terms(before), terms(now), 1e-4):
             yield f"input {index}", repr(before), repr(now) if now else "another function"

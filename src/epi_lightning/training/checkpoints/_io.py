@@ -113,6 +113,7 @@ class RunCheckpointIO(CheckpointIO):
             stored.refuse(["its networks know another clock: use epi.build(..., ckpt_path=...)"])
         contents["state_dict"] = model._fitting_weights(stored)
         if resuming:
+            stored.require_interface(model.task)
             require_resumable(stored, self._config)
             contents["optimizer_states"] = self._optimiser_states(contents)
         # Lightning's place in its loops follows from the iteration, so it is never restored.
@@ -146,3 +147,8 @@ def require_resumable(stored: Checkpoint, config: RunConfig) -> None:
         )
     if (done := stored.contents["run"]["iteration"]) > config.iterations:
         raise ConfigError(f"iterations is {config.iterations}, but the checkpoint has run {done}")
+    if done == config.iterations and (keys := stored.task_changed(config)):
+        raise ConfigError(
+            f"the checkpoint has run all {done} iterations, so nothing would be trained with the "
+            f"new {keys[0]}. Raise `iterations`, or give that override to `evaluate`."
+        )

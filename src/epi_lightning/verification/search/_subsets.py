@@ -25,13 +25,14 @@ _TAIL_EVERY = 8  # one generation in so many is drawn straight from the tails
 
 @dataclass
 class _Batch:
-    scores: np.ndarray  # [n, constraints]: c in its scale, and infinite after a divergence
+    scores: np.ndarray  # [n, constraints]: c in its scale, and infinite after any other fault
     worst: Episode
 
     @classmethod
     def of(cls, run: Run, scales: np.ndarray) -> "_Batch":
         extremes = Extremes.of(run.record, len(scales))
-        scores = np.where(extremes.diverged[:, None], np.inf, extremes.worst / scales)
+        failed = extremes.diverged | extremes.out_of_bounds
+        scores = np.where(failed[:, None], np.inf, extremes.worst / scales)
         return cls(scores, Episode.of(run, int(scores.max(1).argmax())))
 
 

@@ -2,7 +2,10 @@
 
 import hashlib
 import logging
+import sys
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from epi_lightning._errors import ConfigError
 from epi_lightning._files import read_json
 from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.config._idle import unread_keys
 from epi_lightning.config._load import Overrides
 from epi_lightning.config.plugins._classes import is_plugin
 from epi_lightning.systems.core._actuators import delays_and_gains
@@ -139,9 +143,9 @@ def as_file(
 
 
 def _read(path: Path) -> tuple[Episode, dict[str, Any]]:
-    contents = read_json(path, VERSION)
-    if contents.get("format") != FORMAT:
+    if read_json(path, sys.maxsize).get("format") != FORMAT:
         raise ConfigError(f"{path} is not a worst case: `verify` names those *-worst.json")
+    contents = read_json(path, VERSION)
     try:
         rows = [contents[name] for name in ("start", "intervals", "longest_in_batch")]
         arrays = [np.array(row, dtype=float).reshape(len(row)) for row in rows + contents["noise"]]
@@ -167,14 +171,24 @@ def _read(path: Path) -> tuple[Episode, dict[str, Any]]:
         raise ConfigError(f"{path} is damaged or incomplete: {error}") from None
 
 
+def _in_force(checkpoint: Checkpoint, changes: dict[str, Any]) -> dict[str, Any]:
+    """A file's keys may have no effect, or none beside the user's overrides. They are not read."""
+    task = checkpoint.config().task
+    for key, value in changes.items():
+        *sections, last = key.split(".")[1:]
+        with suppress(AttributeError):  # the user's arguments, or a key that loading will refuse
+            setattr(reduce(getattr, sections, task), last, value)
+    return {key: value for key, value in changes.items() if key not in unread_keys(task)}
+
+
 def _replay(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
     episode, contents = _read(path)
     algorithm, system = open_run(checkpoint, overrides)
     if contents["overrides"]:
         system.close()
         changes = contents["overrides"] | task_changes(checkpoint, checkpoint.config(overrides))
-        system = build_system(checkpoint.config(changes).task)
-        checkpoint.refuse(checkpoint.task_differences(problem_of(system)))
+        system = build_system(checkpoint.config(_in_force(checkpoint, changes)).task)
+        checkpoint.require_interface(problem_of(system))
     width = system.start(1, np.random.default_rng(0)).shape[1]
     if len(episode.start) != width:
         raise ConfigError(

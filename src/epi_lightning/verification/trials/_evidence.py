@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epi_lightning._problem import Scenarios
-from epi_lightning.systems.core._system import Record, merged
+from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.verification.trials._independence import BATCHES
 from epi_lightning.verification.trials._trials import Extremes
 
 _VALUES = 3  # enough to tell a constant and a flag from anything else
+_BRIEF = 25  # an episode has hardly begun in one such part of its clock
+_MOST_QUARTERS = 4096
 
 
 def _few(values: np.ndarray) -> set[float]:
@@ -21,6 +23,10 @@ def _few(values: np.ndarray) -> set[float]:
 class Evidence:
     seconds: tuple[float, float]  # the shortest episode and the longest
     cut_short: float  # the shortest that the clock ended, and not the task
+    brief: int  # episodes that ended almost as they began
+    truncated: int  # episodes that the task's own time limit ended
+    unresolved: tuple[str, ...]  # as the simulator that ran them says
+    quarters: np.ndarray  # [whole episodes, 4, constraints], the greatest c in each quarter
     values: list[set[float]]  # a few that each constraint took
     figures: list[np.ndarray]  # of the first batches, [episodes, constraints + 1]
     wanted: int  # episodes to run again
@@ -28,15 +34,26 @@ class Evidence:
     worst: np.ndarray  # of those, [n, constraints]
 
     @classmethod
-    def of(cls, scenarios: Scenarios, record: Record, found: Extremes, wanted: int) -> "Evidence":
+    def of(
+        cls, system: System, scenarios: Scenarios, record: Record, found: Extremes, wanted: int
+    ) -> "Evidence":
         seconds, count = record.dt.sum(0), found.worst.shape[1]
         ended = (record.terminated | record.truncated | record.unstable).any(0)
         both = np.concatenate(
             [it[record.alive] for it in (record.constraint, record.constraint_at_end)]
         )
+        steps, whole = (
+            system.config.clock.episode_steps,
+            merged(record.constraint, count)[:, ~ended],
+        )
+        stopped = (record.terminated | record.truncated)[: max(1, steps // _BRIEF)].any(0)
         return cls(
             (float(seconds.min()), float(seconds.max())),
             float(seconds[~ended].min(initial=np.inf)),
+            int(stopped.sum()) * (steps > 1),
+            int(record.truncated.any(0).sum()),
+            system.unresolved,
+            np.stack([it.max(0, initial=-np.inf) for it in np.array_split(whole, 4)], 1),
             list(map(_few, merged(both, count).T)),
             [np.c_[found.worst, record.cost]],
             wanted,
@@ -58,6 +75,10 @@ class Evidence:
         return Evidence(
             (min(self.seconds + later.seconds), max(self.seconds + later.seconds)),
             min(self.cut_short, later.cut_short),
+            self.brief + later.brief,
+            self.truncated + later.truncated,
+            self.unresolved or later.unresolved,
+            np.concatenate([self.quarters, later.quarters])[:_MOST_QUARTERS],
             [own if len(own) >= _VALUES else own | more for own, more in values],
             (self.figures + whole)[:BATCHES],
             self.wanted,

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config._load import flatten
+from epi_lightning.config._idle import unread_keys
+from epi_lightning.config._layers import flatten
 from epi_lightning.systems.core._system import System
-from epi_lightning.verification.trials._trials import Subject
+from epi_lightning.verification.trials._trials import LONG_RUN, Subject
 
-LONG_RUN = 10  # episodes' time
 _MOST_EXCUSED = 0.02
 BISECTIONS = 3
 _SLOWER = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0)
@@ -95,7 +95,8 @@ def _numbers(system: System) -> dict[str, Any]:
     if (user := getattr(system, "user", None)) is not None:
         for name, parameter in inspect.signature(type(user)).parameters.items():
             values.setdefault(f"task.arguments.{name}", parameter.default)
-    return {key: value for key, value in values.items() if type(value) in (int, float)}
+    unread = unread_keys(system.config)
+    return {k: v for k, v in values.items() if type(v) in (int, float) and k not in unread}
 
 
 def _of_a_setting(system: System, wish: str) -> list[Margin]:
@@ -104,7 +105,7 @@ def _of_a_setting(system: System, wish: str) -> list[Margin]:
     numbers = _numbers(system)
     if key not in numbers:
         raise ConfigError(
-            f"cannot vary '{key}': it is no number of this task. {suggest(key, numbers)}"
+            f"cannot vary '{key}': it is no number that this task reads. {suggest(key, numbers)}"
         )
     value = numbers[key]
     if limit:
@@ -131,7 +132,7 @@ def planned_margins(subject: Subject, vary: Sequence[str]) -> list[Margin]:
     delays = [delay + share * subject.task.mean_dt for share in _DELAYS]
     spread, hidden = (high - low) / 2, float(not config.clock.announced)
     # An environment ends its own episodes, and a final cost or constraint makes the end a real one.
-    can_go_on = not (system.seeded_starts or system.finite_horizon)
+    can_go_on = not (system.seeded_starts or subject.task.finite_horizon)
     return [
         Margin("slower_clock", "factor", 1.0, list(_SLOWER)),
         Margin("actuation_delay", "s", delay, delays, system.tick),

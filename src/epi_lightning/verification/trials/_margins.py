@@ -11,7 +11,6 @@ from tqdm import tqdm
 
 from epi_lightning._errors import EpiError
 from epi_lightning._problem import Scenarios, TeamSpec
-from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import (
     Controller,
     draw_scenarios,
@@ -19,11 +18,12 @@ from epi_lightning.systems.core._episodes import (
     record_episodes,
 )
 from epi_lightning.systems.core._system import Record, System
-from epi_lightning.verification.trials._ladders import BISECTIONS, LONG_RUN, Margin
+from epi_lightning.verification.trials._ladders import BISECTIONS, Margin
 from epi_lightning.verification.trials._trials import (
     MARGINS,
     Extremes,
     Subject,
+    prolonged,
     seed_from,
     seeded_system,
 )
@@ -99,9 +99,7 @@ def _first_violations(subject: Subject, seed: int) -> np.ndarray:
     system, clock = subject.system, subject.system.config.clock
     rng, later = np.random.default_rng([MARGINS, seed]), np.random.default_rng([MARGINS, seed, 2])
     with seeded_system(system, seed_from(rng)):
-        scenarios, found = _scenarios(system, rng, seed), []
-        more = [draw_intervals(clock, EPISODES, later) for _ in range(LONG_RUN - 1)]
-        scenarios = replace(scenarios, intervals=np.hstack([scenarios.intervals, *more]))
+        scenarios, found = prolonged(_scenarios(system, rng, seed), system, later), []
         if system.team:  # which would end its episodes by the time
             system = system.altered(duration=np.inf)
         size = max(1, _BATCH_NUMBERS // (scenarios.physics[0].size * scenarios.intervals[0].size))

@@ -2,18 +2,18 @@
 
 import copy
 import hashlib
-import logging
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import asdict, dataclass
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-from epi_lightning._errors import ConfigError
-from epi_lightning.config._load import Overrides, flatten
+from epi_lightning._problem import Scenarios
+from epi_lightning.config._idle import unread_keys
+from epi_lightning.config._layers import Overrides, flatten
 from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.systems.external._generators import own_generators, seeded
@@ -23,6 +23,7 @@ from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 # Random streams, apart from each other and from those of training and `evaluate`.
 CERTIFICATE, SEARCH, MARGINS, MONITOR, FINER = range(101, 106)
+LONG_RUN = 10  # episodes' time
 
 
 def generators_of(system: System) -> list[Any]:
@@ -37,24 +38,10 @@ def seeded_system(system: System, seed: int) -> AbstractContextManager[None]:
     return seeded(seed, generators_of(system))
 
 
-@contextmanager
-def _noting_warnings(noted: list[str]) -> Iterator[None]:
-    """Whether or not the caller has silenced them."""
-    log = logging.getLogger("epi_lightning")
-    level, heard = log.level, log.getEffectiveLevel()
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING:
-            noted.append(record.getMessage())
-        return record.levelno >= heard
-
-    log.setLevel(min(heard, logging.WARNING))
-    log.addFilter(note)
-    try:
-        yield
-    finally:
-        log.removeFilter(note)
-        log.setLevel(level)
+def prolonged(scenarios: Scenarios, system: System, rng: np.random.Generator) -> Scenarios:
+    """The same starts, for a long run."""
+    more = [draw_intervals(system.config.clock, len(scenarios), rng) for _ in range(LONG_RUN - 1)]
+    return replace(scenarios, intervals=np.hstack([scenarios.intervals, *more]))
 
 
 def fingerprint(checkpoint: Checkpoint) -> str:
@@ -69,7 +56,11 @@ def fingerprint(checkpoint: Checkpoint) -> str:
 def task_changes(checkpoint: Checkpoint, changed: RunConfig) -> dict[str, Any]:
     """As plain values by dotted key, which need no other file."""
     before, after = (flatten(asdict(it.task), "task.") for it in (checkpoint.config(), changed))
-    changes = {key: value for key, value in after.items() if before.get(key, ...) != value}
+    keys = {key for key, value in after.items() if before.get(key, ...) != value}
+    if "task.clock.kind" in keys:
+        keys |= {f"task.clock.{key}" for key in changed.task.clock.keys_read}
+    keys -= unread_keys(changed.task)
+    changes = {key: value for key, value in after.items() if key in keys}
     if any(key.startswith("task.clock.") for key in changes):
         # Last, since `dt` or `intervals` alone would choose a kind of clock.
         changes.pop("task.clock.kind", None)
@@ -107,25 +98,15 @@ class Subject:
     """What is verified. Its physics has one thread, which a fork keeps."""
 
     def __init__(self, checkpoint: Checkpoint, overrides: Overrides) -> None:
-        self.warnings: list[str] = []  # of opening its task, such as of an edited file
-        with _noting_warnings(self.warnings):
-            config, system = open_task(checkpoint, overrides)
+        config, system = open_task(checkpoint, overrides)
+        checkpoint.require_controller(config, system)
         self.checkpoint, self.changes = checkpoint, task_changes(checkpoint, config)
         if system.seeded_starts or hasattr(system, "mujoco"):  # the others have no threads
             system.close()
             system = build_system(config.task, threads=1)
         self.system = system
         self.task = problem_of(self.system)
-        if self.task.action_rates != checkpoint.task.action_rates:
-            self.warnings.append(
-                "the policy keeps the control_rate_bounds that it was trained with. These differ, "
-                "and the simulation holds its actions to them as well"
-            )
-        if self.task.announced and not checkpoint.task.announced:
-            self.warnings.append(
-                "the policy was trained to be given the interval that has just ended, and is given "
-                "the coming one here. Leave task.clock.announced false"
-            )
+        self.warnings = list(dict.fromkeys([*checkpoint.edits(config, "task."), *system.warnings]))
         self.policy: nn.Module = checkpoint.algorithm(trusted=config.algorithm.name).policy
 
     def close(self) -> None:
@@ -133,8 +114,7 @@ class Subject:
 
     def changed(self, values: dict[str, Any]) -> System:
         system = build_system(self.checkpoint.config(self.changes | values).task, threads=1)
-        if differences := self.checkpoint.task_differences(problem_of(system)):
-            raise ConfigError("; ".join(differences))
+        self.checkpoint.require_interface(problem_of(system))
         return system
 
 
@@ -144,20 +124,22 @@ class Extremes:
 
     worst: np.ndarray  # [n, constraints], the greatest finite c
     diverged: np.ndarray  # [n]: the simulation failed, or something in it was not finite
+    out_of_bounds: np.ndarray  # [n]: an action was past its bounds, or its rate's
 
     @classmethod
     def of(cls, record: Record, constraints: int | None = None) -> "Extremes":
-        finite = np.isfinite(record.constraint)
+        finite = record.constraint < np.inf  # -inf is safe
         sound = finite.all(-1) & np.isfinite(record.cost_rate + record.final_cost)
         sound &= np.isfinite(record.physics[:-1]).all(-1) & np.isfinite(record.physics[1:]).all(-1)
         sound &= np.isfinite(record.action).all((-1, -2)) & ~record.unstable
         counted = finite & record.alive[..., None]
         worst = np.where(counted, record.constraint, -np.inf).max(0)
-        return cls(merged(worst, constraints or worst.shape[-1]), (~sound & record.alive).any(0))
+        flags = ((it & record.alive).any(0) for it in (~sound, record.out_of_bounds))
+        return cls(merged(worst, constraints or worst.shape[-1]), *flags)
 
     @property
     def unsafe(self) -> np.ndarray:
-        return (self.worst > 0).any(-1) | self.diverged
+        return (self.worst > 0).any(-1) | self.diverged | self.out_of_bounds
 
 
 def finite_or_none(value: float) -> float | None:

@@ -1,0 +1,145 @@
+"""One test of one controller on one plant. It certifies only if each of its clauses holds."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from epi_lightning.systems.core._system import System
+from epi_lightning.systems.external._task import Existing
+from epi_lightning.verification.trials._bound import Plan, episodes_needed, risk_bound
+from epi_lightning.verification.trials._counts import count_violations
+from epi_lightning.verification.trials._evidence import Evidence
+from epi_lightning.verification.trials._finer import check_simulator
+from epi_lightning.verification.trials._independence import Draws, dependence
+from epi_lightning.verification.trials._length import early_ends, short_clock, unsettled
+from epi_lightning.verification.trials._trials import LONG_RUN, Subject
+from epi_lightning.verification.trials._workers import Workers
+
+
+def certify(
+    workers: Workers[Subject], plan: Plan, draws: Draws, known: Sequence[str] = ()
+) -> dict[str, Any]:
+    """As plain data. `known` are reasons to withhold it that other tests of the pair have found."""
+    subject, system = workers.shared, workers.shared.system
+    counts, evidence = count_violations(workers, plan, draws.singly)
+    bound = risk_bound(counts["violations"], plan.episodes, plan.attempt_confidence)
+    lanes, toothless, unrun, unasked = 1, list[str](), list[str](), list[str]()
+    if isinstance(system, Existing):
+        lanes, toothless = system.lanes, list(map(_sentence, system.toothless(evidence.values)))
+        unrun, unasked = short_clock(subject, system, evidence.cut_short)
+    # What speaks against each clause.
+    against = {
+        "independent": draws.faults + dependence(np.stack(evidence.figures), lanes),
+        "whole_episodes": early_ends(counts, evidence, subject.task) + unrun,
+        "settled": unsettled(evidence, subject.task),
+        "can_violate": toothless,
+        "resolved": list(map(_sentence, evidence.unresolved)),
+        "unrefuted": list(known),
+    }
+    finer = None
+    if bound <= plan.risk and not any(against.values()) and evidence.wanted:
+        finer = check_simulator(workers, evidence.scenarios, plan.seed)
+        against["resolved"] += [_disagreement(system, finer)] * bool(finer["disagreements"])
+    clauses = {"bound": bound <= plan.risk} | {name: not it for name, it in against.items()}
+    withheld = list(dict.fromkeys(reason for reasons in against.values() for reason in reasons))
+    values = zip(subject.task.constraint_names, evidence.values, strict=True)
+    constant = [name for name, own in values if len(own) == 1]
+    caveats = withheld + unasked + _caveats(counts, evidence, draws, constant)
+    return {
+        "certified": all(clauses.values()),
+        "clauses": clauses,
+        "risk_bound": bound,
+        **asdict(plan),
+        "episodes_needed": episodes_needed(plan.risk, plan.attempt_confidence),
+        **counts,
+        "withheld": withheld,
+        "episode_seconds": list(evidence.seconds),
+        "never_varied": constant,
+        "finer": finer,
+        "installation": {
+            "delay": list(system.config.delay_range),
+            "actuator_gain": list(system.config.gain_range),
+            "announced": subject.task.announced,
+            "endless": subject.task.endless,
+        },
+        "covers": " ".join(_covers(subject, evidence)),
+        "caveats": caveats + list(map(_sentence, subject.warnings)),
+    }
+
+
+def _sentence(text: str) -> str:
+    """It may begin with a name, whose capitals matter."""
+    return f"{text.rstrip('.')}."
+
+
+def _disagreement(system: System, finer: dict[str, Any]) -> str:
+    names = ", ".join(f"'{name}'" for name in finer["constraints"])
+    what = [f"violated {names}"] * bool(names) + ["diverged"] * bool(finer["diverged"])
+    remedy = "Shorten the simulator's step"
+    if hasattr(system.config, "max_step") and not system.tick:
+        remedy = "Set a shorter task.max_step"
+    return (
+        f"The simulator is too coarse for this task: of {finer['episodes']:,} episodes that were "
+        f"run again with much finer steps and samples, {finer['disagreements']:,} that had seemed "
+        f"safe {' or '.join(what)}. {remedy}, and give a thin obstacle a signed distance."
+    )
+
+
+def _span(ends: tuple[float, float]) -> str:
+    return " to ".join(dict.fromkeys(f"{it:.6g}" for it in ends))
+
+
+def _covers(subject: Subject, evidence: Evidence) -> list[str]:
+    task, config = subject.task, subject.system.config
+    name = getattr(config, "system", config.name).rpartition(":")[2]
+    steps = config.clock.episode_steps * (LONG_RUN if task.endless else 1)
+    late = f"{_span(config.delay_range)} s late" if config.delay_range[1] else "at once"
+    sentences = [
+        f"The bound covers episodes of {_span(evidence.seconds)} s, the starts and noise that "
+        f"{name} draws, this clock ({config.clock.kind}, {steps} intervals of {task.mean_dt:.5g} s "
+        "on average) and this simulator, and nothing else.",
+        f"Controls act {late}, with a gain of {_span(config.gain_range)}, and the policy is "
+        f"{'' if task.announced else 'not '}told the coming interval.",
+        *subject.system.assumptions,
+    ]
+    if any(low < high for low, high in (config.delay_range, config.gain_range)):
+        sentences.append(
+            "Each episode draws from such a range uniformly, so the bound is on the average over "
+            "it. To bound one plant, give its own value as an override."
+        )
+    if task.endless:
+        sentences.append(
+            f"The plant never stops, so each episode ran for {LONG_RUN} times its clock. The bound "
+            "covers only the length that was run."
+        )
+    return sentences
+
+
+def _caveats(
+    counts: dict[str, Any], evidence: Evidence, draws: Draws, constant: list[str]
+) -> list[str]:
+    caveats, figures = [], np.concatenate(evidence.figures)
+    if not draws.seeded:
+        caveats.append(
+            "The task draws from a source that no seed reaches, so a seed does not repeat "
+            "this result, and one core was used."
+        )
+    if 0 < 2 * counts["failures"] <= counts["episodes"]:
+        caveats.append(
+            f"{counts['failures']:,} of {counts['episodes']:,} episodes ended early in failure. "
+            "That is no violation, and what would have followed is not covered."
+        )
+    if constant:
+        names = ", ".join(f"'{name}'" for name in constant)
+        caveats.append(
+            f"The constraint{'s' * (len(constant) > 1)} {names} never varied in these episodes. "
+            "That is normal for a flag that is never raised, but check that it can be violated."
+        )
+    elif len(figures) > 1 and (figures == figures[0]).all():
+        caveats.append(
+            "The episodes were all alike, in cost and in clearance: the bound says nothing of "
+            "any other start or disturbance."
+        )
+    return caveats
