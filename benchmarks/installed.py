@@ -4,7 +4,7 @@
 
 Controls arrive up to the shortest interval late, gains are up to 5% off, sensors are noisy, and
 the coming interval is not known. Rows go to results/installed.csv, and a second call carries on.
-`--set without=RULE` trains without one of `RULES`.
+`--set without=RULE` trains without one of `PARTS` or `CONSTANTS`.
 """
 
 import tempfile
@@ -33,20 +33,19 @@ NOISE = {
         *(0.006, 0.06, 0.01, 0.03, 0.006, 0.06, 0.01, 0.03),
     ],
 }
-# Each rule of training, as the private constant that switches it off.
-RULES = {
-    "range_ends": ("systems.core._actuators", "_HARSH", 1.0),
+# Rules of the learner, as a class of without.py, and of collection, as a private constant.
+PARTS = {"ignoring_stuck": "IgnoringSaturated", "cheap_room": "CheapRoom"}
+CONSTANTS = {
+    "range_ends": ("systems.core._actuators", "_WIDENING", 1.0),
     "noisier_sensors": ("training.collection._rollouts", "_NOISIER", 1.0),
     "extreme_intervals": ("training.collection._hard_episodes", "_EXTREME", 0.0),
-    "ignoring_stuck": ("algorithms.epi._caution", "_USUALLY_STUCK", -1.0),
-    "cheap_room": ("algorithms.epi._caution", "_LEAST_TARGET", 1.0),
 }
-_NOISY_CLASS = """from importlib import import_module
+_NOISY_CLASS = """from unittest.mock import patch
 
 from epi_lightning.config.plugins._classes import import_class
 
 for module, constant, value in {off}:
-    vars(import_module(f"epi_lightning.{{module}}"))[constant] = value
+    patch(f"epi_lightning.{{module}}.{{constant}}", value).start()
 
 
 class Noisy(import_class({name!r})):
@@ -91,7 +90,10 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
     ]
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "noisy.py")
-        off = [RULES[it.partition("=")[2]] for it in settings if it.startswith("without=")]
+        rules = [it.removeprefix("without=") for it in settings if it.startswith("without=")]
+        off = [CONSTANTS[it] for it in rules if it not in PARTS]
+        swapped = Path(__file__).resolve().with_name("without.py")
+        words += [f"algorithm.name={swapped}:{PARTS[it]}" for it in rules if it in PARTS]
         noise = dict(enumerate(NOISE[name]))
         source.write_text(_NOISY_CLASS.format(name=plant.name, noise=noise, off=off))
         run, cpu_seconds = fit(f"plants/{name}", seed, f"task.name={source}:Noisy", *words)

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
+from epi_lightning.algorithms.core._descent import Diagnostics, Losses
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.epi._algorithm import EPI
-from epi_lightning.algorithms.value_gradient._algorithm import Values
+from epi_lightning.algorithms.epi._critics import EpigraphEvaluation
+from epi_lightning.algorithms.value_gradient._critics import Values
 from epi_lightning.epigraph._costates import PullBack, Stage, constraint_stage
 from epi_lightning.epigraph._path import Path, worst_on_path
 from epi_lightning.epigraph._targets import constraint_targets, later_share
@@ -33,10 +34,10 @@ class _RemembersBranch(EPI):
 class CompositeTarget(_RemembersBranch):
     """A head whose branch is not active has its own value for a target."""
 
-    def critic_lesson(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Lesson:
+    def critic_losses(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Losses:
         trained = torch.cat([~self.active.any(-1, keepdim=True), self.active], -1)
         target = torch.where(trained, target, self.critics(rollout.state).detach())
-        return super().critic_lesson(rollout, target, costate)
+        return super().critic_losses(rollout, target, costate)
 
 
 class TeamSwitch(_RemembersBranch):
@@ -46,18 +47,22 @@ class TeamSwitch(_RemembersBranch):
         _, report = super().outer_step(*arguments)
         return self.active.float(), report
 
-    def propagate(self, *arguments: Any) -> tuple[Tensor, Tensor]:
-        costate, by_action = super().propagate(*arguments)
+    def costates(self, *arguments: Any) -> tuple[Tensor, Tensor]:
+        costate, by_action = super().costates(*arguments)
         by_action[:, :, 0] *= 1 - self.safety_ramp() * self.active.any(-1, keepdim=True)
         return costate, by_action
 
 
-class UndiscountedResidual(EPI):
+class _Undiscounted(EpigraphEvaluation):
     def residuals(self, value: Tensor, *arguments: Any) -> Tensor:
         residuals = super().residuals(value, *arguments)
         return torch.cat(
             [residuals[:, :1] - self.horizon.log_discount * value[:, :1], residuals[:, 1:]], 1
         )
+
+
+class UndiscountedResidual(EPI):
+    evaluation_class = _Undiscounted
 
 
 class RateJacobian(EPI):
@@ -78,30 +83,38 @@ class RateJacobian(EPI):
         self.models.dynamics.linearise = through_the_rate
 
 
-class _GradientAtTheEnd(EPI):
-    def at_the_end(self, rollout: Rollout) -> tuple[Tensor, Stage, Tensor, Tensor]:
+class _AtEnds(EpigraphEvaluation):
+    def constraint_heads(self, rollout: Rollout, clearance: Tensor) -> tuple[Tensor, Stage]:
+        return self.at_the_end(rollout, clearance)[:2]
+
+    def at_the_end(
+        self, rollout: Rollout, clearance: Tensor
+    ) -> tuple[Tensor, Stage, Tensor, Tensor]:
         decay = (self.log_constraint_discount * rollout.dt).exp()
         target = constraint_targets(rollout.constraint, decay, rollout.last)
         ends = Path.straight(rollout.next_state, rollout.next_state)
         gradient = worst_on_path(self.models.constraints, self.models.own_constraint, ends).gradient
-        softness = self.config.switch_width * self.caution.clearance
+        softness = self.config.switch_width * clearance
         carry = decay[..., None] * later_share(rollout.constraint, softness, rollout.last)
         whole = torch.ones_like(target)
         stage = constraint_stage(gradient, whole, carry, self.task.joint_action_dim)
         return target, stage, gradient, decay
 
 
-class IntervalEnds(_GradientAtTheEnd):
-    def constraint_heads(self, rollout: Rollout) -> tuple[Tensor, Stage]:
-        return self.at_the_end(rollout)[:2]
-
-
-class SummedConstraint(_GradientAtTheEnd):
-    def constraint_heads(self, rollout: Rollout) -> tuple[Tensor, Stage]:
-        target, stage, gradient, decay = self.at_the_end(rollout)
+class _Summed(_AtEnds):
+    def constraint_heads(self, rollout: Rollout, clearance: Tensor) -> tuple[Tensor, Stage]:
+        target, stage, gradient, decay = self.at_the_end(rollout, clearance)
         carry = (decay * ~rollout.last)[..., None].expand_as(target)
         summed = rollout.dt[..., None, None] * gradient
         return target, Stage(stage.by_state, summed, stage.by_action, carry)
+
+
+class IntervalEnds(EPI):
+    evaluation_class = _AtEnds
+
+
+class SummedConstraint(EPI):
+    evaluation_class = _Summed
 
 
 class MaxAdvantage(EPI):
@@ -113,17 +126,21 @@ class MaxAdvantage(EPI):
         on_constraint, report = super().outer_step(rollout, values, *targets)
         value, gradient = (it[:, :, 1:] for it in self.critics.with_gradient(rollout.next_state))
         drift = (gradient * rollout.rate[:, :, None]).sum(-1)
-        hamiltonian = drift + self.log_constraint_discount * value
+        hamiltonian = drift + self.evaluation.log_constraint_discount * value
         return on_constraint * (hamiltonian >= rollout.constraint_at_end - value), report
 
 
-class CriticAlone(EPI):
+class _CriticAlone(EpigraphEvaluation):
     @property
     def heads_read(self) -> int:
         return 1 + self.task.constraints
 
-    def danger(self, values: Values, constraint_target: Tensor) -> Tensor:
-        return values.v_cons
+    def constraint_value(self, values: Values, target: Tensor) -> Tensor:
+        return values.now[..., 1:]
+
+
+class CriticAlone(EPI):
+    evaluation_class = _CriticAlone
 
 
 class _TanhPolicy(Policy):

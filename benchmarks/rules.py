@@ -6,8 +6,8 @@ The rule `none` is the default run. Rows go to results/rules.csv, and a second c
 """
 
 import tempfile
-from contextlib import closing, nullcontext
-from unittest.mock import patch
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -23,15 +23,16 @@ from epi_lightning.tasks._settings import load_config
 PLANTS = [f"plants/{it}" for it in ("van_der_pol", "tanks", "overtake", "building")]
 LONG_TAILED = ["mpe_formation", "mpe_line"]
 TIGHT = ["mpe_corridor", "mpe_predator_prey"]
-# A key's value, or else a private constant's, and the configs.
+WITHOUT = f"algorithm.name={Path(__file__).resolve().with_name('without.py')}"
+# The setting that switches each off, and the configs.
 RULES = {
     "hard_episodes": ("algorithm.hard_share=0", PLANTS + LONG_TAILED),
     "search": ("algorithm.search_share=0", LONG_TAILED + TIGHT),
     "hold_margin": ("algorithm.hold_margin=0", LONG_TAILED + TIGHT),
     "tail_weight": ("algorithm.tail_weight=0", PLANTS + LONG_TAILED),
     "rising_price": ("algorithm.price_rate=0", [*PLANTS, "plants/racer", "plants/platoon"]),
-    "price_floor": (("algorithms.epi._algorithm._SMALL_MOVE", 0.0), PLANTS),
-    "settledness": (("algorithms.value_gradient._algorithm._STILL", 1e9), PLANTS),
+    "price_floor": (f"{WITHOUT}:MultiplierFloor", PLANTS),
+    "settledness": (f"{WITHOUT}:Settledness", PLANTS),
     "scout": ("algorithm.scout=false", ["plants/furuta"]),
     "fence": ("algorithm.fence_weight=0", ["speed_limit/hopper"]),
     "effort": ("algorithm.effort_weight=0", ["mujoco_ant"]),
@@ -63,9 +64,8 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
     off = None if rule == "none" else RULES[rule][0]
     iterations, episodes = COSTLY.get(config, (None, EPISODES))
     words = [f"seed={seed}", "physics_threads=1", "evaluation.final_episodes=2", *settings]
-    words += [off] * isinstance(off, str) + [f"iterations={iterations}"] * bool(iterations)
-    patched = patch(f"epi_lightning.{off[0]}", off[1]) if isinstance(off, tuple) else nullcontext()
-    with tempfile.TemporaryDirectory() as folder, patched:
+    words += [off] * bool(off) + [f"iterations={iterations}"] * bool(iterations)
+    with tempfile.TemporaryDirectory() as folder:
         run = epi.fit(config, [*words, f"run_dir={folder}/run", "trainer.logger=false"])
         return score(config, epi.load_policy(run["checkpoint"]), episodes)
 

@@ -21,12 +21,19 @@ from torch import Tensor
 
 ROOT = Path(__file__).resolve().parents[1]
 ALGORITHMS = ("epi", "epi_printed", "macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty")
+LONG = ["iterations=100", "trainer.max_steps=32"]  # shorter runs neither scout nor grow episodes
 SYSTEMS = {
     "oscillator": ["oscillator"],
     "robot": ["mujoco_half_cheetah"],
     "robot with a hazard": ["mujoco_ant"],
     "ODE": ["examples/pendulums"],
     "ODE with parameters": ["plants/reactor"],
+    "installed ODE": ["plants/van_der_pol_installed", "iterations=10", "episodes=16"],
+    "endless ODE": ["plants/van_der_pol_installed", "episodes=16", "task.clock.endless=true"],
+    "growing episodes": ["plants/van_der_pol", "algorithm.dynamics=learned", *LONG],
+    "scouted ODE": ["plants/furuta", "episodes=16", "task.clock.steps=60", *LONG],
+    "random prey": ["mpe_predator_prey", "iterations=10", "episodes=16"],
+    "rewards alone": ["stock/pendulum"],
     "team": ["examples/drones"],
     "swarm": ["swarm"],
     "MJCF": ["examples/arm"],
@@ -37,7 +44,6 @@ CASES |= {f"{name}, epi": words for name, words in SYSTEMS.items()}
 SHORT = [
     "iterations=5",
     "episodes=4",
-    "task.clock.steps=16",
     "evaluation.episodes=2",
     "evaluation.final_episodes=2",
     "algorithm.minibatch=32",
@@ -46,6 +52,7 @@ SHORT = [
     "trainer.enable_progress_bar=false",
     "trainer.logger=false",
 ]
+FIXED_CLOCKS = ("speed_limit/hopper", "stock/pendulum")
 Weights = dict[str, Tensor]
 
 
@@ -58,7 +65,8 @@ def train(tree: Path, cases: list[str], overrides: list[str]) -> dict[str, Weigh
     weights = {}
     for case in cases:
         config, *own = CASES[case]
-        summary = epi_lightning.fit(config, [*SHORT, *own, *overrides])
+        steps = ["task.clock.steps=16"] * (config not in FIXED_CLOCKS)
+        summary = epi_lightning.fit(config, [*SHORT, *steps, *own, *overrides])
         weights[case] = torch.load(summary["checkpoint"], weights_only=True)["state_dict"]
     return weights
 

@@ -33,7 +33,7 @@ ROBOTS = ("mujoco_ant", "mujoco_half_cheetah")
 MEAN_PHYSICS_STEPS = 5  # in an interval of their clock
 PHASES = {
     "collect": ("_collector.py", "rollout"),
-    "costates": ("_algorithm.py", "propagate"),
+    "costates": ("_algorithm.py", "costates"),
     "gradient_steps": ("_descent.py", "together"),
 }
 

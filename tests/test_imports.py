@@ -20,11 +20,13 @@ ORDER = [
     {"algorithms", "tasks"},
     {"systems", "planning"},
     {"networks"},
+    {"dynamics"},
     {"config", "epigraph"},
     {"formats"},
 ]
 # An algorithm knows a task by its specs alone, and a task knows nothing that learns.
-LEARNING, PHYSICS = {"algorithms", "planning", "networks", "epigraph"}, {"tasks", "systems"}
+LEARNING = {"algorithms", "planning", "networks", "dynamics", "epigraph"}
+PHYSICS = {"tasks", "systems"}
 # These import by name what a user asks for: a public name, or their own code.
 IMPORT_BY_NAME = {"__init__", "config.plugins._classes", "config.plugins._siblings"}
 UNKNOWN = "a name that is made while running"

@@ -1,15 +1,15 @@
 """What follows the episodes: units, prices, margins and ends."""
 
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
-from support import differences, learner
+from support import ROOT, differences, learner
 
 from epi_lightning import ODESystem
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.algorithms.epi._caution import Pull
 from epi_lightning.formats._weights import upgraded_weights
 from epi_lightning.networks._spread import Spread
 
@@ -27,22 +27,22 @@ def test_a_few_wild_episodes_do_not_move_a_spread_and_an_early_one_is_forgotten(
     assert spread.size.item() == pytest.approx(0.02, rel=0.05)
 
 
-def pull_of(rollout, multiplier=0.0):
-    episodes = torch.ones(rollout.dt.shape[1])
-    by_action = torch.zeros_like(rollout.action[:, :, None])
-    return Pull(by_action, multiplier * episodes[:, None], episodes)
+def adapt(algorithm, rollout, progress, multiplier=0.0):
+    value, by_action = torch.ones(rollout.dt.shape[1], 1), 0 * rollout.action[:, :, None]
+    weights = by_action, multiplier * value, value
+    algorithm.constraints.adapt(rollout, *weights, progress, algorithm.config)
 
 
 def adapted(worst_in_margins, iterations=1, progress=0.6):
     """The changes of ln δ and ln price, where each episode's worst c is the given one."""
     algorithm, batches = learner("oscillator", "episodes=100", *SAFE_AT_ONCE)
-    rollout, caution = Rollout.of(next(batches), 1), algorithm.caution
-    caution.log_price += 1
-    before = torch.cat([caution.log_margin, caution.log_price])
+    rollout, weights = Rollout.of(next(batches), 1), algorithm.constraints
+    weights.log_multiplier += 1
+    before = torch.cat([weights.log_back_off, weights.log_multiplier])
     for _ in range(iterations):
-        rollout.constraint[:] = torch.tensor(worst_in_margins)[:, None] * caution.clearance
-        caution.adapt(rollout, pull_of(rollout), progress, algorithm.config)
-    return (torch.cat([caution.log_margin, caution.log_price]) - before).tolist()
+        rollout.constraint[:] = torch.tensor(worst_in_margins)[:, None] * weights.clearance
+        adapt(algorithm, rollout, progress)
+    return (torch.cat([weights.log_back_off, weights.log_multiplier]) - before).tolist()
 
 
 @pytest.mark.parametrize(
@@ -69,13 +69,13 @@ def test_a_constraint_that_cannot_be_kept_has_a_bounded_price_and_margin():
 
 def test_hard_episodes_alone_widen_a_margin_only_so_far():
     algorithm, batches = learner("oscillator", "episodes=100", *SAFE_AT_ONCE)
-    rollout, caution = Rollout.of(next(batches), 1), algorithm.caution
+    rollout, weights = Rollout.of(next(batches), 1), algorithm.constraints
     rollout.fresh[:10] = False
     for _ in range(100):
-        rollout.constraint[:] = -caution.clearance
+        rollout.constraint[:] = -weights.clearance
         rollout.constraint[:, :10] = 1.0
-        caution.adapt(rollout, pull_of(rollout), 0.6, algorithm.config)
-    assert 0.18 < caution.margin.item() < 0.25
+        adapt(algorithm, rollout, 0.6)
+    assert 0.18 < weights.back_off.item() < 0.25
 
 
 @pytest.mark.parametrize(("share_of_the_return", "widens"), [(1e-4, True), (0.1, False)])
@@ -84,12 +84,12 @@ def test_an_installed_plant_tolerates_fewer_violations_where_room_is_cheap(
 ):
     settings = "episodes=100", "task.delay=0.01", "algorithm.violation_target=0.03"
     algorithm, batches = learner("oscillator", *settings, *SAFE_AT_ONCE)
-    rollout, caution = Rollout.of(next(batches), 1), algorithm.caution
-    rollout.constraint[:] = -caution.clearance
-    rollout.constraint[:, -1] = 0.1 * caution.clearance
-    before, pull = caution.margin, pull_of(rollout, share_of_the_return / caution.clearance)
-    caution.adapt(rollout, pull, 0.6, algorithm.config)
-    assert (caution.margin > before) == widens and caution.margin != before
+    rollout, weights = Rollout.of(next(batches), 1), algorithm.constraints
+    rollout.constraint[:] = -weights.clearance
+    rollout.constraint[:, -1] = 0.1 * weights.clearance
+    before = weights.back_off
+    adapt(algorithm, rollout, 0.6, share_of_the_return / weights.clearance)
+    assert (weights.back_off > before) == widens and weights.back_off != before
 
 
 class Docking(ODESystem):
@@ -158,18 +158,34 @@ def test_the_critic_is_believed_past_the_clocks_end_only_where_the_state_has_set
     rollout.next_state[-1] = rollout.state[9]
     rollout.next_state[-1, 0] += 3 * algorithm.state_spread.size
     own, slope = algorithm.critics.with_gradient(rollout.next_state[-1])
-    values = algorithm.evaluate_critics(rollout)
+    values = algorithm.evaluation.values(rollout, 0.0)
     steady = rollout.cost_rate[-1, 0] / -algorithm.horizon.log_discount
     torch.testing.assert_close(values.later[-1, :, 0], torch.cat([steady[None], own[1:, 0]]))
     torch.testing.assert_close(values.later_gradient[-1, 1:, 0], slope[1:, 0])
     assert slope[0, 0].norm() > 1e6 * values.later_gradient[-1, 0, 0].norm()
 
 
-def test_a_constraint_has_a_price_though_the_returns_do_not_vary():
-    algorithm, _ = learner("oscillator", *SAFE_AT_ONCE)
-    algorithm.return_spread.size.zero_()
-    free, costly = (algorithm.price(torch.full((12, 4, 2), slope)) for slope in (0.0, 3.0))
+def test_a_constraint_has_a_multiplier_though_the_returns_do_not_vary():
+    weights = learner("oscillator")[0].constraints
+    units = (weights.cost_of_a_move(torch.full((12, 4, 2), slope)) for slope in (0.0, 3.0))
+    free, costly = (weights.multipliers(2.0, unit) for unit in units)
     assert (free, costly) == (0, pytest.approx(2 * 0.2 * 2.5 * 3))
+
+
+@pytest.mark.parametrize(
+    "name", ["MultiplierFloor", "IgnoringSaturated", "CheapRoom", "Settledness"]
+)
+def test_each_ablations_part_is_the_one_that_trains(name):
+    algorithm, batches = learner(
+        "oscillator",
+        *(f"algorithm.name={ROOT}/benchmarks/without.py:{name}", "task.delay=0.01", *SAFE_AT_ONCE),
+    )
+    kinds = type(algorithm.constraints), type(algorithm.evaluation)
+    (part,) = (it for it in kinds if not it.__module__.startswith("epi_lightning."))
+    (method,) = (key for key, value in vars(part).items() if callable(value))
+    with patch.object(part, method, autospec=True, side_effect=getattr(part, method)) as swapped:
+        assert "fault" not in algorithm.training_step(next(batches))
+    assert swapped.called
 
 
 def test_only_an_action_that_is_held_long_gets_a_wider_margin():
@@ -177,7 +193,8 @@ def test_only_an_action_that_is_held_long_gets_a_wider_margin():
         clock = f"task.clock={{kind: list, intervals: {intervals}}}"
         algorithm, batches = learner("mpe_line", clock, f"algorithm.hold_margin={hold_margin}")
         rollout = algorithm.read(next(batches))
-        return algorithm.constraint_heads(rollout)[0][-1] / algorithm.caution.clearance
+        clearance = algorithm.constraints.clearance
+        return algorithm.evaluation.constraint_heads(rollout, clearance)[0][-1] / clearance
 
     even, uneven = [0.01, 0.01, 0.01, 0.015], [0.001] * 9 + [0.091]
     assert torch.equal(targets(even, 0), targets(even, 2))

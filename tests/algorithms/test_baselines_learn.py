@@ -73,7 +73,7 @@ def test_the_graded_penaltys_gradient_is_that_of_its_discounted_sum():
         slider(), "algorithm.name=penalty", *(f"algorithm.{it}" for it in settings)
     )
     rollout = algorithm.read(next(batches))
-    found, _ = algorithm.return_alone(rollout)
+    found, _ = algorithm.return_alone(rollout, *algorithm.hinge_slopes(rollout))
 
     action, dt = rollout.action[..., 0].clone().requires_grad_(), rollout.dt
     after = rollout.state[0, :, 0] + (action * dt).cumsum(0)

@@ -47,16 +47,16 @@ def actor_after(*overrides):
 LOSSES = ["target", "residual", "vgi"]
 
 
-class Watched(epi_lightning.EPI):
-    def actor_lesson(self, rollout, gradient):
+class Recording(epi_lightning.EPI):
+    def actor_losses(self, rollout, gradient):
         self.actor_gradient = gradient
-        return super().actor_lesson(rollout, gradient)
+        return super().actor_losses(rollout, gradient)
 
 
 def taught_by(loss):
-    """The critic's losses after lessons in one alone, and the actors' gradient that follows."""
+    """The critic's losses after steps on one alone, and the actors' gradient that follows."""
     weights = [f"algorithm.{name}_weight={int(name == loss)}" for name in LOSSES]
-    settings = f"name={__name__}:Watched", "return_trace=0.9", *THOROUGH
+    settings = f"name={__name__}:Recording", "return_trace=0.9", *THOROUGH
     algorithm, batches = learner("mpe_corridor", *weights, *(f"algorithm.{it}" for it in settings))
     report = algorithm.training_step(next(batches))
     algorithm.training_step(next(batches))
@@ -76,8 +76,8 @@ def test_every_gradient_that_a_costate_reads_is_the_critics_own(trace):
     algorithm, batches = learner("mpe_corridor", f"algorithm.constraint_trace={trace}")
     algorithm.training_step(next(batches))
     rollout = algorithm.read(next(batches))
-    read = algorithm.traces(rollout)[..., 1:] < 1
-    found = algorithm.evaluate_critics(rollout).later_gradient[:, :, 1:]
+    read = algorithm.evaluation.traces(rollout)[..., 1:] < 1
+    found = algorithm.evaluation.values(rollout, 0.0).later_gradient[:, :, 1:]
     wanted = algorithm.critics.with_gradient(rollout.next_state)[1][:, :, 1:]
     assert wanted[read].abs().min() > 0 and read.all() == (trace == 0.9)
     torch.testing.assert_close(found[read], wanted[read])
@@ -86,12 +86,12 @@ def test_every_gradient_that_a_costate_reads_is_the_critics_own(trace):
 def test_the_branch_is_decided_by_the_constraints_value_and_the_margin_alone():
     algorithm, batches = learner("mpe_corridor")
     rollout = algorithm.read(next(batches))
-    values, clearance = algorithm.evaluate_critics(rollout), algorithm.caution.clearance
+    values, clearance = algorithm.evaluation.values(rollout, 0.0), algorithm.constraints.clearance
     v_cons = clearance * (torch.rand_like(rollout.constraint) * 4 - 3)
     reports = []
     for _ in range(2):
         returns = values.now[..., 0] = torch.rand_like(rollout.dt)
-        reports.append(algorithm.outer_step(rollout, values, returns, v_cons)[1])
+        reports.append(algorithm.outer_step(rollout, values, returns[..., None], v_cons)[1])
         assert torch.equal(reports[-1]["episode/branch"] > 0, v_cons > -clearance)
         # z* is the return's value, scaled into its range, unless the state is unsafe.
         z, safe = reports[-1]["episode/z"], (v_cons <= 0).all(-1)

@@ -4,30 +4,31 @@ import pytest
 import torch
 from support import learner
 
-from epi_lightning.algorithms.value_gradient._exploration import Wander
+from epi_lightning._problem import Problem
+from epi_lightning.algorithms.value_gradient._exploration import Exploration
 from epi_lightning.tasks._settings import load_config
 
 
 def test_slow_noise_has_the_covariance_of_two_ornstein_uhlenbeck_processes():
-    wander, like = Wander(), torch.zeros(20_000, 1, 1)
-    path = [wander(like, lambda it: torch.randn(it.shape)) for _ in range(21)]
+    noise, like = Exploration(Problem(1, 1, (1,), 1, 0.1)), torch.zeros(20_000, 1, 1)
+    path = [noise.ornstein_uhlenbeck(like, lambda it: torch.randn(it.shape)) for _ in range(21)]
     for lag in (0, 5, 20):
         expected = math.exp(-lag / 8) + math.exp(-lag / 40)
         assert (path[-1] * path[-1 - lag]).mean().item() == pytest.approx(expected, abs=0.06)
 
 
 @pytest.mark.parametrize(
-    ("config", "progress", "wanders"),
+    ("config", "progress", "coloured"),
     [("stock/pendulum", 0, True), ("stock/pendulum", 0.9, True), ("oscillator", 0, False)],
 )
-def test_noise_keeps_its_sign_only_without_an_equation_for_the_cost(config, progress, wanders):
+def test_noise_keeps_its_sign_only_without_an_equation_for_the_cost(config, progress, coloured):
     algorithm, batches = learner(config, "episodes=2")
     step = next(batches)[0, :1].expand(2000).to_dict()
     algorithm.begin_iteration(progress, 0)
     first, second = (
         (it["action"] - it["mean"]).flatten() for it in map(algorithm.explore, [step] * 2)
     )
-    assert (torch.corrcoef(torch.stack([first, second]))[0, 1] > 0.3) == wanders
+    assert (torch.corrcoef(torch.stack([first, second]))[0, 1] > 0.3) == coloured
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_episodes_grow_while_a_learned_f_is_young(dynamics, iterations, whole_fr
     shares = []
     for iteration in range(iterations):
         algorithm.begin_iteration(iteration / iterations, 0, 1 / iterations)
-        shares.append(algorithm.episode_share)
+        shares.append(algorithm.sampling().episode_share)
     assert shares == sorted(shares) and sum(share < 0.999 for share in shares) == whole_from
 
 

@@ -6,6 +6,7 @@ from support import learner
 
 from epi_lightning import ODESystem
 from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.value_gradient._feedback import feedback
 from epi_lightning.epigraph._costates import Stage
 
 STEPS, DT = 12, 0.1
@@ -39,7 +40,7 @@ class Smooth(Tanks):
         return (u - u_prev).square().sum(-1)
 
 
-def simulate(policy, rollout, nudges, delay):
+def simulate(policy, rollout, nudges, delay, initial):
     """Each step's state, with the actions moved by `nudges`."""
     centre, half = torch.tensor([2.0, -1.0]), torch.tensor([2.0, 2.0])
     x, sent, states = rollout.state[0, :, :2], [], []
@@ -53,7 +54,9 @@ def simulate(policy, rollout, nudges, delay):
         action = (policy.allowed(mean, recalled) if recalled else mean.clamp(-1, 1)) + nudge
         memory = policy.remember(recalled, dt, action) if recalled else memory
         sent.append(gain * (centre + half * action[..., 0]))
-        u = (1 - part) * sent[max(0, step - whole)] + part * sent[max(0, step - whole - 1)]
+        first = sent[0] if initial is None else gain * torch.tensor(initial)
+        later, earlier = (sent[i] if i >= 0 else first for i in (step - whole, step - whole - 1))
+        u = (1 - part) * later + part * earlier
         x = x + DT * torch.stack([u[:, 0] - 2, u[:, 1] + u[:, 0] / 2], -1)
         held = [sent[-1], sent[-2] if step else centre.expand_as(u)]
         states.append(torch.cat([x, *held], -1)[:, : rollout.state.shape[-1]])
@@ -83,7 +86,8 @@ def test_the_gradient_in_each_decision_is_that_of_the_whole_loop(system, delay, 
     assert rollout.free.float().mean() > 0.2
 
     nudges = torch.zeros_like(rollout.sample, requires_grad=True)
-    states, weights = simulate(policy, rollout, nudges, delay), torch.randn_like(rollout.state)
+    states = simulate(policy, rollout, nudges, delay, getattr(system, "initial_control", None))
+    weights = torch.randn_like(rollout.state)
     torch.testing.assert_close(states, rollout.next_state, atol=1e-4, rtol=1e-4)
     (wanted,) = torch.autograd.grad((states * weights).sum(), nudges)
 
@@ -95,7 +99,7 @@ def test_the_gradient_in_each_decision_is_that_of_the_whole_loop(system, delay, 
         stage,
         0 * of_head,
         carry * ~rollout.last[..., None],
-        algorithm.feedback(rollout),
+        feedback(rollout, algorithm.task, policy, algorithm.known.observe, 1.0),
         torch.full((1, size), 1e9),
         torch.ones(size),
     )

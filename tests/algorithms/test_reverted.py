@@ -18,7 +18,7 @@ SETTINGS = "safety_end=0", "z_max=0.5", "dynamics=learned", "critic_steps=1"
 
 @cache
 def iteration(name=None, *settings):
-    """What reaches EPI's own lessons and losses, beneath a class of reverted.py."""
+    """What reaches EPI's own losses, beneath a class of reverted.py."""
     if name:
         settings += (f'name="{ROOT}/benchmarks/reverted.py:{name}"',)
     algorithm, batches = learner(
@@ -34,10 +34,11 @@ def iteration(name=None, *settings):
         return call
 
     with pytest.MonkeyPatch.context() as patch:
-        for method in ("critic_lesson", "actor_lesson", "residuals", "residual_loss"):
+        for method in ("critic_losses", "actor_losses", "residual_loss"):
             patch.setattr(EPI, method, watched(getattr(EPI, method)))
+        patch.setattr(EPI.evaluation_class, "residuals", watched(EPI.evaluation_class.residuals))
         report = algorithm.training_step(next(batches))
-    rollout, target, costate = seen["critic_lesson"]
+    rollout, target, costate = seen["critic_losses"]
     return SimpleNamespace(
         algorithm=algorithm,
         report=report,
@@ -45,7 +46,7 @@ def iteration(name=None, *settings):
         rollout=rollout,
         target=target,
         costate=costate,
-        gradient=seen["actor_lesson"][1],
+        gradient=seen["actor_losses"][1],
         value=seen["residuals"][0].detach(),
         residual=seen["residual_loss"][0].detach() * algorithm.critics.values.std,
     )
@@ -54,11 +55,11 @@ def iteration(name=None, *settings):
 def outer_report(name, critics_constraint, rollouts_constraint):
     """Given returns from 100 to 200, and constraints' values that are the same everywhere."""
     run = iteration(name)
-    values, shape = run.algorithm.evaluate_critics(run.rollout), run.rollout.constraint.shape
+    values, shape = run.algorithm.evaluation.values(run.rollout, 0.0), run.rollout.constraint.shape
     returns = values.now[..., 0] = 100 + 100 * torch.rand(shape[:2])
     values.now[..., 1:] = critics_constraint
     seen = torch.full(shape, rollouts_constraint)
-    return run.algorithm.outer_step(run.rollout, values, returns, seen)[1]
+    return run.algorithm.outer_step(run.rollout, values, returns[..., None], seen)[1]
 
 
 def test_an_unscaled_z_is_clipped_when_returns_are_large():
@@ -122,7 +123,7 @@ def test_the_critic_alone_misses_dangers_that_the_rollout_saw():
 def test_tanh_actors_squash_the_same_network():
     plain, squashed = (iteration(it).algorithm.policy for it in (None, "TanhActors"))
     run = iteration()
-    features = run.algorithm.policy_features(run.rollout)
+    features = run.rollout.features(plain)
     squashed.load_state_dict(plain.state_dict())
     assert distance(squashed.mean(features), plain.mean(features).tanh()) < 1e-6
     assert distance(squashed.mean(features), plain.mean(features)) > 1e-5

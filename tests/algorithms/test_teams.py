@@ -21,6 +21,7 @@ from support import (
 
 import epi_lightning as epi
 from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning.algorithms.value_gradient._feedback import feedback
 from epi_lightning.epigraph._costates import return_stage
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._stored_policy import stored_policy
@@ -86,7 +87,7 @@ def test_costates_between_neighbours_are_the_whole_teams_gradient():
         stage,
         0 * stage.by_state,
         trace,
-        algorithm.feedback(rollout),
+        feedback(rollout, algorithm.task, algorithm.policy, algorithm.known.observe, 1.0),
         1e9 / unit[None],
         unit,
     )

@@ -4,13 +4,13 @@ from scipy.linalg import expm
 from support import learner, system_of
 
 from epi_lightning._problem import KnownTerms, Problem
+from epi_lightning.algorithms.value_gradient._feedback import policy_jacobian
+from epi_lightning.dynamics._known import KnownDynamics
 from epi_lightning.epigraph._costates import constraint_stage, costates, return_stage
 from epi_lightning.epigraph._path import Path, worst_on_path
 from epi_lightning.epigraph._targets import later_share
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._dynamics import LearnedDynamics
-from epi_lightning.networks._feedback import policy_jacobian
-from epi_lightning.networks._known_dynamics import KnownDynamics
 from epi_lightning.networks._policy import Policy
 
 STEPS, EPISODES = 7, 5

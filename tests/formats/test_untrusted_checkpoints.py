@@ -13,8 +13,6 @@ from support import TESTS
 
 import epi_lightning as epi
 from epi_lightning.algorithms.core import _stored
-from epi_lightning.training._evaluate import built_in_system
-from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 
 def places(value, path=()):
@@ -73,7 +71,6 @@ def test_a_task_of_code_in_any_spelling_is_not_opened(name, traps):
     task = {"name": name, "env" if "v" in name else "system": traps[0]}
     torch.save(edited(stored(1), {("config", "task"): task}), "a.ckpt")
     assert epi.export("a.ckpt", "p.c").exists() and not Path("RAN").exists()
-    assert built_in_system(Checkpoint.open("a.ckpt")) is None
 
 
 def test_a_file_of_intervals_is_not_read():

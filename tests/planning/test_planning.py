@@ -4,7 +4,7 @@ import torch
 from scipy.optimize import minimize
 
 from epi_lightning._problem import KnownTerms, Problem
-from epi_lightning.networks._known_dynamics import KnownDynamics
+from epi_lightning.dynamics._known import KnownDynamics
 from epi_lightning.networks._policy import Policy
 from epi_lightning.planning import _scout
 from epi_lightning.planning._ilqr import refine
@@ -43,7 +43,7 @@ def test_ilqr_finds_the_bounded_optimum_that_scipy_does():
 
 @pytest.mark.parametrize("depth", [3.0, 0.0], ids=["a deeper well", "no other well"])
 def test_the_scout_replaces_a_policy_only_if_it_is_stuck_in_the_wrong_well(depth, monkeypatch):
-    monkeypatch.setattr(_scout, "_LESSONS", 150)
+    monkeypatch.setattr(_scout, "_STEPS", 150)
 
     def wells(x, u):
         return -(-20 * x[..., 0] ** 2).exp() - depth * (-8 * (x[..., 0] - 1.5) ** 2).exp()

@@ -5,6 +5,7 @@ import pytest
 import torch
 from support import learner, system_of
 
+from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
 from epi_lightning.training.collection._hard_episodes import HardEpisodes
 
@@ -15,10 +16,14 @@ def towards_the_goal(observation, dt):
     return (3 * observation[..., 4:6] - observation[..., :2]).clamp(-1, 1)
 
 
+def archive(system):
+    return HardEpisodes(0.375, system, problem_of(system), {})
+
+
 def remembering(task, *overrides):
     """After one batch of 32 episodes."""
     system, rng = system_of(task, "task.clock.steps=12", *overrides), np.random.default_rng(0)
-    hard, batch = HardEpisodes(0.375, system, {}), next(learner(task, "episodes=32", *overrides)[1])
+    hard, batch = archive(system), next(learner(task, "episodes=32", *overrides)[1])
     starts = hard.choose(draw_scenarios(system, 32, rng), rng).physics
     hard.remember(batch, [starts] * 12)
     return system, hard, batch, rng
@@ -27,7 +32,7 @@ def remembering(task, *overrides):
 def test_hard_episodes_come_back_with_offspring_and_rare_clocks_and_then_retire():
     system, rng = system_of("oscillator", "task.clock.steps=12"), np.random.default_rng(0)
     batch = next(learner("oscillator", "episodes=32")[1])
-    hard = HardEpisodes(0.375, system, {})
+    hard = archive(system)
     first = hard.choose(draw_scenarios(system, 32, rng), rng)
     batch["next", "constraint"][:] = -1.0
     batch["next", "constraint"][[7, 20, 25], 3] = torch.tensor([2.0, 1.0, 9.0])[:, None]
@@ -74,7 +79,7 @@ def test_hard_episodes_come_back_with_offspring_and_rare_clocks_and_then_retire(
     ],
 )
 def test_a_long_tail_comes_from_the_clock_or_from_chance(task, overrides, expected):
-    assert HardEpisodes(0.375, system_of(task, *overrides), {}).has_a_long_tail == expected
+    assert archive(system_of(task, *overrides)).has_a_long_tail == expected
 
 
 def test_a_search_brings_episodes_that_are_rarer_than_a_batch_would_hold():
@@ -101,7 +106,7 @@ def test_a_rarely_long_interval_is_put_where_the_constraint_presses():
     np.testing.assert_allclose(rare.sum(1), 2.5)
 
 
-def test_a_chancy_near_miss_is_taken_up_shortly_before_it_and_while_still_safe():
+def test_a_stochastic_near_miss_is_taken_up_shortly_before_it_and_while_still_safe():
     system, hard, batch, rng = remembering("mpe_predator_prey")
     visited = [np.full((32, 16), float(step)) for step in range(12)]
     batch["next", "constraint"][:] = -1.0

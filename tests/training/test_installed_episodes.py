@@ -1,4 +1,4 @@
-"""How training meets an installed plant: harsh faults, their heirs, and episodes that carry on."""
+"""How training meets an installed plant: the faults of near misses, and episodes that carry on."""
 
 import numpy as np
 import pytest
@@ -77,3 +77,21 @@ def test_an_installed_run_resumes_bit_for_bit(more):
     resumed = tiny_fit(None, "iterations=6", "episodes=16", ckpt_path=half["checkpoint"])
     assert not differences(*(learned_state(it["checkpoint"]) for it in (whole, resumed)))
     assert np.isfinite(whole["metrics"]["cost"])
+
+
+class Jolted(Drift):
+    initial_control = -1.0
+    disturbances = {"level": 1.0}
+
+
+@pytest.mark.parametrize("endless", [False, True])
+def test_the_initial_control_acts_only_at_a_true_start(endless):
+    """Not where an episode is carried on, nor where it is taken up before a near miss."""
+    settings = "task.delay=0.01", f"task.clock.endless={endless}", "episodes=32"
+    at_once = "algorithm.safety_start=0", "algorithm.safety_end=0", "algorithm.search_share=0.25"
+    midway = 0
+    for batch in learner({"task": {"name": Jolted}}, *settings, *at_once, "iterations=6")[1]:
+        true_start = batch["state"][:, 0, 0] == 0
+        assert torch.equal(batch["shares"][:, 0, 0] < 1, true_start)
+        midway += int((~true_start).sum())
+    assert midway

@@ -4,8 +4,7 @@ from support import differences, learner
 
 import epi_lightning
 from epi_lightning import EpiError
-from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.training.callbacks import _scouting
+from epi_lightning.algorithms.epi import _scouting
 
 SMALL = "iterations=100", "episodes=4", "task.clock.steps=5", "evaluation.final_episodes=2"
 
@@ -26,7 +25,7 @@ def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch)
     model.begin_iteration(0.28, 0)
     assert len(found) == 1
     adopted = not differences(model.policy.state_dict(), found[0].state_dict())
-    assert adopted == (outcome == "finds") == (model.action_step < 0.01)
+    assert adopted == (outcome == "finds") == (model.noise <= 0.06)
     assert adopted == (model.safety_ramp() == 1)
 
     whole = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=31"])
@@ -40,7 +39,8 @@ def test_no_manoeuvre_is_scouted_where_chance_moves_the_state(monkeypatch):
     for task in ("mpe_formation", "mpe_predator_prey"):
         algorithm, batches = learner(task, "task.clock.steps=50")
         algorithm.read(batch := next(batches))
-        _scouting._better_policy(algorithm, Rollout.of(batch, algorithm.task.constraints))
+        algorithm.begin_iteration(0.28, 0, 0.01)
+        algorithm.between_iterations(batch)
     assert looked == ["mpe_formation"]
 
 

@@ -19,13 +19,13 @@ from epi_lightning.config._layers import (
     upgraded,
 )
 from epi_lightning.config._recipe import recipe
-from epi_lightning.config._validate import check_run, check_task
+from epi_lightning.config._validate import check_run
 from epi_lightning.config.reading._convert import canonical, field_types, is_reference
 from epi_lightning.config.reading._yaml import Items, Node, Table, from_python
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._environment import NAMED_TASKS
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.config.schema._tasks import TASKS, TaskConfig, UserTaskConfig
+from epi_lightning.config.schema._tasks import TASKS, UserTaskConfig
 
 BUILT_IN_TASKS = (*TASKS, "swarm")  # which are wholly described by numbers and choices
 
@@ -73,14 +73,3 @@ def stored_algorithm(
     config.algorithm.name = values["algorithm"]["name"]
     check_run(config)
     return config.algorithm
-
-
-def stored_task(values: Mapping[str, Any]) -> TaskConfig | None:
-    """None unless it is built in."""
-    if values["task"]["name"] not in BUILT_IN_TASKS:
-        return None
-    base = _without_names(values, {"task": values["task"]})
-    defaults = RunConfig(task=NAMED_TASKS[values["task"]["name"]])
-    task = merge(defaults, [typed(it, defaults) for it in upgraded(base, defaults)]).task
-    check_task(task)
-    return task

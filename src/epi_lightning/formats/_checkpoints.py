@@ -2,10 +2,14 @@
 
 Format 2 is Lightning's dict with our keys beside its own. Format 1 had only ours. Format 3 adds
 policies that have a memory, and the task's installation, which earlier runs get as ideal.
+Format 4 renames some of EPI's buffers, says more of the problem, and has only whole steps in a
+discrete model's delay.
 """
 
 import ast
+import math
 import os
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,9 +17,10 @@ from typing import Any
 from epi_lightning._errors import CheckpointError
 from epi_lightning._problem import Problem, TeamSpec
 from epi_lightning.formats._places import moved_with
+from epi_lightning.formats._weights import renamed
 
 FORMAT = "epi_lightning"
-VERSION = 3
+VERSION = 4
 OWN_POLICY = {"kind": "own"}  # describes a policy of the user's own class
 
 # Format 1 does not say which built-in algorithm a user's class extends. A setting and a weight do.
@@ -46,7 +51,25 @@ def upgraded_checkpoint(contents: Any, path: Path) -> dict[str, Any]:
     for part in ("config", "task", "state_dict", *later):
         if part not in contents:
             raise CheckpointError(f"{path} is incomplete: it has no '{part}'")
-    return _from_format_1(contents) if version == 1 else contents
+    contents = _from_format_1(contents) if version == 1 else contents
+    return _from_format_3(contents) if version <= 3 else contents
+
+
+def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
+    # Lightning's `WeightAveraging` loads this itself, past `upgraded_weights`.
+    if "current_model_state" in contents and contents["parent"] in ("epi", "cbf", "penalty"):
+        contents["current_model_state"] = renamed(contents["current_model_state"])
+    task, step = contents["config"]["task"], contents["task"]["mean_dt"]
+    contents["task"]["endless"] = task["clock"].get("endless", False)
+    if contents["task"].get("discrete") and (delay := task.get("delay")):
+
+        def as_simulated(seconds: float) -> float:
+            whole = step * round(seconds / step)
+            return seconds if math.isclose(seconds, whole) else whole
+
+        pair = isinstance(delay, list)
+        task["delay"] = list(map(as_simulated, delay)) if pair else as_simulated(delay)
+    return contents
 
 
 def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
@@ -70,6 +93,13 @@ def upgraded_task(stored: dict[str, Any]) -> Problem:
     values = {key: value for key, value in stored.items() if key in known}
     values["team"] = TeamSpec(**values["team"]) if values.get("team") else None
     return Problem(**values)
+
+
+def constraint_names(stored: Sequence[str], count: int) -> list[str]:
+    """Format 1 stored no names, and `epi_printed` has one branch for all its constraints."""
+    if len(stored) == count:
+        return list(stored)
+    return [f"c[{index}]" for index in range(count)] if count > 1 else ["c"]
 
 
 def policy_description(contents: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """An algorithm's stored weights, under the names and in the shapes that it has today."""
 
+from collections.abc import Container
+
 import torch
 from torch import Tensor
 
@@ -10,18 +12,31 @@ _ONE_UNIT = "constraint_values."  # format 1 had one unit for all constraints
 # A model may be learned in one run and be the task's own in the next.
 _OPTIONAL_PARTS = (
     *("models.dynamics.", "models.cost.", "models.graded"),
-    *("state_spread.", "return_spread.", "guidance.fence.", "guidance.hazard."),
+    *("state_spread.", "return_spread.", "shaping.fence.", "shaping.hazard."),
 )
-_GUIDANCE = ("fence.", "hazard.")  # once parts of the algorithm itself
+_RENAMED = {
+    "caution.log_margin": "constraints.log_back_off",
+    "caution.log_price": "constraints.log_multiplier",
+    "caution.unit.": "constraints.unit.",
+    **{f"{old}{it}": f"shaping.{it}" for old in ("", "guidance.") for it in ("fence.", "hazard.")},
+}
+
+
+def renamed(stored: Weights, kept: Container[str] = ()) -> Weights:
+    """A subclass may have a part of its own by one of the old names. Those are `kept`."""
+    for old, new in _RENAMED.items():
+        moved = {key: new + key[len(old) :] for key in _part(stored, old) if key not in kept}
+        stored = {moved.get(key, key): value for key, value in stored.items()}
+    return stored
 
 
 def upgraded_weights(stored: Weights, own: Weights) -> Weights:
     """`own` is today's state_dict. It shows which parts the algorithm has, and fills new ones."""
     stored = _with_horizon(stored, own)
     if "state_spread.size" in own:
-        stored = _with_optional_parts(_with_guidance(stored, own), own)
-    if "caution.log_margin" in own and "log_margin" in stored:
-        stored = _with_caution(stored, own)
+        stored = _with_optional_parts(renamed(stored, own), own)
+    if "constraints.log_back_off" in own and "log_margin" in stored:
+        stored = _with_constraint_weights(stored, own)
     if "signal.unit.size" in own:
         stored = _with_signal(stored, own)
     return stored
@@ -44,12 +59,6 @@ def _with_horizon(stored: Weights, own: Weights) -> Weights:
     return _without(stored, *_HORIZON) | {place: value for place, value in places if place in own}
 
 
-def _with_guidance(stored: Weights, own: Weights) -> Weights:
-    """A subclass may have a part of its own by one of these names."""
-    moved = [key for key in _part(stored, *_GUIDANCE) if key not in own]
-    return {f"guidance.{key}" if key in moved else key: it for key, it in stored.items()}
-
-
 def _with_optional_parts(stored: Weights, own: Weights) -> Weights:
     for part in _OPTIONAL_PARTS:
         if not (_part(own, part) and _part(stored, part)):
@@ -57,11 +66,11 @@ def _with_optional_parts(stored: Weights, own: Weights) -> Weights:
     return stored
 
 
-def _with_caution(stored: Weights, own: Weights) -> Weights:
-    """Format 1 had one margin for all constraints, and no price."""
-    added, constraints = _part(own, "caution.", "scouted"), len(own["caution.log_margin"])
-    for new, old in (("log_margin", "log_margin"), ("unit.size", f"{_ONE_UNIT}std")):
-        added[f"caution.{new}"] = stored[old].repeat(constraints)
+def _with_constraint_weights(stored: Weights, own: Weights) -> Weights:
+    """Format 1 had one back-off for all constraints, and no multiplier."""
+    added, count = _part(own, "constraints.", "scouted"), len(own["constraints.log_back_off"])
+    for new, old in (("log_back_off", "log_margin"), ("unit.size", f"{_ONE_UNIT}std")):
+        added[f"constraints.{new}"] = stored[old].repeat(count)
     return _without(stored, "log_margin", _ONE_UNIT) | added
 
 

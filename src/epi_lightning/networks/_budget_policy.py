@@ -58,6 +58,5 @@ class BudgetPolicy(Policy):
             self.iterations,
         )
 
-    def forward(self, observation: Tensor, dt: Tensor) -> Tensor:
-        features = self.features(observation, dt)
+    def act(self, features: Tensor) -> Tensor:
         return self.mean(with_budget(features, self.budget(features))).clamp(-1.0, 1.0)

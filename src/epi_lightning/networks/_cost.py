@@ -23,13 +23,11 @@ class LearnedCost(nn.Module):
         task: Problem,
         hidden: Sequence[int],
         activation: str,
-        per_agent: bool,
         observe: Callable[[Tensor], Tensor] | None,
     ) -> None:
         super().__init__()
-        self.mean_dt, self._observe = task.mean_dt, observe if per_agent else None
-        heads = task.agents if per_agent else 1
-        seen = task.observation_dim if per_agent else task.state_dim
+        self.mean_dt, self._observe = task.mean_dt, observe
+        heads, seen = (task.agents, task.observation_dim) if observe else (1, task.state_dim)
         self.inputs, self.rates = Normaliser(heads, seen), Normaliser()
         inputs = seen + task.joint_action_dim // heads + 1
         self.network = StackedMLP(heads, inputs, hidden, 1, activation)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from epi_lightning.networks._known_dynamics import KnownDynamics
+from epi_lightning.dynamics._known import KnownDynamics
 
 Law = Callable[[int, Tensor], Tensor]  # a step's index and the states, to flat actions
 

@@ -17,7 +17,7 @@ _PLAN_ROUNDS, _FAMILY_ROUNDS = 6, 10
 _STRAGGLER = 0.1  # deviations of l behind the best tenth of the plans, which teach
 _TAUGHT = 0.75  # of each plan. Near its end a plan stops caring, which a policy never may.
 _TUBE = 0.3  # deviations of the state around the plans, over which the pupil learns
-_LESSONS, _MINIBATCH, _RATE = 4000, 256, 1e-2
+_STEPS, _MINIBATCH, _RATE = 4000, 256, 1e-2
 
 Observe = Callable[[Tensor], Tensor]
 
@@ -27,8 +27,8 @@ def _imitate(pupil: Policy, plans: Plans, observe: Observe, generator: torch.Gen
     state, action, dt, gain = (column[:taught].flatten(0, 1) for column in vars(plans).values())
     pupil.normaliser.start_from(observe(state))
     optimiser, width = SOAP(pupil.parameters(), _RATE), _TUBE * state.std(0, correction=0)
-    for lesson in range(_LESSONS):
-        optimiser.param_groups[0]["lr"] = _RATE * (1 - lesson / _LESSONS)
+    for step in range(_STEPS):
+        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
         rows = torch.randint(len(state), (_MINIBATCH,), generator=generator)
         off = width * torch.randn(_MINIBATCH, len(width), generator=generator)
         off *= torch.rand(_MINIBATCH, 1, generator=generator)

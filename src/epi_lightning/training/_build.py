@@ -7,6 +7,7 @@ from pathlib import Path
 from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.algorithms.core._terms import LateTerms
 from epi_lightning.config._load import Overrides, load_stored
 from epi_lightning.config._recipe import built_in_parent
 from epi_lightning.config._validate import check_memory
@@ -57,7 +58,7 @@ def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> 
         keys = SAME_RUN if resumed else SAME_NETWORKS + ("algorithm.name",) * (not related)
         source.require_fit(config, task, keys)
         task = replace(task, mean_dt=source.task.mean_dt)  # the networks' unit of time
-    model = build_algorithm(config.algorithm, task, data.own.known_terms(), config.seed)
+    model = build_algorithm(config.algorithm, task, LateTerms(data.own.known_terms), config.seed)
     if source:
         model.load_state_dict(model._fitting_weights(source))
     if resumed:

@@ -15,16 +15,16 @@ from epi_lightning._distributed import gather, own_share
 from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import algorithm_class, algorithm_name
 from epi_lightning.algorithms.core._base import Algorithm
-from epi_lightning.algorithms.core._late_terms import LateTerms
+from epi_lightning.algorithms.core._terms import LateTerms
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
 from epi_lightning.training._own_system import OwnSystem
-from epi_lightning.training.callbacks._averaging import average_parameters_alone
 from epi_lightning.training.callbacks._history import History
 from epi_lightning.training.callbacks._iterations import Iterations
+from epi_lightning.training.callbacks._ranges import VisitedRanges
 from epi_lightning.training.callbacks._schedule import EvaluationSchedule, quick_episodes
-from epi_lightning.training.callbacks._scouting import Scouting
+from epi_lightning.training.callbacks._trainer_internals import StepHooks, average_parameters_alone
 from epi_lightning.training.checkpoints._io import RunCheckpointIO
 from epi_lightning.training.collection._rollouts import Evaluation, Rollouts
 from epi_lightning.training.collection._team_rollouts import rollouts_class
@@ -32,6 +32,8 @@ from epi_lightning.training.collection._team_rollouts import rollouts_class
 log = logging.getLogger("epi_lightning")
 
 _SIZES = ("state_dim", "observation_dim", "action_sizes", "constraints")
+# A model would train, and be stored, with its own. The earliest checkpoints do not say theirs.
+_CONTROLS = ("control_low", "control_high", "action_rates", "announced", "final_constraints")
 
 
 def _require_doubles(trainer: Trainer) -> None:
@@ -68,7 +70,7 @@ class RolloutData(LightningDataModule):
         self.config, self.own, self.task = config, own, problem_of(own.system)
         self._built_class = algorithm_class(config.algorithm.name)
         self.last_iteration = config.iterations
-        self.iterations, self.history = Iterations(config), History()
+        self.iterations, self.history, self.ranges = Iterations(config), History(), VisitedRanges()
         # This rank's rows of equal length, oldest first, that checkpoints keep and deal out again.
         self.kept: dict[str, Tensor] = {}
 
@@ -86,18 +88,22 @@ class RolloutData(LightningDataModule):
     def setup(self, stage: str) -> None:
         trainer, model = self.trainer, self._model
         _require_doubles(trainer)
-        for size in _SIZES:
-            if (built := getattr(model.task, size)) != (given := getattr(self.task, size)):
-                raise ConfigError(f"the model's {size} is {built}, and this task's is {given}")
-        if isinstance(model.known, LateTerms):
-            model.known.bind(self.own.known_terms())
+        for fact in _SIZES + _CONTROLS * bool(model.task.control_low):
+            if (built := getattr(model.task, fact)) != (given := getattr(self.task, fact)):
+                raise ConfigError(
+                    f"the model's {fact} is {built}, and this task's is {given}. Build both with "
+                    "epi.build, whose init_from starts from a checkpoint's weights."
+                )
+        if isinstance(model.known, LateTerms) and not model.known.source:
+            model.known.bind(self.own.known_terms)
         if self.own.has_travelled:
             self._stop_sharing_memory(model)
         inner = trainer.strategy.checkpoint_io
         inner = inner.inner if isinstance(inner, RunCheckpointIO) else inner
         trainer.strategy.checkpoint_io = RunCheckpointIO(self._config_of(model), model, inner)
         average_parameters_alone(trainer)
-        own = [self.iterations, Scouting(), EvaluationSchedule(self.config), self.history]
+        schedule = EvaluationSchedule(self.config)
+        own = [self.iterations, StepHooks(), schedule, self.history, self.ranges]
         others = [it for it in trainer.callbacks if type(it) not in map(type, own)]  # type: ignore[attr-defined]
         trainer.callbacks = own + others  # type: ignore[attr-defined]
 

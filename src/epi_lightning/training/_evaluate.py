@@ -15,7 +15,6 @@ from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._idle import idle_after_training, refuse_idle
 from epi_lightning.config._load import Overrides, log_warnings
 from epi_lightning.config._machine import available_cores
-from epi_lightning.config._stored import stored_task
 from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
@@ -97,12 +96,6 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
     system.warnings += edits
     log_warnings(config.task.load_warnings)
     return config, system
-
-
-def built_in_system(checkpoint: Checkpoint) -> System | None:
-    """The checkpoint's task, if that is built in. It needs no file and no code but ours."""
-    task = stored_task(checkpoint.contents["config"])
-    return None if task is None else build_system(task)
 
 
 def open_run(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[Algorithm, System]:

@@ -96,7 +96,8 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     status = "finished" if counts.iteration == config.iterations else "stopped"
     if ranks.rank:
         return {"status": status}
-    record = run_episodes(data.system, model.policy.cpu().eval(), final_episodes(config), 0)
+    episodes = final_episodes(config, data.task)
+    record = run_episodes(data.system, model.policy.cpu().eval(), episodes, 0)
     summary = {
         "version": SUMMARY_VERSION,
         "status": status,

@@ -1,7 +1,6 @@
 """The task that a model trains on, wherever Lightning takes that model."""
 
 import os
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from epi_lightning._distributed import world_size
@@ -51,11 +50,7 @@ class OwnSystem:
         return os.getpid() != self._home
 
     def known_terms(self) -> KnownTerms:
-        """They call the system of whichever process they are in."""
-        known = self._here()[1]
-        names = [name for name, term in vars(known).items() if callable(term)]
-        terms: dict[str, Any] = {name: _Term(self, name) for name in names}
-        return replace(known, **terms)
+        return self._here()[1]
 
     def close(self) -> None:
         """This process's system. It is built again if it is needed again."""
@@ -67,12 +62,3 @@ class OwnSystem:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": {}}
-
-
-@dataclass(frozen=True)
-class _Term:
-    owner: OwnSystem
-    name: str
-
-    def __call__(self, *arguments: Any) -> Any:
-        return getattr(self.owner._here()[1], self.name)(*arguments)

@@ -454,7 +454,7 @@ def test_an_episode_that_the_batch_cuts_off_is_valued_by_the_critic():
     cut_off = rollout.last[:-1].any(0) & ~rollout.terminated[-1]
     critic = algorithm.critics(rollout.next_state[-1, cut_off])[:, 0]
     assert len(critic) and torch.allclose(
-        algorithm.evaluate_critics(rollout).later[-1, cut_off, 0], critic
+        algorithm.evaluation.values(rollout, 0.0).later[-1, cut_off, 0], critic
     )
 
 

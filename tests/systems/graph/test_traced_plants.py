@@ -10,7 +10,7 @@ from support import advance, random_actions, system_of, tiny_fit
 from epi_lightning import ODESystem
 from epi_lightning.config._shipped import shipped
 from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
-from epi_lightning.networks._known_dynamics import KnownDynamics
+from epi_lightning.dynamics._known import KnownDynamics
 from epi_lightning.systems.ode._task import ODE
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from epi_lightning._distributed import sum_over_ranks, world_size
 from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._signal import ConstraintSignal, constraint_log_discount
-from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
+from epi_lightning.algorithms.core._descent import Diagnostics, Losses
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm
 from epi_lightning.config.schema._baselines import CBFConfig
@@ -45,11 +45,11 @@ class CBF(ValueGradientAlgorithm):
         rollout = self.read(batch)
         report = self.fit_models(rollout)
         gradient, critic = self.return_alone(rollout)
-        report |= self.descent.together(critic=critic, barrier=self.barrier_lesson(rollout))
+        report |= self.descent.together(critic=critic, barrier=self.barrier_losses(rollout))
         if self.safety_ramp():
             weight = self.config.barrier_weight * self.safety_ramp() * self.critics.values.std[0]
             gradient = gradient + weight * self.barrier_gradient(rollout)
-        return report | self.descent.together(actor=self.actor_lesson(rollout, gradient))
+        return report | self.descent.together(actor=self.actor_losses(rollout, gradient))
 
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
@@ -70,7 +70,7 @@ class CBF(ValueGradientAlgorithm):
     def seconds(self, setting: float | None, intervals: int) -> float:
         return intervals * self.task.mean_dt if setting is None else setting
 
-    def barrier_lesson(self, rollout: Rollout) -> Lesson:
+    def barrier_losses(self, rollout: Rollout) -> Losses:
         config = self.config
         wait = time_until(self.signal.depth(rollout.constraint) > 0, rollout.dt, rollout.last)
         with torch.no_grad():

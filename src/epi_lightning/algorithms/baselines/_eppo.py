@@ -14,9 +14,10 @@ from torch.distributions import Normal
 from epi_lightning._distributed import max_over_ranks, mean_over_ranks
 from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._gaussian import clipped_surrogate, log_ratio_to_ratio
-from epi_lightning.algorithms.baselines._model_free import ModelFree, start_at_rest
+from epi_lightning.algorithms.baselines._model_free import ModelFree
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._faults import require_finite
+from epi_lightning.algorithms.core._learner import start_at_rest
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._baselines import EPPOConfig
 from epi_lightning.epigraph._hamiltonian import constraint_residual, return_hamiltonian
@@ -177,28 +178,14 @@ class EPPO(ModelFree):
         for wanted_return, wanted_constraint, *rest in self.minibatches(
             self.config.critic_steps, return_target, constraint_target, *columns
         ):
-            loss = ((self.critic(rest[0]) - wanted_return) / scale).square().mean()
-            loss = (
-                loss + (self.policy.constraint_value(rest[1]) - wanted_constraint).square().mean()
-            )
-            losses = {"loss/target": loss}
-            if self.residual_weight:
-                losses["loss/residual"] = self.residuals(*map(self.residual_part, rest))
-                loss = loss + self.residual_weight * losses["loss/residual"]
-            self.descend("critic", loss)
-        return {name: value.detach() for name, value in losses.items()}
+            of_return = ((self.critic(rest[0]) - wanted_return) / scale).square().mean()
+            error = self.policy.constraint_value(rest[1]) - wanted_constraint
+            report = self.critic_step(of_return + error.square().mean(), *rest)
+        return report
 
-    def residuals(
-        self,
-        central: Tensor,
-        local: Tensor,
-        next_central: Tensor,
-        next_local: Tensor,
-        dt: Tensor,
-        cost_rate: Tensor,
-        h: Tensor,
-    ) -> Tensor:
-        """The HJB loss of both critics, with z as one more state."""
+    def hjb_loss(self, *interval: Tensor) -> Tensor:
+        """Of both critics, with z as one more state."""
+        central, local, next_central, next_local, dt, cost_rate, h = interval
         value, gradient = self.critic.with_gradient((central + next_central) / 2, trainable=True)
         rate = (next_central - central) / dt[:, None]
         of_return = return_hamiltonian(

@@ -11,12 +11,9 @@ from torchrl.objectives.value.functional import vec_generalized_advantage_estima
 
 from epi_lightning._distributed import mean_over_ranks
 from epi_lightning._problem import KnownTerms, Problem
-from epi_lightning.algorithms.baselines._model_free import (
-    ModelFree,
-    residual_of_heads,
-    start_at_rest,
-)
+from epi_lightning.algorithms.baselines._model_free import ModelFree
 from epi_lightning.algorithms.core._descent import Diagnostics
+from epi_lightning.algorithms.core._learner import start_at_rest
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._baselines import ConstrainedPolicyGradientConfig
 from epi_lightning.epigraph._targets import discounted_time
@@ -156,7 +153,8 @@ class ConstrainedPolicyGradient(ModelFree):
         self, rollout: Rollout, advantage: Tensor
     ) -> Iterator[tuple[int, AgentBatch]]:
         """Agents in a random order. Each one's update reweights the advantages of the rest."""
-        features, action = self.policy_features(rollout), rollout.flat(rollout.sample)
+        features = rollout.flat(rollout.features(self.policy).unflatten(0, rollout.dt.shape))
+        action = rollout.flat(rollout.sample)
         for agent in self.shared_permutation(self.task.agents):
             actor = self.actor(agent)
             own = features[:, agent].contiguous(), action[:, agent, : actor.size].contiguous()
@@ -170,20 +168,11 @@ class ConstrainedPolicyGradient(ModelFree):
                 advantage = advantage * batch.ratio(actor)[:, None]
 
     def fit_critics(self, rollout: Rollout, target: Tensor) -> Diagnostics:
-        critics = self.critics
-        critics.values.update(target)
-        scale = critics.values.std
+        self.critics.values.update(target)
         columns = rollout.state, rollout.middle, rollout.rate, self.rates(rollout)
         for wanted, state, *interval in self.minibatches(
             self.config.critic_steps, target, *map(rollout.flat, columns)
         ):
-            losses = {"loss/target": ((critics(state) - wanted) / scale).square().mean()}
-            loss = losses["loss/target"]
-            if self.residual_weight:
-                middle, rate, cost_rates = map(self.residual_part, interval)
-                value, gradient = critics.with_gradient(middle, trainable=True)
-                residual = residual_of_heads(value, gradient, rate, cost_rates, self.log_discounts)
-                losses["loss/residual"] = self.residual_loss(residual / scale)[0]
-                loss = loss + self.residual_weight * losses["loss/residual"]
-            self.descend("critic", loss)
-        return {name: value.detach() for name, value in losses.items()}
+            error = (self.critics(state) - wanted) / self.critics.values.std
+            report = self.critic_step(error.square().mean(), *interval)
+        return report

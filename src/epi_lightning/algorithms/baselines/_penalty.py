@@ -9,9 +9,8 @@ from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.baselines._signal import GRADE, ConstraintSignal
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm, Values
+from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm
 from epi_lightning.config.schema._baselines import PenaltyConfig
-from epi_lightning.epigraph._costates import Stage
 from epi_lightning.networks._spread import Spread
 
 
@@ -44,12 +43,12 @@ class Penalty(ValueGradientAlgorithm):
         rollout = self.read(batch)
         report = self.fit_models(rollout)
         if self.config.graded_weight:
-            graded, _ = self.hinge(rollout.constraint)
-            rollout = replace(rollout, cost_rate=rollout.cost_rate + graded)
-            self.horizon.measure(rollout, self.charged_rate(rollout))  # so that no fall pays
-        gradient, critic = self.return_alone(rollout)
+            rollout.cost_rate = rollout.cost_rate + self.hinge(rollout.constraint)[0]
+            rollout.charged_rate = self.charged_rate(rollout)
+            self.horizon.measure(rollout)  # so that no fall pays
+        gradient, critic = self.return_alone(rollout, *self.hinge_slopes(rollout))
         report["safety/penalty"] = rollout.per_episode(rollout.penalty * rollout.dt)
-        actor = self.actor_lesson(rollout, gradient)
+        actor = self.actor_losses(rollout, gradient)
         return report | self.descent.together(critic=critic, actor=actor)
 
     def hinge(self, constraint: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,18 +59,12 @@ class Penalty(ValueGradientAlgorithm):
         rate = slope * (depth - slope * GRADE / 2)
         return (weight * rate).sum(-1), weight * slope / self.signal.unit.size
 
-    def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
-        target, stage = super().return_head(rollout, values)
+    def hinge_slopes(self, rollout: Rollout) -> list[Tensor]:
         if not (self.config.graded_weight and self.safety_ramp()):
-            return target, stage
+            return []
         peak = self.models.peak(rollout, self.state_spread.size)
         slope = self.hinge(rollout.constraint)[1] * self.horizon.duration(rollout.dt)[..., None]
-        by_state, by_next_state = (
+        return [
             ((share * slope)[..., None] * peak.gradient).sum(2, keepdim=True)
             for share in (1 - peak.share, peak.share)
-        )
-        return target, replace(
-            stage,
-            by_state=stage.by_state + by_state,
-            by_next_state=stage.by_next_state + by_next_state,
-        )
+        ]

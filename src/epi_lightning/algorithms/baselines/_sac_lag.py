@@ -10,12 +10,9 @@ from torch.nn import functional
 
 from epi_lightning._distributed import min_over_ranks
 from epi_lightning._problem import KnownTerms, Problem
-from epi_lightning.algorithms.baselines._model_free import (
-    ModelFree,
-    residual_of_heads,
-    start_at_rest,
-)
+from epi_lightning.algorithms.baselines._model_free import ModelFree
 from epi_lightning.algorithms.core._descent import Diagnostics
+from epi_lightning.algorithms.core._learner import start_at_rest
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._baselines import SACLagConfig
@@ -158,23 +155,14 @@ class SACLag(ModelFree):
             target = rates * torch.stack([discounted_time(dt, it) for it in self.log_discounts], -1)
             target += (dt[:, None] * dt.new_tensor(self.log_discounts)).exp() * later
         joint = self.joint(state, action, decision_dt)
-        losses = {"loss/target": ((self.critics(joint) - target) / self.time_unit).square().mean()}
-        loss = losses["loss/target"]
-        if self.residual_weight:
-            move = functional.pad(next_state - state, (0, self.task.joint_action_dim + 1))
-            middle, rate, rates = map(
-                self.residual_part, (joint + move / 2, move / dt[:, None], rates)
-            )
-            value, gradient = self.critics.with_gradient(middle, trainable=True)
-            residual = residual_of_heads(value, gradient, rate, rates, self.log_discounts)
-            losses["loss/residual"] = self.residual_loss(residual / self.time_unit)[0]
-            loss = loss + self.residual_weight * losses["loss/residual"]
-        self.descend("critic", loss)
+        loss = ((self.critics(joint) - target) / self.time_unit).square().mean()
+        move = functional.pad(next_state - state, (0, self.task.joint_action_dim + 1))
+        report = self.critic_step(loss, joint + move / 2, move / dt[:, None], rates)
         for slow, fast in zip(
             self.slow_network.parameters(), self.critics.parameters(), strict=True
         ):
             slow.lerp_(fast.detach(), self.config.target_rate)
-        return {name: value.detach() for name, value in losses.items()}
+        return report
 
     def improve_actors(self, state: Tensor, dt: Tensor) -> Diagnostics:
         assert self.known.observe is not None

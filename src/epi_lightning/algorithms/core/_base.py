@@ -2,23 +2,33 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any, ClassVar, Self, cast
+from typing import IO, Any, ClassVar, NamedTuple, Self
 
 import torch
 from lightning import LightningModule
+from tensordict import TensorDictBase
 from torch import Tensor, nn
 
 from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._descent import Descent
-from epi_lightning.algorithms.core._late_terms import LateTerms
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._stored import StoredRun
+from epi_lightning.algorithms.core._terms import LateTerms
 from epi_lightning.config._stored import stored_algorithm
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.formats._weights import upgraded_weights
 from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._slots import TeamPolicy
+
+
+class Sampling(NamedTuple):
+    """Which episodes an algorithm asks of its next batch. By default they are fresh and whole."""
+
+    episode_share: float = 1.0  # of each episode's decisions, where the plant can run away
+    hard_share: float = 0.0  # of the batch, for near misses and variations of them
+    search_share: float = 0.0  # episodes searched for near misses, for each one of the batch
+    archives: bool = False  # whether near misses are kept by now
 
 
 class Algorithm(LightningModule):
@@ -48,6 +58,12 @@ class Algorithm(LightningModule):
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         """The "action" to take while training, its "mean", and anything else to record."""
         raise NotImplementedError
+
+    def sampling(self) -> Sampling:
+        return Sampling()
+
+    def between_iterations(self, last_batch: TensorDictBase) -> None:
+        """After `begin_iteration`, and before its batch is collected."""
 
     def make_policy(self) -> Policy:
         kind = TeamPolicy if self.task.team else Policy
@@ -110,7 +126,7 @@ class Algorithm(LightningModule):
         overrides = {f"algorithm.{key}": value for key, value in (settings or {}).items()}
         config = stored_algorithm(stored.contents["config"], cls.config_class, overrides)
         with torch.random.fork_rng(devices=[]):
-            return cls(config, stored.task, cast(KnownTerms, LateTerms()))
+            return cls(config, stored.task, LateTerms())
 
     @classmethod
     def _from_stored(

@@ -15,7 +15,7 @@ from epi_lightning.networks._soap import SOAP
 # Scalars by tag. Tags that start with "episode/" hold series [steps, episodes, ...].
 Diagnostics = dict[str, Any]
 # Yields one loss for each step of its optimiser, and returns its diagnostics.
-Lesson = Generator[Tensor, None, Diagnostics]
+Losses = Generator[Tensor, None, Diagnostics]
 
 
 class Descent:
@@ -76,19 +76,19 @@ class Descent:
                     gradient.copy_(part.view(gradient.shape))
             self.apply(self.optimisers[name])
 
-    def together(self, **lessons: Lesson) -> Diagnostics:
-        """Run lessons side by side, each named by its optimiser. None may use another's weights."""
+    def together(self, **running: Losses) -> Diagnostics:
+        """Step the named optimisers side by side. None may use another's weights."""
         report: Diagnostics = {}
-        while lessons:
+        while running:
             losses = {}
-            for name, lesson in lessons.items():
+            for name, steps in running.items():
                 try:
-                    losses[name] = next(lesson)
+                    losses[name] = next(steps)
                 except StopIteration as end:
                     report |= end.value
             if losses:
                 self.step(losses)
-            lessons = {name: lessons[name] for name in losses}
+            running = {name: running[name] for name in losses}
         return report
 
     def _gradients(self, name: str, loss: Tensor) -> list[Tensor]:

@@ -32,9 +32,9 @@ class Horizon(nn.Module):
         """Whether what follows the clock's end still weighs on the start of an episode."""
         return math.exp(self.log_discount * self.episode) > 0.25
 
-    def measure(self, rollout: Rollout, charged_rate: Tensor) -> None:
-        self.cost_rates.update(rollout.flat(charged_rate))
-        spent = (charged_rate * rollout.dt).sum(0) / rollout.dt.sum(0)
+    def measure(self, rollout: Rollout) -> None:
+        self.cost_rates.update(rollout.flat(rollout.charged_rate))
+        spent = (rollout.charged_rate * rollout.dt).sum(0) / rollout.dt.sum(0)
         max_then(spent.max(), lambda worst: self.worst_cost_rate.clamp_(min=worst))
 
     def duration(self, dt: Tensor) -> Tensor:

@@ -17,9 +17,15 @@ from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._algorithms import LearnerConfig
 from epi_lightning.epigraph import _losses
 from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._slots import TeamCritics
 
 _RESIDUAL_STRIDE = 4
+
+
+def start_at_rest(network: StackedMLP) -> None:
+    """Until a batch has given the observations a scale, actions must not depend on their units."""
+    torch.nn.init.zeros_(network.layers[-1].weight)  # type: ignore[arg-type]
 
 
 class Learner(Algorithm):
@@ -58,6 +64,7 @@ class Learner(Algorithm):
             rollout.state = torch.cat(
                 [rollout.state[..., :-held], rollout.next_state[..., -held:]], -1
             )
+        rollout.charged_rate = self.charged_rate(rollout)
         with together():
             require_finite_rollout(rollout)
             self.measure(rollout)
@@ -73,11 +80,9 @@ class Learner(Algorithm):
         """Update running statistics. They share one reduction, so none changes before the end."""
         if self.normalises_observations:
             # A state that drifts for ever must not blur the scale on which episodes are decided.
-            new = (
-                rollout.valid if rollout.carried_on is None else rollout.valid & ~rollout.carried_on
-            )
+            new = rollout.valid & ~rollout.carried_on
             self.policy.normaliser.update(rollout.observation[new])
-        self.horizon.measure(rollout, self.charged_rate(rollout))
+        self.horizon.measure(rollout)
 
     @property
     def _settings(self) -> LearnerConfig:
@@ -96,9 +101,6 @@ class Learner(Algorithm):
     def charged_rate(self, rollout: Rollout) -> Tensor:
         """The cost rate that the return integrates."""
         return rollout.cost_rate
-
-    def policy_features(self, rollout: Rollout) -> Tensor:
-        return self.policy.features(*map(rollout.flat, (rollout.observation, rollout.decision_dt)))
 
     @property
     def residual_weight(self) -> float:

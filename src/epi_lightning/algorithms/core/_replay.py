@@ -22,7 +22,7 @@ class Replay:
         if not self._shapes:
             self._shapes = [column.shape[1:] for column in columns]
             self._rows = rows.new_empty(self._batches * batch_size, rows.shape[1])
-            # Another release's rows, of other columns, are of no use.
+            # The hazard has a column, and a resumed run may have switched it on or off.
             if self._restored is not None and self._restored.shape[1] == rows.shape[1]:
                 self._append(self._restored[-len(self._rows) :].to(rows))
             self._restored = None

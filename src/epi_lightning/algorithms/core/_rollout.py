@@ -1,9 +1,8 @@
 """A collector's TensorDict as plain tensors, which keeps TensorDict out of the inner loops."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, wraps
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from tensordict import TensorDictBase
@@ -12,7 +11,13 @@ from torch import Tensor
 from epi_lightning._distributed import sum_over_ranks
 from epi_lightning.networks._policy import Policy
 
-Result = TypeVar("Result")
+
+class ShapingCost(NamedTuple):
+    """A cost rate that training adds to l, and its gradients."""
+
+    rate: Tensor | float = 0.0
+    by_action: Tensor | float = 0.0
+    by_next_state: Tensor | float = 0.0
 
 
 @dataclass
@@ -29,6 +34,7 @@ class Rollout:
     sample: Tensor  # the action before the environment clipped it
     mean: Tensor  # the actor's output, before noise
     cost_rate: Tensor
+    charged_rate: Tensor  # the cost rate that the return integrates
     penalty: Tensor
     constraint: Tensor  # [.., constraints], the interval's maximum
     constraint_at_start: Tensor
@@ -42,13 +48,14 @@ class Rollout:
     valid: Tensor  # False where the simulation diverged
     contrived: Tensor  # [episodes], made hard by hindsight
     fresh: Tensor  # [episodes], drawn with no regard to how hard it is
+    carried_on: Tensor  # [episodes], from the last batch
     neighbours: Tensor | None = None  # [.., slots], where each row is one agent of a team
-    carried_on: Tensor | None = None  # [episodes], from the last batch
     # Where actuators are late or inexact, as in their `Delivery`.
     delivered: Tensor | None = None
     gain: Tensor | None = None
     shares: Tensor | None = None
     window: Tensor | None = None  # [.., agents, action_dim, 2], that bounds on the rates leave
+    shaping = ShapingCost()
 
     @classmethod
     def of(cls, batch: TensorDictBase, constraints: int) -> "Rollout":
@@ -78,7 +85,8 @@ class Rollout:
             next_dt=read("next", "dt")[..., 0],
             sample=read("action"),
             mean=read("mean"),
-            cost_rate=read("next", "cost_rate")[..., 0],
+            cost_rate=(cost_rate := read("next", "cost_rate")[..., 0]),
+            charged_rate=cost_rate,
             penalty=read("next", "penalty")[..., 0],
             constraint=read("next", "constraint")[..., :constraints],
             constraint_at_start=read("constraint_at_end")[..., :constraints],
@@ -92,8 +100,8 @@ class Rollout:
             valid=valid,
             contrived=mark("contrived", False),
             fresh=mark("fresh", True),
+            carried_on=mark("carried_on", False),
             neighbours=optional("neighbours"),
-            carried_on=mark("carried_on", False) if "carried_on" in keys else None,
             delivered=optional("applied"),
             gain=optional("gain"),
             shares=optional("shares"),
@@ -177,15 +185,3 @@ class Rollout:
 def _ratio_over_ranks(total: Tensor, count: Tensor) -> Tensor:
     sums = sum_over_ranks(torch.cat([total.flatten(), count[None]]))
     return (sums[:-1] / sums[-1].clamp(min=1)).reshape(total.shape)
-
-
-def once_a_rollout(method: Callable[[Any, Rollout], Result]) -> Callable[[Any, Rollout], Result]:
-    """Keeps what an algorithm derives from a rollout on that rollout, for the iteration."""
-
-    @wraps(method)
-    def kept(algorithm: Any, rollout: Rollout) -> Result:
-        if method.__qualname__ not in vars(rollout):
-            vars(rollout)[method.__qualname__] = method(algorithm, rollout)
-        return vars(rollout)[method.__qualname__]
-
-    return kept

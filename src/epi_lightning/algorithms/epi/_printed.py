@@ -9,6 +9,7 @@ from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._learner import Learner
 from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.epi._critics import branch_report
 from epi_lightning.config.schema._algorithms import PrintedConfig
 from epi_lightning.epigraph._outer import branch_gap, optimal_z
 from epi_lightning.epigraph._targets import constraint_targets, return_targets
@@ -59,7 +60,7 @@ class PrintedEPI(Learner):
         rollout, config = self.read(batch), self.config
         self.steps_seen += sum_over_ranks(rollout.valid.sum())
         state, action, dt = map(rollout.flat, (rollout.state, rollout.action, rollout.dt))
-        next_state, cost_rate = map(rollout.flat, (rollout.next_state, self.charged_rate(rollout)))
+        next_state, cost_rate = map(rollout.flat, (rollout.next_state, rollout.charged_rate))
         z, next_z, report = self.outer_step(rollout)
 
         for *inputs, reached, paid in self.minibatches(
@@ -99,22 +100,14 @@ class PrintedEPI(Learner):
         values = self.critics(torch.stack([rollout.state, rollout.next_state])).unbind(-1)
         z, clipped = optimal_z(values[0], values[1], config.z_min, config.z_max)
         z = z + config.z_offset * config.z_max
-        active = (branch_gap(values[0], values[1], z)[0] > 0).float()
-        share = rollout.flat(active).mean()
-        report = {
-            "branch/constraint": share,
-            "branch/return": 1 - share,
-            "z/mean": rollout.flat(z[0]).mean(),
-            "z/clipped": rollout.flat(clipped[0]).float().mean(),
-            "episode/z": z[0],
-            "episode/branch": active[..., None],
-        }
+        gap = branch_gap(values[0], values[1], z)
+        report = branch_report(rollout, *(it[0, ..., None] for it in (z, clipped, gap)))
         return rollout.flat(z[0]), rollout.flat(z[1]), report
 
     def target(self, rollout: Rollout, z: Tensor) -> Tensor:
         """max(running maximum of c, discounted return - z*), to the episode's end."""
         ones = torch.ones_like(rollout.dt)
-        cost = self.charged_rate(rollout) * rollout.dt
+        cost = rollout.charged_rate * rollout.dt
         # l >= 0, so a free fall would pay.
         at_end = rollout.failed * self.config.z_max + self.config.cost_scale * rollout.final_cost
         returns = return_targets(cost, self.horizon.decay(rollout.dt), at_end, ones, rollout.last)

@@ -1,1 +1,1 @@
-"""What EPI shares with `penalty` and `cbf`: models, costates and guidance. Private."""
+"""What EPI shares with `penalty` and `cbf`: models, critics, actors and shaping. Private."""

@@ -7,24 +7,20 @@ from torch import Tensor
 
 from epi_lightning._problem import Problem
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
+from epi_lightning.networks._memory import RememberingPolicy
+from epi_lightning.networks._policy import Policy
 
 # A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
 _LAST_NOISE, _LAST_NOISE_WITH_INDICATOR = 0.003, 0.05
 _FIRST_SHARE = 0.1  # of an episode
 _GROWN_AFTER, _GROWN_BY = 60, 0.3  # iterations, or this share of the run if that is sooner
 _FEWEST_TO_GROW = 100  # iterations
-_DECISIONS = 8.0, 40.0  # for which each part of the slow noise lasts
+_CORRELATION_TIMES = 8.0, 40.0  # decisions
+
+Normal = Callable[[Tensor], Tensor]
 
 
-def white_noise(config: ValueGradientConfig, progress: float, has_indicator: bool) -> float:
-    """Its deviation, which falls geometrically."""
-    start = config.noise_start
-    usual_end = _LAST_NOISE_WITH_INDICATOR if has_indicator else _LAST_NOISE
-    end = config.noise_end or min(start, usual_end)
-    return start * (end / start) ** progress
-
-
-def grown_share(task: Problem, progress: float, stride: float) -> float:
+def episode_share(task: Problem, progress: float, stride: float) -> float:
     """How much of each episode to run, while f is being learned.
 
     An unstable plant runs far away under the first actors. Models that are fitted out there
@@ -36,25 +32,48 @@ def grown_share(task: Problem, progress: float, stride: float) -> float:
     return _FIRST_SHARE ** max(0.0, 1 - progress / min(_GROWN_BY, _GROWN_AFTER * stride))
 
 
-class Wander:
-    """Slow noise. White noise cancels itself within a few decisions, and finds no distant reward.
+class Exploration:
+    """White noise. It finds no distant reward, so where l has no equation it is coloured too."""
 
-    It lasts for the whole run. Without it episodes crowd onto one path, the critic cannot tell what
-    lies beside that path, and the models' errors lead the actors astray.
-    """
+    def __init__(self, task: Problem) -> None:
+        self._coloured = task.gives_only_rewards
+        self.reset()
 
-    def __init__(self) -> None:
-        self._parts: Tensor | None = None
+    def reset(self) -> None:
+        self._processes: Tensor | None = None
 
-    def start_again(self) -> None:
-        self._parts = None
+    def deviation(self, config: ValueGradientConfig, progress: float, has_indicator: bool) -> float:
+        start = config.noise_start
+        usual_end = _LAST_NOISE_WITH_INDICATOR if has_indicator else _LAST_NOISE
+        end = config.noise_end or min(start, usual_end)
+        return start * (end / start) ** progress
 
-    def __call__(self, like: Tensor, normal: Callable[[Tensor], Tensor]) -> Tensor:
-        """The next value of a sum of Ornstein-Uhlenbeck processes, each of deviation 1."""
-        drawn = normal(like.expand(len(_DECISIONS), *like.shape))
-        if self._parts is None or self._parts.shape != drawn.shape:
-            self._kept = (-1 / like.new_tensor(_DECISIONS)).exp().view(-1, *[1] * like.ndim)
-            self._parts, self._renewed = drawn, (1 - self._kept.square()).sqrt()
+    def act(
+        self, policy: Policy, step: dict[str, Tensor], deviation: float, normal: Normal
+    ) -> dict[str, Tensor]:
+        def noisy(seen: Tensor) -> dict[str, Tensor]:
+            mean = policy.mean(policy.features(seen, dt))
+            noise = normal(mean)
+            if self._coloured:
+                noise += self.ornstein_uhlenbeck(mean, normal)
+            return {"action": mean.addcmul(noise, policy.used, value=deviation), "mean": mean}
+
+        dt = step["dt"]
+        if not isinstance(policy, RememberingPolicy):
+            return noisy(step["observation"])
+        recalled = policy.recall(step["observation"], dt, step["memory"])
+        chosen = noisy(recalled.seen)
+        action = policy.allowed(chosen["action"], recalled)
+        if policy.limits_rates:
+            chosen |= {"action": action, "window": torch.stack(policy.window(recalled), -1)}
+        return chosen | {"seen": recalled.seen, "memory": policy.remember(recalled, dt, action)}
+
+    def ornstein_uhlenbeck(self, like: Tensor, normal: Normal) -> Tensor:
+        """The next value of a sum of such processes, each of deviation 1."""
+        drawn = normal(like.expand(len(_CORRELATION_TIMES), *like.shape))
+        if self._processes is None or self._processes.shape != drawn.shape:
+            self._kept = (-1 / like.new_tensor(_CORRELATION_TIMES)).exp().view(-1, *[1] * like.ndim)
+            self._processes, self._renewed = drawn, (1 - self._kept.square()).sqrt()
         else:
-            self._parts = torch.addcmul(self._kept * self._parts, self._renewed, drawn)
-        return self._parts.sum(0)
+            self._processes = torch.addcmul(self._kept * self._processes, self._renewed, drawn)
+        return self._processes.sum(0)

@@ -10,16 +10,15 @@ from torch.nn import functional
 from epi_lightning._distributed import max_then
 from epi_lightning._errors import ConfigError
 from epi_lightning._problem import KnownTerms, Problem
-from epi_lightning.algorithms.core._descent import Diagnostics, Lesson
+from epi_lightning.algorithms.core._descent import Diagnostics, Losses
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._algorithms import ModelBasedConfig
+from epi_lightning.dynamics._known import KnownDynamics, known_dynamics
 from epi_lightning.epigraph._costates import Feedback, Stage, costates
 from epi_lightning.epigraph._path import Handicap, Path, Peak, worst_on_path
 from epi_lightning.networks._cost import LearnedCost
 from epi_lightning.networks._critics import Critics
-from epi_lightning.networks._discrete_dynamics import DiscreteDynamics
 from epi_lightning.networks._dynamics import LearnedDynamics
-from epi_lightning.networks._known_dynamics import KnownDynamics
 
 _HUBER = 0.02  # deviations. Nearly an absolute error, which keeps a cost's kinks sharp.
 # An environment may have rare impacts. Fitted by squares, they give f steep slopes everywhere.
@@ -28,11 +27,10 @@ _ERROR_STRIDE = 7
 _MOST_BEND = 3.0  # deviations of the state
 
 
-def _offered(term: Callable | None, key: str, known: KnownTerms) -> Callable:
-    # Without `observe` there is no task at all: a checkpoint is being opened for its policy.
-    if term is None and known.observe is not None:
+def _uses_known(config: ModelBasedConfig, key: str, offered: bool, known: KnownTerms) -> bool:
+    if (choice := getattr(config, key)) == "known" and getattr(known, key) is None:
         raise ConfigError(f"algorithm.{key}=known: this task has no differentiable form of it")
-    return term  # type: ignore[return-value]
+    return choice == "known" or (choice == "auto" and offered)
 
 
 def _relative_error(found: Tensor, seen: Tensor) -> Tensor:
@@ -50,11 +48,6 @@ class Transitions(NamedTuple):
     cost_rate: Tensor
     constraint: Tensor  # at `state`
 
-    @classmethod
-    def of(cls, rollout: Rollout, charged_rate: Tensor) -> "Transitions":
-        motion = rollout.state, rollout.applied, rollout.dt, rollout.rate
-        return cls(*map(rollout.flat, (*motion, charged_rate, rollout.constraint_at_start)))
-
     def first(self, count: int) -> "Transitions":
         return Transitions(*(column[:count] for column in self))
 
@@ -70,25 +63,19 @@ class Models(nn.Module):
 
     def __init__(self, config: ModelBasedConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__()
-        self.config, self._finals = config, task.final_constraints
-        self._motion_huber = _HUBER_WITH_IMPACTS if task.gives_only_rewards else 1.0
+        self.config, self.task, self.known = config, task, known
         self.dynamics: LearnedDynamics | KnownDynamics
-        if config.dynamics == "known" or (config.dynamics == "auto" and task.offers_dynamics):
-            kind = DiscreteDynamics if task.discrete else KnownDynamics
-            self.dynamics = kind(_offered(known.dynamics, "dynamics", known), known)
+        if _uses_known(config, "dynamics", task.offers_dynamics, known):
+            self.dynamics = known_dynamics(task, known)
         else:
             self.dynamics = LearnedDynamics(task, config.dynamics_hidden, config.activation)
         self.cost: LearnedCost | None = None
-        if config.cost == "known" or (config.cost == "auto" and task.offers_cost):
-            self._known_cost = _offered(known.cost, "cost", known)
-        else:
-            per_agent = config.cost_heads == "per_agent"
-            self.cost = LearnedCost(
-                task, config.cost_hidden, config.activation, per_agent, known.observe
-            )
-        self._discrete, self.costs_at_start = task.discrete, task.discrete and self.cost is None
+        if not _uses_known(config, "cost", task.offers_cost, known):
+            observe = known.observe if config.cost_heads == "per_agent" else None
+            self.cost = LearnedCost(task, config.cost_hidden, config.activation, observe)
+        self.learns_dynamics = isinstance(self.dynamics, LearnedDynamics)
+        self.costs_at_start = task.discrete and self.cost is None
         self.constraint: Critics | None = None
-        self._known_constraint, self._known_constraints = known.own_constraint, known.constraint
         if config.constraint == "learned" or not task.differentiable_constraint:
             self.constraint = Critics(
                 task.constraints, task.state_dim, config.cost_hidden, config.activation
@@ -102,10 +89,12 @@ class Models(nn.Module):
         return self.graded is not None and not self.graded.all()
 
     def learned(self) -> dict[str, nn.Module]:
-        return {name: model for name, model in self.named_children() if list(model.parameters())}
+        return dict(self.named_children())
 
-    def transitions(self, rollout: Rollout, charged_rate: Tensor) -> Transitions:
-        return Transitions.of(rollout, charged_rate)
+    def transitions(self, rollout: Rollout) -> Transitions:
+        motion = rollout.state, rollout.applied, rollout.dt, rollout.rate
+        columns = *motion, rollout.charged_rate, rollout.constraint_at_start
+        return Transitions(*map(rollout.flat, columns))
 
     def costates(
         self,
@@ -130,7 +119,7 @@ class Models(nn.Module):
     def path(self, rollout: Rollout, state_unit: Tensor) -> Path:
         """Through each interval. A learned f knows only its ends."""
         ends = rollout.state, rollout.next_state
-        if self._discrete:
+        if self.task.discrete:
             return Path.straight(rollout.next_state, rollout.next_state)
         if isinstance(self.dynamics, LearnedDynamics):
             return Path.straight(*ends)
@@ -146,9 +135,9 @@ class Models(nn.Module):
         peak = worst_on_path(
             self.constraints, self.own_constraint, self.path(rollout, state_unit), handicap
         )
-        if self._discrete:
+        if self.task.discrete:
             peak.share.fill_(1.0)
-        if finals := self._finals:
+        if finals := self.task.final_constraints:
             reached = rollout.next_state[rollout.ended]
             at_ends = worst_on_path(
                 self.constraints, self.own_constraint, Path.straight(reached, reached)
@@ -160,15 +149,15 @@ class Models(nn.Module):
 
     def constraints(self, state: Tensor) -> Tensor:
         """[..., d] to [..., constraints]."""
-        every = self._known_constraints if self.constraint is None else self.constraint
+        every = self.constraint or self.known.constraint
         assert every is not None
         return every(state)
 
     def own_constraint(self, states: Tensor) -> Tensor:
         """Constraint i at state i: [..., constraints, d] to [..., constraints]."""
         if self.constraint is None:
-            assert self._known_constraint is not None
-            return self._known_constraint(states)
+            assert self.known.own_constraint is not None
+            return self.known.own_constraint(states)
         flat = self.constraint.inputs(states).reshape(-1, *states.shape[-2:])
         output = self.constraint.network.each(flat).reshape(states.shape[:-1])
         return self.constraint.values.restore(output)
@@ -176,7 +165,8 @@ class Models(nn.Module):
     def cost_rate(self, middle: Tensor, action: Tensor, dt: Tensor) -> Tensor:
         """[n, ...] each, to [n]."""
         if self.cost is None:
-            return self._known_cost(middle, action)
+            assert self.known.cost is not None
+            return self.known.cost(middle, action)
         return self.cost(middle, action, dt)
 
     def cost_gradients(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
@@ -192,11 +182,11 @@ class Models(nn.Module):
     def known_errors(self, fresh: Transitions) -> Diagnostics:
         """How far the task's own terms, taken at an interval's middle, are from its means."""
         some = Transitions(*(column[::_ERROR_STRIDE] for column in fresh))
-        pairs, at = {}, some.state if self._discrete else some.middle
+        pairs, at = {}, some.state if self.task.discrete else some.middle
         if isinstance(self.dynamics, KnownDynamics):
             pairs["dynamics"] = self.dynamics.f(at, some.action), some.rate
         if self.cost is None:
-            pairs["cost"] = self._known_cost(at, some.action), some.cost_rate
+            pairs["cost"] = self.cost_rate(at, some.action, some.dt), some.cost_rate
         return {f"model/{name}_error": _relative_error(*pair) for name, pair in pairs.items()}
 
     def measure(self, fresh: Transitions) -> None:
@@ -216,34 +206,34 @@ class Models(nn.Module):
     def rows_needed(self) -> int:
         return max(self.config.dynamics_steps, self.config.cost_steps) * self.config.minibatch
 
-    def lessons(self, fresh: Transitions, drawn: Transitions) -> dict[str, Lesson]:
+    def losses(self, fresh: Transitions, drawn: Transitions) -> dict[str, Losses]:
         """For each learned model, from the batch and `rows_needed` remembered transitions."""
-        config, lessons = self.config, {}
+        config, losses = self.config, {}
         if isinstance(self.dynamics, LearnedDynamics):
             model = self.dynamics
             model.fit_linear(*fresh[:4])
             used = drawn.first(config.dynamics_steps * config.minibatch)
-            lessons["dynamics"] = self._regress(
+            losses["dynamics"] = self._regress(
                 "dynamics",
                 lambda features: model.network(features[None])[0],
                 model.features(*used[:3]),
                 model.network_target(*used[:4]),
-                beta=self._motion_huber,
+                beta=_HUBER_WITH_IMPACTS if self.task.gives_only_rewards else 1.0,
                 unit=model.leftover / model.rates.std,
             )
         used = drawn.first(config.cost_steps * config.minibatch)
         if self.cost is not None:
             features = self.cost.features(used.middle, used.action, used.dt)
             target = self.cost.rates(used.cost_rate)
-            lessons["cost"] = self._regress("cost", self.cost.normalised, features, target)
+            losses["cost"] = self._regress("cost", self.cost.normalised, features, target)
         if (learned := self.constraint) is not None:
-            lessons["constraint"] = self._regress(
+            losses["constraint"] = self._regress(
                 "constraint",
                 lambda features: learned.network.shared(features)[..., 0],
                 learned.inputs(used.state),
                 learned.values(used.constraint),
             )
-        return lessons
+        return losses
 
     def _regress(
         self,
@@ -253,7 +243,7 @@ class Models(nn.Module):
         target: Tensor,
         beta: float = _HUBER,
         unit: Tensor | float = 1.0,
-    ) -> Lesson:
+    ) -> Losses:
         """`unit` is the target's, as a share of the modelled quantity's deviation."""
         size = self.config.minibatch
         for batch, wanted in zip(inputs.split(size), target.split(size), strict=True):

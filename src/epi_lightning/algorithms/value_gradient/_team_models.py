@@ -73,8 +73,8 @@ class TeamModels(Models):
         super().__init__(replace(config, cost_heads="team"), one_body, known)
         self.team, self._own = task.team, slice(task.team.body_size)
 
-    def transitions(self, rollout: Rollout, charged_rate: Tensor) -> Transitions:
-        whole = super().transitions(rollout, charged_rate)
+    def transitions(self, rollout: Rollout) -> Transitions:
+        whole = super().transitions(rollout)
         return whole._replace(state=whole.state[:, self._own], rate=whole.rate[:, self._own])
 
     def path(self, rollout: Rollout, state_unit: Tensor) -> Path:

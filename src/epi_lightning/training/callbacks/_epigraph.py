@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.formats._checkpoints import constraint_names
 from epi_lightning.training.callbacks._history import episode_series
-from epi_lightning.training.callbacks._iterations import scalars_are_read
-from epi_lightning.training.callbacks._monitoring import FramesBoard, branch_names, draw_episode
+from epi_lightning.training.callbacks._monitoring import FramesBoard, draw_episode
+from epi_lightning.training.callbacks._schedule import scalars_are_read
 
 log = logging.getLogger("epi_lightning")
 
@@ -41,7 +42,7 @@ class ActiveBranch(Callback):
         if "episode/branch" not in outputs:
             return
         shares = outputs["episode/branch"].mean((0, 1))
-        names = branch_names(pl_module.task.constraint_names, len(shares))
+        names = constraint_names(pl_module.task.constraint_names, len(shares))
         self.shares = dict(zip(names, shares.tolist(), strict=True))
         if scalars_are_read(trainer):
             active = {f"active/{name}": share for name, share in self.shares.items()}

@@ -5,27 +5,23 @@ import signal
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from functools import partial
 from numbers import Number
 from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.profilers import PassThroughProfiler
-from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch.nn.parallel import DistributedDataParallel
+from lightning import Callback, Trainer
 
 from epi_lightning._distributed import gather, own_share, sum_over_ranks
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.training.callbacks._schedule import is_on_schedule
+from epi_lightning.training.callbacks._schedule import scalars_are_read
+from epi_lightning.training.callbacks._trainer_internals import resume_at, set_global_step, stop
 from epi_lightning.training.collection._rollouts import iteration_seeds
 
 log = logging.getLogger("epi_lightning")
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_STEP_HOOKS = ("backward", "on_before_backward", "on_after_backward", "on_before_optimizer_step")
 
 
 @dataclass
@@ -49,30 +45,6 @@ def begin_iteration(config: RunConfig, algorithm: Algorithm, iteration: int, ran
     algorithm.begin_iteration(iteration / config.iterations, seed, 1 / config.iterations)
 
 
-def _set_global_step(trainer: Trainer, iteration: int) -> None:
-    """Lightning counts optimiser steps, of which an iteration takes dozens, and has no setter."""
-    steps = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total
-    steps.ready = steps.completed = iteration
-
-
-def _watches_steps(trainer: Trainer) -> bool:
-    """Whether anyone would see the hooks around a gradient step, which cost 3% of an iteration."""
-    watchers = [(it, Callback) for it in trainer.callbacks]  # type: ignore[attr-defined]
-    return not isinstance(trainer.profiler, PassThroughProfiler) or any(  # type: ignore[attr-defined]
-        is_overridden(hook, watcher, parent)
-        for watcher, parent in (*watchers, (trainer.lightning_module, LightningModule))
-        for hook in _STEP_HOOKS
-        if hasattr(parent, hook)
-    )
-
-
-def scalars_are_read(trainer: Trainer) -> bool:
-    """Whether anyone would see this iteration's. Logging them takes a tenth of a small plant's."""
-    others = any(not type(it).__module__.startswith("epi_lightning.") for it in trainer.callbacks)  # type: ignore[attr-defined]
-    due = trainer.global_step % max(1, trainer.log_every_n_steps) == 0  # type: ignore[attr-defined]
-    return others or due or trainer.should_stop or is_on_schedule(trainer)
-
-
 def _is_scalar(value: Any) -> bool:
     return isinstance(value, Number) or (torch.is_tensor(value) and value.numel() == 1)
 
@@ -93,18 +65,9 @@ class Iterations(Callback):
             self._faults_in_a_row = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        descent = pl_module.descent
-        self._plain_descent = descent.backward, descent.apply
-        if _watches_steps(trainer):
-            descent.apply = partial(trainer.strategy.optimizer_step, closure=lambda: None)
-            if not isinstance(trainer.model, DistributedDataParallel):  # whose reducer would wake
-                descent.backward = pl_module.manual_backward
         begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
         self._wall = self._idle_since = time.perf_counter()
         self._cpu = time.process_time()
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.descent.backward, pl_module.descent.apply = self._plain_descent
 
     def on_train_batch_start(self, *_: Any) -> None:
         self._collecting = time.perf_counter() - self._idle_since
@@ -125,12 +88,10 @@ class Iterations(Callback):
             if _is_scalar(value) and not tag.startswith("episode/")
         }
         scalars = self._count(trainer, batch, own, bool(fault))
-        _set_global_step(trainer, self.counts.iteration)
+        set_global_step(trainer, self.counts.iteration)
         self._note(fault)
         if self.signal or self.counts.iteration >= self._config.iterations:
-            trainer.should_stop = True
-            loop = trainer.fit_loop
-            loop.min_epochs = loop.epoch_loop.min_steps = None  # no batch is left to reach them
+            stop(trainer)
         if scalars_are_read(trainer):
             values = torch.tensor(list(scalars.values()), dtype=torch.float64).to(pl_module.device)
             pl_module.log_dict(
@@ -138,6 +99,8 @@ class Iterations(Callback):
             )
         # Lightning fetches the next batch before any hook of the next step.
         begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
+        if not fault:
+            pl_module.between_iterations(batch)
         self._idle_since = time.perf_counter()
 
     def _count(
@@ -189,11 +152,6 @@ class Iterations(Callback):
         if trainer.state.fn != "fit":
             return
         self.counts = Counts.stored_in(checkpoint)
-        done, loop = self.counts.iteration, trainer.fit_loop.epoch_loop
-        _set_global_step(trainer, done)
-        loop._batches_that_stepped = done  # the loggers' step
-        loop.batch_progress.total.load_state_dict(
-            dict.fromkeys(("ready", "started", "processed", "completed"), done)
-        )
+        resume_at(trainer, self.counts.iteration)
         if pl_module.replay:
             pl_module.replay.restore(own_share(checkpoint["replay"]))

@@ -14,16 +14,11 @@ from lightning.pytorch.utilities import rank_zero_only
 from matplotlib.axes import Axes
 from tqdm import tqdm
 
+from epi_lightning.formats._checkpoints import constraint_names
+
 log = logging.getLogger("epi_lightning")
 
 _LONGEST = 12  # characters of a name beside an axis
-
-
-def branch_names(constraints: Sequence[str], branches: int) -> list[str]:
-    """The constraints' own, unless the algorithm has merged them or an old run has none."""
-    if len(constraints) == branches:
-        return list(constraints)
-    return [f"c[{index}]" for index in range(branches)] if branches > 1 else ["c"]
 
 
 def draw_episode(
@@ -36,7 +31,7 @@ def draw_episode(
     edges = np.append(time, time[-1] + (np.diff(time).mean() if len(time) > 1 else 1.0))
     rows = np.arange(len(branch) + 1) + 0.5
     branch_axes.pcolormesh(edges, rows, branch, cmap="coolwarm", vmin=-0.3, vmax=1.1)
-    names, stride = branch_names(constraints, len(branch)), 1 + len(branch) // 6
+    names, stride = constraint_names(constraints, len(branch)), 1 + len(branch) // 6
     labels = [name if len(name) <= _LONGEST else f"{name[: _LONGEST - 1]}…" for name in names]
     branch_axes.set_yticks(range(1, len(branch) + 1, stride), labels[::stride], parse_math=False)
     branch_axes.set_xlabel("time (s). Active branch: return blue, constraint red")

@@ -14,7 +14,6 @@ from epi_lightning._distributed import gather, mean_over_ranks
 from epi_lightning._errors import EpiError
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._system import System
-from epi_lightning.training.callbacks._averaging import saved_policy
 from epi_lightning.training.callbacks._history import evaluation_metrics
 from epi_lightning.training.callbacks._iterations import Iterations
 from epi_lightning.training.callbacks._schedule import (
@@ -22,6 +21,7 @@ from epi_lightning.training.callbacks._schedule import (
     is_on_schedule,
     quick_episodes,
 )
+from epi_lightning.training.callbacks._trainer_internals import callbacks_of, saved_policy
 from epi_lightning.training.collection._rollouts import validation_metrics
 
 log = logging.getLogger("epi_lightning")
@@ -74,7 +74,8 @@ class BestPolicy:
 
     def _confirm(self, trainer: Trainer, policy: nn.Module) -> Standing:
         config = self._config
-        episodes = max(quick_episodes(config), final_episodes(config) // (2 * trainer.world_size))
+        final = final_episodes(config, trainer.datamodule.task)  # type: ignore[attr-defined]
+        episodes = max(quick_episodes(config), final // (2 * trainer.world_size))
         entropy = trainer.global_rank, config.seed, _CONFIRMATION
         metrics = validation_metrics(self._system, policy, episodes, *entropy)
         own = torch.tensor([metrics["violation_rate"], metrics["cost"]], dtype=torch.float64)
@@ -89,7 +90,7 @@ class RunCheckpoints(Checkpoint):
         self._due = 0.0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._iterations = next(it for it in trainer.callbacks if isinstance(it, Iterations))  # type: ignore[attr-defined]
+        self._iterations = callbacks_of(trainer, Iterations)[0]
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         # Otherwise an evaluation may follow, which a resumed run must not lack.

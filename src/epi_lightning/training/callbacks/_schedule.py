@@ -7,10 +7,11 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from epi_lightning.config._recipe import families
+from epi_lightning._problem import Problem
 from epi_lightning.config._validate import transition_bytes
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._teams import TeamConfig, usual_episodes
+from epi_lightning.training.callbacks._trainer_internals import callbacks_of
 
 _EVALUATIONS = 15  # in a run
 _QUICK_EPISODES, _FEWEST_QUICK, _QUICK_STEPS = 32, 8, 2000
@@ -28,7 +29,7 @@ def quick_episodes(config: RunConfig) -> int:
     return config.evaluation.episodes or usual
 
 
-def final_episodes(config: RunConfig) -> int:
+def final_episodes(config: RunConfig, problem: Problem) -> int:
     """From the settings and not from a timer, so that the same run gives the same summary."""
     task = config.task
     if config.evaluation.final_episodes:
@@ -37,7 +38,7 @@ def final_episodes(config: RunConfig) -> int:
         return usual_episodes(task)
     if task.name == "environment":  # stepped one by one, and often far longer than in training
         return _FEWEST_COSTLY
-    fewest = _FEWEST_COSTLY if "locomotion" in families(task) else _FEWEST_CHEAP
+    fewest = _FEWEST_COSTLY if problem.contacts else _FEWEST_CHEAP
     wanted = min(_MOST, max(fewest, config.iterations * config.episodes // 10))
     fitting = _RECORD_BYTES // (task.clock.episode_steps * transition_bytes(task))
     return max(_FEWEST_COSTLY, min(wanted, fitting))
@@ -91,4 +92,12 @@ class EvaluationSchedule(Callback):
 
 def is_on_schedule(trainer: Trainer) -> bool:
     """Whether an unbroken run would validate now. A resumed run must show no other validation."""
-    return all(it.is_due for it in trainer.callbacks if isinstance(it, EvaluationSchedule))  # type: ignore[attr-defined]
+    return all(it.is_due for it in callbacks_of(trainer, EvaluationSchedule))
+
+
+def scalars_are_read(trainer: Trainer) -> bool:
+    """Whether anyone would see this iteration's. Logging them takes a tenth of a small plant's."""
+    modules = (type(it).__module__ for it in callbacks_of(trainer))
+    others = any(not it.startswith("epi_lightning.") for it in modules)
+    due = trainer.global_step % max(1, trainer.log_every_n_steps) == 0  # type: ignore[attr-defined]
+    return others or due or trainer.should_stop or is_on_schedule(trainer)

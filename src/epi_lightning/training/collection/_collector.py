@@ -11,7 +11,7 @@ from torchrl.collectors import Collector
 
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Delivery
-from epi_lightning.systems.core._episodes import Episodes, draw_scenarios
+from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv, column
 
@@ -55,9 +55,7 @@ class EpisodeCollector(Collector):
         )
         self._explore, self._choose = explore, choose
         # Called once the episodes have begun. It may adjust them, and gives the actors' memory.
-        self.prepare: Callable[[Episodes], Tensor] = lambda episodes: torch.zeros(episodes.count, 0)
-        self.memory = torch.zeros(0)  # the actors', after the last decision
-        self.visited: list[np.ndarray] = []  # the last batch's physics at each decision
+        self.prepare: Callable[[], Tensor] = lambda: torch.zeros(env.episodes.count, 0)
 
     @torch.no_grad()
     def rollout(self) -> TensorDictBase:
@@ -66,17 +64,17 @@ class EpisodeCollector(Collector):
         fresh = Scenarios(fresh.physics, fresh.intervals[:, : self.env.task.steps])
         episodes.begin(self._choose(fresh) if self._choose else fresh)
         starts, decisions, outcomes, clocks = [episodes.physics], [], [], []
-        cost_rate, self.visited, deliveries = np.zeros(episodes.count), [], []
-        self.memory = self.prepare(episodes)
+        cost_rate, visited, deliveries = np.zeros(episodes.count), [], []
+        memory = self.prepare()
         for index in range(episodes.steps):
-            self.visited.append(episodes.physics)
+            visited.append(episodes.physics)
             dt = episodes.dt
             seen = {"dt": column(episodes.given_dt), "step": column(episodes.step_index)}
             seen["cost_rate"] = column(cost_rate)
             seen["state"], seen["observation"] = episodes.sense()
-            chosen = self._explore(seen | {"memory": self.memory} if self.memory.numel() else seen)
-            if self.memory.numel():
-                self.memory = chosen.pop("memory")
+            chosen = self._explore(seen | {"memory": memory} if memory.numel() else seen)
+            if memory.numel():
+                memory = chosen.pop("memory")
             decisions.append(seen | chosen)
             outcome = episodes.step(decisions[-1]["action"].detach().numpy())
             outcomes.append(outcome)
@@ -89,10 +87,11 @@ class EpisodeCollector(Collector):
                 episodes.reset(ended)
                 starts.append(episodes.physics[ended])
                 cost_rate = np.where(ended, 0.0, cost_rate)
-                self.memory[torch.from_numpy(ended)] = 0.0
+                memory[torch.from_numpy(ended)] = 0.0
         hidden = _delivered(list(filter(None, deliveries)))
         if not self.env.task.announced:
             hidden["held_for"] = column(np.concatenate([clock[0] for clock in clocks]))
+        self.visited, self.memory = visited, memory  # each decision's physics; the last memory
         return self._assemble(np.concatenate(starts), decisions, outcomes, clocks, hidden)
 
     def _assemble(
@@ -118,9 +117,5 @@ class EpisodeCollector(Collector):
             if key not in before:
                 before[key] = after[key].roll(shape[1], 0)
                 before[key][first] = value
-        batch = (
-            TensorDict({**before, **hidden, "next": after}, [len(first)])
-            .view(shape)
-            .transpose(0, 1)
-        )
-        return batch.refine_names(..., "time")
+        batch = TensorDict({**before, **hidden, "next": after}, [len(first)])
+        return batch.view(shape).transpose(0, 1).refine_names(..., "time")

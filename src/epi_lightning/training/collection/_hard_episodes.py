@@ -7,7 +7,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._problem import Scenarios
+from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.systems.core._actuators import Actuators
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes
@@ -18,21 +18,8 @@ _REPLAYED, _RARE_CLOCKS = 1 / 6, 1 / 3
 _RARITY = 100  # clocks drawn for each rare one
 _EXTREME = 0.4  # share of a rare clock's intervals at an end of their range, if none is announced
 _MOST_REPLAYS = 12  # so that episodes which no policy can save do not keep their places
-_LEAD = 0.12  # of an episode: how long before its near miss a chancy one is taken up
+_LEAD = 0.12  # of an episode: how long before its near miss a stochastic one is taken up
 _LONG = 2.0  # mean intervals, which no uniform clock exceeds
-
-
-def _is_chancy(system: System) -> bool:
-    """Whether chance acts within an episode, and a state from its middle may begin another."""
-    if system.seeded_starts or system.finite_horizon:
-        return False
-    one = draw_scenarios(system, 1, np.random.default_rng(0))
-    idle = np.zeros((1, len(system.action_sizes), max(system.action_sizes)))
-    first, second = (
-        system.state(system.advance(one.physics, idle, one.intervals[:, 0], rng).physics)
-        for rng in map(np.random.default_rng, (0, 1))
-    )
-    return bool(system.config.noise.variance) or not np.array_equal(first, second, equal_nan=True)
 
 
 class HardEpisodes:
@@ -43,20 +30,21 @@ class HardEpisodes:
     shortly before the near miss. All that is remembered is in `kept`, which checkpoints store.
     """
 
-    def __init__(self, share: float, system: System, kept: dict[str, Tensor]) -> None:
+    def __init__(
+        self, share: float, system: System, task: Problem, kept: dict[str, Tensor]
+    ) -> None:
         self._share, self._system, self._kept = share, system, kept
-        self._clock, self._chancy = system.config.clock, _is_chancy(system)
-        self._long = _LONG * self._clock.mean_interval
-        drawn = draw_intervals(self._clock, _RARITY, np.random.default_rng(0))
-        self._has_long_intervals = self._clock.kind == "irregular" and drawn.max() > self._long
-        self._jitters = self._clock.kind == "uniform" and not self._clock.announced
-        self._found: Scenarios | None = None
+        self._clock = clock = system.config.clock
+        settable = task.kind != "environment"  # whose starts are only seeds
+        # Chance acts within an episode, and a state from its middle may begin another.
+        self._stochastic = task.disturbed and settable and not task.finite_horizon
+        longest = draw_intervals(clock, _RARITY, np.random.default_rng(0)).max()
+        self._has_long_intervals = clock.kind == "irregular" and longest > _LONG * task.mean_dt
+        # Rare episodes then differ more than training's few thousand can show.
+        self.has_a_long_tail = self._stochastic or (self._has_long_intervals and settable)
+        self._jitters = clock.kind == "uniform" and not task.announced
+        self._found: tuple[Scenarios, np.ndarray] | None = None  # as `_taken_up` gives them
         self._actuators: dict[str, np.ndarray] = {}  # what the batch's first episodes drew
-
-    @property
-    def has_a_long_tail(self) -> bool:
-        """Whether rare episodes differ more than training's few thousand can show."""
-        return self._chancy or (self._has_long_intervals and not self._system.seeded_starts)
 
     def search(self, policy: Controller, count: int, wanted: int, rng: np.random.Generator) -> None:
         """Run `count` fresh episodes. The `wanted` hardest take offspring's places, once."""
@@ -71,17 +59,16 @@ class HardEpisodes:
         self._chosen = chosen = Scenarios(fresh.physics.copy(), fresh.intervals.copy())
         self._replays = np.zeros(len(fresh), dtype=np.int64)
         self._contrived, self._hard = np.zeros(len(fresh), dtype=bool), 0
+        self.midway = np.zeros(len(fresh), dtype=bool)  # starts from the middle of an episode
         self._heirs = np.zeros((2, 0), dtype=np.int64)  # of actuators: rows, and their parents
-        found, self._found = self._found, None
+        searched, self._found = self._found, None
         if "hard_physics" not in self._kept:
             return chosen
         physics, intervals, replays = (
             self._kept[f"hard_{name}"].numpy() for name in ("physics", "intervals", "replays")
         )
-        same_task = (physics.shape[1], intervals.shape[1]) == (
-            fresh.physics.shape[1],
-            fresh.intervals.shape[1],
-        )
+        same_task = physics.shape[1] == fresh.physics.shape[1]
+        same_task &= intervals.shape[1] == fresh.intervals.shape[1]
         hard = int(self._share * len(fresh))
         if not (same_task and (count := min(len(physics), hard))):
             return chosen
@@ -95,8 +82,10 @@ class HardEpisodes:
         if "hard_delay" in self._kept:
             refitted = (rows % 3 == 0) & ~twins
             self._heirs, twins = np.stack([rows, parents])[:, ~refitted], twins | refitted
+        midway = np.asarray(self._kept.get("hard_midway", np.zeros(len(physics), dtype=bool)))
         for mine, theirs, inherits in (
             (chosen.physics, physics, rows % 2 == 0),
+            (self.midway, midway, rows % 2 == 0),
             (chosen.intervals, intervals, rows % 2 == 1),
         ):
             inherits |= twins
@@ -108,18 +97,21 @@ class HardEpisodes:
             self._contrived[rare.start : hard] = True
         self._replays[:count] = replays[:count] + 1
         # What a search finds is so rare that even its offspring say nothing of the rate.
-        self._contrived[: len(rows) if self._has_long_intervals and not self._chancy else count] = 1
-        if self._chancy:  # a start from the middle must retire, whoever inherits it
+        from_searches = self._has_long_intervals and not self._stochastic
+        self._contrived[: len(rows) if from_searches else count] = True
+        if self._stochastic:  # a start from the middle must retire, whoever inherits it
             self._replays[rows[::2]] = replays[parents[::2]] + 1
-        if found:
+        if searched:
+            found, midway = searched
             places = rows[count:][: len(found)]
             chosen.physics[places] = found.physics[: len(places)]
             chosen.intervals[places] = found.intervals[: len(places)]
-            self._replays[places] = 0
+            self._replays[places], self.midway[places] = 0, midway[: len(places)]
         return chosen
 
     def hand_down(self, actuators: Actuators) -> None:
         """Two offspring in three keep their parent's delay and gains. The third keeps all else."""
+        actuators.waits_at_first[self.midway] = False
         rows, parents = self._heirs
         if len(rows):
             actuators.delay[rows] = self._kept["hard_delay"].numpy()[parents]
@@ -156,9 +148,10 @@ class HardEpisodes:
         eligible = starts_safe & (self._replays < _MOST_REPLAYS)
         wanted = max(1, int(_REPLAYED * self._share * len(batch)))
         rows, steps = _nearest_misses(by_step, eligible, wanted)
-        hard = self._taken_up(self._chosen, visited, by_step, rows, steps)
+        hard, moved = self._taken_up(self._chosen, visited, by_step, rows, steps)
         ends = np.take_along_axis(self._chosen.intervals.cumsum(1), steps[:, None], 1)
         kept = {"physics": hard.physics, "intervals": hard.intervals}
+        kept |= {"midway": moved | self.midway[rows]}
         kept |= {"replays": self._replays[rows], "moments": ends[self._hard :, 0]}
         kept |= {name: values[rows] for name, values in self._actuators.items()}
         self._kept |= {f"hard_{name}": torch.from_numpy(it) for name, it in kept.items()}
@@ -170,17 +163,20 @@ class HardEpisodes:
         constraint: np.ndarray,
         rows: np.ndarray,
         worst_steps: np.ndarray,
-    ) -> Scenarios:
-        """Those `rows`. A chancy one starts well before its near miss, with the usual clearance."""
-        hard = scenarios[rows]
-        if self._chancy:
+    ) -> tuple[Scenarios, np.ndarray]:
+        """Those `rows`, and which of them now start later.
+
+        Under chance, each starts before its near miss, at the usual clearance.
+        """
+        hard, moved = scenarios[rows], np.zeros(len(rows), dtype=bool)
+        if self._stochastic:
             usual, lead = np.median(constraint.max(0), 0), math.ceil(_LEAD * len(constraint))
             for place, row in enumerate(rows):
                 before = constraint[: max(0, worst_steps[row] - lead + 1), row]
                 step = max(np.flatnonzero((before <= usual).all(-1)), default=0)
-                hard.physics[place] = visited[step][row]
+                hard.physics[place], moved[place] = visited[step][row], step > 0
                 hard.intervals[place] = np.roll(hard.intervals[place], -step)
-        return hard
+        return hard, moved
 
 
 def _nearest_misses(

@@ -1,6 +1,6 @@
 import torch
 
-from epi_lightning.algorithms.value_gradient._direction import unit_direction
+from epi_lightning.algorithms.value_gradient._actors import unit_direction
 
 
 def test_a_wild_episode_is_cut_down_and_a_quiet_one_counts_if_it_was_carried_on():

@@ -10,7 +10,13 @@ from support import differences, distance, learned_state, learner, tiny_fit
 import epi_lightning
 from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.algorithms.value_gradient._fence import Fence
+from epi_lightning.algorithms.core._stored import StoredRun
+from epi_lightning.algorithms.value_gradient._shaping import Fence
+
+
+def shaping_cost(algorithm, rollout):
+    algorithm.shape_cost(rollout)
+    return rollout.shaping
 
 
 def fence_after_random_walks(fails):
@@ -55,7 +61,7 @@ def test_the_hazard_sees_a_near_miss_coming_and_no_further_than_its_episode():
     rollout = Rollout.of(next(batches), 1)
     way = torch.zeros_like(rollout.dt)
     way[3, 0], rollout.terminated[3, 1], rollout.last[1, 1] = 0.8, True, True
-    targets, usual = algorithm.guidance.hazard.targets(rollout, way), math.exp(-5)
+    targets, usual = algorithm.shaping.hazard.targets(rollout, way), math.exp(-5)
     fading = torch.arange(3, -1, -1).div(-10).exp()
     torch.testing.assert_close(targets[:4, 0], usual + (math.exp(-1) - usual) * fading)
     torch.testing.assert_close(targets[2:4, 1], usual + (1 - usual) * fading[2:])
@@ -70,9 +76,9 @@ def test_the_hazard_learns_a_chance_of_failing_from_single_outcomes():
     replay.extend(len(state), state, chance.bernoulli())
     for _ in range(30):
         algorithm.descent.together(
-            hazard=algorithm.guidance.hazard.lesson(replay, 512, algorithm.generator)
+            hazard=algorithm.shaping.hazard.losses(replay, 512, algorithm.generator)
         )
-    height, _ = algorithm.guidance.hazard(state)
+    height, _ = algorithm.shaping.hazard(state)
     assert (1 - (-height).exp() - chance).abs().mean() < 0.025
 
 
@@ -85,40 +91,50 @@ def test_a_run_with_a_hazard_resumes_bit_for_bit():
         {key: value for key, value in learned_state(it).items() if not key.startswith("/run")}
         for it in (whole, resumed)
     )
-    assert first["/state_dict/guidance.hazard.network.layers.2.weight"].any()
+    assert first["/state_dict/shaping.hazard.network.layers.2.weight"].any()
     assert differences(first, second) == []
 
 
-def test_a_fence_and_a_hazard_under_their_former_names_keep_their_weights():
+def test_weights_and_their_average_under_former_names_are_kept():
     path = tiny_fit("oscillator", "algorithm.hazard_weight=1", "iterations=4")["checkpoint"]
     stored = torch.load(path, weights_only=True)
     weights = stored["state_dict"]
-    stored["state_dict"] = {key.removeprefix("guidance."): it for key, it in weights.items()}
-    assert {"fence.extremes", "hazard.inputs.mean"} <= stored["state_dict"].keys()
-    torch.save(stored, path)
-    torch.testing.assert_close(epi_lightning.EPI.load_from_checkpoint(path).state_dict(), weights)
+    names = {
+        "constraints.log_back_off": "caution.log_margin",
+        "constraints.log_multiplier": "caution.log_price",
+        "constraints.": "caution.",
+    }
+    for owner in ("", "guidance."):
+        old = weights
+        for new, former in (names | {"shaping.": owner}).items():
+            old = {key.replace(new, former): it for key, it in old.items()}
+        assert {f"{owner}fence.extremes", "caution.unit.size"} <= old.keys()
+        torch.save(stored | {"version": 3, "state_dict": old, "current_model_state": old}, path)
+        loaded = epi_lightning.EPI.load_from_checkpoint(path).state_dict()
+        assert not differences(loaded, weights)
+        assert not differences(StoredRun.open(path).contents["current_model_state"], weights)
 
 
-def test_the_guidances_gradients_are_those_of_its_rate():
+def test_the_shaping_costs_gradients_are_those_of_its_rate():
     settings = "algorithm.effort_weight=2", "algorithm.fence_weight=3"
     algorithm, batches = learner("oscillator", *settings)
-    rollout, fence = algorithm.read(next(batches)), algorithm.guidance.fence
+    rollout, fence = algorithm.read(next(batches)), algorithm.shaping.fence
     fence.failures[:, 1], fence.count = 99.0, torch.tensor(50)
     inputs = [rollout.action.requires_grad_(), rollout.next_state.requires_grad_()]
-    guide = algorithm.added_cost(rollout)
-    assert guide.by_action.any() and guide.by_next_state.any()
-    torch.testing.assert_close(torch.autograd.grad(guide.rate.sum(), inputs), guide[1:])
+    cost = shaping_cost(algorithm, rollout)
+    assert cost.by_action.any() and cost.by_next_state.any()
+    torch.testing.assert_close(torch.autograd.grad(cost.rate.sum(), inputs), cost[1:])
 
 
 def test_the_hazards_slope_is_that_of_finite_differences():
     algorithm, batches = learner("oscillator", "algorithm.hazard_weight=3")
     rollout = algorithm.read(next(batches))
-    torch.nn.init.normal_(algorithm.guidance.hazard.network.layers[-1].weight, std=0.3)
+    torch.nn.init.normal_(algorithm.shaping.hazard.network.layers[-1].weight, std=0.3)
     algorithm.begin_iteration(1.0, 0)
-    guide, nudge = algorithm.added_cost(rollout), 1e-3 * torch.randn(4)
+    cost, nudge = shaping_cost(algorithm, rollout), 1e-3 * torch.randn(4)
     moved = dataclasses.replace(rollout, next_state=rollout.next_state + nudge)
-    change = algorithm.added_cost(moved).rate - guide.rate
-    assert change.any() and distance(change, guide.by_next_state @ nudge) < 0.02
+    change = shaping_cost(algorithm, moved).rate - cost.rate
+    assert change.any() and distance(change, cost.by_next_state @ nudge) < 0.02
 
 
 def test_actions_that_nothing_pushes_decay_to_the_middle_of_their_range():
@@ -129,7 +145,7 @@ def test_actions_that_nothing_pushes_decay_to_the_middle_of_their_range():
         algorithm.policy.network.layers[-1].bias.data += 0.9
         for batch in batches:
             rollout = algorithm.read(batch)
-            algorithm.descent.together(actor=algorithm.actor_lesson(rollout, 0 * rollout.action))
+            algorithm.descent.together(actor=algorithm.actor_losses(rollout, 0 * rollout.action))
         return rollout.mean.mean()
 
     assert last_mean(0) == pytest.approx(0.9, abs=0.05) and last_mean(2) < 0.5

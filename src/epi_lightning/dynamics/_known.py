@@ -1,14 +1,14 @@
-"""A task's own f, behind the interface of the learned model."""
+"""A task's own f, with the interface of the learned model."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from epi_lightning._numerics import runge_kutta_step
-from epi_lightning._problem import KnownTerms, Slopes
+from epi_lightning._problem import KnownTerms, Problem, Slopes
 from epi_lightning.epigraph._costates import PullBack
 
 _NUDGE = 1e-3  # of a component's size: above rounding, even where f works in float32
@@ -48,9 +48,8 @@ def _motion_jacobian(slopes: Slopes, states: int, inputs: int) -> Tensor:
     return motion.nan_to_num_().clamp_(-_MOST_GROWTH, _MOST_GROWTH)
 
 
-class KnownDynamics(nn.Module):
+class KnownDynamics:
     def __init__(self, dynamics: Callable[[Tensor, Tensor], Tensor], known: KnownTerms) -> None:
-        super().__init__()
         self.f, self._known = dynamics, known
 
     def advance(self, state: Tensor, action: Tensor, dt: Tensor, steps: int) -> Tensor:
@@ -76,7 +75,7 @@ class KnownDynamics(nn.Module):
             steps, coarse = 2 * steps, fine
         return steps
 
-    def forward(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
+    def __call__(self, state: Tensor, action: Tensor, dt: Tensor) -> Tensor:
         """The interval's mean rate."""
         end = self.advance(state, action, dt, self.steps_needed(state, action, dt))
         return (end - state) / dt[..., None]
@@ -131,7 +130,7 @@ class KnownDynamics(nn.Module):
             motion = _motion_jacobian(some, states, len(inputs))
             jacobians = dict(zip(dense, motion.split(dt.shape[1]), strict=True))
         if any(sparse):
-            from epi_lightning.networks._sparse_flow import pulled_back  # Numba is slow to import
+            from epi_lightning.dynamics._sparse_flow import pulled_back  # Numba is slow to import
 
             values = (by_step / substeps[:, None, None]).transpose(1, 2).contiguous().numpy()
             counts = substeps.clamp(max=2**30).long().tolist()
@@ -145,3 +144,33 @@ class KnownDynamics(nn.Module):
             return torch.from_numpy(pulled.T).clamp_(-_MOST_SLOPE, _MOST_SLOPE) / scale[step]
 
         return pull_back
+
+
+class DiscreteDynamics(KnownDynamics):
+    """`f` is the mean rate of one whole step."""
+
+    def advance(self, state: Tensor, action: Tensor, dt: Tensor, steps: int) -> Tensor:
+        return state + dt[..., None] * self.f(state, action)
+
+    def steps_needed(self, state: Tensor, action: Tensor, dt: Tensor) -> int:
+        return 1
+
+    def motion_jacobian(self, middle: Tensor, action: Tensor, dt: Tensor, unit: Tensor) -> Tensor:
+        """Exact where `middle` is the step's start."""
+        inputs = torch.cat([unit, unit.new_ones(action.shape[-1])])
+        rows, columns, values = self._slopes(middle, action, dt, inputs)
+        motion = values.new_zeros(len(values), len(unit), len(inputs))
+        motion[:, rows, columns] = values
+        return motion.unflatten(0, dt.shape)
+
+    def linearise(
+        self, state: Tensor, next_state: Tensor, action: Tensor, dt: Tensor, unit: Tensor
+    ) -> PullBack:
+        motion = self.motion_jacobian(state, action, dt, unit)
+        scale = torch.cat([unit, unit.new_ones(action.shape[-1])]) * dt[..., None, None]
+        return lambda step, costate: torch.bmm(costate * unit, motion[step]) / scale[step]
+
+
+def known_dynamics(task: Problem, known: KnownTerms) -> KnownDynamics:
+    assert known.dynamics is not None
+    return (DiscreteDynamics if task.discrete else KnownDynamics)(known.dynamics, known)

@@ -1,24 +1,51 @@
-"""From the advantage's gradient to the outputs that the actors are regressed on."""
+"""The actors' step: each is regressed on its own action, moved down the advantage's gradient.
+
+A squashed output would pass no gradient on the bounds, where good controls often sit.
+"""
+
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from epi_lightning._distributed import joined
+from epi_lightning.algorithms.core._descent import Losses
 from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.config.schema._algorithms import ValueGradientConfig
+from epi_lightning.networks._policy import Policy
 
 _MOST, _MOST_LIFT = 10.0, 30.0  # times the median episode's gradient, and times an episode's own
 _SATURATED = 0.05  # how far past its bound an output is held there
 _PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturated
 
 
-def without_saturated(gradient: Tensor, rollout: Rollout) -> Tensor:
+def actor_losses(
+    policy: Policy,
+    rollout: Rollout,
+    gradient: Tensor,
+    config: ValueGradientConfig,
+    progress: float,
+    minibatches: Callable[..., Iterator[list[Tensor]]],
+) -> Losses:
+    weight, step = rollout.dt / policy.mean_dt, config.action_step * config.final_step**progress
+    direction = unit_direction(_without_saturated(gradient, rollout), weight, rollout.carried_on)
+    wanted = _stepped_outputs(rollout, direction, step, config.action_decay) * policy.used
+    features = rollout.features(policy).unflatten(0, weight.shape)
+    columns = map(rollout.flat, (features, wanted, weight[..., None, None]))
+    for inputs, target, weights in minibatches(config.actor_steps, *columns):
+        loss = (weights * (policy.mean(inputs) - target).square()).mean()
+        yield loss
+    return {"loss/actor": loss.detach()}
+
+
+def _without_saturated(gradient: Tensor, rollout: Rollout) -> Tensor:
     """A saturated control cannot move outwards, and must not shrink the others' step."""
     low, high = rollout.bounds
     above, below = rollout.mean > high + _SATURATED, rollout.mean < low - _SATURATED
     return gradient * (gradient * (above.float() - below.float()).flatten(-2) >= 0)
 
 
-def unit_direction(gradient: Tensor, weight: Tensor, lifted: Tensor | None) -> Tensor:
+def unit_direction(gradient: Tensor, weight: Tensor, lifted: Tensor) -> Tensor:
     """The gradient [steps, episodes, actions] with an RMS of 1, and no episode far above it.
 
     `lifted` episodes count for at least the median one. At rest their gradients are small, and a
@@ -29,12 +56,11 @@ def unit_direction(gradient: Tensor, weight: Tensor, lifted: Tensor | None) -> T
     median = of_ranks.where(of_ranks > 0, torch.nan).nanmedian()
     rms = of_ranks.clamp(max=_MOST * median).square().mean().sqrt()
     factor = (_MOST * median / sizes).clamp(max=1)
-    if lifted is not None:
-        factor = factor.where(~lifted | (sizes > median), (median / sizes).clamp(max=_MOST_LIFT))
+    factor = factor.where(~lifted | (sizes > median), (median / sizes).clamp(max=_MOST_LIFT))
     return (gradient * (factor / rms)[:, None]).nan_to_num().float()
 
 
-def stepped_outputs(rollout: Rollout, direction: Tensor, step: float, decay: float) -> Tensor:
+def _stepped_outputs(rollout: Rollout, direction: Tensor, step: float, decay: float) -> Tensor:
     """The actors' outputs, moved one step against `direction`."""
     mean, (low, high) = rollout.mean, rollout.bounds
     # An output far past its bound, as in a wild episode, comes back no faster than others move.

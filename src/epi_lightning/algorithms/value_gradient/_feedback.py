@@ -1,7 +1,7 @@
-"""Costates carried back through all that lies between a state and the control that answers it.
+"""How the next control answers the state, for costates through the closed loop.
 
-On an ideal plant that is the policy's Jacobian. Here it may also be the actors' memory, the bounds
-on an action's rate, the actuators' delay and gain, and the controls that the state holds.
+On an ideal plant that is the policy's Jacobian. Otherwise the loop has a state of its own: the
+actors' memory, the bounds on their rates, the actuators' delay and gain, and held controls.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,71 @@ from torch.nn import functional
 
 from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._rollout import Rollout
-from epi_lightning.networks._feedback import action_slopes, observation_jacobian
+from epi_lightning.epigraph._costates import Feedback
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy
+
+Observe = Callable[[Tensor], Tensor]
+
+
+def feedback(
+    rollout: Rollout, task: Problem, policy: Policy, observe: Observe, share: float
+) -> Tensor | Feedback:
+    """∂π/∂x [steps, episodes, actions, d], which is 0 where the action was clipped, or a loop."""
+    if isinstance(policy, RememberingPolicy) or task.held_controls or rollout.shares is not None:
+        return DynamicFeedback(rollout, task, policy, observe, share)
+    columns = rollout.state, rollout.decision_dt, rollout.observation
+    gain = policy_jacobian(policy, observe, *(it.flatten(0, 1) for it in columns))
+    return share * rollout.free.flatten(-2)[..., None] * gain.unflatten(0, rollout.dt.shape)
+
+
+def _constant_jacobian(observe: Observe, state: Tensor) -> Tensor | None:
+    """∂o/∂x [d, agents, obs] if observations are affine across this batch, as most are."""
+    observation = observe(state).detach()
+    steps = state.std(0, correction=0) + 1e-3 * state[0].abs()
+    steps = steps.where(steps > 0, 1.0)
+    jacobian = (observe(state[0] + steps.diag()) - observation[0]) / steps[:, None, None]
+    moved = observation - observation[0]
+    missed = ((state - state[0]) @ jacobian.flatten(1)).view_as(moved) - moved
+    return jacobian if (missed.abs().amax(0) <= 1e-3 * moved.abs().amax(0)).all() else None
+
+
+def _action_slopes(policy: Policy, seen: Tensor, dt: Tensor) -> Tensor:
+    """Of each agent's mean in what it has `seen`, [action_dim, batch, agents, size]."""
+    with torch.enable_grad():
+        seen = seen.detach().contiguous().requires_grad_()
+        parts = policy.mean(policy.features(seen, dt)).unbind(-1)
+        return torch.stack(
+            [torch.autograd.grad(it.sum(), seen, retain_graph=True)[0] for it in parts]
+        )
+
+
+def _observation_jacobian(observe: Observe, state: Tensor) -> Tensor:
+    """∂o/∂x along a rollout: for each step, [agents * obs, d] or one such for each episode."""
+    flat = state.flatten(0, 1).detach()
+    if (constant := _constant_jacobian(observe, flat)) is not None:
+        return constant.flatten(1).T.expand(len(state), -1, -1)
+    with torch.enable_grad():
+        entries = observe(flat.requires_grad_()).flatten(1).sum(0)
+        rows = [torch.autograd.grad(entry, flat, retain_graph=True)[0] for entry in entries]
+    return torch.stack(rows, 1).unflatten(0, state.shape[:2])
+
+
+def policy_jacobian(
+    policy: Policy, observe: Observe, state: Tensor, dt: Tensor, seen: Tensor
+) -> Tensor:
+    """∂mean/∂x, [batch, agents * action_dim, d]. What was `seen` includes the sensors' errors."""
+    slopes, state = _action_slopes(policy, seen, dt), state.detach()
+    if (constant := _constant_jacobian(observe, state)) is not None:
+        return torch.einsum("anio,dio->niad", slopes, constant).flatten(1, 2)
+    with torch.enable_grad():
+        observation = observe(state.requires_grad_())
+        rows = [
+            torch.autograd.grad(observation, state, slope * only, retain_graph=True)[0]
+            for only in torch.eye(seen.shape[1], device=state.device)[:, :, None]
+            for slope in slopes
+        ]
+    return torch.stack(rows, 1)
 
 
 def _episodes_last(values: Tensor) -> Tensor:
@@ -22,22 +84,17 @@ def _episodes_last(values: Tensor) -> Tensor:
     return values.movedim(1, -1).contiguous()
 
 
-class Loop:
+class DynamicFeedback:
     """An `epigraph.Feedback`, for one pass backwards through a rollout.
 
     Within it, gradients are [heads, agents, size, episodes], since only a long last axis is fast.
     """
 
     def __init__(
-        self,
-        rollout: Rollout,
-        task: Problem,
-        policy: Policy,
-        observe: Callable[[Tensor], Tensor],
-        share: float,
+        self, rollout: Rollout, task: Problem, policy: Policy, observe: Observe, share: float
     ) -> None:
         self._task, self._free = task, share * _episodes_last(rollout.free)
-        self._sensing = observation_jacobian(observe, rollout.state)
+        self._sensing = _observation_jacobian(observe, rollout.state)
         self._memory = policy if isinstance(policy, RememberingPolicy) else None
         if self._memory:
             slopes = self._memory.slopes(rollout.features(policy))
@@ -47,7 +104,7 @@ class Loop:
             self._slewing = _episodes_last(~rollout.free & (rollout.commanded.abs() < 1))
         else:
             seen = rollout.observation.flatten(0, 1), rollout.decision_dt.flatten()
-            slopes = action_slopes(policy, *seen).permute(0, 2, 3, 1)
+            slopes = _action_slopes(policy, *seen).permute(0, 2, 3, 1)
         self._slopes = slopes.unflatten(-1, rollout.dt.shape).movedim(-2, 0)
         self._remembered: tuple[Tensor, Tensor] | None = None  # in the last signals; in the filters
 

@@ -27,12 +27,8 @@ def pulled_back(
     with a zero for each action, and the result are [d + actions, heads, episodes].
     """
     change, term, found = np.zeros_like(costate), np.empty_like(costate), np.empty_like(costate)
-    flat, flat_change, flat_term, flat_found = (
-        costate.ravel(),
-        change.ravel(),
-        term.ravel(),
-        found.ravel(),
-    )
+    flat, flat_change = costate.ravel(), change.ravel()
+    flat_term, flat_found = term.ravel(), found.ravel()
     for _ in range(substeps):
         for at in range(len(flat)):
             flat_term[at] = flat[at] + flat_change[at]

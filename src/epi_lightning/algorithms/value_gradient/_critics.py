@@ -1,0 +1,163 @@
+"""Policy evaluation: what the critics say of a rollout, and what they are fitted to."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from epi_lightning._distributed import together
+from epi_lightning._problem import Problem
+from epi_lightning.algorithms.core._descent import Diagnostics
+from epi_lightning.algorithms.core._faults import require_finite
+from epi_lightning.algorithms.core._horizon import Horizon
+from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.value_gradient._models import Models
+from epi_lightning.config.schema._algorithms import ValueGradientConfig
+from epi_lightning.epigraph._costates import Stage, return_stage
+from epi_lightning.epigraph._hamiltonian import return_hamiltonian
+from epi_lightning.epigraph._targets import return_targets
+from epi_lightning.networks._critics import Critics
+from epi_lightning.networks._spread import Spread
+
+_FITTED_EVERY = 4  # iterations, where no costate reads the critics
+_STILL = 0.3  # deviations of the state
+_TRACE = 1.0, 0.97  # with the task's own f, and with a learned one
+_TRACE_WITH_ENDS = 0.9  # no slope along a path shows when it will end, so the critic must
+_CONTACT_TRACES, _TRACE_LOST = (0.5, 0.85), 1.4  # the latter for each unit of f's relative error
+
+
+class Values(NamedTuple):
+    """The critics before and after each interval, [steps, episodes, heads]."""
+
+    now: Tensor
+    later: Tensor
+    later_gradient: Tensor  # [..., d]. It is 0 where no costate reads it.
+
+
+@dataclass
+class PolicyEvaluation:
+    """Of V_ret. EPI's subclass adds the heads of V_cons."""
+
+    config: ValueGradientConfig
+    task: Problem
+    critics: Critics
+    models: Models
+    horizon: Horizon
+    state_spread: Spread
+
+    def __post_init__(self) -> None:
+        self._usual_trace = _TRACE[self.models.learns_dynamics]
+
+    def follow_model_error(self, report: Diagnostics) -> None:
+        """With contacts, a long product of Jacobians is only as good as the model."""
+        if self.task.contacts:
+            (least, most), error = _CONTACT_TRACES, float(report["model/dynamics_error"])
+            self._usual_trace = min(most, max(least, 1 - _TRACE_LOST * error))
+
+    def trace(self, rollout: Rollout, per_interval: float | None) -> Tensor:
+        """A λ that fades with time and not with the count of decisions."""
+        per_interval = self._usual_trace if per_interval is None else per_interval
+        return per_interval ** (rollout.dt / self.task.mean_dt) * ~rollout.last
+
+    def traces(self, rollout: Rollout) -> Tensor:
+        """Of each head's costate, [steps, episodes, heads]."""
+        per_interval = self.config.return_trace
+        hidden_end = self.task.finite_horizon and self.models.known.final_cost is None
+        if per_interval is None and (hidden_end or rollout.terminated.any()):
+            per_interval = min(self._usual_trace, _TRACE_WITH_ENDS)
+        return self.trace(rollout, per_interval)[..., None]
+
+    @property
+    def heads_read(self) -> int:
+        """With the task's own f, the rollout's own constraints take the place of V_cons."""
+        return self.critics.network.members if self.models.learns_dynamics else 1
+
+    @torch.no_grad()
+    def values(self, rollout: Rollout, progress: float) -> Values:
+        critics, heads, reached = self.critics, self.heads_read, rollout.next_state
+        if (read := (self.traces(rollout) < 1).any(-1)).all():
+            later, gradient = critics.with_gradient(reached)
+            later = later[..., :heads]
+        else:
+            later = critics(reached, heads)
+            gradient = reached.new_zeros(*read.shape, critics.network.members, reached.shape[-1])
+            gradient[read] = critics.with_gradient(reached[read])[1]
+        now, starts = later.roll(1, 0), rollout.last.roll(1, 0)
+        now[starts] = critics(rollout.state[starts], heads)
+        if self.horizon.is_long and not self.task.finite_horizon:
+            # An episode that began late is cut off by the batch, where others have gone on.
+            at_clocks_end = ~rollout.last[:-1].any(0) & ~rollout.terminated[-1]
+            trust = self.settledness(rollout).where(at_clocks_end, 1.0)
+            # An environment's rewards may come and go, so one decision's says little.
+            recent = 1 if self.task.offers_cost else max(1, len(rollout.dt) // 10)
+            steady = rollout.charged_rate[-recent:].mean(0) / -self.horizon.log_discount
+            later[-1, :, 0] = steady.lerp(later[-1, :, 0], trust)
+            gradient[-1, :, 0] *= trust[:, None]
+        later[..., 0] = self.horizon.unless_over(rollout, later[..., 0], progress)
+        gradient[:, :, 0] = self._terminal_gradient(rollout, gradient[:, :, 0])
+        return Values(now, later, gradient)
+
+    def settledness(self, rollout: Rollout) -> Tensor:
+        """From 0 to 1: how still each episode stood in its last quarter.
+
+        Beyond a state that is still on its way at the clock's end, nothing was ever seen. The
+        critic would feed on its own extrapolation there, and diverge.
+        """
+        moved = (rollout.next_state[-1] - rollout.state[len(rollout.dt) * 3 // 4]).abs()
+        return (-((moved / self.state_spread.size).amax(-1) / _STILL).square()).exp()
+
+    @torch.enable_grad()
+    def _terminal_gradient(self, rollout: Rollout, gradient: Tensor) -> Tensor:
+        """A failure costs the same anywhere. A success keeps the critic's slope, to come sooner."""
+        over = self.horizon.is_over(rollout) & ~rollout.succeeded
+        if (final_cost := self.models.known.final_cost) is None or not over.any():
+            return gradient * ~(over & rollout.terminated)[..., None]
+        state = rollout.next_state[over].requires_grad_()
+        return gradient.index_put((over,), torch.autograd.grad(final_cost(state).sum(), state)[0])
+
+    def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
+        """V_ret's target [steps, episodes, 1], and its stage of the costate recursion."""
+        duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
+        (by_middle, by_action), shaping = self.models.cost_gradients(rollout), rollout.shaping
+        stage = return_stage(by_middle, by_action + shaping.by_action, duration, decay)
+        if self.models.costs_at_start:
+            stage.by_state, stage.by_next_state = 2 * stage.by_state, 0 * stage.by_next_state
+        slope = (shaping.by_next_state * duration[..., None])[:, :, None]
+        stage.by_next_state = stage.by_next_state + slope
+        cost = (rollout.charged_rate + shaping.rate) * duration
+        trace = self.trace(rollout, self.config.target_trace)
+        target = return_targets(cost, decay, values.later[..., 0], trace, rollout.last)
+        return target[..., None], stage
+
+    def measure(self, rollout: Rollout, target: Tensor, return_spread: Spread) -> None:
+        with together():
+            require_finite({"value target": target})
+            self.critics.values.update(rollout.flat(target))
+            return_spread.update(target[..., :1])
+
+    def rests(self, rollout: Rollout, iteration: int) -> bool:
+        """Where every trace is 1, no costate reads a critic before the clock's end."""
+        return iteration % _FITTED_EVERY > 0 and bool((self.traces(rollout)[:-1] == 1).all())
+
+    def columns(self, rollout: Rollout, target: Tensor, costate: Tensor) -> list[Tensor]:
+        """Each transition's state, target and costate, and then its x, f, l and c midway.
+
+        At an interval's middle, its mean rate is the true one to second order.
+        """
+        constraint = (rollout.constraint_at_start + rollout.constraint_at_end) / 2
+        midway = rollout.middle, rollout.rate, rollout.charged_rate + rollout.shaping.rate
+        return list(map(rollout.flat, (rollout.state, target, costate, *midway, constraint)))
+
+    def predict(self, state: Tensor, middle: Tensor, *terms: Tensor) -> tuple[Tensor, ...]:
+        """V and ∇V at `state`, and the HJB residual at `middle` in deviations of V."""
+        size = len(state)
+        value, gradient = self.critics.with_gradient(torch.cat([state, middle]), trainable=True)
+        residual = self.residuals(value[size:], gradient[size:], *terms)
+        return value[:size], gradient[:size], residual / self.critics.values.std
+
+    def residuals(
+        self, value: Tensor, gradient: Tensor, rate: Tensor, cost_rate: Tensor, constraint: Tensor
+    ) -> Tensor:
+        discount = self.horizon.log_discount
+        return return_hamiltonian(value[:, 0], gradient[:, 0], rate, cost_rate, discount)[:, None]

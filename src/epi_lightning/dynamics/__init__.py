@@ -1,0 +1,1 @@
+"""A task's own f: its steps and its Jacobians. Private."""
