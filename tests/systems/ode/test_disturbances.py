@@ -65,7 +65,7 @@ def test_the_cost_has_the_spread_between_decisions(rate):
 @pytest.mark.parametrize("matrix", [[[0.0]], [[0.0, 0.0], [1e5, -1e5]]])
 def test_the_peak_of_a_random_walk_obeys_the_reflection_principle(matrix):
     system, levels = linear(matrix, {0: 1.0}).for_training(), np.array([0.2, 1.0, 2.0])
-    found = (interval(system).constraint > levels).mean(0)
+    found = (interval(system, 12_000).constraint > levels).mean(0)
     np.testing.assert_allclose(found, 2 * norm.sf(levels), atol=0.02)
 
 

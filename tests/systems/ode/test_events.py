@@ -44,6 +44,10 @@ def box(t, at=AT, width=WIDTH):
     return ((t > at) & (t < at + width)).double() / width
 
 
+def by_numpy(pulse):
+    return lambda t: torch.from_numpy(pulse(t.numpy()))
+
+
 def z(t):
     return (t - AT) / WIDTH
 
@@ -93,11 +97,18 @@ def test_a_component_that_counts_the_time_has_events_too():
     np.testing.assert_allclose(episodes(system)[0], 1, rtol=1e-2)
 
 
-def by_numpy(pulse):
-    return lambda t: torch.from_numpy(pulse(t.numpy()))
-
-
+RECORD = np.linspace(0, 0.4, 100), np.random.default_rng(0).standard_normal(100)
 TABLE = torch.zeros(40_001, dtype=torch.float64).index_fill(0, torch.tensor(23_456), 1e5)
+
+
+@pytest.mark.parametrize("max_step", [None, 5e-4])
+def test_a_pulse_on_such_a_component_without_a_graph_needs_short_steps(max_step):
+    system = plant(
+        max_step,
+        start_bounds=[0, (0, 0.1)],
+        f=lambda self, x, u: [0.01 * u[:, 0] + box(by_numpy(np.copy)(x[:, 1]), AT, 1e-3), 1],
+    )
+    assert bool(system.unresolved) == (max_step is None) and system.assumptions
 
 
 @pytest.mark.parametrize(
@@ -117,7 +128,9 @@ def test_code_without_a_graph_is_scanned_for_pulses(pulse):
     ("rate", "words"),
     [
         (lambda x, t, p: box(by_numpy(np.copy)(t), p.at, 1e-4), "no graph"),
-        (lambda x, t, p: box(t, 0.2 + x[:, 0], 1e-4) / 1e3, "depends on the state"),
+        (lambda x, t, p: box(t, 0.2 + x[:, 0], 1e-4) / 1e3, "mixes the time"),
+        (lambda x, t, p: (-(((t - AT) / 1e-5) ** 2) * (1 + x[:, 0])).exp(), "mixes the time"),
+        (lambda x, t, p: (-(((t - p.at) / 1e-5) ** 2) * (1 + x[:, 0])).exp(), "mixes the time"),
         pytest.param(lambda x, t, p: t % 1e-5, "1,000 times", marks=pytest.mark.slow),
         (lambda x, t, p: torch.randn_like(t), "random numbers"),
     ],
@@ -136,6 +149,7 @@ def test_what_cannot_be_located_is_unresolved(rate, words):
     [
         lambda x, t, p: by_numpy(lambda t: np.interp(t, [0, 0.1, 0.25], [0, 1, 0]))(t) * x[:, 0],
         lambda x, t, p: by_numpy(np.sin)(9 * t + 20 * p.at) + (t > p.at),
+        lambda x, t, p: by_numpy(lambda t: np.interp(t, *RECORD))(t) + 99 * x[:, 0] ** 3,
         lambda x, t, p: torch.where(x[:, 0] > t.sin(), -1.0, -0.5) + box(t, p.at),
         lambda x, t, p: (t.relu() - 2 * (t - 0.1).relu() + (t - 0.2).relu()).clamp(min=0),
     ],

@@ -1,8 +1,8 @@
 """Finds brief pulses in code that has no graph, by calling it on a fine grid of times."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from itertools import permutations
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +13,16 @@ _CHUNK_INTERVALS = 32  # at most
 _ROUNDING = 1e-4  # of a signal's usual size; it may be computed in float32
 _SHARP = 0.55  # of the swing over twice the distance. A smooth peak has 1/4, and a kink 1/2.
 
-Signal = Callable[[np.ndarray], dict[str, np.ndarray]]  # times [m] to some of f, l and c, [m, ...]
+# Maps times [m] to values [m, ...]. Beside it is the least height of a pulse in each value.
+Signal = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]
 
 
-def _pulses(values: np.ndarray, widest: float) -> np.ndarray:
+def _pulses(values: np.ndarray, least: np.ndarray, widest: float) -> np.ndarray:
     """[(place, stride, whether it rises), pulses]: what stands out from both neighbours."""
     values = np.nan_to_num(values.reshape(len(values), -1).T.astype(float), False, 0, 1e30, -1e30)
-    values = values[(values != values[:, :1]).any(1)]
-    noise = _ROUNDING * np.median(np.abs(values[:, ::64]), 1)[:, None]
+    noise = np.maximum(_ROUNDING * np.median(np.abs(values[:, ::64]), 1), np.ravel(least))[:, None]
+    varies = (values != values[:, :1]).any(1)
+    values, noise = values[varies], noise[varies]
     stride, found = 1, np.zeros((3, 0), dtype=int)
     while stride <= widest and values.size > 2 * len(values):
         padded = np.pad(values, ((0, 0), (2, 2)), "reflect")
@@ -34,16 +36,16 @@ def _pulses(values: np.ndarray, widest: float) -> np.ndarray:
 
 
 class Scan:
-    """Each signal is the same code at another state. Steps of `step` see all wider pulses."""
+    """Steps of `step` see all wider pulses."""
 
     def __init__(
-        self, signals: Sequence[Signal], duration: float, interval: float, step: float, points: int
+        self, signals: dict[Any, Signal], duration: float, interval: float, step: float, points: int
     ) -> None:
         self._signals, self._duration, self._step = signals, duration, step
         self._chunk = min(duration / _CHUNKS, _CHUNK_INTERVALS * interval)
         self._points, self._reached = points, 0.0  # in a chunk, and the time scanned so far
         self._cuts = np.array([np.inf])
-        self._brief: list[set[float]] = [set() for _ in signals]
+        self._brief = {key: np.zeros((3, 0)) for key in signals}
         self.resolution = self._chunk / points
 
     def _extend(self, time: float) -> None:
@@ -57,15 +59,14 @@ class Scan:
     @np.errstate(all="ignore")
     def _scan_to(self, end: float) -> None:
         times, spacing = np.linspace(self._reached, end, self._points + 1, retstep=True)
-        for signal, brief in zip(self._signals, self._brief, strict=True):
-            for name, values in signal(times).items():
-                places, strides, rises = _pulses(values, self._step / spacing)
-                around = (places + strides * np.c_[[-1, 0, 1]]).clip(0, self._points)
-                self._cuts = np.union1d(self._cuts, times[around])
-                is_inside = np.minimum(places, self._points - places) > strides
-                is_a_risk = (name == "f") | (name == "c") & (rises > 0)
-                is_brief = 8 * strides * spacing <= self._step
-                brief.update(times[places[is_inside & is_a_risk & is_brief]].tolist())
+        for key, (signal, least) in self._signals.items():
+            places, strides, rises = _pulses(signal(times), least, self._step / spacing)
+            around = times[(places + strides * np.c_[[-1, 0, 1]]).clip(0, self._points)]
+            self._cuts = np.union1d(self._cuts, around)
+            is_inside = np.minimum(places, self._points - places) > strides
+            found = np.stack([around[0], around[2] - around[0], rises])
+            is_brief = 8 * strides * spacing <= self._step
+            self._brief[key] = np.c_[self._brief[key], found[:, is_inside & is_brief]]
         self._reached = end
 
     def next_cut(self, after: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -73,8 +74,8 @@ class Scan:
         self._extend(float(end.max()))
         return self._cuts[np.searchsorted(self._cuts, after, "right")]
 
-    def moves(self) -> bool:
-        """Whether pulses come at other times in other states, so that no scan finds them all."""
+    def brief_pulses(self) -> dict[Any, np.ndarray]:
+        """Each signal's, in a whole episode: [(start, length, whether it rises), pulses]."""
         with suppress(EpiError):
             self._extend(self._duration * (1 - 1e-9))
-        return any(a - b and b - a for a, b in permutations(self._brief, 2))
+        return self._brief

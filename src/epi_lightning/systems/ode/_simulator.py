@@ -53,7 +53,13 @@ class Simulator:
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        return self.events.assumptions if self.events else ()
+        said = self.events.assumptions if self.events else ()
+        if self.rows.layout.disturbance.any():
+            said += (
+                "Within a part of an interval, a disturbance spreads as in the linearised plant, "
+                "and c peaks as a Brownian bridge does.",
+            )
+        return said
 
     def advance(
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, rng: np.random.Generator
