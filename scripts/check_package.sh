@@ -16,7 +16,7 @@ for kind in ${SOURCES:-wheel git}; do
   "$checkout/scripts/install.sh" env "$source"
   env/bin/python -m epi_lightning fit --config mpe_corridor run_dir=run "$@"
   env/bin/epi-lightning render run/checkpoints/last.ckpt --output out/team.gif
-  env/bin/epi-lightning export run/checkpoints/last.ckpt --output out/team.pt2
+  env/bin/epi-lightning export run/checkpoints/last.ckpt --output out/team.pt2 --allow_unsafe
   env/bin/epi-lightning report run --output out
   for made in team.gif team.pt2 index.html; do test -s "out/$made"; done
   rm -r run out

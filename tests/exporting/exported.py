@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,10 @@ import onnxruntime
 import pytest
 import torch
 
+import epi_lightning
+
+# A tiny run is seldom safe.
+export = partial(epi_lightning.export, allow_unsafe=True)
 needs_a_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
 WARNINGS = ["all", "extra", "shadow", "conversion", "double-promotion", "vla", "error"]
@@ -66,7 +71,8 @@ def graph(path):
     def call(*inputs):
         inputs = list(map(floats, inputs))
         if path.suffix == ".pt2":
-            return [it.numpy() for it in module(*map(torch.from_numpy, inputs))]
+            found = module(*map(torch.from_numpy, inputs))
+            return [it.numpy() for it in ([found] if torch.is_tensor(found) else found)]
         named = dict(zip(described["inputs"], inputs, strict=True))
         return session.run(described["outputs"], named)
 

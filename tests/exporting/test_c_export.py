@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from exported import Library, lively, needs_a_compiler
+from exported import Library, export, lively, needs_a_compiler
 from hypothesis import given
 from hypothesis import strategies as st
 from support import TESTS, tiny_fit
@@ -25,7 +25,8 @@ pytestmark = needs_a_compiler
 
 @pytest.fixture(autouse=True)
 def _brief_departure(monkeypatch):
-    """That signal has its own tests."""
+    """That signal has its own tests, as the ranges have."""
+    monkeypatch.setattr("epi_lightning.exporting._graph._write_in_range", lambda *_: None)
     monkeypatch.setattr("epi_lightning.exporting._graph._write_departure", lambda *_: None)
     monkeypatch.setattr("epi_lightning.exporting._monitor.CHECKS", 0)
     monkeypatch.setattr("epi_lightning.exporting._departure._MOST_STEPS", 20)
@@ -87,14 +88,22 @@ def test_c_gives_the_actions_of_every_policy_class(algorithm, change):
     )
     observation, dt = 0.5 * torch.randn(200, 3, 18), 0.3 * torch.rand(200)
     observation[0] *= 1e4
+    observation[1, 0, 0] = 1e30
     wanted = epi_lightning.load_policy(checkpoint)(observation, dt).numpy()
     assert wanted.std() > 0.2
-    assert main(["export", checkpoint, "--output", "team.c"]) == 0
-    assert main(["export", checkpoint, "--output", "2nd agent.c", "--agent", "1"]) == 0
+    assert main(["export", "--allow_unsafe", checkpoint, "--output", "team.c"]) == 0
+    assert (
+        main(["export", "--allow_unsafe", checkpoint, "--output", "2nd agent.c", "--agent", "1"])
+        == 0
+    )
     team, status = compiled("team.c")("action", 6, observation.flatten(1).numpy(), dt.numpy())
     assert abs(team - wanted.reshape(200, 6)).max() < 1e-5 and not status.any()
     alone, _ = compiled("2nd agent.c")("action", 2, observation[:, 1].numpy(), dt.numpy())
     assert abs(alone - wanted[:, 1]).max() < 1e-5
+    observation[0, 1, 0], observation[1, 1, 5], dt[2], dt[3] = np.inf, np.nan, -1, np.inf
+    refused = compiled("2nd agent.c")("action", 2, observation[:, 1].numpy(), dt.numpy())[1]
+    undefined = epi_lightning.load_policy(checkpoint)(observation, dt)[:, 1].isnan()
+    assert refused.tolist() == undefined.all(-1).tolist() == [True] * 4 + [False] * 196
     assert "agent0" not in Path("2nd agent.c").read_text()
     assert '"0.3 - x[0]"' in Path("team.h").read_text()
 
@@ -104,7 +113,7 @@ def test_c_has_physical_units_names_and_a_status_without_running_the_system(plan
     _, observation, dt = decisions(checkpoint)
     action = epi_lightning.load_policy(checkpoint)(observation.view(-1, 2, 3), dt).flatten(1)
     monkeypatch.delattr("epi_lightning.tasks._registry.import_class")
-    call = compiled(epi_lightning.export(checkpoint, "plant.c"))
+    call = compiled(export(checkpoint, "plant.c"))
     seen = observation[:, [0, 3, 4, 5]].numpy()
     control, _ = call("control", 3, seen, dt.numpy())
     low, high = np.array([250, -1e-3, 0]), np.array([350, 2e-3, 5])
@@ -121,7 +130,7 @@ def test_c_has_physical_units_names_and_a_status_without_running_the_system(plan
     assert declared == [
         f"int plant_{name}(const float *observation, float dt, float *{name});"
         for name in ("control", "action")
-    ]
+    ] + ["int plant_in_range(const float *observation, float dt);"]
     symbols = subprocess.run(["nm", "-u", "plant.so"], capture_output=True, text=True).stdout
     assert "expf" in symbols and "alloc" not in symbols
 
@@ -155,7 +164,7 @@ class Landing(Cabin):
 
 def header_of(system):
     task = {"name": system, "clock": {"kind": "uniform", "low": 0.25, "high": 0.25}}
-    source = epi_lightning.export(tiny_fit({"task": task}, "iterations=1")["checkpoint"], "it.c")
+    source = export(tiny_fit({"task": task}, "iterations=1")["checkpoint"], "it.c")
     return source.with_suffix(".h").read_text()
 
 
@@ -165,7 +174,7 @@ def test_the_header_gives_every_digit_of_an_offset():
 
 def test_the_header_says_how_far_the_time_was_trained():
     header = header_of(Landing)
-    assert '"t", trained from 0 to 3\n' in header and "up to 3 s: a later time t is" in header
+    assert '"t", trained from 0 to 2.75\n' in header and "up to 3 s: a later time t is" in header
 
 
 @given(st.text(st.sampled_from('*/?\\"\n\r\0é\u202e\U000e0001 a')))
@@ -191,7 +200,7 @@ def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(
         given = {"observation": observation[:, :1], "dt": dt, "unobserved": state[:, 1:]}
     arrays = {name: np.ascontiguousarray(value) for name, value in given.items()}
     for suffix in ("c", "pt2", "onnx"):
-        epi_lightning.export(plant, f"it.{suffix}", agent=agent, monitor=True, physical=True)
+        export(plant, f"it.{suffix}", agent=agent, monitor=True, physical=True)
     assert ("further input" in caplog.text) == (agent == 0)
 
     rest = list(arrays.values())[1:]
@@ -227,7 +236,7 @@ def test_about_one_ordinary_episode_in_a_hundred_passes_a_warning_level(trained)
 
 def test_a_monitor_without_a_critic_notices_a_moved_goal(trained, caplog):
     checkpoint = trained("mpe_target", "macpo")["checkpoint"]
-    call = compiled(epi_lightning.export(checkpoint, "it.c", monitor=True))
+    call = compiled(export(checkpoint, "it.c", monitor=True))
     assert (
         "no constraint values" in caplog.text and "constraint_value" not in Path("it.h").read_text()
     )
@@ -241,10 +250,14 @@ def test_a_stored_policy_exports_and_no_file_of_the_users_is_lost():
     Path("mine.h").write_text("int mine;")
     for name, message in [("mine.c", "is not an export"), ('a"b.c', "plainer name")]:
         with pytest.raises(epi_lightning.EpiError, match=message):
-            epi_lightning.export(stored, name)
+            export(stored, name)
     assert [path.read_text() for path in Path().iterdir()] == ["int mine;"]
-    epi_lightning.export(stored, "old.c")
-    call = compiled(epi_lightning.export(stored, "old.c", monitor=True))
+    header = export(stored, "old.c").with_suffix(".h").read_text()
+    assert "holds no ranges" in header and "trained from" not in header and "in_range" not in header
+    call = compiled(export(stored, "old.c", monitor=True))
+    assert (
+        "visited from" in Path("old.h").read_text() and "old_in_range" in Path("old.h").read_text()
+    )
     _, observation, dt = decisions(stored)
     wanted = epi_lightning.load_policy(stored)(observation.view(len(dt), 2, -1), dt)[..., 0]
     assert abs(call("action", 2, observation.numpy(), dt.numpy())[0] - wanted.numpy()).max() < 1e-5

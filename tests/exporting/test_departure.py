@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from exported import Library, floats, graph, lively, needs_a_compiler
+from exported import Library, export, floats, graph, lively, needs_a_compiler
 from support import tiny_fit
 
 import epi_lightning
@@ -49,7 +49,7 @@ def checkpoint(tmp_path_factory):
 @pytest.fixture(scope="module")
 def second(checkpoint, tmp_path_factory):
     path = tmp_path_factory.mktemp("c") / "second.c"
-    return Library(epi_lightning.export(checkpoint, path, agent=1, monitor=True))
+    return Library(export(checkpoint, path, agent=1, monitor=True))
 
 
 def alarmed(library, count, gain=1.0, leak=0.0, late=0.0):
@@ -113,8 +113,8 @@ def test_a_graph_has_it_in_a_file_beside_it(checkpoint, suffix, monkeypatch):
     system, algorithm = open_task(opened)[1], opened.algorithm()
     monitor = Monitor(system, algorithm, [0, 1])
     monkeypatch.setattr("epi_lightning.exporting._export.Monitor", lambda *_: monitor)
-    path = epi_lightning.export(checkpoint, f"team.{suffix}", monitor=True)
-    library = Library(epi_lightning.export(checkpoint, "team.c", monitor=True))
+    path = export(checkpoint, f"team.{suffix}", monitor=True)
+    library = Library(export(checkpoint, "team.c", monitor=True))
 
     run = record_readings(system, algorithm.policy, 50, np.random.default_rng(0), 0)
     inputs = [it[3, :, 0] for it in Cases.of(system, [0, 1], *run)]

@@ -40,7 +40,16 @@ def test_exports_give_the_same_actions_without_this_package(trained, algorithm):
     names = ["team.pt2", "agent.pt2", "team.onnx", "agent.onnx"]
     for name in names:
         assert (
-            main(["export", checkpoint, "--output", name, *["--agent", "1"] * ("agent" in name)])
+            main(
+                [
+                    "export",
+                    checkpoint,
+                    "--allow_unsafe",
+                    "-o",
+                    name,
+                    *["--agent", "1"] * ("agent" in name),
+                ]
+            )
             == 0
         )
     subprocess.run([sys.executable, "-c", ELSEWHERE, *names], check=True)

@@ -6,8 +6,8 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from exported import Library, floats, graph, lively, needs_a_compiler
-from support import tiny_fit
+from exported import Library, export, floats, graph, lively, needs_a_compiler
+from support import tiny_build, tiny_fit
 
 import epi_lightning
 from epi_lightning.systems.core._metrics import evaluation_episodes
@@ -39,6 +39,10 @@ class Free(epi_lightning.ODESystem):
 
 class Slewed(Free):
     control_rate_bounds, initial_control = [(-30, 60), None, (-2, 1)], (260, 0, 4)
+
+
+class Slower(Free):
+    control_rate_bounds, initial_control = [(-3, 3), None, (-2, 1)], (280, 0, 4)
 
 
 KINDS = {
@@ -83,8 +87,7 @@ def run_in_c(library, function, observation, dt):
         if step == 0:
             library("reset", state)
         given = floats(observation[step, episode]), dt[step, episode]
-        assert library(function, state, *given, control) == 0
-        found[step, episode] = control
+        found[step, episode] = np.nan if library(function, state, *given, control) else control
     return found
 
 
@@ -93,13 +96,13 @@ def test_c_steps_as_the_policy_does(runs, kind, monkeypatch):
     checkpoint = lively(runs[kind])
     observation, dt, action, _ = episodes(checkpoint)
     monkeypatch.delattr("epi_lightning.tasks._registry.import_class")
-    team = Library(epi_lightning.export(checkpoint, "team.c"))
+    team = Library(export(checkpoint, "team.c"))
     seen, wanted = observation.reshape(40, 3, 6)[..., SEEN], action.reshape(40, 3, 4)[..., USED]
     assert abs(run_in_c(team, "step_action", seen, dt) - wanted).max() < 1e-5
     control = run_in_c(team, "step", seen, dt)
     assert abs(2 * (control - LOW) / (HIGH - LOW) - 1 - wanted).max() < 1e-5
     for agent, (sees, acts) in enumerate([(slice(1), slice(1)), (slice(1, 4), slice(1, 3))]):
-        alone = Library(epi_lightning.export(checkpoint, f"one{agent}.c", agent=agent))
+        alone = Library(export(checkpoint, f"one{agent}.c", agent=agent))
         found = run_in_c(alone, "step_action", seen[..., sees], dt)
         assert abs(found - wanted[..., acts]).max() < 1e-5
     symbols = subprocess.check_output(["nm", team.path], text=True)
@@ -110,7 +113,7 @@ def test_c_steps_as_the_policy_does(runs, kind, monkeypatch):
 def test_c_keeps_the_rates_whatever_it_is_shown(runs, kind):
     rng, library = (
         np.random.default_rng(0),
-        Library(epi_lightning.export(lively(runs[kind]), "a.c")),
+        Library(export(lively(runs[kind]), "a.c")),
     )
     dt = floats(rng.uniform(0.01, 0.2, (200, 1)))
     control = run_in_c(library, "step", 100 * rng.standard_normal((200, 1, 4)), dt)[:, 0]
@@ -121,20 +124,72 @@ def test_c_keeps_the_rates_whatever_it_is_shown(runs, kind):
     assert abs(rates[:, 1]).max() > 10
 
 
-def test_a_bad_reading_does_not_stay_in_the_state_of_c(runs):
-    library = Library(epi_lightning.export(runs["both"], "it.c"))
-    state, control = library.array("MEMORY"), library.array("CONTROLS")
-    library("reset", state)
-    assert library("step", state, floats([0, 0, 1, 0]), 0.1, control) == 0
-    before = state.copy()
-    for reading, dt in [(np.nan, 0.1), (np.inf, 0.1), (0, -0.1), (0, np.nan), (0, np.inf)]:
-        assert library("step", state, floats([1, reading, 0, 1]), dt, control) == 1
-        assert (state == before).all()
+def stepper(checkpoint, form):
+    """From flat observations [steps, episodes, 4] and dt to actions, with NaN where it refuses."""
+    if form == "c":
+        library = Library(export(checkpoint, "it.c"))
+    elif form == "python":
+        call = epi_lightning.load_policy(checkpoint).step
+    else:
+        call = graph(export(checkpoint, f"it.{form}"))[0]
+
+    def run(seen, dt):
+        if form == "c":
+            return run_in_c(library, "step_action", seen, dt)
+        padded, actions = np.zeros((*dt.shape, 6), dtype=np.float32), []
+        padded[..., SEEN] = seen
+        memory = epi_lightning.load_policy(checkpoint).blank_memory(dt.shape[1])
+        for observation, interval in zip(padded, dt, strict=True):
+            action, memory = call(observation.reshape(-1, 2, 3), interval, memory)
+            actions.append(np.asarray(action).reshape(-1, 4)[:, USED])
+        return np.array(actions)
+
+    return run
+
+
+REFUSED = [(np.nan, 0.1), (np.inf, 0.1), (-np.inf, 0.1), (0, -0.1), (0, np.nan), (0, np.inf)]
+WILD = [(999, 0.1), (65535, 0.1), (-1e30, 0.1), (3e38, 0.1), (0, 1e6), (0, 0)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "form"),
+    [
+        *((kind, "c") for kind in KINDS),
+        ("both", "pt2"),
+        pytest.param("memory", "onnx", marks=pytest.mark.slow),
+        pytest.param("rates", "onnx", marks=pytest.mark.slow),
+    ],
+)
+def test_every_form_recovers_alike_from_bad_readings(runs, kind, form):
+    """Episode 0 is sound. Each other has a bad sixth decision, or twenty, or a bad first one."""
+    faults = [(when, *it) for when in (5, slice(5, 25), 0) for it in REFUSED + WILD]
+    seen = floats(np.tile([0.1, -0.4, 0.5, 0.1], (105, 1 + len(faults), 1)))
+    dt = floats(np.full(seen.shape[:2], 0.1))
+    refused = np.zeros(dt.shape, dtype=bool)
+    for episode, (when, reading, interval) in enumerate(faults, 1):
+        seen[when, episode, 2], dt[when, episode] = reading, interval
+        refused[when, episode] = (reading, interval) in REFUSED
+    checkpoint = lively(runs[kind], size=0.15)
+    wanted, found = (stepper(checkpoint, it)(seen, dt) for it in ("python", form))
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+    assert (np.isnan(found) == refused[..., None]).all()
+    assert np.nanmax(abs(found[5] - found[5, 0])) > 0.05 > 5 * abs(found[-1] - found[-1, 0]).max()
+    np.testing.assert_array_equal(found[6:, 1], found[5:-1, 0])  # as if it had not been asked
+    if kind == "memory":  # with no rate to keep, twenty glitches leave no trace
+        glitched = 1 + faults.index((slice(5, 25), -1e30, 0.1))
+        np.testing.assert_array_equal(found[25:, glitched, 1:], found[5:-20, 0, 1:])
+
+
+def test_weights_from_a_run_with_other_rates_keep_the_new_ones(runs):
+    policy = tiny_build({"task": {"name": Slower}}, f"init_from={lively(runs['rates'])}")[0].policy
+    seen, dt = 100 * torch.randn(50, 2, 3), torch.full((50,), 0.1)
+    coolant = 300 + 50 * policy.step(seen, dt)[0][:, 0, 0].detach().numpy()
+    assert abs(coolant - 280).max() == pytest.approx(0.3, abs=1e-4)
 
 
 def test_the_header_says_which_dt_to_pass_and_what_was_trained_for(runs):
     ideal, installed = (
-        re.sub(r"[\s*]+", " ", epi_lightning.export(runs[it], "a.c").with_suffix(".h").read_text())
+        re.sub(r"[\s*]+", " ", export(runs[it], "a.c").with_suffix(".h").read_text())
         for it in ("memory", "both")
     )
     assert "COMING" in ideal and "ENDED" not in ideal and "delay of controls 0 s" in ideal
@@ -162,7 +217,7 @@ def test_the_header_says_which_dt_to_pass_and_what_was_trained_for(runs):
 def test_a_graph_carries_the_memory_in_and_out(runs, kind, suffix, agent):
     checkpoint = lively(runs[kind])
     observation, dt, action, last = episodes(checkpoint)
-    call, described = graph(epi_lightning.export(checkpoint, f"it.{suffix}", agent=agent))
+    call, described = graph(export(checkpoint, f"it.{suffix}", agent=agent))
     assert described["outputs"] == ["action", "next_memory"] and described["version"] == 2
     assert described["installation"]["announced"] == (kind != "both")
     if agent is not None:

@@ -28,17 +28,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--algorithm", metavar="FILE:CLASS", help="to import, if the policy's class is your own"
     )
+    parser.add_argument(
+        "--allow_unsafe",
+        action="store_true",
+        help="export even a policy that fit or verify found unsafe; the file then says so",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from epi_lightning.exporting._export import export
-    from epi_lightning.exporting._graph import departure_file
+    from epi_lightning.exporting._export import export, files_of
 
-    chosen = {
-        name: getattr(arguments, name) for name in ("agent", "physical", "monitor", "algorithm")
-    }
+    options = ("agent", "physical", "monitor", "algorithm", "allow_unsafe")
+    chosen = {name: getattr(arguments, name) for name in options}
     path = export(arguments.checkpoint, arguments.output, **chosen)
-    if path.suffix.lower() == ".c":
-        print("Wrote", path, "and", path.with_suffix(".h"))
-    else:
-        print("Wrote", path, *["and", departure_file(path)] * arguments.monitor)
+    print("Wrote", " and ".join(str(it) for it in files_of(path, arguments.monitor) if it.exists()))

@@ -9,8 +9,16 @@ import numpy as np
 
 from epi_lightning.exporting._interface import Control, Interface, RememberedControl
 from epi_lightning.exporting._monitor import Monitor
+from epi_lightning.formats._exports import C_MARK
 
-MARK = "/* Written by epi-lightning."
+_RANGES = {
+    "training": "A range is from the least to the greatest value that training visited, at a "
+    "start or with every constraint kept.",
+    "monitor": "The checkpoint holds no ranges. These are from the least to the greatest value "
+    "that the policy visited in the monitor's fresh episodes.",
+    None: "The checkpoint holds no ranges, so there is no test of them. Its names of observations "
+    "are true near the starts, and were not checked elsewhere. export --monitor mends both.",
+}
 
 
 def c_prefix(stem: str) -> str:
@@ -24,25 +32,31 @@ def literal(value: float) -> str:
     return np.format_float_scientific(np.float32(value), trim="0", exp_digits=1) + "f"
 
 
+def _inert(text: str) -> str:
+    """With JSON's escapes for all that could end a comment, begin one, or be a trigraph."""
+    body = "".join(it if it.isprintable() else json.dumps(it)[1:-1] for it in text)
+    return re.sub(r"(?<=/)\*|(?<=\*)/|(?<=\?)\?", lambda it: f"\\u{ord(it[0]):04x}", body)
+
+
 def quoted(text: str) -> str:
-    """A JSON string that can neither end a comment, begin one, nor hold a trigraph."""
-    body = "".join(json.dumps(it, ensure_ascii=not it.isprintable())[1:-1] for it in text)
+    return _inert(json.dumps(text, ensure_ascii=False))
+
+
+def act_signature(prefix: str, output: str, remembers: bool) -> str:
+    arguments = f"const float *observation, float dt, float *{output}"
+    if not remembers:
+        return f"int {prefix}_{output}({arguments})"
     return (
-        '"' + re.sub(r"(?<=/)\*|(?<=\*)/|(?<=\?)\?", lambda it: f"\\u{ord(it[0]):04x}", body) + '"'
+        f"int {prefix}_step{'_action' * (output == 'action')}({prefix}_state *state, {arguments})"
     )
-
-
-def act_signature(prefix: str, output: str) -> str:
-    return f"int {prefix}_{output}(const float *observation, float dt, float *{output})"
 
 
 def reset_signature(prefix: str) -> str:
     return f"void {prefix}_reset({prefix}_state *state)"
 
 
-def step_signature(prefix: str, output: str) -> str:
-    name = f"{prefix}_step" + "_action" * (output == "action")
-    return f"int {name}({prefix}_state *state, const float *observation, float dt, float *{output})"
+def range_signature(prefix: str) -> str:
+    return f"int {prefix}_in_range(const float *observation, float dt)"
 
 
 def monitor_signature(prefix: str, monitor: Monitor) -> str:
@@ -67,7 +81,7 @@ def _rows(array: str, texts: list[str]) -> Iterator[str]:
 
 
 def _paragraph(text: str) -> list[str]:
-    return [" *", *textwrap.wrap(text, 92, initial_indent=" * ", subsequent_indent=" * ")]
+    return [" *", *textwrap.wrap(_inert(text), 92, initial_indent=" * ", subsequent_indent=" * ")]
 
 
 def _comment(text: str) -> str:
@@ -87,6 +101,14 @@ def _control(it: Control) -> str:
     return words
 
 
+def _safety(interface: Interface) -> Iterator[str]:
+    yield from _paragraph(" ".join(interface.safety))
+    if interface.certificate:
+        yield from _paragraph("The certificate, with each value in JSON:")
+        for key, value in interface.certificate.items():
+            yield f" *   {quoted(key)}: {_inert(json.dumps(value, ensure_ascii=False))}"
+
+
 def _training(interface: Interface) -> Iterator[str]:
     installed, mean = interface.installation, f"{interface.mean_dt:.9g}"
     meaning = (
@@ -96,8 +118,7 @@ def _training(interface: Interface) -> Iterator[str]:
         f"none has, so pass the mean one, {mean}."
     )
     yield from _paragraph(
-        f"Observations are raw, in the task's units. `dt` is the time in seconds {meaning} "
-        f"In training it was {mean} on average, and {_span(*interface.dt_range)}."
+        f"Observations are raw, in the task's units. `dt` is the time in seconds {meaning}"
     )
     yield from _paragraph("It was trained for this installation:")
     yield f" *   delay of controls    {_span(*installed.delay)} s"
@@ -107,36 +128,29 @@ def _training(interface: Interface) -> Iterator[str]:
         yield f" *   sensor noise         {noise}"
     length = f"episodes of up to {interface.duration:.9g} s: a later time t is untrained"
     yield f" *   running time         {'endless' if installed.endless else length}"
-    yield from _paragraph(
-        "Any other trained range is an estimate: the mean and three deviations each way."
-    )
+    yield f" *   dt                   {_span(*interface.dt_range)} s, {mean} on average"
+    yield from _paragraph(_RANGES[interface.ranges_from])
 
 
-def _policy_functions(prefix: str, remembers: bool) -> list[str]:
+def _policy_functions(prefix: str, remembers: bool) -> list[tuple[str, str]]:
     returns = (
         "The controls in their own units. Returns 0, or 1 if an input or the result is not finite "
         "or dt is negative: do not apply the output then."
     )
     same = "The same, with each control's range as -1 to 1."
-    if not remembers:
-        return [
-            f"{_comment(returns)}\n{act_signature(prefix, 'control')};",
-            f"{_comment(same)}\n{act_signature(prefix, 'action')};",
-        ]
-    kept = "All that the policy remembers. Keep one for each plant."
-    reset = "Call it before the first step, and whenever the policy takes over again."
-    step = f"One decision. {returns} The state is then left as it was."
-    same += " Call one or the other, once for each decision."
-    return [
-        f"{_comment(kept)}\n"
-        f"typedef struct {{ float memory[{prefix.upper()}_MEMORY]; }} {prefix}_state;",
-        f"{_comment(reset)}\n{reset_signature(prefix)};",
-        f"{_comment(step)}\n{step_signature(prefix, 'control')};",
-        f"{_comment(same)}\n{step_signature(prefix, 'action')};",
-    ]
+    state = []
+    if remembers:
+        returns = f"One decision. {returns} The state is then left as it was."
+        same += " Call one or the other, once for each decision."
+        kept = "All that the policy remembers. Keep one for each plant."
+        reset = "Call it before the first step, and whenever the policy takes over again."
+        struct = f"typedef struct {{ float memory[{prefix.upper()}_MEMORY]; }} {prefix}_state"
+        state = [(kept, struct), (reset, reset_signature(prefix))]
+    control, action = (act_signature(prefix, it, remembers) for it in ("control", "action"))
+    return [*state, (returns, control), (same, action)]
 
 
-def _monitor_functions(prefix: str, monitor: Monitor) -> list[str]:
+def _monitor_functions(prefix: str, monitor: Monitor) -> list[tuple[str, str]]:
     text = "Returns 1 if the observation or dt is outside what training saw, else 0. " + (
         "This algorithm has no constraint critic."
         if monitor.value is None
@@ -153,20 +167,14 @@ def _monitor_functions(prefix: str, monitor: Monitor) -> list[str]:
         "own units. For the first decision, give its control as both. `departure` gets the miss "
         "of each observation, in a unit in which -1 to 1 is ordinary."
     )
-    return [
-        f"{_comment(text)}\n{monitor_signature(prefix, monitor)};",
-        f"{_comment(departure)}\n{departure_signature(prefix)};",
-    ]
-
-
-def _levels(values: list[float]) -> str:
-    return f"{{{', '.join(map(literal, values))}}}"
+    return [(text, monitor_signature(prefix, monitor)), (departure, departure_signature(prefix))]
 
 
 def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
+    verb = "trained" if interface.ranges_from == "training" else "visited"
     observations = [
         f"agent {agent.index}: {quoted(name) if name else f'entry {index} of what it observes'}"
-        + ", trained from {:.9g} to {:.9g}".format(*agent.ranges[index])
+        + (", {} from {:.9g} to {:.9g}".format(verb, *agent.ranges[index]) if agent.ranges else "")
         for agent in interface.agents
         for index, name in enumerate(agent.observations)
     ]
@@ -176,17 +184,22 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
         for it in agent.controls
     ]
     macros: dict[str, object] = {"OBSERVATIONS": len(observations), "CONTROLS": len(controls)}
+    macros["CERTIFIED"] = int(bool(interface.certificate) and not interface.unsafe)
     if interface.memory_size:
         macros["MEMORY"] = interface.memory_size * len(interface.agents)
     if not interface.installation.announced:
         macros["FIRST_DT"] = literal(interface.mean_dt)
     lines = [
-        f"{MARK} C99: no allocation, no global state, and only <math.h>.",
+        f"{C_MARK} C99: no allocation, no global state, and only <math.h>.",
+        *_safety(interface),
         *_training(interface),
         *_rows("observation", observations),
         *_rows("control", controls),
     ]
     functions = _policy_functions(prefix, bool(interface.memory_size))
+    if interface.ranges_from:
+        within = "Returns 1 if dt and every observation lie within their ranges above, else 0."
+        functions.append((within, range_signature(prefix)))
     if monitor is not None:
         functions += _monitor_functions(prefix, monitor)
         if monitor.unobserved:
@@ -195,7 +208,7 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
             lines += _rows("unobserved", [quoted(interface.states[i]) for i in monitor.unobserved])
         if monitor.value is not None:
             macros["CONSTRAINTS"] = len(interface.constraints)
-            macros["WARNING_LEVELS"] = _levels(monitor.warning_levels)
+            macros["WARNING_LEVELS"] = f"{{{', '.join(map(literal, monitor.warning_levels))}}}"
             lines += _rows("constraint_value", list(map(quoted, interface.constraints)))
     upper = prefix.upper()
     return "\n".join(
@@ -205,7 +218,7 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
             f"#ifndef EPI_{upper}_H\n#define EPI_{upper}_H\n",
             *(f"#define {upper}_{name} {value}" for name, value in macros.items()),
             '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
-            "\n\n".join(functions),
+            "\n\n".join(f"{_comment(text)}\n{declared};" for text, declared in functions),
             "\n#ifdef __cplusplus\n}\n#endif\n\n#endif\n",
         ]
     )

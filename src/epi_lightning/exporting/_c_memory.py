@@ -2,10 +2,10 @@
 
 from string import Template
 
-from epi_lightning.exporting._c_header import literal, reset_signature, step_signature
-from epi_lightning.exporting._c_writer import Source, each
-from epi_lightning.exporting._interface import Agent, Interface
-from epi_lightning.networks._memory import RememberingPolicy
+from epi_lightning.exporting._c_header import literal
+from epi_lightning.exporting._c_writer import Source
+from epi_lightning.exporting._interface import Agent
+from epi_lightning.networks._memory import WILD, RememberingPolicy
 
 _RECALL = Template("""\
 /* A memory is the last dt, then the last signals, then each of their running averages. */
@@ -14,11 +14,16 @@ const float given = dt / $mean_dt, elapsed = $elapsed;
 float seen[$inputs] = {0.0f}, now[$signals] = {0.0f}, *past = seen + $width + 1;
 for (int i = 0; i < $observed; ++i) seen[i] = observation[i];
 seen[$width] = elapsed;
-$signals_now
+/* A signal that leaps starts afresh. If it is far from training's mean too, it is a glitch. */
+int glitch = 0;
 for (int i = 0; i < $signals; ++i) {
-    const float first = i < $filtered ? now[i] : $first[i];
+    int kept = started;
+    now[i] = i < $filtered ? seen[i] : 0.0f;
+    for (int k = 0; k < $rows && i < $filtered; ++k)
+        kept = kept && fabsf(memory[1 + k * $signals + i] - now[i]) <= $wild * $std[i];
+    if (started && !kept && fabsf(now[i] - $mean[i]) > $wild * $std[i]) glitch = 1;
     for (int k = 0; k < $rows; ++k)
-        past[k * $signals + i] = started ? memory[1 + k * $signals + i] : first;
+        past[k * $signals + i] = kept ? memory[1 + k * $signals + i] : now[i] + $first[i];
 }
 $averages
 for (int i = 0; i < $rows * $signals; ++i) past[i] -= now[i % $signals];
@@ -26,14 +31,16 @@ $actor(seen, dt, y);
 $limits
 for (int i = 0; i < $controls; ++i) now[$filtered + i] = y[i];
 memory[0] = given > 1e-20f ? given : 1e-20f; /* 0 marks a start */
-for (int i = 0; i < $signals; ++i) memory[1 + i] = now[i];""")
+/* Of a glitch, only what the rates need is remembered. */
+for (int i = glitch ? $needed : 0; i < $signals; ++i) memory[1 + i] = now[i];""")
 
 _AVERAGES = Template("""\
 for (int k = 1; k < $rows; ++k) {
     const float kept = expf(elapsed * $decay[k - 1]);
     for (int i = 0; i < $signals; ++i) {
         const int at = k * $signals + i;
-        memory[1 + at] = past[at] = past[i] + kept * (past[at] - past[i]);
+        past[at] = past[i] + kept * (past[at] - past[i]);
+        if (!glitch) memory[1 + at] = past[at];
     }
 }""")
 
@@ -65,7 +72,10 @@ def write_recall(source: Source, policy: RememberingPolicy, agent: Agent, actor:
         inputs=policy.normaliser.mean.shape[-1],
         width=policy.observation_dim,
         observed=len(agent.observations),
-        signals_now=each(filtered, "now[i] = seen[i];") * bool(filtered),
+        wild=literal(WILD),
+        mean=f"{name}_mean",
+        std=f"{name}_std",
+        needed=filtered if policy.limits_rates else signals,
         first=source.array(f"{name}_first", first),
         averages=averages,
         actor=actor,
@@ -76,22 +86,3 @@ def write_recall(source: Source, policy: RememberingPolicy, agent: Agent, actor:
         *filter(None, body.splitlines()),
     )
     return f"{name}_recall"
-
-
-def write_steps(source: Source, prefix: str, interface: Interface, agents: list[str]) -> None:
-    size = interface.memory_size * len(agents)
-    source.function(reset_signature(prefix), each(size, "state->memory[i] = 0.0f;"))
-    calls, seen, done = [], 0, 0
-    for place, (agent, name) in enumerate(zip(interface.agents, agents, strict=True)):
-        memory = f"next.memory + {place * interface.memory_size}"
-        calls.append(f"{name}({memory}, observation + {seen}, dt, action + {done});")
-        seen, done = seen + len(agent.observations), done + len(agent.controls)
-    source.function(
-        step_signature(prefix, "action"),
-        f"{prefix}_state next = *state; /* so that one bad reading does not stay in the memory */",
-        *calls,
-        f"if (!(dt >= 0.0f && all_finite(observation, {seen}) && all_finite(next.memory, {size})))",
-        "    return 1;",
-        "*state = next;",
-        "return 0;",
-    )

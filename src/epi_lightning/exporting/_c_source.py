@@ -3,12 +3,18 @@
 from string import Template
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.exporting._c_header import MARK, act_signature, literal, step_signature
-from epi_lightning.exporting._c_memory import write_recall, write_steps
+from epi_lightning.exporting._c_header import (
+    act_signature,
+    literal,
+    range_signature,
+    reset_signature,
+)
+from epi_lightning.exporting._c_memory import write_recall
 from epi_lightning.exporting._c_monitor import write_monitor
 from epi_lightning.exporting._c_writer import COMMON, Source, each
 from epi_lightning.exporting._interface import Agent, Interface
 from epi_lightning.exporting._monitor import Monitor
+from epi_lightning.formats._exports import C_MARK
 from epi_lightning.networks._budget_policy import BudgetPolicy
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy, SquashedPolicy
@@ -121,42 +127,60 @@ def require_c_form(policy: Policy) -> None:
 
 
 def _write_actions(source: Source, prefix: str, policy: Policy, interface: Interface) -> None:
-    calls, seen, done = [], 0, 0
+    calls, seen, done, size = [], 0, 0, 0
     for agent in interface.agents:
-        calls.append(f"{_agent(source, policy, agent)}(observation + {seen}, dt, action + {done});")
+        name, memory = _agent(source, policy, agent), ""
+        if isinstance(policy, RememberingPolicy):
+            name, memory = write_recall(source, policy, agent, name), f"next.memory + {size}, "
+        calls.append(f"{name}({memory}observation + {seen}, dt, action + {done});")
         seen, done = seen + len(agent.observations), done + len(agent.controls)
-    sound = f"isfinite(dt) && all_finite(observation, {seen}) && all_finite(action, {done})"
-    source.function(act_signature(prefix, "action"), *calls, f"return !({sound});")
+        size += interface.memory_size
+    if size:
+        source.function(reset_signature(prefix), each(size, "state->memory[i] = 0.0f;"))
+    source.function(
+        act_signature(prefix, "action", bool(size)),
+        f"if (!(all_finite(observation, {seen}) && isfinite(interval_feature(dt)))) return 1;",
+        *[f"{prefix}_state next = *state;"] * bool(size),
+        *calls,
+        f"if (!all_finite(action, {done})) return 1;",
+        *[f"if (!all_finite(next.memory, {size})) return 1;", "*state = next;"] * bool(size),
+        "return 0;",
+    )
+
+
+def _write_in_range(source: Source, prefix: str, interface: Interface) -> None:
+    ranges = [it for agent in interface.agents for it in agent.ranges]
+    ends, (low, high) = source.array("visited", ranges), map(literal, interface.dt_range)
+    within = f"observation[i] >= {ends}[2 * i] && observation[i] <= {ends}[2 * i + 1]"
+    source.function(
+        range_signature(prefix),
+        each(len(ranges), f"if (!({within})) return 0;"),
+        f"return dt >= {low} && dt <= {high};",
+    )
 
 
 def c_source(
     prefix: str, header: str, policy: Policy, interface: Interface, monitor: Monitor | None
 ) -> str:
-    source = Source()
-    if isinstance(policy, RememberingPolicy):
-        agents = [
-            write_recall(source, policy, agent, _agent(source, policy, agent))
-            for agent in interface.agents
-        ]
-        write_steps(source, prefix, interface, agents)
-        signature, call = step_signature(prefix, "control"), f"{prefix}_step_action(state, "
-    else:
-        _write_actions(source, prefix, policy, interface)
-        signature, call = act_signature(prefix, "control"), f"{prefix}_action("
+    source, remembers = Source(), bool(interface.memory_size)
+    _write_actions(source, prefix, policy, interface)
+    call = f"{prefix}_step_action(state, " if remembers else f"{prefix}_action("
     controls = interface.controls
     low = source.array("least", [control.low for control in controls])
     high = source.array("greatest", [control.high for control in controls])
     source.function(
-        signature,
-        f"const int status = {call}observation, dt, control);",
+        act_signature(prefix, "control", remembers),
+        f"if ({call}observation, dt, control)) return 1;",
         each(len(controls), "{"),
         f"    const float middle = ({low}[i] + {high}[i]) / 2.0f;",
         f"    const float reach = ({high}[i] - {low}[i]) / 2.0f;",
         f"    control[i] = clamp(middle + reach * control[i], {low}[i], {high}[i]);",
         "}",
-        "return status;",
+        "return 0;",
     )
+    if interface.ranges_from:
+        _write_in_range(source, prefix, interface)
     if monitor is not None:
         write_monitor(source, prefix, monitor)
-    top = f'{MARK} The header describes it. */\n#include "{header}"\n\n#include <math.h>\n'
+    top = f'{C_MARK} The header describes it. */\n#include "{header}"\n\n#include <math.h>\n'
     return "\n".join([top, COMMON.substitute(mean_dt=literal(policy.mean_dt)), *source.parts])

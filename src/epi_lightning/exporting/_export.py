@@ -5,19 +5,21 @@ import logging
 from importlib.util import find_spec
 from pathlib import Path
 
-from epi_lightning._errors import ConfigError, MissingExtraError
+from epi_lightning._errors import ConfigError, EpiError, MissingExtraError
 from epi_lightning._files import replacing, write_text
 from epi_lightning.config.plugins._classes import anchored
-from epi_lightning.exporting._c_header import MARK, c_header, c_prefix
+from epi_lightning.exporting._c_header import c_header, c_prefix
 from epi_lightning.exporting._c_source import c_source, require_c_form
-from epi_lightning.exporting._graph import write_graph
+from epi_lightning.exporting._graph import companion, write_graph
 from epi_lightning.exporting._interface import Interface, describe
 from epi_lightning.exporting._monitor import Monitor
-from epi_lightning.exporting._ranges import add_ranges
+from epi_lightning.formats._exports import is_export
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy
 from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._stored_policy import stored_ranges
+from epi_lightning.verification._standing import standing
 
 log = logging.getLogger("epi_lightning")
 
@@ -30,6 +32,7 @@ def export(
     physical: bool = False,
     monitor: bool = False,
     algorithm: str | None = None,
+    allow_unsafe: bool = False,
 ) -> Path:
     """Write the team's policy, or one agent's, as `.c` with its header, `.pt2` or `.onnx`.
 
@@ -39,6 +42,9 @@ def export(
     For that alone the task is run. A policy of your own class needs its `algorithm`, file.py:Class.
     Of a team of like agents it writes the one controller that each of them runs. A policy that
     has a memory takes it and gives it back at each step.
+
+    The file holds the policy's certificate, or says that it has none. A policy that `fit` or
+    `verify` found unsafe is refused without `allow_unsafe`.
     """
     output = Path(output).expanduser()
     suffix = output.suffix.lower()
@@ -48,6 +54,7 @@ def export(
         )
     if suffix == ".onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
         raise MissingExtraError("Export to ONNX", "onnx")
+    _require_free_names(output, monitor)
     opened = Checkpoint.open(checkpoint)
     if monitor and opened.task.team:
         raise ConfigError(
@@ -61,13 +68,17 @@ def export(
         raise ConfigError(f"there is no agent {agent}: this team has 0 to {task.agents - 1}")
     if suffix == ".c":
         require_c_form(trained.policy)
-        _require_c_names(output)
+    evidence = standing(opened)
+    if evidence.unsafe and not allow_unsafe:
+        raise EpiError(
+            f"the policy in {opened.path} is not safe, so it was not exported. {evidence.unsafe} "
+            "Train a safer one, or pass --allow_unsafe (allow_unsafe=True) to export it as it is."
+        )
     agents = list(range(task.agents)) if agent is None else [agent]
-    interface = describe(task, system, agents)
-    add_ranges(interface, opened, trained.policy)
-    if isinstance(trained.policy, RememberingPolicy):
-        interface.memory_size = trained.policy.memory_size
-    watch = Monitor(system, trained, agents) if monitor and system else None
+    policy, watch = trained.policy, Monitor(system, trained, agents) if system else None
+    ranges = stored_ranges(opened) or (watch.ranges if watch else None)
+    memory_size = policy.memory_size if isinstance(policy, RememberingPolicy) else 0
+    interface = describe(opened, system, agents, ranges, memory_size, evidence)
     if watch and watch.value is None:
         log.warning("only EPI has constraint critics: this monitor has no constraint values")
     elif watch and watch.unobserved:
@@ -77,19 +88,27 @@ def export(
             ", ".join(interface.states[index] for index in watch.unobserved),
         )
     if suffix == ".c":
-        _write_c(output, trained.policy, interface, watch)
+        _write_c(output, policy, interface, watch)
     else:
-        write_graph(output, trained.policy, task, agent, interface, physical, watch)
+        write_graph(output, policy, task, agent, interface, physical, watch, ranges)
     return output
 
 
-def _require_c_names(output: Path) -> None:
-    name, header = output.name, output.with_suffix(".h")
-    if not name.isprintable() or any(part in name for part in ('"', "'", "\\", "??")):
-        raise ConfigError(f"C cannot include a file named {header.name!r}: choose a plainer name")
-    for path in (output, header):
+def files_of(output: Path, monitor: bool) -> list[Path]:
+    """All that an export may write."""
+    if output.suffix.lower() == ".c":
+        return [output, output.with_suffix(".h")]
+    return [output, companion(output, "in_range"), *[companion(output, "departure")] * monitor]
+
+
+def _require_free_names(output: Path, monitor: bool) -> None:
+    name = output.name
+    awkward = not name.isprintable() or any(part in name for part in ('"', "'", "\\", "??"))
+    if awkward and output.suffix.lower() == ".c":
+        raise ConfigError(f"C cannot include the header of {name!r}: choose a plainer name")
+    for path in files_of(output, monitor):
         with contextlib.suppress(OSError):  # a file that is absent, or that writing will report
-            if path.stat().st_size and not path.read_bytes().startswith(MARK.encode()):
+            if path.stat().st_size and not is_export(path):
                 raise ConfigError(
                     f"{path} exists and is not an export, so it was left as it is. "
                     "Move it, or choose another name."

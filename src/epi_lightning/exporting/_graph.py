@@ -19,10 +19,11 @@ from epi_lightning._problem import Problem
 from epi_lightning.exporting._departure import Cases
 from epi_lightning.exporting._interface import Interface
 from epi_lightning.exporting._monitor import Monitor
+from epi_lightning.formats._exports import METADATA, is_export
 from epi_lightning.networks._policy import Policy
+from epi_lightning.networks._ranges import Ranges
 from epi_lightning.systems.core._sensing import observed_columns
 
-_METADATA = "epi_lightning.json"
 _WITHOUT_STATE, _WITH_STATE = 1, 2  # its versions: a reader of the first cannot run the second
 _BATCH = 7  # of the example inputs
 
@@ -81,12 +82,21 @@ class _DeployedWithMemory(_Deployed):
         self, observation: Tensor, dt: Tensor, memory: Tensor, unobserved: Tensor | None = None
     ) -> tuple[Tensor, ...]:
         action, later = self.actor(observation, dt, memory)
-        # As in C, one bad reading does not stay in the memory.
-        given = torch.cat([observation.flatten(1), later.flatten(1)], -1)
-        sound = (given.isfinite().all(-1) & (dt >= 0)).view(-1, *[1] * (memory.ndim - 1))
-        action = action.where(sound, torch.nan)
         control, *watched = self.outputs(action, observation, dt, unobserved)
-        return control, later.where(sound, memory), *watched
+        return control, later, *watched
+
+
+class _InRange(nn.Module):
+    observation: Tensor
+    dt: Tensor
+
+    def __init__(self, ranges: Ranges) -> None:
+        super().__init__()
+        for name, ends in ranges._asdict().items():
+            self.register_buffer(name, ends.clone())
+
+    def forward(self, observation: Tensor, dt: Tensor) -> Tensor:
+        return Ranges(self.observation, self.dt).hold(observation, dt)
 
 
 def _bounds(interface: Interface) -> Tensor:
@@ -103,6 +113,7 @@ def write_graph(
     interface: Interface,
     physical: bool,
     monitor: Monitor | None,
+    ranges: Ranges | None,
 ) -> None:
     actor: nn.Module = policy
     shape: tuple[int, ...] = (task.agents, task.observation_dim)
@@ -125,13 +136,24 @@ def write_graph(
         metadata |= {"unobserved": unobserved, "warning_levels": monitor.warning_levels}
     module = kind(actor, columns, bounds if physical else None, monitor)
     _save(output, module, inputs, outputs, metadata)
+    for stale in filter(is_export, (companion(output, it) for it in ("in_range", "departure"))):
+        stale.unlink()  # it was of the policy that has just been replaced
+    if ranges:
+        seen = ranges.observation if agent is None else ranges.observation[:, agent, : shape[0]]
+        _write_in_range(companion(output, "in_range"), Ranges(seen, ranges.dt), interface)
     if monitor:
-        _write_departure(departure_file(output), monitor, interface)
+        _write_departure(companion(output, "departure"), monitor, interface)
 
 
-def departure_file(output: Path) -> Path:
-    """It is a graph of its own, since it is also run between decisions."""
-    return output.with_suffix(f".departure{output.suffix}")
+def companion(output: Path, name: str) -> Path:
+    """A graph of its own, which can be run between decisions and changes no other's outputs."""
+    return output.with_suffix(f".{name}{output.suffix}")
+
+
+def _write_in_range(output: Path, ranges: Ranges, interface: Interface) -> None:
+    inputs = {name: torch.ones(_BATCH, *it.shape[1:]) for name, it in ranges._asdict().items()}
+    metadata = {"version": _WITHOUT_STATE} | asdict(interface)
+    _save(output, _InRange(ranges), inputs, ["in_range"], metadata)
 
 
 def _write_departure(output: Path, monitor: Monitor, interface: Interface) -> None:
@@ -155,7 +177,7 @@ def _save(
         program = torch.export.export(module.eval(), tuple(inputs.values()), dynamic_shapes=batch)
         if output.suffix.lower() == ".pt2":
             data = io.BytesIO()
-            torch.export.save(program, data, extra_files={_METADATA: metadata})
+            torch.export.save(program, data, extra_files={METADATA: metadata})
             partial.write_bytes(data.getbuffer())
         else:
             partial.write_bytes(_as_onnx(program, list(inputs), outputs, metadata))
@@ -176,5 +198,5 @@ def _as_onnx(
             verbose=False,
         )
     assert model is not None
-    model.model.metadata_props[_METADATA] = metadata
+    model.model.metadata_props[METADATA] = metadata
     return model.model_proto.SerializeToString()

@@ -1,14 +1,20 @@
-"""The order, names and units of an export's inputs and outputs."""
+"""What an export says of itself: its inputs and outputs, its training, and its certificate."""
 
-import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from epi_lightning._problem import Problem
+from epi_lightning.config.schema._tasks import ClockConfig, TaskConfig
+from epi_lightning.formats._exports import true_names
+from epi_lightning.networks._ranges import Ranges
+from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._sensing import observation_names, observation_sizes
 from epi_lightning.systems.core._system import System
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.verification._standing import Standing
 
 
 @dataclass
@@ -32,18 +38,18 @@ class Agent:
     index: int
     observations: list[str]  # each in terms of the states, or "" where it has no short formula
     controls: list[Control]
-    ranges: list[tuple[float, float]] = field(default_factory=list)  # of each, in training
+    ranges: list[list[float]]  # of each observation, if they are known
 
 
 @dataclass
 class Installation:
     """What a policy was trained to bear."""
 
-    delay: tuple[float, float] = (0.0, 0.0)
-    actuator_gain: tuple[float, float] = (1.0, 1.0)
-    sensor_noise: dict[str, float] = field(default_factory=dict)
-    announced: bool = True
-    endless: bool = False
+    delay: tuple[float, float]
+    actuator_gain: tuple[float, float]
+    sensor_noise: dict[str, float]
+    announced: bool
+    endless: bool
 
 
 @dataclass
@@ -52,10 +58,14 @@ class Interface:
     mean_dt: float
     states: list[str]
     constraints: list[str]
-    dt_range: tuple[float, float] = (0.0, 0.0)
-    duration: float = 0.0  # of the longest episode, s
-    installation: Installation = field(default_factory=Installation)
-    memory_size: int = 0  # of each agent
+    dt_range: list[float]
+    duration: float  # of the longest episode, s
+    ranges_from: str | None  # "training", or the episodes of the "monitor"
+    installation: Installation
+    memory_size: int  # of each agent
+    certificate: dict[str, Any] | None
+    unsafe: str | None  # the evidence against the policy
+    safety: list[str]  # both, in sentences
 
     @property
     def controls(self) -> list[Control]:
@@ -76,25 +86,63 @@ def _controls(task: Problem) -> list[Control]:
     return controls
 
 
-def describe(stored: Problem, system: System | None, agents: list[int]) -> Interface:
-    """A checkpoint's own names and bounds come first. One of format 1 has them from its task."""
-    task = stored if stored.control_names or system is None else problem_of(system)
-    controls = _controls(task)
-    seen = task.observation_names or (observation_names(system, task) if system else ())
-    # Earlier releases stored five digits, which lose whole units once they need an exponent.
-    seen = tuple("" if re.search(r"\de\+(0\d|1[0-4])\b", it) else it for it in seen)
-    formulas = list(seen) or [""] * task.agents * task.observation_dim
-    sizes, ends = observation_sizes(task), np.cumsum(task.action_sizes)
+def _agent(task: Problem, index: int, names: tuple[str, ...], ranges: Ranges | None) -> Agent:
+    size, before = observation_sizes(task)[index], sum(task.action_sizes[:index])
+    return Agent(
+        index,
+        list(names[index * task.observation_dim :][:size]) or [""] * size,
+        _controls(task)[before : before + task.action_sizes[index]],
+        ranges.observation[:, index, :size].T.tolist() if ranges else [],
+    )
+
+
+def _installed(checkpoint: Checkpoint) -> tuple[Installation, np.ndarray]:
+    """With a sample of its clock's intervals, [episodes, steps]."""
+    task = checkpoint.contents["config"]["task"]
+    stored = task.get("clock", {})
+    clock = ClockConfig(
+        **{it.name: stored[it.name] for it in fields(ClockConfig) if it.name in stored}
+    )
+    actuators = TaskConfig(**{key: task[key] for key in ("delay", "actuator_gain") if key in task})
+    noise, announced = dict(checkpoint.task.sensor_noise), checkpoint.task.announced
+    installation = Installation(
+        actuators.delay_range, actuators.gain_range, noise, announced, clock.endless
+    )
+    episodes = min(1000, 1 + 10**6 // clock.episode_steps)
+    return installation, draw_intervals(clock, episodes, np.random.default_rng(0))
+
+
+def describe(
+    checkpoint: Checkpoint,
+    system: System | None,
+    agents: list[int],
+    ranges: Ranges | None,
+    memory_size: int,
+    evidence: Standing,
+) -> Interface:
+    """A checkpoint that has no ranges is an old one. Its `system`, if open, knows more."""
+    task, source = checkpoint.task, "training" if "ranges" in checkpoint.contents else None
+    names = true_names(task.observation_names)
+    if system and not source:
+        task = task if task.control_names else problem_of(system)
+        names, source = observation_names(system, problem_of(system)), "monitor"
+    installation, intervals = _installed(checkpoint)
+    safety = list(evidence.sentences)
+    if evidence.unsafe:
+        safety.insert(0, f"NOT SAFE, and exported with allow_unsafe. {evidence.unsafe}")
+    if evidence.certificate and len(agents) < task.agents:
+        safety.append("The certificate is the whole team's: the others must run their exports too.")
     return Interface(
-        [
-            Agent(
-                index,
-                formulas[index * task.observation_dim :][: sizes[index]],
-                controls[ends[index] - task.action_sizes[index] : ends[index]],
-            )
-            for index in agents
-        ],
-        stored.mean_dt,
+        [_agent(task, index, names, ranges) for index in agents],
+        checkpoint.task.mean_dt,
         list(task.state_names),
         list(task.constraint_names),
+        ranges.dt.tolist() if ranges else [float(intervals.min()), float(intervals.max())],
+        float(intervals.sum(1).max()),
+        source,
+        installation,
+        memory_size,
+        evidence.certificate,
+        evidence.unsafe,
+        safety,
     )

@@ -13,6 +13,7 @@ from epi_lightning.exporting._departure import Cases, Departure
 from epi_lightning.exporting._readings import Readings, can_read_between, record_readings
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._policy import interval_feature
+from epi_lightning.networks._ranges import Ranges
 from epi_lightning.systems.core._episodes import for_one_episode
 from epi_lightning.systems.core._sensing import observed_columns, state_from_observation
 from epi_lightning.systems.core._system import Record, System
@@ -88,6 +89,7 @@ class Monitor(nn.Module):
         runs = _episodes(system, algorithm.policy)
         records = [record for record, _ in runs]
         state, observation, dt = _visited(system, records)
+        self.ranges = Ranges.of(observation.unflatten(1, (algorithm.task.agents, -1)), dt)
         samples = self._features(observation[:, columns], dt)
         spread, size = samples.double().std(0), samples.double().abs().mean(0)
         units = torch.where(spread > 1e-6 * size, spread, torch.where(size > 0, size, 1.0))

@@ -16,8 +16,7 @@ from epi_lightning._problem import Problem
 from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy
 
 TIME_CONSTANTS = (1.5, 5.0, 15.0)  # mean intervals. Stored policies depend on them.
-# A reading this many deviations from what is remembered of it is a fault, or the end of one. By
-# Chebyshev's inequality, at most one reading in 2,500 lay so far from the mean in training.
+# Deviations. By Chebyshev's inequality, at most one reading in 2,500 lay so far out in training.
 WILD = 50.0
 _UNBOUNDED = 1e20  # a rate that no interval is short enough to feel
 _INSTANT = 1e-30  # the time constant of the last value, in mean intervals
@@ -118,14 +117,31 @@ class RememberingPolicy(Policy):
         signals, averages = recalled.seen[..., : self.filtered], recalled.past[:, :, 1:].flatten(2)
         return torch.cat([given, signals, action, averages], -1)
 
-    def _without_glitches(self, observation: Tensor, memory: Tensor) -> Tensor:
-        """A signal that leaps starts afresh, so no reading can wind its averages up."""
-        past, now = memory[..., 1:].unflatten(-1, self.past_shape), observation[:, :, None]
-        signals, actions = past[..., : self.filtered], past[..., self.filtered :]
-        reach = WILD * self.normaliser.std[:, None, : self.filtered]
-        calm = ((signals - now).abs() <= reach).all(2, keepdim=True)
-        past = torch.cat([signals.where(calm, now), actions], -1)
-        return torch.cat([memory[..., :1], past.flatten(2)], -1)
+    def _decide(self, observation: Tensor, dt: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        recalled = self.recall(observation, dt, memory)
+        action = self.allowed(self.mean(self.features(recalled.seen, dt)), recalled)
+        return action, self.remember(recalled, dt, action)
+
+    def _decide_warily(
+        self, observation: Tensor, dt: Tensor, memory: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """So that no reading winds the averages up.
+
+        A signal that leaps starts afresh. If it is far from training's mean too, it is a glitch,
+        and only what the rates need is remembered of the decision.
+        """
+        size, past = self.filtered, memory[..., 1:].unflatten(-1, self.past_shape)
+        now, reach = observation[:, :, None], WILD * self.normaliser.std[:, None, :size]
+        calm = ((past[..., :size] - now).abs() <= reach).all(2, keepdim=True)
+        past = torch.cat([past[..., :size].where(calm, now), past[..., size:]], -1)
+        action, later = self._decide(
+            observation, dt, torch.cat([memory[..., :1], past.flatten(2)], -1)
+        )
+        far = (now - self.normaliser.mean[:, None, :size]).abs() > reach
+        glitch = (far & ~calm).any(-1) & (memory[..., :1] > 0)
+        at = torch.arange(self.memory_size, device=memory.device)
+        needed = (at == 0) | ((at > size) & (at <= self.past_shape[1] * self.limits_rates))
+        return action, later.where(needed | ~glitch, memory)
 
     def forward(self, observation: Tensor, dt: Tensor, memory: Tensor | None = None) -> Any:
         if memory is None:
@@ -133,10 +149,8 @@ class RememberingPolicy(Policy):
                 "this policy has a memory. Call `action, memory = policy.step(obs, dt, memory)`, "
                 "with memory=None at the start of an episode."
             )
-        trusted = self._without_glitches(observation, memory) if self.filtered else memory
-        recalled = self.recall(observation, dt, trusted)
-        action = self.allowed(self.mean(self.features(recalled.seen, dt)), recalled)
-        later = self.remember(recalled, dt, action)
+        decide = self._decide_warily if self.filtered else self._decide
+        action, later = decide(observation, dt, memory)
         # As in C, a decision is made whole or not at all: else a rate could start from an action
         # that was never applied.
         sound = self.sound(observation, dt) & later.isfinite().all(-1, keepdim=True)
