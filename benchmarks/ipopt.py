@@ -113,7 +113,7 @@ def require_same_plant(subject: Subject, planner: Planner, physics: np.ndarray) 
 
 def time_c(run: str, observation: Tensor, dt: Tensor) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
-        epi_lightning.export(run, f"{folder}/policy.c", monitor=True)
+        epi_lightning.export(run, f"{folder}/policy.c", monitor=True, allow_unsafe=True)
         Path(folder, "timer.c").write_text(TIMER)
         subprocess.run(
             ["cc", "-std=c99", "-O2", "timer.c", "policy.c", "-lm"], cwd=folder, check=True

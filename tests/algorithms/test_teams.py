@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 import torch
+from exported import export
 from PIL import Image
 from support import (
     ROOT,
@@ -185,9 +186,9 @@ def test_an_export_is_one_agents_controller(runs, config, tmp_path):
     seen, dt = observations(config)[0], torch.full((30,), 0.04)
     wanted = epi.load_policy(runs[config])(seen[:, None], dt)[:, 0]
     if config == "swarm":
-        program = torch.export.load(epi.export(runs[config], tmp_path / "agent.pt2")).module()
+        program = torch.export.load(export(runs[config], tmp_path / "agent.pt2")).module()
         torch.testing.assert_close(program(seen, dt), wanted)
-    source, library = epi.export(runs[config], tmp_path / "agent.c"), tmp_path / "agent.so"
+    source, library = export(runs[config], tmp_path / "agent.c"), tmp_path / "agent.so"
     flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
     subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
     found, act = torch.zeros_like(wanted), ctypes.CDLL(str(library)).agent_action

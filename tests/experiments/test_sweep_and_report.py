@@ -151,7 +151,7 @@ def test_a_report_says_that_a_stored_run_violates():
     assert "a certified policy may be marked too" in text
 
 
-def test_a_report_shows_a_verification_until_training_goes_on(trained, caplog):
+def test_a_report_shows_a_verification_until_training_goes_on(trained):
     shutil.copytree(trained("mpe_target")["run_dir"], "run")
     changes, wishes = ["task.clock.steps=3", "task.clock.duration=0.3"], ["task.radius=9"]
     verify("run", changes, risk=0.1, search=0, vary=wishes, jobs=1)
@@ -167,7 +167,6 @@ def test_a_report_shows_a_verification_until_training_goes_on(trained, caplog):
     ]
     shutil.copy(trained("mpe_target", "macpo")["checkpoint"], "run/checkpoints/last.ckpt")
     assert "Certified" not in Page(epi_lightning.report("run", "again")).text
-    assert "trained further" in caplog.text
 
 
 @pytest.mark.parametrize("part", ["algorithm", "task"])

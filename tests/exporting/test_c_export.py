@@ -185,9 +185,7 @@ def test_a_name_stays_text_in_a_comment(name):
 
 
 @pytest.mark.parametrize(("agent", "columns"), [(None, [0, 3, 4, 5]), (0, [0])])
-def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(
-    plant, agent, columns, caplog
-):
+def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(plant, agent, columns):
     state, observation, dt = decisions(plant)
     wanted = Checkpoint.open(plant).algorithm().critics(state)[:, 1:].numpy()
     observation[0] += 30
@@ -201,7 +199,6 @@ def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(
     arrays = {name: np.ascontiguousarray(value) for name, value in given.items()}
     for suffix in ("c", "pt2", "onnx"):
         export(plant, f"it.{suffix}", agent=agent, monitor=True, physical=True)
-    assert ("further input" in caplog.text) == (agent == 0)
 
     rest = list(arrays.values())[1:]
     session, stored = onnxruntime.InferenceSession("it.onnx"), {"epi_lightning.json": ""}

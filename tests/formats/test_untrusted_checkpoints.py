@@ -56,7 +56,7 @@ def test_a_marker_in_any_string_is_never_run(version, traps, monkeypatch):
     cases += [of_a_user | {place: traps[0]} for place in every if len(place) == 1]
     for index, changes in enumerate(cases):
         monkeypatch.setattr(_stored, "_read", lambda *_, it=changes: edited(contents, it))
-        uses = [partial(epi.export, output=f"p{index}.c")]  # which opens the policy as these do
+        uses = [partial(epi.export, output=f"p{index}.c", allow_unsafe=True)]  # opens as these do
         if any(len(place) == 1 or place[-1] == "name" for place in changes):
             uses += [epi.load_policy, epi.EPI.load_from_checkpoint]
         for use in uses:
@@ -70,13 +70,15 @@ def test_a_marker_in_any_string_is_never_run(version, traps, monkeypatch):
 def test_a_task_of_code_in_any_spelling_is_not_opened(name, traps):
     task = {"name": name, "env" if "v" in name else "system": traps[0]}
     torch.save(edited(stored(1), {("config", "task"): task}), "a.ckpt")
-    assert epi.export("a.ckpt", "p.c").exists() and not Path("RAN").exists()
+    assert epi.export("a.ckpt", "p.c", allow_unsafe=True).exists() and not Path("RAN").exists()
 
 
 def test_a_file_of_intervals_is_not_read():
     Path("private.txt").write_text("0.5\n")
     torch.save(edited(stored(1), {("config", "task", "clock", "file"): "private.txt"}), "a.ckpt")
     assert epi.load_policy("a.ckpt")
-    assert "0.5 s" not in epi.export("a.ckpt", "p.c").with_suffix(".h").read_text()
+    assert (
+        "0.5 s" not in epi.export("a.ckpt", "p.c", allow_unsafe=True).with_suffix(".h").read_text()
+    )
     with pytest.raises(epi.EpiError, match="has been edited"):
         epi.evaluate("a.ckpt")

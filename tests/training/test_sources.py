@@ -53,7 +53,7 @@ def test_no_code_that_a_checkpoint_names_is_run_and_its_new_place_is_accepted():
     Path("mine.py").write_text(TRIPWIRE + source)
     for _ in ("edited", "gone"):
         assert torch.equal(actions("run"), before)
-        assert epi.export("run", "team.pt2").exists()
+        assert epi.export("run", "team.pt2", allow_unsafe=True).exists()
         assert epi.evaluate("run", episodes=2) == run["metrics"]
         Path("mine.py").unlink(missing_ok=True)
     moved = [word.replace("mine", "moved") for word in named]

@@ -191,3 +191,51 @@ def heater(wrapper="limit", steps=2, **arguments):
         "zoo": lambda: BaseParallelWrapper(Zoo(steps, **arguments)),
         "unnamed": lambda: Heater(ends=steps, **arguments),
     }[wrapper]()
+
+
+class Tanks(ODESystem):
+    """Two leaking tanks, with any `features`. Here safety does depend on the policy."""
+
+    limit = 1e3  # of their total level, either way
+    start_bounds, parameter_bounds = [(-0.02, 0.02)] * 2, {"leak": (0.5, 1.5), "luck": (0, 1)}
+
+    def __init__(self, features, pulse_at):
+        self.features, self.pulse_at = features, pulse_at
+        self.action_sizes = (1, 1) if "agents" in features else (2,)
+        self.sees = [[0], [1, 0]] if "agents" in features else [[0, 1]]
+        self.middle, self.half = (3.0, 2.0) if "units" in features else (0.0, 1.0)
+        self.control_bounds = (self.middle - self.half, self.middle + self.half)
+        if "rates" in features:
+            self.control_rate_bounds = [(-0.5, 1.0), None]
+        if "initial" in features:
+            self.initial_control = [self.middle + 0.9 * self.half] * 2
+        if "sensors" in features:
+            self.sensor_noise = {0: 0.1}
+        if "disturbance" in features:
+            self.disturbances = {1: 0.03}
+
+    def f(self, t, x, u, p):
+        pulse = 300.0 * ((t > self.pulse_at) & (t < self.pulse_at + 1e-3)).to(x)
+        leak = p.leak[:, None] if "parameter" in self.features else 1.0
+        return (u - self.middle) / self.half - leak * x + pulse[:, None]
+
+    def l(self, x, u):
+        return x.square().sum(-1)
+
+    def c(self, x):
+        return x.sum(-1).abs() - self.limit
+
+
+class ControlInC:
+    def c(self, x, u):
+        return (x.sum(-1) + 0.3 * (u[:, 0] - self.middle) / self.half).abs() - self.limit
+
+
+class FinalConstraint:
+    def final_constraint(self, x):
+        return 1.5 * x.sum(-1).abs() - self.limit
+
+
+class EarlyEnd:
+    def succeeded(self, t, x, p):
+        return (p.luck > 0.6) & (t > 0.45)

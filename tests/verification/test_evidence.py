@@ -113,6 +113,33 @@ def test_a_plant_that_no_longer_fits_the_controller_is_refused(run, old, new, wo
     edit(old, new)
     with pytest.raises(epi.EpiError, match=f"{words}.*init_from"):
         verified()
+    with pytest.raises(epi.EpiError, match="does not fit this plant"):
+        epi.export(run, "it.c", monitor=True)
+
+
+def test_the_class_of_a_users_policy_is_part_of_what_is_certified():
+    Path("plant.py").write_text(PLANT.replace("control_rate_bounds, initial_control", "_, _"))
+    source = (
+        "from epi_lightning import EPI\nfrom epi_lightning.networks._policy import Policy\n"
+        "class Own(Policy):\n    def forward(self, *it): return super().forward(*it) / 2\n"
+        "class Mine(EPI):\n    def make_policy(self): return Own(self.task, [8])\n"
+    )
+    Path("mine.py").write_text(source)
+    Path("other.py").write_text(source.replace("/ 2", "/ -2"))
+    fitted("algorithm.name=mine.py:Mine")
+    assert verified()["certified"] and of_run().certificate
+    assert not standing(Checkpoint.open("run"), "other.py:Mine").certificate
+    shutil.copy("other.py", "mine.py")
+    assert not of_run().certificate and "mine.py has changed" in of_run().sentences[1]
+
+
+def test_a_result_that_cannot_be_read_is_not_taken_for_none(run):
+    verified()
+    Path("run/verification/best.json").write_text('{"format": "epi_lightning.verif')
+    for verb in (verified, lambda: epi.export(run, "it.c")):
+        with pytest.raises(epi.EpiError, match=r"restore .*best\.json"):
+            verb()
+    assert "may tell of a violation" in epi.report(run, "report").read_text()
 
 
 def test_an_override_may_change_the_plant_and_not_the_controller(run):
@@ -147,6 +174,7 @@ def test_a_few_early_failures_are_only_counted(run):
     assert result["certified"] and "ended early in failure" in result["caveats"][0]
 
 
+@pytest.mark.slow
 def test_an_endless_plant_is_certified_on_long_runs_if_it_has_settled(run):
     def endless(**values):
         return verified(arguments(**values) | {"task.clock.endless": True}, risk=0.3)

@@ -1,13 +1,17 @@
 """No unsafe system is certified, and its safe twin is."""
 
+import itertools
 import logging
 import shutil
 from pathlib import Path
 
+import device_loop
 import numpy as np
 import psutil
 import pytest
 import scipy.stats
+import torch
+from exported import Library, lively, needs_a_compiler
 from support import system_of, tiny_fit
 
 import epi_lightning
@@ -91,6 +95,62 @@ def test_a_thin_wall_is_never_certified_and_a_low_one_is(check, kind, over, thin
     assert not unsafe["certified"] and "Certified" not in " ".join(certificate_sentences(unsafe))
     assert unsafe["violations"] or unsafe["finer"]["disagreements"]
     assert safe["certified"] and safe["finer"]["episodes"] and safe["episode_seconds"][0] > 0.999
+
+
+MIXINS = ("ControlInC", "FinalConstraint", "EarlyEnd")
+FEATURES = (
+    *("agents", "units", "rates", "initial", "sensors", "disturbance", "parameter", "pulse"),
+    *("delay", "gain", "jitter", "unannounced", "endless", "memory", *MIXINS),
+)
+# Each feature is in another four of seven cases, so any two meet, and each is without the other.
+_CASES_OF = dict(zip(FEATURES, list(itertools.combinations(range(7), 4))[::2], strict=False))
+COMBINATIONS = [[it for it in FEATURES if case in _CASES_OF[it]] for case in range(7)]
+
+
+@needs_a_compiler
+@pytest.mark.slow
+@pytest.mark.parametrize("case", range(9))
+def test_verify_finds_the_risk_that_the_compiled_c_has_in_a_loop_of_its_own(case):
+    features, rng = [*COMBINATIONS, FEATURES, ()][case], np.random.default_rng(case)
+    endless = "endless" in features  # which has no end to constrain
+    features = [it for it in features if not (endless and it == "FinalConstraint")]
+    pulse_at = float(rng.uniform(0.1, 0.4) + 6 * endless) if "pulse" in features else -1.0
+    bases = ", ".join([*(it for it in MIXINS if it in features), "Tanks"])
+
+    def write_plant(limit):
+        Path("plant.py").write_text(f"{HAZARDS.read_text()}\nclass Plant({bases}): {limit = }")
+
+    low, high = device_loop.JITTER if "jitter" in features else [device_loop.MEAN_DT] * 2
+    clock = {"kind": "uniform", "low": low, "high": high}
+    task = {
+        "name": "plant.py:Plant",
+        "arguments": {"features": features, "pulse_at": pulse_at},
+        "clock": clock | {"endless": endless, "announced": "unannounced" not in features},
+        "delay": list(device_loop.DELAY) if "delay" in features else 0,
+        "actuator_gain": list(device_loop.GAIN) if "gain" in features else 1,
+    }
+    write_plant(1e3)
+    settings = f"task.clock.steps={device_loop.STEPS}", f"algorithm.memory={'memory' in features}"
+    torch.manual_seed(case)
+    run = lively(tiny_fit({"task": task}, "iterations=1", *settings)["checkpoint"], size=0.35)
+    library, count = Library(epi_lightning.export(run, "it.c")), 300
+    peaks = np.array([device_loop.peak(library, features, pulse_at, rng) for _ in range(count)])
+
+    write_plant(float(3 * peaks.max()))
+    safe, source = verified(run), Path("it.c").read_text()
+    assert safe["certified"], safe["caveats"]
+    assert ("acts from the start" in safe["covers"]) == (
+        "delay" in features and "initial" not in features
+    )
+    assert epi_lightning.export(run, "it.c").read_text() == source
+    assert "IT_CERTIFIED 1" in Path("it.h").read_text()
+
+    write_plant(limit := float(np.quantile(peaks, 0.7)))
+    unsafe = verified(run, episodes=count)
+    table = [[it, count - it] for it in (unsafe["violations"], (peaks > limit).sum())]
+    assert not unsafe["certified"] and scipy.stats.fisher_exact(table).pvalue > 1e-3, table
+    with pytest.raises(epi_lightning.EpiError, match="allow_unsafe"):
+        epi_lightning.export(run, "it.c")
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -185,8 +245,11 @@ def test_noise_that_each_start_seeds_again_is_refused(check):
 
 
 @pytest.mark.parametrize("kind", TASKS)
-def test_independent_noise_is_certified(check, kind):
-    assert check(kind, {"source": "numpy"}, risk=0.5)["certified"]
+def test_independent_noise_is_certified_unless_an_integrator_must_follow_it(check, kind):
+    failed = [
+        name for name, it in check(kind, {"source": "numpy"}, risk=0.5)["clauses"].items() if not it
+    ]
+    assert failed == ["resolved"] * (kind == "ode")
 
 
 def test_shared_noise_is_found_behind_drawn_delays_and_gains(check):
@@ -208,7 +271,7 @@ def test_every_kind_is_verified_as_installed_and_has_its_margins(check, kind, de
 
 
 def test_noise_that_no_seed_reaches_is_drawn_in_one_process(check):
-    result = check("ode", {"source": "hidden"}, risk=0.5, jobs=2)
+    result = check("mjcf", {"source": "hidden"}, risk=0.5, jobs=2)
     assert result["certified"] and "one core" in result["caveats"][0]
 
 

@@ -1,7 +1,6 @@
 """A policy as a file that runs without this package."""
 
 import contextlib
-import logging
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,8 +19,6 @@ from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._stored_policy import stored_ranges
 from epi_lightning.verification._standing import standing
-
-log = logging.getLogger("epi_lightning")
 
 
 def export(
@@ -60,15 +57,18 @@ def export(
         raise ConfigError(
             "like agents have no monitor: their critics need neighbours' states that go unseen"
         )
-    system = open_task(opened)[1] if monitor else None
-    task, trained = opened.task, opened.algorithm(algorithm and anchored(algorithm, Path.cwd()))
+    system, algorithm = None, algorithm and anchored(algorithm, Path.cwd())
+    if monitor:
+        config, system = open_task(opened)
+        opened.require_controller(config, system)
+    task, trained = opened.task, opened.algorithm(algorithm)
     if task.team and (agent or 0) >= 0:  # whose agents all have the same controller
         agent = 0
     if agent is not None and not 0 <= agent < task.agents:
         raise ConfigError(f"there is no agent {agent}: this team has 0 to {task.agents - 1}")
     if suffix == ".c":
         require_c_form(trained.policy)
-    evidence = standing(opened)
+    evidence = standing(opened, algorithm)
     if evidence.unsafe and not allow_unsafe:
         raise EpiError(
             f"the policy in {opened.path} is not safe, so it was not exported. {evidence.unsafe} "
@@ -79,14 +79,6 @@ def export(
     ranges = stored_ranges(opened) or (watch.ranges if watch else None)
     memory_size = policy.memory_size if isinstance(policy, RememberingPolicy) else 0
     interface = describe(opened, system, agents, ranges, memory_size, evidence)
-    if watch and watch.value is None:
-        log.warning("only EPI has constraint critics: this monitor has no constraint values")
-    elif watch and watch.unobserved:
-        log.warning(
-            "the constraint critics need states that the observation does not give. The monitor "
-            "takes them as a further input, `unobserved`: %s",
-            ", ".join(interface.states[index] for index in watch.unobserved),
-        )
     if suffix == ".c":
         _write_c(output, policy, interface, watch)
     else:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from epi_lightning.systems.ode._task import ODE
 from epi_lightning.verification.trials._trials import Subject
 
 # Faults that any device may have. A margin is thin if one no greater makes the policy violate.
@@ -19,7 +18,7 @@ def _thinness(margin: dict[str, Any], subject: Subject) -> tuple[str, str] | Non
     ordinary = _DELAY * subject.task.mean_dt
     if system.tick:
         ordinary = system.tick * max(1, round(ordinary / system.tick))
-    middle = sum(config.gain_range) / 2
+    middle, kind = sum(config.gain_range) / 2, subject.task.kind
     match margin["name"]:
         case "slower_clock" if level <= _SLOWER:
             return (
@@ -28,16 +27,16 @@ def _thinness(margin: dict[str, Any], subject: Subject) -> tuple[str, str] | Non
             )
         case "actuation_delay" if level <= ordinary * _ROUNDING:
             one = getattr(system, "lanes", 1) > 1
-            value = f"{ordinary:.12g}" if system.seeded_starts else f"{ordinary:.3g}"
+            value = f"{ordinary:.12g}" if kind == "environment" else f"{ordinary:.3g}"
             return (
                 f"controls arrive {level:.3g} s late",
                 f"the device's own delay, as in task.delay={value if one else f'[0,{value}]'}",
             )
         case "sensor_noise" if level <= _SENSOR_NOISE:
-            if isinstance(system, ODE):
+            if kind in ("ode", "discrete", "fmu"):
                 remedy = f"{'a greater ' * system.noisy_sensors}sensor_noise in the system's class"
             else:
-                remedy = "a wrapper that adds the noise" * system.seeded_starts
+                remedy = "a wrapper that adds the noise" * (kind == "environment")
             further = " further" * system.noisy_sensors
             return f"its sensors have{further} noise of {level:.1%} of their spread", remedy
         case "actuator_gain" if level <= _GAIN_ERROR * _ROUNDING:
@@ -49,7 +48,7 @@ def _thinness(margin: dict[str, Any], subject: Subject) -> tuple[str, str] | Non
         case "unannounced_clock":
             return "it is not told the coming interval", "task.clock.announced=false"
         case "long_run":
-            remedy = "more iterations" if config.clock.endless else "task.clock.endless=true"
+            remedy = "more iterations" if subject.task.endless else "task.clock.endless=true"
             return f"it runs for {level:g} episodes' time", remedy
     return None
 
@@ -61,7 +60,7 @@ def with_advice(margin: dict[str, Any], subject: Subject) -> dict[str, Any]:
         return margin | {"advice": ""}
     fault, remedy = thin
     advice = f"A thin margin: the policy violates if {fault}."
-    if subject.system.team and margin["name"] != "slower_clock":
+    if subject.task.team and margin["name"] != "slower_clock":
         remedy = ""  # the keys cannot train like agents
     if remedy:
         algorithm = subject.checkpoint.config().algorithm

@@ -29,11 +29,11 @@ class Standing:
     unsafe: str | None  # the evidence against the policy that no certificate outweighs
 
 
-def standing(checkpoint: Checkpoint) -> Standing:
-    """A verification of another plant is told, and decides nothing."""
+def standing(checkpoint: Checkpoint, algorithm: str | None = None) -> Standing:
+    """`algorithm` gives a policy's own class. A verification of another plant decides nothing."""
     results = verifications_of(checkpoint)
     own = [it for it in results if _is_part_of_the_task(it, checkpoint)]
-    doubts = [(it, doubt(it, results, checkpoint)) for it in own if it["certified"]]
+    doubts = [(it, doubt(it, results, checkpoint, algorithm)) for it in own if it["certified"]]
     held = max((it for it, reason in doubts[::-1] if not reason), key=_strength, default=None)
     against = [_fits_verdict(checkpoint, held), *(_finding(it, held) for it in own[::-1])]
     unsafe = " ".join(dict.fromkeys(filter(None, against)))
@@ -51,7 +51,7 @@ def standing(checkpoint: Checkpoint) -> Standing:
         f"On another plant, with {words.changes(it)}: {words.certificate_sentences(it)[0]}"
         for it in results
         if it["overrides"] and it is not held
-        if not (it["certified"] and doubt(it, results, checkpoint))
+        if not (it["certified"] and doubt(it, results, checkpoint, algorithm))
     ]
     return Standing(certificate, list(dict.fromkeys(sentences)), unsafe or None)
 
@@ -75,11 +75,17 @@ def _refutes(violations: int, episodes: int, held: Verification) -> bool:
     return bool(bdtrc(violations - 1, episodes, held["risk"]) < 1 - held["confidence"])
 
 
-def doubt(result: Verification, results: list[Verification], checkpoint: Checkpoint) -> str | None:
+def doubt(
+    result: Verification,
+    results: list[Verification],
+    checkpoint: Checkpoint,
+    algorithm: str | None = None,
+) -> str | None:
     """Why a certificate no longer stands."""
     if not result["tested"]:
         return "An earlier release did not record what it certified: run `verify` again."
     names = flatten(checkpoint.settings()) | result["overrides"]
+    names["algorithm.name"] = algorithm or names["algorithm.name"]
     for key, source in result["tested"]["sources"].items():
         # A module that is not imported is looked for where it was.
         name = names[key] if ".py:" in (names.get(key) or "") else f"{source['file']}:"

@@ -3,7 +3,6 @@
 import itertools
 import json
 import logging
-from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,11 @@ from epi_lightning._errors import EpiError
 from epi_lightning._files import read_json, write_json
 from epi_lightning.config._layers import flatten
 from epi_lightning.config.plugins._sources import record_sources
+from epi_lightning.formats._checkpoints import OWN_POLICY
 from epi_lightning.formats._verifications import FORMAT, VERSION, upgraded_verification
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._interface import interface
+from epi_lightning.training.checkpoints._stored_policy import describe_policy
 from epi_lightning.verification._result import Verification
 from epi_lightning.verification.trials._trials import Subject, fingerprint
 
@@ -26,10 +27,13 @@ FOLDER, _EARLIER = "verification", "earlier"
 def tested(subject: Subject) -> dict[str, Any]:
     """Which controller and which plant, as JSON gives them back."""
     task = asdict(subject.system.config)
+    names = flatten(task, "task.")
+    if describe_policy(subject.policy) == OWN_POLICY:  # whose code is part of the controller
+        names["algorithm.name"] = subject.checkpoint.config().algorithm.name
     record = {
         "weights": fingerprint(subject.checkpoint),
         "controller": interface(subject.checkpoint.task),
-        "sources": record_sources(flatten(task, "task.")),
+        "sources": record_sources(names),
         "task": task,
     }
     return json.loads(json.dumps(record, default=str), parse_constant=str)
@@ -46,29 +50,29 @@ def attempts(results: list[Verification], like: Verification) -> list[Verificati
     return list({(it["attempt"], it["seed"]): it for it in same}.values())
 
 
-def read_stored(paths: Iterable[Path], kind: str, version: int) -> dict[Path, dict[str, Any]]:
-    found = {}
-    for path in paths:
-        try:
-            if (stored := read_json(path, version)).get("format") == kind:
-                found[path] = upgraded_verification(stored) if kind == FORMAT else stored
-        except (EpiError, KeyError) as error:
-            log.warning("%s is left out: %s", path, error)
-    return found
-
-
-def read_verifications(run: Path) -> dict[Path, Verification]:
-    """All of a run's, the oldest attempt first."""
+def verification_files(run: Path) -> list[Path]:
     folders = run / FOLDER / _EARLIER, run / FOLDER
     files = (it for folder in folders for it in sorted(folder.glob("[!.]*.json")))
-    found = read_stored((it for it in files if not it.stem.endswith("-worst")), FORMAT, VERSION)
-    return dict(sorted(found.items(), key=lambda it: it[1]["attempt"]))
+    return [it for it in files if not it.stem.endswith("-worst")]
+
+
+def read_verification(path: Path) -> Verification | None:
+    """None if the file is another kind of result."""
+    try:
+        stored = read_json(path, VERSION)
+        return upgraded_verification(stored) if stored.get("format") == FORMAT else None
+    except (EpiError, KeyError) as error:
+        raise EpiError(
+            f"{str(error).rstrip('.')}. It may tell of a violation: restore {path}, or move it "
+            "out of that folder."
+        ) from None
 
 
 def verifications_of(checkpoint: Checkpoint) -> list[Verification]:
-    """Those of these very weights, on any plant."""
-    weights = fingerprint(checkpoint)
-    return [it for it in read_verifications(checkpoint.home).values() if it["policy"] == weights]
+    """Those of these very weights, on any plant, the oldest attempt first."""
+    weights, results = fingerprint(checkpoint), verification_files(checkpoint.home)
+    own = [it for it in map(read_verification, results) if it and it["policy"] == weights]
+    return sorted(own, key=lambda it: it["attempt"])
 
 
 def worst_case_path(path: Path) -> Path:

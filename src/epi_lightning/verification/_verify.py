@@ -82,9 +82,8 @@ def verify(
     require_episodes(subject.system, FEWEST_EPISODES if search != 0 or margins else 1, seed)
     planned = planned_margins(subject, vary) if margins else []
     if search is None:
-        search = (
-            _COSTLY_SEARCH if subject.task.contacts or subject.system.seeded_starts else _SEARCH
-        )
+        costly = subject.task.contacts or subject.task.kind == "environment"
+        search = _COSTLY_SEARCH if costly else _SEARCH
     paths = _result_paths(subject, output)
     result: dict[str, Any] = {
         "format": FORMAT,

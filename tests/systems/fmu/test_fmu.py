@@ -239,7 +239,8 @@ def test_the_manuals_class_exports_its_units_without_opening_the_fmu():
         patch.setitem(sys.modules, "fmpy", None)
         Path("reactor.fmu").unlink()
         assert epi_lightning.load_policy("run")(torch.ones(1, 1, 2), torch.ones(1)).isfinite()
-        header = epi_lightning.export("run", "policy.c").with_suffix(".h").read_text()
+        epi_lightning.export("run", "policy.c", allow_unsafe=True)
+    header = Path("policy.h").read_text()
     assert '"temperature [K]"' in header and '"coolant [K]", from 250 to 350' in header
     with pytest.raises(epi_lightning.EpiError, match="there is no file"):
         epi_lightning.evaluate("run")

@@ -99,7 +99,7 @@ def _gather(sources: Sequence[str | Path]) -> list[Result]:
         if not (results := read_results(path)):
             raise ConfigError(f"{source} holds no finished run")
         for later in later_runs(path):
-            log.warning("a later `fit` asked for %s and wrote %s, so both are shown", source, later)
+            log.info("a later `fit` asked for %s and wrote %s, so both are shown", source, later)
             results += read_results(later)
         found |= {(result.folder, result.variant): result for result in results}
     for runs in grouped(

@@ -3,18 +3,19 @@
 import logging
 import math
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from epi_lightning._errors import EpiError
+from epi_lightning._files import read_json
 from epi_lightning.experiments.reports import _html as html
 from epi_lightning.experiments.reports._figures import margin_curves
 from epi_lightning.experiments.runs._results import Result, Row, grouped
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification import _result as words
 from epi_lightning.verification._result import Verification
-from epi_lightning.verification._standing import doubt, standing
-from epi_lightning.verification._stored import read_stored, read_verifications
+from epi_lightning.verification._standing import Standing, doubt, standing
+from epi_lightning.verification._stored import read_verification, verification_files
 from epi_lightning.verification.trials._trials import fingerprint
 
 log = logging.getLogger("epi_lightning")
@@ -95,13 +96,14 @@ def constraints_section(runs: list[Result]) -> Iterator[str]:
 
 
 def verifications(run: Result) -> dict[str, Verification]:
-    return _current(run, read_verifications(run.folder))
+    return _current(run, verification_files(run.folder), read_verification)
 
 
 def stored_results(run: Result, folder: str, kind: str, version: int) -> dict[str, Row]:
-    return _current(
-        run, read_stored(sorted((run.folder / folder).glob("[!.]*.json")), kind, version)
-    )
+    def read(path: Path) -> Row | None:
+        return it if (it := read_json(path, version)).get("format") == kind else None
+
+    return _current(run, sorted((run.folder / folder).glob("[!.]*.json")), read)
 
 
 def _checkpoint(run: Result, result: Row) -> Checkpoint | None:
@@ -109,16 +111,16 @@ def _checkpoint(run: Result, result: Row) -> Checkpoint | None:
     return Checkpoint.open(path) if path.exists() else None
 
 
-def _current(run: Result, results: dict[Path, Row]) -> dict[str, Row]:
+def _current(run: Result, paths: list[Path], read: Callable[[Path], Row | None]) -> dict[str, Row]:
     """Those that are still true of one of the run's checkpoints, by their files' names."""
     found = {}
-    for path, result in results.items():
+    for path in paths:
         try:
-            if (opened := _checkpoint(run, result)) and fingerprint(opened) != result["policy"]:
-                log.warning("%s is left out: the run has been trained further since", path)
-            else:
-                found[path.stem] = result
-        except (EpiError, KeyError) as error:
+            if result := read(path):
+                opened = _checkpoint(run, result)
+                if not opened or fingerprint(opened) == result["policy"]:
+                    found[path.stem] = result
+        except (EpiError, KeyError) as error:  # one file must not cost the page of a whole sweep
             log.warning("%s is left out: %s", path, error)
     return found
 
@@ -131,7 +133,10 @@ def standing_section(run: Result, results: Iterable[Verification]) -> Iterator[s
     """What `export` would say of each checkpoint that was verified."""
     for name, result in {Path(it["checkpoint"]).name: it for it in results}.items():
         if opened := _checkpoint(run, result):
-            found = standing(opened)
+            try:
+                found = standing(opened)
+            except EpiError as error:
+                found = Standing(None, [str(error)], None)
             sentences = [*filter(None, [found.unsafe]), *found.sentences[:2]]
             title = f"All the evidence: {run.folder.name}, {name}"
             yield html.box(title, sentences, unsafe=bool(found.unsafe) or not found.certificate)

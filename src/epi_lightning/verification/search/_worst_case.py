@@ -201,7 +201,7 @@ def _replay(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
         episode.actuators = np.full(1 + controls, 0.5)  # only an override gave it any
     record = episode.run(system, algorithm.policy)
     if contents.get("policy") != fingerprint(checkpoint):
-        log.warning("%s was found for another policy: this one gets the same start and clock", path)
+        log.info("%s was found for another policy: this one gets the same start and clock", path)
     elif contents.get("digest") != _digest(system, record):
         log.warning(
             "the episode differs from the one saved in %s: the task, the release or the "

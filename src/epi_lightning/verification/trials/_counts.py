@@ -40,7 +40,7 @@ def _run_batch(
         record = record_episodes(system, subject.policy, count, rng, scenarios)
     extremes = Extremes.of(record, subject.task.constraints)
     of_agents = {}
-    if system.team:
+    if subject.task.team:
         unsafe = (Extremes.of(record).worst > 0) | extremes.diverged[:, None]
         of_agents = {"agents": unsafe.size, "unsafe_agents": int(unsafe.sum())}
     return of_agents | {
@@ -63,7 +63,9 @@ def count_violations(
     system, task = workers.shared.system, workers.shared.task
     steps = system.config.clock.episode_steps * (LONG_RUN if task.endless else 1)
     size = steps * system.start(1, np.random.default_rng(0)).size
-    batch = max(1, min(_ENVIRONMENTS if system.seeded_starts else _BATCH, _BATCH_NUMBERS // size))
+    batch = max(
+        1, min(_ENVIRONMENTS if task.kind == "environment" else _BATCH, _BATCH_NUMBERS // size)
+    )
     kept = episodes_to_check(system, plan.episodes)
     jobs = (
         (plan, index, min(batch, plan.episodes - done), singly, kept)

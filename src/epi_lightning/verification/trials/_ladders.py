@@ -130,9 +130,9 @@ def planned_margins(subject: Subject, vary: Sequence[str]) -> list[Margin]:
     system, config = subject.system, subject.system.config
     delay, (low, high) = config.delay_range[1], config.gain_range
     delays = [delay + share * subject.task.mean_dt for share in _DELAYS]
-    spread, hidden = (high - low) / 2, float(not config.clock.announced)
+    spread, hidden = (high - low) / 2, float(not subject.task.announced)
     # An environment ends its own episodes, and a final cost or constraint makes the end a real one.
-    can_go_on = not (system.seeded_starts or subject.task.finite_horizon)
+    can_go_on = not (subject.task.kind == "environment" or subject.task.finite_horizon)
     return [
         Margin("slower_clock", "factor", 1.0, list(_SLOWER)),
         Margin("actuation_delay", "s", delay, delays, system.tick),

@@ -90,7 +90,7 @@ def _episodes(subject: Subject, name: str, level: float, spread: Tensor, seed: i
             slowed = _slowed(scenarios.intervals, level, system.tick)
             scenarios = replace(scenarios, intervals=slowed)
         elif name == "sensor_noise":
-            controller = _noisy(controller, level * spread, seed, system.team)
+            controller = _noisy(controller, level * spread, seed, subject.task.team)
         return record_episodes(system, controller, EPISODES, rng, scenarios)
 
 
@@ -100,7 +100,7 @@ def _first_violations(subject: Subject, seed: int) -> np.ndarray:
     rng, later = np.random.default_rng([MARGINS, seed]), np.random.default_rng([MARGINS, seed, 2])
     with seeded_system(system, seed_from(rng)):
         scenarios, found = prolonged(_scenarios(system, rng, seed), system, later), []
-        if system.team:  # which would end its episodes by the time
+        if subject.task.team:  # which would end its episodes by the time
             system = system.altered(duration=np.inf)
         size = max(1, _BATCH_NUMBERS // (scenarios.physics[0].size * scenarios.intervals[0].size))
         for start in range(0, EPISODES, size):
