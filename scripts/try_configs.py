@@ -5,6 +5,7 @@ import tempfile
 
 import epi_lightning
 from epi_lightning.config._shipped import shipped_configs
+from epi_lightning.tasks._settings import load_config
 
 EXTRAS = {
     "examples/mamujoco_cheetah": "examples",
@@ -14,7 +15,6 @@ EXTRAS = {
 BRIEF = [
     "iterations=1",
     "episodes=2",
-    "task.clock.steps=8",
     "evaluation.episodes=1",
     "evaluation.final_episodes=1",
     "trainer.enable_progress_bar=false",
@@ -22,12 +22,19 @@ BRIEF = [
 ]
 
 
+def short_episodes(name: str) -> list[str]:
+    """Only keys that the config's clock reads may be set."""
+    clock = load_config(name).task.clock
+    values = {"steps": 8, "duration": 8 * clock.mean_interval, "intervals": clock.intervals[:8]}
+    return [f"task.clock.{key}={values[key]}" for key in clock.keys_read if key in values]
+
+
 def main() -> None:
     failed = []
     for name in shipped_configs():
         with tempfile.TemporaryDirectory() as folder:
             try:
-                epi_lightning.fit(name, [*BRIEF, f"run_dir={folder}"])
+                epi_lightning.fit(name, [*BRIEF, *short_episodes(name), f"run_dir={folder}"])
             except epi_lightning.EpiError as error:
                 print(f"{name}: {error}", flush=True)
                 if name not in EXTRAS or f"[{EXTRAS[name]}]" not in str(error):

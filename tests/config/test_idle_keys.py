@@ -95,7 +95,7 @@ def test_a_trainer_key_that_did_nothing_is_refused_but_in_a_stored_config():
     stored = yaml.safe_load((STORED / "config.yaml").read_text(encoding="utf-8"))
     stored["trainer"]["benchmark"] = True
     assert "benchmark" not in load_config(stored).trainer
-    with pytest.raises(epi.EpiError, match="Leave it out"):
+    with pytest.raises(epi.EpiError, match=r"unknown key 'trainer\.benchmark"):
         load_config("oscillator", ["trainer.benchmark=true"])
 
 

@@ -18,20 +18,21 @@ def resolved(config):
     return read_draft(config).resolved({})
 
 
-@pytest.mark.parametrize("home", [WHEEL, CLONE, "C:\\env\\epi_lightning\\_conf"])
+@pytest.mark.parametrize("home", [WHEEL, "C:\\env\\epi_lightning\\_conf"])
 @pytest.mark.parametrize(("name", "key"), [("plants/tanks", "name"), ("examples/drones", "system")])
 def test_a_stored_config_finds_this_installs_file(home, name, key):
     config = resolved(name)
     assert str(CONF) not in to_yaml(config)
     values = asdict(config)
     values["task"][key] = values["task"][key].replace(str(CONF), home)
-    again = resolved(values)
-    assert again == config and bool(again.task.load_warnings) == (home == CLONE)
+    assert resolved(values) == config
 
 
-def test_a_path_in_a_users_own_config_is_their_own():
-    name = f"{CLONE}/plants/tanks.py:Tanks"
-    assert resolved({"task": name}).task.name == name
+def test_a_file_in_another_clone_may_have_been_edited_so_the_shipped_one_is_only_named():
+    values = asdict(resolved("plants/tanks"))
+    values["task"]["name"] = values["task"]["name"].replace(str(CONF), CLONE)
+    with pytest.raises(epi.EpiError, match=f"no file {CLONE}.*that is {CONF}/plants/tanks.py"):
+        epi.build(values)
 
 
 def test_a_checkpoint_finds_it_and_never_takes_another_file_in_silence(caplog):
@@ -48,7 +49,10 @@ def test_a_checkpoint_finds_it_and_never_takes_another_file_in_silence(caplog):
 
     assert opened(CLONE) == run["metrics"] and not caplog.text
     assert epi.fit(ckpt_path=Path("a.ckpt"))["iteration"] == 3
-    assert opened(CLONE, version=1) == run["metrics"] and "is not there" in caplog.text
+    assert opened(WHEEL, version=1) == run["metrics"] and not caplog.text
+    with pytest.raises(epi.EpiError, match="If it was the shipped one"):
+        opened(CLONE, version=1)  # which stored no digest
+    assert epi.evaluate("a.ckpt", {"task.name": own}, episodes=2) == run["metrics"]
     source["digests"][""] = "0" * 64
     assert opened(WHEEL) and "has changed" in caplog.text
     with pytest.raises(epi.EpiError, match="there is no file /gone/clone"):

@@ -1,7 +1,7 @@
 """The layers of a run's settings, as data. Nothing here opens or imports what they name."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -25,7 +25,7 @@ from epi_lightning.config.schema._run import (
     TRAINER_KEYS,
     RunConfig,
 )
-from epi_lightning.formats._configs import REMOVED_TRAINER_KEYS, earlier_defaults, is_resolved
+from epi_lightning.formats._configs import removed_trainer_keys
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
 
@@ -34,7 +34,6 @@ Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
 class Layer:
     entries: dict[str, Node]
     folder: Path  # relative paths start here
-    warnings: list[str] = field(default_factory=list)  # about the task, met while reading it
 
     @property
     def version(self) -> int:
@@ -92,30 +91,17 @@ def override_layers(overrides: Overrides) -> list[Layer]:
     return layers
 
 
-def upgraded(base: Layer, defaults: RunConfig) -> list[Layer]:
-    """`base`, over what it leaves unsaid if it is a resolved config of an older version."""
-    trainer = base.entries.get("trainer")
-    if is_resolved(base.entries) and isinstance(trainer, Table):
-        kept = {k: v for k, v in trainer.entries.items() if k not in REMOVED_TRAINER_KEYS}
-        base = replace(base, entries=base.entries | {"trainer": Table(kept, trainer.where)})
-    values, keys = earlier_defaults(base.version, base.entries), flatten(asdict(defaults))
-    if "algorithm" not in base.entries:  # another algorithm has taken its place
-        keys = {key: value for key, value in keys.items() if not key.startswith("algorithm.")}
-    return [*override_layers({key: value for key, value in values.items() if key in keys}), base]
-
-
-def _trainer_values(node: Node) -> dict[str, Any]:
+def _trainer_values(node: Node, removed: Collection[str]) -> dict[str, Any]:
     values = {}
     for name, item in named_entries(node, "trainer.").items():
-        if name in TRAINER_ALTERNATIVES:
+        if name in TRAINER_KEYS:
+            values[name] = convert(item, TRAINER_KEYS[name], f"trainer.{name}")
+        elif name in TRAINER_ALTERNATIVES:
             raise ConfigError(
                 f"{item.where}: trainer.{name} has no effect. Set {TRAINER_ALTERNATIVES[name]}."
             )
-        if name in REMOVED_TRAINER_KEYS:
-            raise ConfigError(f"{item.where}: trainer.{name} has no effect. Leave it out.")
-        if name not in TRAINER_KEYS:
+        elif name not in removed:
             raise unknown_key(item, name, "trainer.", [f"trainer.{key}" for key in TRAINER_KEYS])
-        values[name] = convert(item, TRAINER_KEYS[name], f"trainer.{name}")
     return values
 
 
@@ -127,7 +113,7 @@ def typed(layer: Layer, defaults: RunConfig) -> dict[str, Any]:
             values[name] = convert_section(node, sections[name], f"{name}.")
             values[name].pop("name", None)
         elif name == "trainer":
-            values[name] = _trainer_values(node)
+            values[name] = _trainer_values(node, removed_trainer_keys(layer.version, layer.entries))
         elif name in field_types(RunConfig):
             values |= convert_section(Table({name: node}, node.where), RunConfig, "")
         else:
@@ -142,7 +128,7 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in values.items():
         nested = isinstance(value, dict)
-        flat |= flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+        flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
 
 

@@ -10,7 +10,7 @@ from operator import getitem
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epi_lightning._errors import ConfigError, suggest
+from epi_lightning._errors import CheckpointError, ConfigError, suggest
 from epi_lightning.config._idle import (
     idle_run_keys,
     idle_task_keys,
@@ -26,11 +26,9 @@ from epi_lightning.config._layers import (
     merge,
     override_layers,
     typed,
-    upgraded,
 )
 from epi_lightning.config._recipe import built_in_parent, recipe
 from epi_lightning.config._shipped import find_file, shipped_configs
-from epi_lightning.config._stored import stored_layer
 from epi_lightning.config._validate import check_run, check_task
 from epi_lightning.config.plugins._classes import anchored, import_class, is_plugin, locate
 from epi_lightning.config.plugins._components import (
@@ -39,12 +37,7 @@ from epi_lightning.config.plugins._components import (
     components,
     drop_replaced,
 )
-from epi_lightning.config.plugins._sources import (
-    NAMING_CODE,
-    in_this_install,
-    portable,
-    stand_in_warning,
-)
+from epi_lightning.config.plugins._sources import NAMING_CODE, portable
 from epi_lightning.config.reading._convert import (
     all_keys,
     canonical,
@@ -54,24 +47,13 @@ from epi_lightning.config.reading._convert import (
 )
 from epi_lightning.config.reading._intervals import read_intervals
 from epi_lightning.config.reading._references import resolve_references
-from epi_lightning.config.reading._yaml import (
-    Node,
-    Table,
-    Word,
-    dump,
-    from_python,
-    read_table,
-)
+from epi_lightning.config.reading._yaml import Table, dump, from_python, read_table
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._environment import NAMED_TASKS, anchor_files
-from epi_lightning.config.schema._run import (
-    CONFIG_VERSION,
-    RunConfig,
-)
+from epi_lightning.config.schema._run import CONFIG_VERSION, RunConfig
 from epi_lightning.config.schema._tasks import ClockConfig, TaskConfig, UserTaskConfig
-from epi_lightning.formats._configs import holds_idle_task_keys, is_resolved
-from epi_lightning.formats._places import was_shipped
+from epi_lightning.formats._configs import earlier_defaults, holds_idle_task_keys, is_resolved
 
 if TYPE_CHECKING:  # it imports torch
     from epi_lightning._problem import Problem
@@ -163,7 +145,6 @@ class Draft:
         check_task(config.task)
         refuse_idle(keys, idle_task_keys(config.task, keys))
         config.set_by_user = config.task.set_by_user = config.algorithm.set_by_user = keys
-        config.task.load_warnings = tuple(self.base.warnings)
         return config
 
     def resolved(self, own: dict[str, Any], problem: "Problem | None" = None) -> RunConfig:
@@ -178,6 +159,12 @@ class Draft:
             *idle_warnings(config.set_by_user, "", idle_run_keys(config, self.stored)),
         )
         return config
+
+    @property
+    def written(self) -> set[str]:
+        """The dotted keys that the file or an override gives."""
+        layers = map(flatten, [self.of_base[-1], *self.of_overrides])
+        return {"task.name", "algorithm.name"}.union(*layers) - {"version", "run_dir"}
 
     def _without_overrides(self, own: dict[str, Any]) -> TaskConfig | None:
         """None where that is the same task, or where it refers to an override."""
@@ -218,7 +205,7 @@ class Draft:
 
 
 def _draft(
-    base: Layer, overrides: Overrides, stored: bool, schema: type[AlgorithmConfig] | None = None
+    base: Layer, overrides: Overrides, stored: bool = False, schema: type | None = None
 ) -> Draft:
     later = override_layers(overrides)
     task_name = _resolve_name([base, *later], "task", NAMED_TASKS)
@@ -239,7 +226,8 @@ def _draft(
         base = replace(base, entries=kept)
     task = copy.deepcopy(NAMED_TASKS.get(task_name)) or UserTaskConfig(name=task_name)
     defaults = RunConfig(task=task, algorithm=schema(name=algorithm))
-    of_base = [_values(layer, defaults) for layer in upgraded(base, defaults)]
+    earlier = earlier_defaults(base.version, base.entries, flatten(asdict(defaults)))
+    of_base = [_values(layer, defaults) for layer in (*override_layers(earlier), base)]
     return Draft(defaults, base, of_base, [_values(it, defaults) for it in later], dropped, stored)
 
 
@@ -260,35 +248,12 @@ def log_warnings(warnings: Iterable[str]) -> None:
         log.warning("%s", warning)
 
 
-def _find_shipped_systems(layer: Layer, node: Node, key: str = "") -> None:
-    """Point the names of another install's shipped systems at this one's."""
-    for name, item in node.entries.items() if isinstance(node, Table) else ():
-        own = f"{key}.{canonical(name)}".lstrip(".")
-        if isinstance(item, Word) and own in NAMING_CODE:
-            file, found = item.text.rpartition(":")[0], in_this_install(item.text)
-            certain = was_shipped(file, None)
-            # In a file of the user's, a path through conf/ is their own.
-            stored = is_resolved(layer.entries) and not (layer.folder / file).is_file()
-            if found != item.text and (certain or stored):
-                assert isinstance(node, Table)
-                node.entries[name] = replace(item, text=found)
-                layer.warnings += [] if certain else [stand_in_warning(own, item.text, found)]
-        _find_shipped_systems(layer, item, own)
-
-
-def _base_layer(config: str | Path | Mapping[str, Any]) -> Layer:
-    if isinstance(config, Mapping):
-        layer = layer_of(from_python(config, "config"), Path.cwd())
-    else:
-        path = find_file(config, shipped_configs(), "config")
-        layer = layer_of(read_table(path), path.parent)
-    _find_shipped_systems(layer, Table(layer.entries, ""))
-    return layer
-
-
 def read_draft(config: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Draft:
     """From a file, the name of a shipped config, or a mapping. It runs no task."""
-    return _draft(_base_layer(config), overrides, stored=False)
+    if isinstance(config, Mapping):
+        return _draft(layer_of(from_python(config, "config"), Path.cwd()), overrides)
+    path = find_file(config, shipped_configs(), "config")
+    return _draft(layer_of(read_table(path), path.parent), overrides)
 
 
 def load_stored(
@@ -301,19 +266,18 @@ def load_stored(
         keys = field_types(schema)
         known = {k: v for k, v in values["algorithm"].items() if k in keys}
         values = {**values, "algorithm": known}
-    config = _draft(stored_layer(values), overrides, True, schema).resolved({})
+    for key, value in flatten(dict(values)).items():
+        is_file = "".join(canonical(key).split()) == "task.clock.file" and value is not None
+        if is_file or "${" in str(value):
+            raise CheckpointError(
+                f"the checkpoint's {key} is '{value}'. No run stores a reference or a file of "
+                "intervals, so it has been edited"
+            )
+    base = layer_of(from_python(values, "config"), Path.cwd())
+    config = _draft(base, overrides, True, schema).resolved({})
     if schema is None:  # as for a resumed run
         log_warnings(config.load_warnings)
     return config
-
-
-def written_keys(config: str | Path, overrides: Overrides, settings: RunConfig) -> set[str]:
-    """The dotted keys of `settings` that the user set."""
-    base = _base_layer(config)
-    if (_resolve_name([base], "algorithm", ALGORITHMS) or "epi") != settings.algorithm.name:
-        base.entries.pop("algorithm", None)
-    layers = [_values(layer, settings) for layer in (base, *override_layers(overrides))]
-    return {"task.name", "algorithm.name"}.union(*map(flatten, layers)) - {"version"}
 
 
 def as_written(config: RunConfig) -> dict[str, Any]:

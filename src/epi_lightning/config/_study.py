@@ -43,7 +43,14 @@ class PlannedRun:
     variant: str
     overrides: list[str]
     settings: RunConfig
-    warnings: list[str]  # of the keys that have no effect
+    written: set[str]  # as in `Draft`
+
+    @property
+    def warnings(self) -> list[str]:
+        """As far as the settings show. A run's process gets them resolved, and warns of none."""
+        own = self.settings.algorithm
+        rules = idle_algorithm_keys(own, False) if own.name in ALGORITHMS else iter(())
+        return [*self.settings.load_warnings, *idle_warnings(own.set_by_user, "algorithm.", rules)]
 
     @property
     def folder_name(self) -> str:
@@ -100,7 +107,7 @@ class Study:
             source = named[-1].removeprefix("config=").strip('"') if named else config
             source = source.replace("{config}", config)
             overrides = [item for item in overrides if item not in named]
-            settings = resolve(read_draft(source, overrides))
+            settings = resolve(draft := read_draft(source, overrides))
             check_memory(settings)
             for changes in self.evaluations.values():
                 task = load_stored(asdict(settings), changes).task
@@ -108,16 +115,8 @@ class Study:
             shown = [item for item in point if not item.startswith("seed=")]
             label = " ".join(filter(None, [variant, *shown])) or "default"
             words = [f"--config={source}", *overrides]
-            planned.append(PlannedRun(config, label, words, settings, _idle(settings)))
+            planned.append(PlannedRun(config, label, words, settings, draft.written))
         return planned
-
-
-def _idle(settings: RunConfig) -> list[str]:
-    """As far as the settings show. A run's process gets them resolved, and so warns of none."""
-    algorithm = settings.algorithm
-    rules = idle_algorithm_keys(algorithm, False) if algorithm.name in ALGORITHMS else iter(())
-    of_algorithm = idle_warnings(algorithm.set_by_user, "algorithm.", rules)
-    return [*settings.load_warnings, *settings.task.load_warnings, *of_algorithm]
 
 
 def _assignments(node: Node, key: str) -> list[str]:

@@ -28,9 +28,6 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
     },
 }
 
-# Versions up to 3 took these arguments of the Trainer, which did nothing.
-REMOVED_TRAINER_KEYS = ("benchmark", "inference_mode", "sync_batchnorm")
-
 # Only a resolved config has all of these. A user's own file gets today's defaults.
 _RESOLVED = {"seed", "run_dir", "init_from", "max_faults", "rank_timeout", "torch_threads"}
 
@@ -45,10 +42,18 @@ def holds_idle_task_keys(version: int, top_level_keys: Collection[str]) -> bool:
     return version <= 3 and is_resolved(top_level_keys)
 
 
-def earlier_defaults(version: int, top_level_keys: Collection[str]) -> dict[str, Any]:
-    if not is_resolved(top_level_keys):
-        return {}
+def removed_trainer_keys(version: int, top_level_keys: Collection[str]) -> tuple[str, ...]:
+    """Versions up to 3 took these arguments of the Trainer, which did nothing."""
+    stored = version <= 3 and is_resolved(top_level_keys)
+    return ("benchmark", "inference_mode", "sync_batchnorm") if stored else ()
+
+
+def earlier_defaults(
+    version: int, top_level_keys: Collection[str], keys: Collection[str]
+) -> dict[str, Any]:
+    """Of the run's dotted `keys`. There are none if another algorithm has replaced its own."""
     values: dict[str, Any] = {}
-    for last in sorted(ADDED_AFTER, reverse=True):
-        values |= ADDED_AFTER[last] if version <= last else {}
-    return values
+    if is_resolved(top_level_keys) and "algorithm" in top_level_keys:
+        for last in sorted(ADDED_AFTER, reverse=True):
+            values |= ADDED_AFTER[last] if version <= last else {}
+    return {key: value for key, value in values.items() if key in keys}

@@ -8,6 +8,8 @@ from types import ModuleType
 
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.config.plugins._siblings import run_file
+from epi_lightning.config.plugins._sources import shipped_twins
+from epi_lightning.formats._places import was_shipped
 
 _NEW_PLACE = "If it has moved, set its key (task.name or algorithm.name) to new/place.py:Class"
 
@@ -48,11 +50,10 @@ def anchored(name: str, folder: Path) -> str:
 
 
 def locate(path: str, folder: Path) -> Path:
-    """A path written in a config: beside that config, or else in the working directory."""
+    """A path in a config: beside it, in the working directory, or among the shipped files."""
     written = Path(path).expanduser()
-    return (
-        written if written.exists() and not (folder / written).exists() else folder / written
-    ).resolve()
+    places = folder / written, written, *(shipped_twins(path) if was_shipped(path, None) else ())
+    return next(filter(Path.exists, places), places[0]).resolve()
 
 
 def describe(error: BaseException) -> str:
@@ -70,7 +71,8 @@ def describe(error: BaseException) -> str:
 
 def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
-        raise ConfigError(f"there is no file {path}. {_NEW_PLACE}")
+        ours = (f". If it was the shipped one, that is {it}" for it in shipped_twins(str(path)))
+        raise ConfigError(f"there is no file {path}. {_NEW_PLACE}{''.join(ours)}")
     return run_file(path.resolve())
 
 

@@ -107,40 +107,26 @@ def relocated(name: str, source: Source | None, saved_at: Path, found_at: Path) 
         file = Path(source["file"])
     else:
         return name
-    moved, shipped = moved_with(file, saved_at, found_at), _shipped_twins(str(file))
+    moved, shipped = moved_with(file, saved_at, found_at), shipped_twins(str(file))
     # Elsewhere, only the very file that was trained on will do.
     nearby = [folder / file.name for folder in (Path.cwd(), *found_at.parents)]
     digest = source["digests"][_ITSELF] if source else None
     same = [path for path in (moved, file, *shipped, *nearby) if digest and _digest(path) == digest]
-    # Any other is taken with a warning, but a shipped one never for what was the user's own.
-    ours = shipped if digest is None or was_shipped(str(file), digest) else []
+    # A file may be edited where it lies, but a shipped one never stands in for the user's own.
+    ours = shipped if was_shipped(str(file), digest) else []
     place = next((path for path in (*same, file, moved, *ours) if path.is_file()), None)
     return f"{place}:{match[2]}" if place else name
 
 
-def _shipped_twins(file: str) -> list[Path]:
+def shipped_twins(file: str) -> list[Path]:
     """This install's copy, if there is one, of what another install may have shipped."""
     part = shipped_part(file)
     return [(CONF / part).resolve()] if part and (CONF / part).is_file() else []
 
 
-def stand_in_warning(key: str, stored: str, found: str) -> str:
-    return (
-        f"{key} is {stored}, which is not there, so {found} is used. Nothing was stored to show "
-        f"that the two are the same: set {key} to choose another"
-    )
-
-
-def in_this_install(name: str) -> str:
-    """`file.py:Class` of a stored config, whose file may be another install's shipped one."""
-    file, _, class_name = name.rpartition(":")
-    twins = _shipped_twins(file)
-    return f"{twins[0]}:{class_name}" if twins and not Path(file).is_file() else name
-
-
 def portable(name: str) -> str:
     """`file.py:Class`, without this install's path if the file is as it was shipped."""
     file, _, class_name = name.rpartition(":")
-    if [Path(file)] == _shipped_twins(file) and was_shipped(file, _digest(Path(file))):
+    if [Path(file)] == shipped_twins(file) and was_shipped(file, _digest(Path(file))):
         return f"{WHEEL_CONF}/{shipped_part(file)}:{class_name}"
     return name

@@ -15,14 +15,8 @@ from tqdm import tqdm
 
 from epi_lightning._errors import CheckpointError, ConfigError
 from epi_lightning._files import SWEEP_VERSION, sole_writer, write_json
-from epi_lightning.config._load import (
-    Overrides,
-    as_written,
-    flatten,
-    log_warnings,
-    read_draft,
-    written_keys,
-)
+from epi_lightning.config._layers import Overrides, flatten
+from epi_lightning.config._load import as_written, log_warnings, read_draft
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config._study import PlannedRun, Study, read_study
 from epi_lightning.config.plugins._classes import require_importable_elsewhere
@@ -121,8 +115,7 @@ def _is_stale(own: Path) -> bool:
 
 def _has_what_is_written(run: PlannedRun, earlier: RunConfig) -> bool:
     before, now = flatten(asdict(earlier)), flatten(asdict(run.settings))
-    keys = written_keys(run.overrides[0].removeprefix("--config="), run.overrides[1:], run.settings)
-    return all(before.get(key) == now.get(key) for key in keys - {"run_dir"})
+    return all(before.get(key) == now.get(key) for key in run.written)
 
 
 def _write_jobs(plan: Study, runs: list[PlannedRun], folder: Path, threads: int) -> list[Path]:

@@ -58,10 +58,10 @@ def _meant(name: str, real: set[str]) -> str | None:
     """A member of the public class comes before one that only other kinds have."""
     for names in (sorted(real), [*_SYNONYMS]):
         synonyms = {word: it for it in names for word in _SYNONYMS.get(it, "").split()}
-        for word in get_close_matches(name, names, 1, _LIKE_A_NAME):
-            return word
-        for word in get_close_matches(name, synonyms, 1, _LIKE_A_SYNONYM):
-            return synonyms[word]
+        if name not in names and (near := get_close_matches(name, synonyms, 1, _LIKE_A_SYNONYM)):
+            return synonyms[near[0]]
+        if near := get_close_matches(name, names, 1, _LIKE_A_NAME):
+            return near[0]
     return None
 
 

@@ -18,12 +18,7 @@ from epi_lightning.algorithms.core._stored import StoredRun
 from epi_lightning.config._layers import Overrides, flatten
 from epi_lightning.config._load import load_stored
 from epi_lightning.config._stored import BUILT_IN_TASKS
-from epi_lightning.config.plugins._sources import (
-    NAMING_CODE,
-    changed_files,
-    relocated,
-    stand_in_warning,
-)
+from epi_lightning.config.plugins._sources import NAMING_CODE, changed_files, relocated
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._run import RunConfig
@@ -199,20 +194,14 @@ class Checkpoint(StoredRun):
         return {k: (v, after[k]) for k, v in before.items() if k in after and v != after[k]}
 
     def edits(self, config: RunConfig, section: str = "") -> list[str]:
-        """Warnings of files that may differ from training's. Import those of `section` first."""
+        """Warnings of files that differ from training's. Import those of `section` first."""
         settings, sources = flatten(asdict(config)), self.contents["sources"]
-        stored, found = flatten(self.contents["config"]), flatten(self.settings())
-        warnings = []
-        for key in (key for key in NAMING_CODE if key.startswith(section)):
-            if key in sources:
-                changed = changed_files(sources[key], settings.get(key) or "")
-                warnings += [
-                    f"{path} has changed since {self.path.name} was trained on it"
-                    for path in changed
-                ]
-            elif stored.get(key) != found.get(key) == settings.get(key):
-                warnings.append(stand_in_warning(key, stored[key], found[key]))
-        return warnings
+        return [
+            f"{path} has changed since {self.path.name} was trained on it"
+            for key in NAMING_CODE
+            if key in sources and key.startswith(section)
+            for path in changed_files(sources[key], settings.get(key) or "")
+        ]
 
     def warn_of_edits(self, config: RunConfig) -> None:
         for warning in self.edits(config):
