@@ -42,7 +42,7 @@ def check(
 def _examine(system: System, algorithm: AlgorithmConfig) -> Iterator[Finding]:
     task, count = problem_of(system), len(system.action_sizes)
     agents = "1 agent" if count == 1 else f"{count} agents"
-    if system.team:
+    if task.team:
         system, agents = system.for_training(), f"{agents}, each"
     yield (
         "ok",
@@ -64,8 +64,10 @@ def _examine(system: System, algorithm: AlgorithmConfig) -> Iterator[Finding]:
         yield from safety(system, task, record)
         yield repeatability(system)
         yield splitting(system, task, record)
-        if not task.differentiable_constraint:
-            yield "ok", "gradient", "c has no gradient to take, so a model of it will be learned."
+        offered = {"c": task.differentiable_constraint}
         if isinstance(system, ODE):
+            offered |= {"f": task.offers_dynamics, "l": task.offers_cost}
             yield from of_the_equations(system, task, record)
+        for it in (name for name in offered if not offered[name]):
+            yield "ok", "gradient", f"{it} has no gradient to take, so it will be learned."
         yield from installation(system, task, record, algorithm)

@@ -15,38 +15,12 @@ _MANY_STEPS = 30  # of the integrator in an interval
 
 
 def of_the_equations(system: ODE, task: Problem, record: Record) -> Iterator[Finding]:
-    yield from _known_terms(system)
-    yield _graph(system)
+    if reason := system.untraced:
+        yield "ok", "graph", f"training runs your own code, which is slower than a graph: {reason}."
+    else:
+        yield "ok", "graph", "training runs on a traced graph of f, l and c."
     yield from _precision(system, task, record)
     yield from _integration(system, record)
-
-
-def _graph(system: ODE) -> Finding:
-    if isinstance(reason := system.graph, str):
-        return (
-            "ok",
-            "graph",
-            f"training runs your own code, which is slower than a graph: {reason}.",
-        )
-    return "ok", "graph", "training runs on a traced graph of f, l and c."
-
-
-def _known_terms(system: ODE) -> Iterator[Finding]:
-    known = system.known_terms()
-    if system.equations.unshown and system.integrated:
-        yield (
-            "warning",
-            "definition",
-            f"start keeps {', '.join(system.equations.unshown)} on the object for the simulation "
-            "alone, so nothing that learns can see it. Declare it in parameter_bounds.",
-        )
-    for name, term in (("f", known.dynamics), ("l", known.cost)):
-        if term is None:
-            yield (
-                "ok",
-                "gradient",
-                f"{name} has no gradient to take, so a model of it will be learned.",
-            )
 
 
 def _precision(system: ODE, task: Problem, record: Record) -> Iterator[Finding]:

@@ -24,7 +24,7 @@ def installation(
         require_trainable(system)
     except ConfigError as error:
         yield "error", "installation", str(error)
-    if system.team or not (hidden := list(_hidden(system, task, record))):
+    if task.team or not (hidden := list(_hidden(system, task, record))):
         return
     advice = {
         False: "algorithm.memory=true lets each actor make up for that from what it has seen.",
@@ -40,7 +40,7 @@ def _hidden(system: System, task: Problem, record: Record) -> Iterator[str]:
         yield "the controls that task.delay still holds back"
     if config.gain_range[0] < config.gain_range[1]:
         yield "each episode's task.actuator_gain"
-    if system.noisy_sensors:
+    if task.sensor_noise:
         yield "the true values under sensor_noise"
     with suppress(EpiError):  # the user's `observe` may refuse a state that no episode reaches
         yield from _out_of_view(system, task, record)

@@ -33,8 +33,7 @@ def splitting(system: System, task: Problem, record: Record) -> Finding:
     """One interval against its parts, from states that episodes visited."""
     step = len(record.dt) // 4
     physics, action = record.physics[step], record.action[step]
-    model = getattr(getattr(system, "mujoco", None), "model", None)  # of a built-in robot
-    tick = system.tick or (task.mean_dt / 2 if model is None else model.opt.timestep)
+    tick = system.tick or task.mean_dt / 2
     dt = np.full(len(physics), tick * max(1, round(task.mean_dt / 2 / tick)))
     whole, other = (
         system.advance(physics, action, _PARTS * dt, np.random.default_rng(seed)) for seed in (0, 1)
@@ -43,17 +42,11 @@ def splitting(system: System, task: Problem, record: Record) -> Finding:
         again = system.advance(physics, action, _PARTS * dt, np.random.default_rng(0))
         if np.array_equal(whole.physics, again.physics, equal_nan=True):
             return "ok", "splitting", "not compared, as the task is random by design."
-        return (
-            "error",
-            "splitting",
-            "the same state, action and interval gave different results, so they depend on how an "
-            "interval is split. "
-            + (
-                "The environment must repeat itself when given a seed."
-                if system.seeded_starts
-                else "f must keep no memory and draw nothing; declare `disturbances` for noise."
-            ),
-        )
+        advice = "f must keep no memory and draw nothing; declare `disturbances` for noise."
+        if task.kind == "environment":
+            advice = "The environment must repeat itself when given a seed."
+        said = "the same state, action and interval gave different results, so they depend on how"
+        return "error", "splitting", f"{said} an interval is split. {advice}"
     parts, reached = [], physics
     for _ in range(_PARTS):
         parts.append(system.advance(reached, action, dt, np.random.default_rng(0)))
@@ -76,7 +69,7 @@ def splitting(system: System, task: Problem, record: Record) -> Finding:
             and system.flow(physics, action, dt).sliding.any()
         )
         advice = "Set task.integrator=exact."
-        if isinstance(system, ODE) or system.team:
+        if isinstance(system, ODE) or task.team:
             advice = "A step may pass over a brief event: set task.max_step below its length."
         return (
             "warning" if rough else "error",

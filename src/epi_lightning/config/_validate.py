@@ -10,13 +10,12 @@ from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._tasks import (
     AntConfig,
-    HalfCheetahConfig,
     OscillatorConfig,
     ParticlesConfig,
     TaskConfig,
     UserTaskConfig,
 )
-from epi_lightning.config.schema._teams import SwarmConfig, TeamConfig
+from epi_lightning.config.schema._teams import TeamConfig
 
 MAX_STEPS = 100_000  # in an episode
 MAX_INTERVAL = 100.0  # s; a built-in task samples an interval at a fixed spacing
@@ -30,6 +29,13 @@ _CHOICES = {
     "precision": ("32", "32-true"),
     "profiler": ("simple", "advanced", "pytorch"),
 }
+_ORDER = (
+    ("min_obstacle_radius", "not exceed", "max_obstacle_radius"),
+    ("wall_start_low", "not exceed", "wall_start_high"),
+    ("radius", "be below", "sensing_radius"),
+    ("min_height", "be below", "max_height"),
+    ("z_min", "be below", "z_max"),
+)
 
 
 def _require(holds: bool, problem: str) -> None:
@@ -92,19 +98,22 @@ def _check_layout(task: ParticlesConfig) -> None:
     )
 
 
+def _check_order(name: str, section: object) -> None:
+    for first, rule, second in _ORDER:
+        low, high = getattr(section, first, None), getattr(section, second, None)
+        if low is not None and high is not None:
+            holds = low < high if rule == "be below" else low <= high
+            _require(holds, f"{name}.{first} ({low}) must {rule} {name}.{second} ({high})")
+
+
 def check_task(task: TaskConfig) -> None:
     _check_clock(task)
+    _check_order("task", task)
     for key, value in (("delay", task.delay), ("actuator_gain", task.actuator_gain)):
         ordered = not isinstance(value, list) or (len(value) == 2 and value[0] <= value[1])
         _require(ordered, f"task.{key} must be a number or [low, high], not {value}")
     if isinstance(task, ParticlesConfig):
         _check_layout(task)
-    if isinstance(task, SwarmConfig):
-        _require(
-            task.min_obstacle_radius <= task.max_obstacle_radius,
-            "task.min_obstacle_radius must not exceed task.max_obstacle_radius",
-        )
-        _require(task.radius < task.sensing_radius, "task.sensing_radius must exceed task.radius")
     if isinstance(task, OscillatorConfig):
         for key in ("start", "start_low", "start_high"):
             value = getattr(task, key)
@@ -114,10 +123,6 @@ def check_task(task: TaskConfig) -> None:
     if isinstance(task, AntConfig):
         rising = bool(task.bends) and all(a < b for a, b in pairwise(task.bends))
         _require(rising, "task.bends must be one or more rising numbers")
-        _require(task.min_height < task.max_height, "task.min_height must be below task.max_height")
-    if isinstance(task, HalfCheetahConfig):
-        ordered = task.wall_start_low <= task.wall_start_high
-        _require(ordered, "task.wall_start_low must not exceed task.wall_start_high")
 
 
 def _check_trainer(trainer: dict) -> None:
@@ -177,18 +182,13 @@ def check_memory(config: RunConfig) -> None:
     transitions = config.episodes * config.task.clock.episode_steps
     for key, value in vars(algorithm).items():
         cause = f"algorithm.{key}={value}"
+        batched = f"{cause} with algorithm.minibatch={algorithm.minibatch}"
         if key.endswith("_hidden"):
             # A weight with its gradient and moments; the optimiser's covariances; activations.
             weights = sum(a * b for a, b in pairwise(value)) + sum(width**2 for width in value)
-            require_memory(
-                16 * weights + 8 * algorithm.minibatch * sum(value),
-                f"{cause} with algorithm.minibatch={algorithm.minibatch}",
-            )
+            require_memory(16 * weights + 8 * algorithm.minibatch * sum(value), batched)
         elif key.endswith("_steps"):
-            require_memory(
-                8 * value * algorithm.minibatch,
-                f"{cause} with algorithm.minibatch={algorithm.minibatch}",
-            )
+            require_memory(8 * value * algorithm.minibatch, batched)
         elif key == "replay_iterations":
             require_memory(50 * value * transitions, cause)
 
@@ -211,8 +211,4 @@ def check_run(config: RunConfig) -> None:
     if isinstance(config.task, TeamConfig):
         _check_team_learner(config.algorithm)
     _check_trainer(config.trainer)
-    z_min, z_max = (getattr(config.algorithm, key, None) for key in ("z_min", "z_max"))
-    if z_min is not None and z_max is not None:
-        _require(
-            z_min < z_max, f"algorithm.z_min ({z_min}) must be below algorithm.z_max ({z_max})"
-        )
+    _check_order("algorithm", config.algorithm)

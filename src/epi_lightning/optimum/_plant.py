@@ -12,11 +12,8 @@ from epi_lightning._errors import ConfigError
 from epi_lightning._problem import Scenarios
 from epi_lightning.config.schema._tasks import NoiseConfig
 from epi_lightning.systems.core._system import System
-from epi_lightning.systems.external._task import Existing
 from epi_lightning.systems.graph._trace import Untraceable
-from epi_lightning.systems.mujoco._task import MJCF
 from epi_lightning.systems.ode._task import ODE
-from epi_lightning.tasks._locomotion import Locomotion
 
 
 def _left_out(system: ODE) -> list[str]:
@@ -33,13 +30,10 @@ def _left_out(system: ODE) -> list[str]:
 
 
 def _described(system: System) -> str:
-    if system.team:
-        return "a team of like agents"
-    if isinstance(system, Existing):
-        return "an existing environment"
-    if isinstance(system, (MJCF, Locomotion)):
+    if system.kind == "mujoco" or system.config.family == "locomotion":
         return "a MuJoCo model"
-    return "a built-in task with a simulator of its own"
+    words = {"team": "a team of like agents", "environment": "an existing environment"}
+    return words.get(system.kind, "a built-in task with a simulator of its own")
 
 
 def _equations(system: ODE) -> dict[str, ca.Function]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._idle import refuse_idle
-from epi_lightning.config.plugins._classes import describe, import_class, is_plugin
+from epi_lightning.config.plugins._classes import import_class, is_plugin
 from epi_lightning.config.schema._environment import EnvironmentConfig
 from epi_lightning.config.schema._tasks import (
     AntConfig,
@@ -28,6 +28,7 @@ from epi_lightning.systems.stepped._discrete import Discrete, discrete_settings
 from epi_lightning.systems.stepped._public import DiscreteSystem
 from epi_lightning.systems.team._adapter import UserTeam
 from epi_lightning.systems.team._public import TeamSystem
+from epi_lightning.systems.user._code import instance_of
 from epi_lightning.tasks._ant import Ant
 from epi_lightning.tasks._half_cheetah import HalfCheetah
 from epi_lightning.tasks._oscillator import Oscillator
@@ -35,19 +36,12 @@ from epi_lightning.tasks._particles import Particles
 from epi_lightning.tasks._swarm import Swarm
 
 
-def _made(kind: type, arguments: dict[str, Any]) -> Any:
-    try:
-        return kind(**arguments)
-    except Exception as error:
-        raise ConfigError(f"cannot make a {kind.__name__}: {describe(error)}") from error
-
-
 def _user_team(config: UserTeamConfig) -> System:
     if not is_plugin(config.system):
         raise ConfigError("the task 'team' needs your class: set task.system=my_team.py:MyAgent")
     if not issubclass(kind := import_class(config.system), TeamSystem):
         raise ConfigError(f"{config.system} must subclass epi_lightning.TeamSystem")
-    return UserTeam(config, _made(kind, config.arguments))
+    return UserTeam(config, instance_of(kind, config.arguments))
 
 
 def _user_system(config: UserTaskConfig, threads: int) -> System:
@@ -59,7 +53,7 @@ def _user_system(config: UserTaskConfig, threads: int) -> System:
             f"{config.name} must subclass epi_lightning.ODESystem or MJCFSystem, "
             "or else DiscreteSystem or FMUSystem"
         )
-    user = _made(kind, config.arguments)
+    user = instance_of(kind, config.arguments)
     if isinstance(user, FMUSystem):
         from epi_lightning.systems.fmu._kinds import fmu_system  # Numba is slow to import
 
@@ -113,7 +107,7 @@ def own_settings(config: TaskConfig) -> dict[str, Any]:
     if issubclass(kind, FMUSystem):
         from epi_lightning.systems.fmu._kinds import fmu_settings
 
-        return fmu_settings(config, _made(kind, config.arguments))
+        return fmu_settings(config, instance_of(kind, config.arguments))
     if issubclass(kind, DiscreteSystem):
-        return discrete_settings(_made(kind, config.arguments))
+        return discrete_settings(instance_of(kind, config.arguments))
     return {}

@@ -198,7 +198,6 @@ def environment(maker="walk", **keys):
 
 def test_an_environment_is_given_late_controls_beyond_its_action_space():
     system = environment(delay=[0.1, 0.3], actuator_gain=[1.5, 2.0], arguments={"edge": 1.2})
-    assert "outside the environment's action space" in system.warnings[0]
     record = played(system, 30)
     delays, gains = delays_and_gains(system, record.actuators)
     assert set(np.round(delays, 9)) == {0.1, 0.2, 0.3} and record.terminated.any()

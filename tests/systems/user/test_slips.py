@@ -167,6 +167,7 @@ def test_a_near_miss_that_the_class_reads_is_its_own():
         (discrete, {"step": lambda s, x, u: {"a": u}}, "not its state_names"),
         (team, {"f": lambda s, x, u: {"y": u[:, 1], "x": u[:, 0]}}, "not its state_names"),
         (team, {"parameter_bounds": {"m": (1, 2)}}, "no method takes them"),
+        (team, {"c": lambda s, x, y: 0.1 - (x.detach() - y).norm(dim=1)}, "gradient disagrees"),
         (team, {"terminated": lambda s, x: x}, "TeamSystem has no"),
         (mjcf, {"sensor_noise": {0: 1}}, "MJCFSystem has no"),
     ],

@@ -3,6 +3,7 @@
 import math
 import re
 import types
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from functools import cache
@@ -145,22 +146,17 @@ def convert_section(node: Node, schema: type, prefix: str) -> dict[str, Any]:
         if name not in kinds:
             raise unknown_key(item, name, prefix, all_keys(schema, prefix))
         value = convert(item, kinds[name], key)
-        if not is_reference(item):
-            value = _chosen(item, key, value, metadata[name].get("choices"))
-            _check_limit(item, key, value, metadata[name].get("limit"))
-        values[name] = value
+        values[name] = value if is_reference(item) else _allowed(item, key, value, metadata[name])
     return values
 
 
-def _chosen(node: Node, key: str, value: Any, choices: tuple[str, ...] | None) -> Any:
-    if not choices or value is None:
-        return value
-    if canonical(value) not in choices:
-        raise _refuse(node, key, f"cannot be '{value}'. {suggest(value, choices)}")
-    return canonical(value)
-
-
-def _check_limit(node: Node, key: str, value: Any, limit: Any) -> None:
+def _allowed(node: Node, key: str, value: Any, metadata: Mapping[str, Any]) -> Any:
+    choices, limit = metadata.get("choices"), metadata.get("limit")
+    if choices and value is not None:
+        if canonical(value) not in choices:
+            raise _refuse(node, key, f"cannot be '{value}'. {suggest(value, choices)}")
+        return canonical(value)
     for number in value if isinstance(value, list) else [value]:
         if limit and isinstance(number, (int, float)) and not limit.holds(number):
             raise _refuse(node, key, f"must be {limit.wording}, not {number}")
+    return value

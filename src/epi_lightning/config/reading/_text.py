@@ -13,15 +13,15 @@ _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _MOST_CHAOS = 2.0  # symbols among numbers score far above prose, and UTF-16 read as bytes nearly 4
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     """UTF-8, UTF-16, UTF-32 or cp1252, with any line ending."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise ConfigError(f"{path} is larger than the limit of {MAX_FILE_BYTES:,} bytes")
+    if len(data) > limit:
+        raise ConfigError(f"{path} is larger than the limit of {limit:,} bytes")
     matches = from_bytes(
         data, cp_isolation=_ENCODINGS, threshold=_MOST_CHAOS, preemptive_behaviour=False
     )

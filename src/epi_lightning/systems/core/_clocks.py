@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from epi_lightning._errors import ConfigError
 from epi_lightning.config.schema._tasks import ClockConfig
+
+ROUNDING = 1e-6  # of a step
 
 
 def draw_intervals(clock: ClockConfig, episodes: int, rng: np.random.Generator) -> np.ndarray:
@@ -21,3 +24,15 @@ def draw_intervals(clock: ClockConfig, episodes: int, rng: np.random.Generator) 
         return clock.tick * rng.integers(fewest, most, shape, endpoint=True)
     spare = clock.duration - clock.low * clock.steps
     return clock.low + spare * rng.dirichlet(np.ones(clock.steps), episodes)
+
+
+def whole_steps(dt: np.ndarray, step: float, advice: str = "") -> np.ndarray:
+    """How many steps of a system that cannot cut one make each interval."""
+    steps = np.maximum(1, np.rint(dt / step))
+    if (uneven := np.abs(dt / step - steps) > ROUNDING * steps).any():
+        raise ConfigError(
+            f"task.clock has an interval of {dt[uneven][0]:g} s, and the system takes only whole "
+            f"steps of {step:g} s. Use a fixed or list clock of their multiples, or an irregular "
+            f"one with that tick.{advice}"
+        )
+    return steps.astype(np.int64)

@@ -136,9 +136,9 @@ class Constraint:
             return np.where(values, -1.0, 1.0)
         return self._limit - values
 
-    def require_breakable(self, reports: list[np.ndarray]) -> None:
-        """Some value of the type of these `reports` must be past the limit."""
-        config, values = self._config, np.vstack(reports)
+    def require_breakable(self, values: np.ndarray) -> None:
+        """Some value of the type of these must be past the limit."""
+        config = self._config
         rule = f"a violation with safe: {config.safe} and limit: {config.limit:g}"
         least = 0.0 if config.norm or values.dtype.kind == "u" else -np.inf
         possible = np.array([False, True] if values.dtype == bool else [least, np.inf])

@@ -1,6 +1,5 @@
 """Whether the copies of an environment give independent episodes, found by repeating one."""
 
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +18,6 @@ from epi_lightning.systems.external._simulator import (
     Simulator,
     action_bounds,
     blaming,
-    close,
 )
 
 
@@ -49,12 +47,9 @@ class _Trace:
 
 def examine_copies(recipe: Recipe, steps: int) -> tuple[bool, list[str]]:
     """Whether a seed decides an episode of `steps`, and why episodes are not independent."""
-    with ExitStack() as stack, blaming(recipe.config, "stepping"):
-        maker, copies = Maker(recipe.config), []
-        for _ in range(2):
-            adapter = maker()
-            stack.callback(close, adapter.env)
-            copies.append(Simulator(recipe, adapter))
+    maker = Maker(recipe.config)
+    with blaming(recipe.config, "stepping"), maker.opened() as one, maker.opened() as two:
+        copies = Simulator(recipe, one), Simulator(recipe, two)
         first, again, twin = (_Trace.of(copies[index], 1, steps) for index in (0, 0, 1))
         other = _Trace.of(copies[1], 2**24, steps)  # far off: a vector adds each copy's index
     reasons = []

@@ -7,7 +7,7 @@ import numpy as np
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.external._adapters import Adapter
 from epi_lightning.systems.external._generators import own_generators, seeded
-from epi_lightning.systems.external._simulator import Maker, action_bounds, close
+from epi_lightning.systems.external._simulator import Maker, action_bounds
 from epi_lightning.systems.external._time_limit import wrapped
 
 _STEPS = 4
@@ -49,12 +49,9 @@ def refuse_running_statistics(maker: Maker, adapter: Adapter) -> None:
     _opening(adapter)  # some generators are made only when first needed
     if _same(first := _opening(adapter), _opening(adapter)):
         return
-    twin = maker()
-    try:
+    with maker.opened() as twin:
         _opening(twin)
         wrapper = _stateful_wrapper(maker, twin.env) if _same(first, _opening(twin)) else None
-    finally:
-        close(twin.env)
     if wrapper is not None:  # and not noise, which two new copies would not share
         transform = getattr(wrapper, "transform", None)  # TorchRL's
         parts = getattr(transform, "transforms", [transform]) if transform else [wrapper]

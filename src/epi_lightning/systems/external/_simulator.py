@@ -127,6 +127,14 @@ class Maker:
                 close(env)
                 raise
 
+    @contextmanager
+    def opened(self) -> Iterator[Adapter]:
+        adapter = self()
+        try:
+            yield adapter
+        finally:
+            close(adapter.env)
+
     def adapted(self, env: Any) -> Adapter:
         if _is_torchrl(env):
             from epi_lightning.systems.external._torchrl import TorchRL
@@ -229,11 +237,8 @@ class Simulator:
             if not (ending or count == steps):
                 continue
             figures = np.empty((adapter.lanes, FIGURES))
-            figures[:, REWARD], figures[:, VIOLATIONS], figures[:, STEPS] = (
-                reward,
-                violations,
-                count,
-            )
+            figures[:, REWARD], figures[:, VIOLATIONS] = reward, violations
+            figures[:, STEPS] = count
             figures[:, END] = self._ends(step) if ending else RUNNING
             now = np.concatenate([figures, worst, c, *self._state(step)], 1)
             rows = now if stopped is None else np.where(stopped[:, None], rows, now)

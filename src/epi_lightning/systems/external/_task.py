@@ -16,18 +16,17 @@ from torch.nn import functional
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._problem import KnownTerms
 from epi_lightning.config.schema._environment import EnvironmentConfig
-from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.core._clocks import ROUNDING, draw_intervals, whole_steps
 from epi_lightning.systems.core._journal import Journal, tickets
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.external import _simulator as result
 from epi_lightning.systems.external._copies import examine_copies
 from epi_lightning.systems.external._pool import Move, Pool
-from epi_lightning.systems.external._survey import Survey, survey
+from epi_lightning.systems.external._survey import Survey
 from epi_lightning.systems.external._workers import Hosts, Worker
 from epi_lightning.systems.mujoco._simulator import gl_backends
 
 _SEED, _LANE, _TICKET, _END, _STEPS, _VIOLATIONS, _HEAD = range(7)
-_ROUNDING = 1e-6  # of a step
 
 
 def _shares(config: EnvironmentConfig, found: Survey) -> list[list[int]]:
@@ -55,7 +54,7 @@ class Existing(System):
     def __init__(self, config: EnvironmentConfig, threads: int) -> None:
         if config.noise.variance:
             raise ConfigError("task.noise cannot reach into an environment: add it in a wrapper")
-        self.config, self._threads, found = config, threads, survey(config)
+        self.config, self._threads, found = config, threads, Survey(config)
         self.tick, self.training_steps = found.step, config.training_steps
         self.contacts = found.contacts if config.contacts is None else config.contacts
         self.constraint_names, self.free_ends = found.constraint_names, config.termination is None
@@ -112,17 +111,8 @@ class Existing(System):
                 f"{self.config.env} steps {self.lanes} copies together, so task.clock must be "
                 "fixed or a list. For any other clock, make it with one copy."
             )
-        self._whole_steps(draw_intervals(self.config.clock, 8, np.random.default_rng(0)))
-
-    def _whole_steps(self, dt: np.ndarray) -> np.ndarray:
-        steps = np.maximum(1, np.rint(dt / self.tick))
-        if (uneven := np.abs(dt / self.tick - steps) > _ROUNDING * steps).any():
-            raise ConfigError(
-                f"task.clock has an interval of {dt[uneven][0]:g} s, and the environment takes "
-                f"only whole steps of {self.tick:g} s. Use a fixed, list or irregular clock of "
-                "their multiples, or say how long a step is in task.step."
-            )
-        return steps.astype(int)
+        intervals = draw_intervals(self.config.clock, 8, np.random.default_rng(0))
+        whole_steps(intervals, self.tick, " Or say how long a step is in task.step.")
 
     def _describe_controls(self, found: Survey) -> None:
         shares = _shares(self.config, found)
@@ -130,7 +120,6 @@ class Existing(System):
         used = np.arange(max(self.action_sizes)) < np.array(self.action_sizes)[:, None]
         # For each of the environment's controls, its place in a flat, padded action.
         self._sources = np.flatnonzero(used)[np.argsort(order)]
-        self._low, self._high = found.low, found.high
         self._centre, self._half_range = (found.high + found.low) / 2, (found.high - found.low) / 2
         names = [
             f"{agent}.action[{index}]" if len(found.agents) > 1 else f"action[{index}]"
@@ -184,10 +173,10 @@ class Existing(System):
         return physics
 
     def _controls(self, action: np.ndarray) -> np.ndarray:
-        shares = action.reshape(len(action), -1)[:, self._sources]
+        shares, found = action.reshape(len(action), -1)[:, self._sources], self._found
         controls = self._centre + self._half_range * shares
         # The clip undoes rounding, and must not undo an actuator's gain.
-        return np.where(np.abs(shares) > 1, controls, controls.clip(self._low, self._high))
+        return np.where(np.abs(shares) > 1, controls, controls.clip(found.low, found.high))
 
     def _moves(self, physics: np.ndarray, action: np.ndarray, steps: np.ndarray) -> list[Move]:
         controls, before = self._controls(action), physics[:, _TICKET]
@@ -205,7 +194,8 @@ class Existing(System):
         after, reward = physics.copy(), np.zeros(len(physics))
         worst, running = self.measure_constraint(physics), physics[:, _END] == result.RUNNING
         if running.any():
-            moves = self._moves(physics[running], action[running], self._whole_steps(dt)[running])
+            steps = whole_steps(dt[running], self.tick)
+            moves = self._moves(physics[running], action[running], steps)
             results = self._pool.advance(moves, len(physics))
             last_c = result.FIGURES + self.constraints
             reward[running] = results[:, result.REWARD]
@@ -247,7 +237,7 @@ class Existing(System):
         taken = int(self.steps_taken(record)[0])
         held = np.array([np.frombuffer(move.controls) for move in moves])
         controls = held.repeat([move.steps for move in moves], 0)[:taken]
-        steps = np.minimum(times / self.tick + _ROUNDING, taken).astype(int).tolist()
+        steps = np.minimum(times / self.tick + ROUNDING, taken).astype(int).tolist()
         for backend in gl_backends():
             with closing(Worker(self._recipe, quiet=True, MUJOCO_GL=backend)) as worker:
                 worker.ask("film", int(record.physics[0, 0, _SEED]), controls, steps)

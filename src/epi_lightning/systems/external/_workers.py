@@ -49,17 +49,13 @@ class Host:
     def film(self, seed: int, controls: np.ndarray, steps: Sequence[int]) -> list[np.ndarray]:
         """The environment's own pictures after each of `steps` of `controls` [steps, size]."""
         config, pictures = self._recipe.config, {}
-        with blaming(config, "rendering"):
-            adapter = Maker(config, render_mode="rgb_array")()
-            try:
-                Simulator(self._recipe, adapter).reset(seed)
-                for step in range(max(steps) + 1):
-                    if step:
-                        adapter.step(controls[None, step - 1])
-                    if step in steps:
-                        pictures[step] = np.array(adapter.env.render(), dtype=np.uint8)
-            finally:
-                close(adapter.env)
+        with blaming(config, "rendering"), Maker(config, render_mode="rgb_array").opened() as own:
+            Simulator(self._recipe, own).reset(seed)
+            for step in range(max(steps) + 1):
+                if step:
+                    own.step(controls[None, step - 1])
+                if step in steps:
+                    pictures[step] = np.array(own.env.render(), dtype=np.uint8)
         return [pictures[step] for step in steps]
 
     def close(self) -> None:

@@ -140,9 +140,8 @@ class ExchangeEquations(FMUEquations):
 
     def points(self, given: Given) -> Tensor:
         x, u = given["x"], given["u"]
-        u = (
-            u if u.shape[1] else x.new_tensor(self.controls.first).expand(len(x), -1)
-        )  # where none follows it
+        if not u.shape[1]:  # nothing that is read follows it
+            u = x.new_tensor(self.controls.first).expand(len(x), -1)
         return torch.cat([x, u, given["p"], given["t"][:, None]], -1)
 
     def _part(self, role: str, given: Given) -> Tensor:

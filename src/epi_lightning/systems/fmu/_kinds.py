@@ -8,7 +8,7 @@ import torch
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import LARGEST, simpson
 from epi_lightning.config.schema._tasks import UserTaskConfig
-from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.core._clocks import draw_intervals, whole_steps
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.fmu._description import EXCHANGE, Description
 from epi_lightning.systems.fmu._equations import CoSimulationEquations, ExchangeEquations
@@ -71,17 +71,14 @@ class CoSimulated(FMU, Stepped):
 
     def _explore(self, starts: np.ndarray, constraints: int) -> np.ndarray:
         if self.tick:
-            self._whole_steps(
-                draw_intervals(self.config.clock, 8, np.random.default_rng(0)),
-                "Use a fixed or list clock of their multiples, or an irregular one with that tick.",
-            )
+            self._steps(draw_intervals(self.config.clock, 8, np.random.default_rng(0)).ravel())
         self._require_separate_instances()
         return super()._explore(starts, constraints)
 
     def _steps(self, dt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their length and their count, in each interval."""
         if self.tick:
-            return np.full(len(dt), self.tick), self._whole_steps(dt)
+            return np.full(len(dt), self.tick), whole_steps(dt, self.tick)
         needed = np.ceil(dt / (self.config.max_step or np.inf) - 1e-9).astype(np.int64)
         return dt / (steps := np.maximum(needed, _STEPS)), steps
 
@@ -123,11 +120,8 @@ def fmu_system(config: UserTaskConfig, user: FMUSystem) -> FMU:
 
 def fmu_settings(config: UserTaskConfig, user: FMUSystem) -> dict[str, Any]:
     """With a fixed step, intervals are drawn as its multiples."""
-    step, clock, usual = (
-        _fixed_step(config, Wiring(user).model),
-        config.clock,
-        UserTaskConfig().clock,
-    )
+    step = _fixed_step(config, Wiring(user).model)
+    clock, usual = config.clock, UserTaskConfig().clock
     if not step or clock.kind != usual.kind or usual.low != clock.low < step:
         return {}
     bounds = {"low": max(usual.low, step), "high": max(usual.high, 3 * step)}

@@ -10,17 +10,15 @@ from epi_lightning.config.reading._text import read_text
 from epi_lightning.systems.mujoco._simulator import quiet_mujoco
 from epi_lightning.systems.user._files import folder_of
 
+_MOST_BYTES = 10**8
 _COMMENT = re.compile(r"<!--.*?-->", re.DOTALL)
 _INCLUDE = re.compile(r"""<include\s+file\s*=\s*(["'])(.*?)\1""")
 
 
 def _text(path: Path) -> tuple[str, bool]:
-    """A file's text, and whether MuJoCo can read the file as it is."""
-    try:
-        text = path.read_bytes().decode()
-    except (OSError, UnicodeDecodeError):
-        return read_text(path), False
-    return (read_text(path), False) if "\0" in text else (text, True)
+    """A file's text, and whether the file holds just that in UTF-8, as MuJoCo needs."""
+    text = read_text(path, _MOST_BYTES)
+    return text, text.encode().split() == path.read_bytes().split()
 
 
 def _recoded_includes(text: str, folders: list[Path], seen: set[Path]) -> dict[str, bytes]:

@@ -92,10 +92,8 @@ class MJCF(System):
                 f"{owner}.agents must list each agent's joints or actuators, such as "
                 f"[['hip'], ['knee', 'ankle']], not {agents!r}"
             )
-        bounds, gained = (
-            getattr(self.user, "control_bounds", None),
-            self.config.gain_range != (1, 1),
-        )
+        bounds = getattr(self.user, "control_bounds", None)
+        gained = self.config.gain_range != (1, 1)
         try:
             self.mujoco = MujocoPhysics(self.robot(), agents, threads, bounds, gained)
         except (ValueError, mujoco.FatalError) as error:

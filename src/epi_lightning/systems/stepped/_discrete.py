@@ -10,11 +10,11 @@ from torch import Tensor
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import LARGEST
 from epi_lightning._problem import KnownTerms, Problem, Slopes
-from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.core._clocks import ROUNDING, draw_intervals, whole_steps
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.ode._equations import Equations
 from epi_lightning.systems.stepped._public import DiscreteSystem
-from epi_lightning.systems.stepped._task import ROUNDING, Stepped
+from epi_lightning.systems.stepped._task import Stepped
 from epi_lightning.systems.user._arguments import Signature
 from epi_lightning.systems.user._declarations import numbers
 from epi_lightning.systems.user._gradients import differentiable
@@ -92,7 +92,7 @@ class Discrete(Stepped):
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
         """Training takes one step. `check` and `verify` also hold a control for several."""
-        steps, layout, size = self._whole_steps(dt), self.layout, self.size
+        steps, layout, size = whole_steps(dt, self.tick), self.layout, self.size
         after, cost, diverged = physics.copy(), np.zeros(len(dt)), np.zeros(len(dt), dtype=bool)
         worst = at_end = self.rows.at("c", physics)
         for taken in range(steps.max()):

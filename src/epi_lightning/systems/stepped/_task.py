@@ -4,12 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from epi_lightning._errors import ConfigError
 from epi_lightning.systems.ode._survey import random_controls
 from epi_lightning.systems.ode._task import ODE
 from epi_lightning.systems.user._time import Timeline
-
-ROUNDING = 1e-6  # of a step
 
 
 class Stepped(ODE):
@@ -33,16 +30,6 @@ class Stepped(ODE):
 
     def finer(self) -> "Stepped":
         return self
-
-    def _whole_steps(self, dt: np.ndarray, advice: str = "") -> np.ndarray:
-        assert self.tick is not None
-        steps = np.maximum(1, np.rint(dt / self.tick))
-        if (uneven := np.abs(dt / self.tick - steps) > ROUNDING * steps).any():
-            raise ConfigError(
-                f"task.clock has an interval of {dt[uneven][0]:g} s, and the model "
-                f"takes only whole steps of {self.tick:g} s. {advice}".strip()
-            )
-        return steps.astype(np.int64)
 
     def _explore(self, starts: np.ndarray, constraints: int) -> np.ndarray:
         rng, count = np.random.default_rng(1), len(starts)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 
@@ -55,10 +54,12 @@ class UserTeam(Team):
         self.body_names = (*own, *agent.drawn, *["t"] * agent.timed)
         away = x + float(reach) * torch.eye(size)[0]
         agent.probe(agent.given(x, away, self._controls(x.new_zeros(len(x), len(self._low)))))
-        self._require_gradients(x, away)
+        with torch.enable_grad():  # a view that leaves torch raises
+            self._agent.at("observe", leaf := x.clone().requires_grad_())
+            seen = self._neighbour_view(leaf, away.clone().requires_grad_())
         self.grid_spacing = config.max_step or config.clock.mean_interval / 2
         self._examine(side, *self._samples(side, float(reach)))
-        slot_size = 1 + dimensions + self._neighbour_view(x, away).shape[1]
+        slot_size = 1 + dimensions + seen.shape[1]
         self.nothing_near = float(self.overlap(x, away).max())
         if not self.nothing_near < 0:
             raise ConfigError(
@@ -81,16 +82,6 @@ class UserTeam(Team):
     def _names(self, member: str, symbol: str, count: int) -> tuple[str, ...]:
         return self._agent.names(member, count) or tuple(f"{symbol}{i}" for i in range(count))
 
-    @torch.enable_grad()
-    def _require_gradients(self, x: Tensor, y: Tensor) -> None:
-        x, y = (it.clone().requires_grad_() for it in (x, y))
-        self._agent.at("observe", x)
-        self._neighbour_view(x, y)
-        with suppress(ConfigError):
-            if self.overlap(x, y).requires_grad:
-                return
-        raise ConfigError(f"{self._agent.label('c')} must be in differentiable torch operations")
-
     @torch.no_grad()
     def _samples(self, side: float, sensing_radius: float) -> tuple[Tensor, Tensor, Tensor]:
         """Bodies that have moved, since starts may be at rest; one in sight of each; actions."""
@@ -111,9 +102,9 @@ class UserTeam(Team):
         self._agent.require_pure(samples | {"side": side})
         self._offers_cost = differentiable(self.cost, body, action)
         if not differentiable(self.overlap, body, other):
-            self.warnings += (
-                f"the gradient of {self._agent.label('c')} disagrees with its values, as it does "
-                "through detach or a jump, and training follows that gradient.",
+            raise ConfigError(
+                f"{self._agent.label('c')} must be a distance in differentiable torch operations: "
+                "its gradient disagrees with its values, as it does through NumPy, detach or a jump"
             )
 
     def _controls(self, action: Tensor) -> Tensor:

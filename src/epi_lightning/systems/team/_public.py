@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from epi_lightning.systems.user._results import columns
+
 
 class TeamSystem(ABC):
     """One agent of a team of any size: x' = f(x, u), at least cost l, while c(x, y) <= 0.
@@ -72,13 +74,5 @@ class TeamSystem(ABC):
         By default their relative velocity, with every control in the middle of its range.
         """
         u = x.new_tensor(self.control_bounds).mean(-1).expand(len(x), -1)
-        return (columns(self.f(y, u)) - columns(self.f(x, u)))[:, : self.dimensions]
-
-
-def columns(value: Any) -> Tensor:
-    """A tensor, an array, or a list of columns and blocks of columns, as one tensor."""
-    if not isinstance(value, (list, tuple)):
-        return torch.as_tensor(value)
-    parts = [torch.as_tensor(part) for part in value]
-    rows = max(len(part) if part.ndim else 1 for part in parts)
-    return torch.column_stack([part if part.ndim else part.expand(rows) for part in parts])
+        own, other = (columns("f", self.f(it, u), len(x)) for it in (x, y))
+        return (other - own)[:, : self.dimensions]
