@@ -68,7 +68,7 @@ def test_a_marker_in_any_string_is_never_run(version, traps, monkeypatch):
 
 @pytest.mark.parametrize("name", ["environment", "Environment", " TEAM"])
 def test_a_task_of_code_in_any_spelling_is_not_opened(name, traps):
-    task = {"name": name, "env" if "v" in name else "system": traps[0]}
+    task = {"name": name, "env" if "v" in name else "system": traps[0], "clock": {}}
     torch.save(edited(stored(1), {("config", "task"): task}), "a.ckpt")
     assert epi.export("a.ckpt", "p.c", allow_unsafe=True).exists() and not Path("RAN").exists()
 

@@ -70,12 +70,6 @@ def test_sound_systems_pass_the_check(config):
         ),
         ("def f(self, x, u): return u + torch.randn_like(x)", "error", "splitting", "no memory"),
         (
-            "def f(self, t, x, u): return u + 0 * x + 50 * ((t[:, None] - 0.8).abs() < 0.004)",
-            "error",
-            "splitting",
-            "max_step",
-        ),
-        (
             "def start(self, n, generator): return 0.1 * torch.rand(n, 2)",
             "warning",
             "seeding",
@@ -85,6 +79,11 @@ def test_sound_systems_pass_the_check(config):
 )
 def test_the_check_explains_each_mistake(change, level, topic, words):
     assert words in problems(cart(change))[level, topic]
+
+
+def test_a_rough_update_depends_on_how_an_interval_is_split():
+    rough = {"task": {"name": "oscillator", "integrator": "euler"}}
+    assert "task.integrator=exact" in problems(rough)["error", "splitting"]
 
 
 def test_the_checks_exit_code(capsys):
