@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 from epi_lightning import ODESystem
@@ -13,13 +14,13 @@ from epi_lightning.systems.ode._task import ODE
 COUNT = 3000
 
 
-def linear(matrix, disturbances, c=lambda x: x[:, -1]):
+def linear(matrix, disturbances, c=lambda x: x[:, -1], speed=lambda x: 1):
     transposed = torch.tensor(matrix, dtype=torch.float64).T
     members = {
         "action_sizes": (1,),
         "start_bounds": [(-0.1, 0.1)] * len(matrix),
         "disturbances": disturbances,
-        "f": lambda self, x, u: x @ transposed.to(x) + 0 * u,
+        "f": lambda self, x, u: speed(x) * x @ transposed.to(x) + 0 * u,
         "l": lambda self, x, u: x[:, 0] ** 2,
         "c": lambda self, x: c(x),
     }
@@ -55,6 +56,14 @@ def test_a_disturbance_has_its_true_covariance(matrix, resolved):
     assert bool(system.unresolved) != resolved
 
 
+@pytest.mark.slow
+def test_a_state_that_is_fast_only_beyond_the_survey_is_unresolved_once_it_is_met():
+    system = linear([[-0.3, 0], [0, 0]], {0: 1.0}, speed=lambda x: 1 + 2e3 * (x[:, 1:] > 5))
+    assert not system.unresolved and "Brownian bridge" in system.assumptions[0]
+    system.advance(np.array([[0, 6.0]]), np.zeros((1, 1, 1)), np.ones(1), np.random.default_rng(0))
+    assert "too fast" in system.unresolved[0]
+
+
 @pytest.mark.parametrize("rate", [1e-3, 8.0, 1000.0])
 def test_the_cost_has_the_spread_between_decisions(rate):
     exact = (1 + np.expm1(-2 * rate) / (2 * rate)) / (2 * rate)
@@ -79,6 +88,18 @@ def test_the_peak_of_a_fast_state_is_that_of_a_fine_simulation():
     found = interval(linear([[-rate]], {0: np.sqrt(2 * rate)})).constraint[:, 0]
     shares = [0.1, 0.5, 0.9]
     np.testing.assert_allclose(np.quantile(found, shares), np.quantile(peak, shares), atol=0.08)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e5])
+def test_the_peak_of_a_very_fast_state_obeys_the_law_of_rare_crossings(rate):
+    found = interval(linear([[-rate]], {0: np.sqrt(2 * rate)}).for_training(), 600).constraint
+    shares = np.array([0.1, 0.5, 0.9])
+
+    def crossings(b):  # Pickands' rate, with its first correction
+        return rate * (b - 1 / b) * norm.pdf(b)
+
+    exact = [brentq(lambda b, p=p: crossings(b) + np.log(p), 2, 9) for p in shares]
+    np.testing.assert_allclose(np.quantile(found, shares), exact, rtol=0.05)
 
 
 def test_a_jump_in_c_gives_no_value_that_c_never_takes():

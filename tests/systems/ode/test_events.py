@@ -101,12 +101,12 @@ RECORD = np.linspace(0, 0.4, 100), np.random.default_rng(0).standard_normal(100)
 TABLE = torch.zeros(40_001, dtype=torch.float64).index_fill(0, torch.tensor(23_456), 1e5)
 
 
-@pytest.mark.parametrize("max_step", [None, 5e-4])
+@pytest.mark.parametrize("max_step", [None, 2e-3])
 def test_a_pulse_on_such_a_component_without_a_graph_needs_short_steps(max_step):
     system = plant(
         max_step,
         start_bounds=[0, (0, 0.1)],
-        f=lambda self, x, u: [0.01 * u[:, 0] + box(by_numpy(np.copy)(x[:, 1]), AT, 1e-3), 1],
+        f=lambda self, x, u: [0.01 * u[:, 0] + box(by_numpy(np.copy)(x[:, 1]), AT, 4e-3), 1],
     )
     assert bool(system.unresolved) == (max_step is None) and system.assumptions
 
@@ -144,6 +144,7 @@ def test_what_cannot_be_located_is_unresolved(rate, words):
     assert words in sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rate",
     [

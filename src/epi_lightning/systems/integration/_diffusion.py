@@ -11,8 +11,10 @@ import numpy as np
 
 from epi_lightning.systems.integration._quadrature import Measure
 
+RESOLVED = 0.015  # the residual's share of the variance, in a part of half a time constant
 _FINER = 3  # halvings below any that is used, which leave out 1/64 of a covariance
 _MOST_DEPTH = 50
+_MANY = 16  # excursions of c in a part, from which it is stationary noise, and no bridge
 _REACH = 3  # deviations to a sigma point, so that a c that is only a flag is felt
 
 
@@ -24,6 +26,7 @@ class Residual(NamedTuple):
     at_end: np.ndarray  # of a part
     at_middle: np.ndarray  # about the chord between its ends
     lasting: np.ndarray  # [n], its mean variance over a part, as a share of that
+    excursions: np.ndarray  # [n, k], of each c in a part, which are as good as independent
 
 
 def _transposed(matrices: np.ndarray) -> np.ndarray:
@@ -71,15 +74,19 @@ def residual(
         return np.concatenate([covariance.diagonal(0, -2, -1), of_c], -1)
 
     whole = rests[0] + helds[0]
-    allowed = share * variances(whole) + 1e-12 * variances(whole * identity)
-    needed = (variances(rests) > allowed).any(-1).argmin(0)
+    left, total, rounding = variances(rests), variances(whole), 1e-12 * variances(whole * identity)
+    needed = (left > share * total + rounding).any(-1).argmin(0)
+    each = (left > RESOLVED * total + rounding).argmin(0)[:, size:]
     halvings, rows = needed.clip(least, min(most, depth - 1)), np.arange(count)
     flow, rest, held = (it[halvings + 1, rows] for it in (flows, rests, helds))
     end, lean = rests[halvings, rows], identity - flow / 2
     middle = lean @ (rest + held) @ _transposed(lean) + (rest + held) / 4
     mean = (2 * rest + held + end) / 3  # of the residual over a part, be it slow or fast
     lasting = (mean / middle).diagonal(0, 1, 2)[:, deviation > 0].mean(-1)
-    return Residual(halvings, needed, _factor(end), _factor(middle), np.nan_to_num(lasting))
+    excursions = 2.0 ** (each - halvings[:, None] - 1)
+    return Residual(
+        halvings, needed, _factor(end), _factor(middle), np.nan_to_num(lasting), excursions
+    )
 
 
 def between_ends(
@@ -87,6 +94,7 @@ def between_ends(
     ends: np.ndarray,
     h: np.ndarray,
     factor: np.ndarray,
+    excursions: np.ndarray,
     fall: np.ndarray,
     smooth: np.ndarray,
     draws: np.ndarray,
@@ -114,6 +122,10 @@ def between_ends(
     steep, gentle = (np.sqrt(it(ahead**2, behind**2).sum(0)) for it in (np.maximum, np.minimum))
     gap, energy = np.nan_to_num(np.abs(c[0, 1] - c[0, 0]) / steep), (draws**2).sum(0)
     rise = (np.sqrt(gap**2 + 4 * energy) - gap) / 2  # above the higher end, in deviations
+    # The largest of many excursions from the smooth path. Their variance is 4/5 of the middle's.
+    largest = np.sqrt(0.8 * (energy + 2 * np.log(excursions.clip(1))))
+    reached = np.nan_to_num((higher[0] - smooth + fall) / steep)
+    rise = np.where(excursions < _MANY, rise, (largest - reached).clip(0))
     # c is called where the bridge peaks, since it need not be linear.
     uphill = np.nan_to_num(rise * (ahead - behind) / np.linalg.norm(ahead - behind, axis=0))
     points = np.where(is_later.T[..., None], *ends[::-1]) + np.einsum("jnk,jnd->knd", uphill, moves)

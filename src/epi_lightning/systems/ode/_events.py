@@ -194,6 +194,6 @@ class Events:
         if not self._search.doubt:
             return ()
         return (
-            f"No pulse is briefer than {self._audit.resolution:.2g} s, or comes in rare states "
-            f"only. Pulses were looked for by a scan in time, since {self._search.doubt}.",
+            f"No pulse is briefer than {self._audit.resolution:.2g} s, faint, or confined to rare "
+            "states, so the scan of the equations in time has missed none.",
         )

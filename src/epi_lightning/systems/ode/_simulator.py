@@ -1,5 +1,6 @@
 """Carries an ODE's rows of physics through an interval: by its graph, or by the user's own code."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epi_lightning.systems.core._system import Outcome
-from epi_lightning.systems.integration._diffusion import Residual, between_ends, residual
+from epi_lightning.systems.integration._diffusion import RESOLVED, Residual, between_ends, residual
 from epi_lightning.systems.integration._flow import Field, Rate, smooth_slopes
 from epi_lightning.systems.integration._integrator import ROUGH_TOLERANCE, Flow, Integrator
 from epi_lightning.systems.integration._quadrature import Quadrature
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     from epi_lightning.systems.graph._integrator import GraphIntegrator, Interval
 
 # The share of a disturbance's variance that one part of an interval may leave to the plant's
-# linearisation, and the most halvings into parts. 1.5% is a part of half a time constant.
-_SCORED, _ROUGH = (0.015, 8), (0.3, 4)
+# linearisation, and the most halvings into parts.
+_SCORED, _ROUGH = (RESOLVED, 8), (0.3, 4)
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Simulator:
     constraints: int  # of c
     events: Events | None = None
     halvings: int = 0  # that the disturbances need in most of the surveyed intervals
+    # The same in each batch that was scored, since a policy may go where the survey did not.
+    needs: set[int] = dataclasses.field(default_factory=set)
     graph: "GraphIntegrator | None" = None
     # Of each c. A model may be singular far outside its safe set, and steps would crawl there.
     hopeless: np.ndarray | float = np.inf
@@ -38,7 +41,7 @@ class Simulator:
     @property
     def unresolved(self) -> tuple[str, ...]:
         found = self.events.unresolved if self.events else ()
-        if self.halvings > _SCORED[1]:
+        if max(self.needs, default=0) > _SCORED[1]:
             found += (
                 "A disturbance drives a state that responds over 100 times within an interval, "
                 "which is too fast to follow between decisions. Decide more often, or leave that "
@@ -92,6 +95,7 @@ class Simulator:
                 np.stack([before, part.physics])[..., :size],
                 h,
                 noise.at_middle[some],
+                noise.excursions[some],
                 part.constraint - part.constraint_at_end,
                 part.constraint,
                 draws[..., size:],
@@ -116,7 +120,9 @@ class Simulator:
             return residual(slopes, layout.disturbance, dt, _ROUGH[0], 0, _ROUGH[1])
         share, most = _SCORED
         most = most if self.halvings <= most else _ROUGH[1]  # no effort would resolve it
-        return residual(slopes, layout.disturbance, dt, share, min(self.halvings, most), most)
+        found = residual(slopes, layout.disturbance, dt, share, min(self.halvings, most), most)
+        self.needs.add(int(np.quantile(found.needed, 0.9, method="lower")))
+        return found
 
     def _across_events(
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, gust: np.ndarray | None

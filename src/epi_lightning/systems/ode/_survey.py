@@ -55,6 +55,6 @@ def survey(
     simulator = replace(simulator, integrator=replace(integrator, scales=scales), events=events)
     if layout.disturbance.any():
         some, dt = rng.choice(visited, _SAMPLES), rng.choice(intervals.ravel(), _SAMPLES)
-        needed = simulator.residual(some, rows.controls.random(_SAMPLES, rng), dt).needed
-        simulator = replace(simulator, halvings=int(np.quantile(needed, 0.9, method="lower")))
+        simulator.residual(some, rows.controls.random(_SAMPLES, rng), dt)
+        simulator = replace(simulator, halvings=max(simulator.needs))
     return simulator, visited
