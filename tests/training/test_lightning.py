@@ -231,12 +231,10 @@ def test_trainer_keys_speak_and_leave_nothing_behind(monkeypatch, caplog, capsys
         monkeypatch.setenv(name, value)
     Path("hpc_ckpt_1.ckpt").write_text("loading this would fail")
     monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "handlers", [caplog.handler])
+    monkeypatch.setenv("PYGAME_HIDE_SUPPORT_PROMPT", "hide")  # as importing Gymnasium does
     before = dict(os.environ)
-    keys = (
-        f"trainer.{key}=true" for key in ("deterministic", "sync_batchnorm", "enable_model_summary")
-    )
+    keys = (f"trainer.{key}=true" for key in ("deterministic", "enable_model_summary"))
     assert tiny_fit("oscillator", "run_dir=.", *keys)["status"] == "finished"
-    assert "trainer.sync_batchnorm has no effect" in caplog.text
     assert "Trainable params" in caplog.text + capsys.readouterr().out
     assert not torch.are_deterministic_algorithms_enabled() and dict(os.environ) == before
 

@@ -9,9 +9,6 @@ from typing import Any
 from epi_lightning.config._load import Overrides, load_stored
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._environment import NAMED_TASKS
-from epi_lightning.config.schema._tasks import TASKS
-
-BUILT_IN_TASKS = (*TASKS, "swarm")  # which are wholly described by numbers and choices
 
 
 def stored_algorithm(

@@ -60,7 +60,7 @@ def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
     if "current_model_state" in contents and contents["parent"] in ("epi", "cbf", "penalty"):
         contents["current_model_state"] = renamed(contents["current_model_state"])
     task, step = contents["config"]["task"], contents["task"]["mean_dt"]
-    contents["task"]["endless"] = task["clock"].get("endless", False)
+    contents["task"]["endless"] = task.get("clock", {}).get("endless", False)
     if contents["task"].get("discrete") and (delay := task.get("delay")):
 
         def as_simulated(seconds: float) -> float:

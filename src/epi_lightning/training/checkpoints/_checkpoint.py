@@ -17,7 +17,6 @@ from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._stored import StoredRun
 from epi_lightning.config._layers import Overrides, flatten
 from epi_lightning.config._load import load_stored
-from epi_lightning.config._stored import BUILT_IN_TASKS
 from epi_lightning.config.plugins._sources import NAMING_CODE, changed_files, relocated
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
@@ -75,11 +74,6 @@ class Checkpoint(StoredRun):
     def home(self) -> Path:
         """The folder of its run, or else its own."""
         return self.path.parents[self.path.parent.name == "checkpoints"]
-
-    @property
-    def task_is_code(self) -> bool:
-        """Whether opening its task would import something that the checkpoint names."""
-        return self.contents["config"]["task"]["name"] not in BUILT_IN_TASKS
 
     def settings(self) -> dict[str, Any]:
         """The stored config, with the user's files at the places that they have moved to."""
