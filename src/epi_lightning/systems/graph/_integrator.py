@@ -94,7 +94,7 @@ def _stiff(rate: Rate, x: ca.SX, t: ca.SX, h: ca.SX) -> _Trial:
     at, _, errors = rodas(
         lambda x, s: rate(x, t + s * h), mix, lambda it: reach * inverse(it), x, h, slope, drift
     )
-    return _Trial(at, ca.fmax(*map(ca.fabs, errors)), 4)
+    return _Trial(at, reduce(ca.fmax, [ca.fabs(it) for it in errors]), 4)
 
 
 class Interval(NamedTuple):

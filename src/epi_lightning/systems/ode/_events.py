@@ -9,7 +9,7 @@ import torch
 
 from epi_lightning.config.schema._tasks import ClockConfig
 from epi_lightning.systems.core._clocks import draw_intervals
-from epi_lightning.systems.integration._scan import Scan
+from epi_lightning.systems.integration._scan import Scan, Signal
 from epi_lightning.systems.ode._rows import Rows
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ class Events:
         def signal(name: str, sample: int, times: np.ndarray) -> np.ndarray:
             return self._values(name, *rows(sample, times))
 
-        signals = {}
+        signals: dict[tuple[str, int], Signal] = {}
         for name in names:
             usual = np.median(np.abs(np.nan_to_num(self._values(name, self._physics, self._u))), 0)
             for sample in range(_SCANNED_STATES):

@@ -50,8 +50,8 @@ class Graph:
             raise Untraceable(f"in {name}, {refusal}") from None
         symbols, usual = function.sx_in(), np.median(sizes, 0) + 1e-6 * sizes.max(0)
         self._checks[name] = Term(ca.vertcat(*symbols), function(*symbols)), usual
-        if refusal := self._disagreement(name, *self._samples):
-            raise Untraceable(refusal)
+        if wrong := self._disagreement(name, *self._samples):
+            raise Untraceable(wrong)
         return function
 
     @torch.no_grad()
@@ -133,11 +133,15 @@ class Graph:
         h, of_state = ca.SX.sym("h"), ca.Function("rate", [state, action], [rate])
         stepped = runge_kutta_step(lambda x: of_state(x, action), state, h)
         either, f = self._until_refused, own.dynamics
-        own_step = f and (lambda state, u, h: runge_kutta_step(lambda x: f(x, u), state, h))
+
+        def own_step(state: torch.Tensor, u: torch.Tensor, h: torch.Tensor) -> torch.Tensor:
+            assert f is not None
+            return runge_kutta_step(lambda x: f(x, u), state, h)
+
         known = replace(
             own,
             dynamics=either(dynamics, f),
-            step=either(Term(ca.vertcat(both, h), stepped), own_step),
+            step=either(Term(ca.vertcat(both, h), stepped), f and own_step),
             slopes=either(dynamics.slopes, f and (lambda *_: None)),
             cost=either(lambda state, action: cost(state, action)[..., 0], own.cost),
         )
