@@ -1,6 +1,6 @@
 """Slips in each kind of user's system, and thresholds in time."""
 
-from collections import deque
+from collections import deque, namedtuple
 from types import SimpleNamespace
 
 import numpy as np
@@ -148,6 +148,8 @@ def test_a_class_may_read_its_declarations_and_they_still_apply():
 def test_a_near_miss_that_the_class_reads_is_its_own():
     system = ode(delay=2.0, disturbance=1.0, f=lambda s, x, u: u / s.delay + s.disturbance)
     ode(C=1, n_constraints=1, observation_size=1, rate_limit=1, f=lambda s, x, u: u * s.rate_limit)
+    ode(u_max=[5], f=lambda s, x, u: u * s.u_max[0])
+    ode(speed_constraint=lambda s, x: x - 9, c=lambda s, x: s.speed_constraint(x))
     assert type(system.user).__base__ is epi.ODESystem
 
 
@@ -157,6 +159,10 @@ def test_a_near_miss_that_the_class_reads_is_its_own():
         (ode, {"dt": 0.01}, "task.clock"),
         (discrete, {"horizon": 9}, "task.clock.duration"),
         (ode, {"finalConstraints": lambda s, x: x}, "'final_constraint'"),
+        (ode, {"final_state_constraint": lambda s, x: x}, "'final_constraint'"),
+        (ode, {"terminal_bounds": [(0, 1)]}, "'final_constraint'"),
+        (ode, {"speed_constraint": lambda s, x: x}, "every limit from 'c'"),
+        (ode, {"u_max": 5}, "'control_bounds'"),
         (ode, {"terminal_cost": lambda s, x: x}, "'final_cost'"),
         (ode, {"state_bounds": [(0, 1)]}, "every limit from 'c'"),
         (ode, {"start": lambda s, n, generator: torch.zeros(n, 1)}, "start_bounds would not"),
@@ -196,6 +202,11 @@ def smoothed(self, x, u):
     return u[:, 0] + self.filter.mean
 
 
+def peaked(self, x, u):
+    self.peak = max(self.peak, float(u.detach().max()))
+    return u[:, 0] + self.peak
+
+
 def delayed(self, x, u):
     self.line.append(u[:, 0])
     return self.line[0]
@@ -209,6 +220,7 @@ def test_state_on_the_object_is_refused_and_a_counter_is_not(kind):
     refused(
         "state in self.notes", kind, l=tallied, __init__=lambda s: setattr(s, "notes", {"n": 0})
     )
+    refused("state in self.peak", kind, l=peaked, peak=0.0)
     kind(l=counted)
 
 
@@ -250,8 +262,9 @@ def test_minus_infinity_is_safe_and_plus_infinity_is_not():
         assert run(ode(c=lambda s, x, bad=bad: x[:, 0] + bad)).violated.all()
 
 
-def test_rates_are_matched_by_name():
-    system = ode(state_names=("a", "b"), start_bounds=[0, 0], f=lambda s, x, u: {"b": 1, "a": 2})
+@pytest.mark.parametrize("named", [dict, namedtuple("Rate", "b a")])
+def test_rates_are_matched_by_name(named):
+    system = ode(state_names=("a", "b"), start_bounds=[0, 0], f=lambda s, x, u: named(b=1, a=2))
     np.testing.assert_allclose(run(system).physics[-1, 0], [1.6, 0.8])
 
 

@@ -9,7 +9,7 @@ from epi_lightning._errors import ConfigError
 
 # These names mean the same in every method, with a default or without.
 _RESERVED = {
-    **dict.fromkeys(("t", "time", "t_now", "current_time"), "t"),
+    **dict.fromkeys(("t", "time", "t_now", "t_sec", "time_s", "current_time", "sim_time"), "t"),
     **dict.fromkeys(("p", "param", "params", "parameters"), "p"),
     **dict.fromkeys(("u", "control", "controls", "ctrl", "action", "actions"), "u"),
     **dict.fromkeys(("u_prev", "u_previous", "u_last", "prev_u", "last_u"), "u_prev"),

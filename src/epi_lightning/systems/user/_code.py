@@ -48,7 +48,7 @@ class UserCode:
     agents: int | None = None  # for which `observe` gives views, unless it is one agent's own
 
     def __init__(self, user: Any) -> None:
-        self.user = user
+        self.user, self._first = user, purity.scalars(user)
         self.parameters = Parameters(user, self.declared)
         present = [name for name in self.signatures if self.declared(name) is not None]
         self.methods = {name: self._method(name, self.signatures[name]) for name in present}
@@ -182,6 +182,6 @@ class UserCode:
         with purity.undisturbed_generators():
             with suppress(ConfigError):
                 self._set_floors(samples)
-            purity.require_no_memory(self.user, list(calls.values()), restart)
+            purity.require_no_memory(self.user, self._first, list(calls.values()), restart)
             for name, each in calls.items():
                 purity.require_separate_rows(self.methods[name].label, each)

@@ -1,6 +1,7 @@
 """Members of a user's class that look like declarations, and would not be applied."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from difflib import get_close_matches
@@ -25,7 +26,7 @@ _DECLARATIONS = {
     "observe": "observation obs get_obs",
     "sees": "see",
     "control_bounds": "action_bounds input_bounds u_bounds ctrl_bounds control_limits "
-    "action_limits input_limits u_limits u_limit control_range",
+    "action_limits input_limits u_limits u_limit control_range u_max u_min control_low",
     "control_rate_bounds": "rate_bounds rate_limit control_rate_limits slew_rate du_bounds",
     "initial_control": "first_control start_control initial_input initial_action u_init",
     "parameter_bounds": "param_bounds parameter_range",
@@ -54,7 +55,7 @@ def _members(holders: Any) -> dict[str, Any]:
     return {name: it for holder in holders for name, it in vars(holder).items() if name[0] != "_"}
 
 
-def _meant(name: str, real: set[str]) -> str | None:
+def _meant(name: str, value: Any, real: set[str]) -> str | None:
     """A member of the public class comes before one that only other kinds have."""
     for names in (sorted(real), [*_SYNONYMS]):
         synonyms = {word: it for it in names for word in _SYNONYMS.get(it, "").split()}
@@ -62,13 +63,16 @@ def _meant(name: str, real: set[str]) -> str | None:
             return synonyms[near[0]]
         if near := get_close_matches(name, names, 1, _LIKE_A_NAME):
             return near[0]
-    return None
+    if re.search(r"^(final|terminal|end)_.*(constraint|limit|bound|condition)", name):
+        return "final_constraint"
+    return "c" if "constraint" in name and callable(value) else None
 
 
-def _is_limit(meant: str, value: Any) -> bool:
+def _is_limit(name: str, meant: str, value: Any) -> bool:
     """A class that uses a limit itself, as in a penalty, still means it to hold."""
-    is_bounds = meant in ("control_bounds", "control_rate_bounds") and listed(value)
-    return is_bounds or (meant == "final_constraint" and callable(value))
+    if meant in ("control_bounds", "control_rate_bounds"):
+        return listed(value) and not name.endswith(("max", "min", "low"))  # those may be a scale
+    return meant == "final_constraint" and callable(value)
 
 
 def _suspects(user: Any, base: type) -> Iterator[tuple[str, str, bool]]:
@@ -77,10 +81,10 @@ def _suspects(user: Any, base: type) -> Iterator[tuple[str, str, bool]]:
     holders = [it for it in (*reversed(type(user).__mro__), user) if it not in base.__mro__]
     own = {name: it for name, it in _members(holders).items() if it is not None}
     for name in sorted(own.keys() - real):
-        # A lone capital is a matrix or a constant, as C is.
-        if (len(name) == 1 and name.isupper()) or not (meant := _meant(name.lower(), real)):
+        meant = _meant(name.lower(), own[name], real)
+        if not meant or (len(name) == 1 and name.isupper()):  # a matrix or a constant, as C is
             continue
-        excusable = not _is_limit(meant, own[name])
+        excusable = not _is_limit(name, meant, own[name])
         if meant in _KEYS.keys() - real:
             yield name, f"Set task.{_KEYS[meant]} in the config.", True
         elif meant not in real:

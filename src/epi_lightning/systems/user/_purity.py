@@ -7,6 +7,7 @@ import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from inspect import getmembers_static
 from itertools import count
 from numbers import Real
 from typing import Any
@@ -61,8 +62,9 @@ def require_separate_rows(label: str, call: Call) -> None:
 
 
 def require_no_memory(
-    user: Any, calls: list[Call], restart: Callable[[torch.Generator], None]
+    user: Any, first: dict[tuple, str], calls: list[Call], restart: Callable[..., None]
 ) -> None:
+    """`first` is its `scalars` before any call, since a peak or a latch soon settles."""
     rows, seeds, changing = np.arange(PROBES), count(2), set[tuple]()
 
     def results(before: np.ndarray, places: set[tuple], value: int = 0) -> Tensor:
@@ -75,12 +77,12 @@ def require_no_memory(
         return torch.cat(found, -1)
 
     def after_history(which: int) -> Tensor:
-        earlier = _numbers(user)
+        earlier = _numbers(vars(user)) | first
         restart(generator := torch.Generator().manual_seed(which))
         generator.manual_seed(next(seeds))  # a class may keep it, to draw noise
         for call in calls * _HISTORY * which:
             call(rows + PROBES)
-        changing.update(at for at, it in _numbers(user).items() if earlier.get(at, it) != it)
+        changing.update(at for at, it in _numbers(vars(user)).items() if earlier.get(at, it) != it)
         return results(rows + which * PROBES, set())
 
     def after_overwriting(which: int) -> Tensor:
@@ -95,9 +97,13 @@ def require_no_memory(
         )
 
 
-def _numbers(user: Any) -> dict[tuple, str]:
-    """A digest of each number or array among its attributes, and in their lists and dicts."""
-    leaves = tree_leaves_with_path(vars(user))
+def scalars(user: Any) -> dict[tuple, str]:
+    return _numbers({name: it for name, it in getmembers_static(user) if isinstance(it, Real)})
+
+
+def _numbers(members: dict[str, Any]) -> dict[tuple, str]:
+    """A digest of each number or array among them, and in their lists and dicts."""
+    leaves = tree_leaves_with_path(members)
     arrays = {at: np.asarray(it) if isinstance(it, Real) else it for at, it in leaves}
     return {
         at: repr(it.sum().item())

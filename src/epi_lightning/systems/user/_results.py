@@ -58,6 +58,8 @@ def _joined(label: str, parts: Sequence[Any], count: int) -> Tensor:
 
 def state(label: str, result: Any, count: int, size: int | str, names: tuple[str, ...]) -> Tensor:
     """A state or its rate. A dict's keys are matched to `names`."""
+    if names and set(getattr(result, "_fields", ())) == set(names):
+        result = result._asdict()
     if isinstance(result, Mapping):
         result = [result[key] for key in _in_order(label, tuple(result), names)]
     return columns(label, result, count, size)
