@@ -1,7 +1,10 @@
 """A certificate is of one controller on one plant, and no evidence is lost or served stale."""
 
+import importlib
 import json
 import shutil
+import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -131,6 +134,49 @@ def test_the_class_of_a_users_policy_is_part_of_what_is_certified():
     assert not standing(Checkpoint.open("run"), "other.py:Mine").certificate
     shutil.copy("other.py", "mine.py")
     assert not of_run().certificate and "mine.py has changed" in of_run().sentences[1]
+
+
+def test_data_that_the_plant_reads_as_it_is_imported_is_part_of_it(run):
+    edit("limit=2.0", "limit=float(open('limit.txt').read())")
+    Path("limit.txt").write_text("2")
+    assert verified()["certified"] and of_run().certificate
+    Path("limit.txt").write_text("-1")
+    assert not of_run().certificate and verified()["violations"] == 29
+
+
+def test_a_module_that_was_edited_after_its_import_is_not_tested_in_the_files_name(run, request):
+    Path("imported_plant.py").write_text(PLANT)
+    named = ["task.name=imported_plant:Plant"]
+    request.addfinalizer(lambda: sys.modules.pop("imported_plant"))
+    assert verified(named)["certified"] and of_run().certificate  # the same code, elsewhere
+    Path("imported_plant.py").write_text(PLANT.replace("limit=2.0", "limit=-1.0"))
+    with pytest.raises(epi.EpiError, match="since this process imported"):
+        verified(named)
+    importlib.reload(sys.modules["imported_plant"])
+    assert verified(named)["violations"] == 29 and not of_run().certificate
+
+
+def test_a_script_is_the_source_of_its_own_class(monkeypatch):
+    script = types.ModuleType("__main__")
+    script.__file__ = str(Path("script.py").resolve())
+    Path("script.py").write_text(source := f"{PLANT}OUTPUT = 'result.json'")
+    Path("result.json").write_text("1")
+    exec(source, vars(script))
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    fitted("task.name=__main__:Plant")
+    verified()
+    Path("result.json").write_text("2")
+    assert of_run().certificate
+    Path("script.py").write_text(source.replace("limit=2.0", "limit=-1.0"))
+    assert "script.py has changed" in of_run().sentences[1]
+
+
+def test_shorter_steps_are_of_the_same_plant_and_may_refute_its_certificate(run):
+    finer = verified(["task.max_step=0.1"])
+    assert of_run().certificate["overrides"] == {"task.max_step": 0.1}
+    verified()
+    Path(finer["file"]).write_text(json.dumps(finer | {"certified": False, "violations": 20}))
+    assert not of_run().certificate and "20 of 29" in of_run().unsafe
 
 
 def test_a_result_that_cannot_be_read_is_not_taken_for_none(run):

@@ -19,6 +19,7 @@ _CERTIFICATE = (
     *("seed", "overrides", "covers", "clauses", "tested"),
 )
 _RANGES = {"task.delay", "task.actuator_gain"}
+_STEPS = {"task.max_step", "task.physics_step"}  # of the simulator, and not of the plant
 _QUICK_EPISODES = 16  # taken for an evaluation in training, which does not store their number
 
 
@@ -41,6 +42,8 @@ def standing(checkpoint: Checkpoint, algorithm: str | None = None) -> Standing:
         certificate = {key: held[key] for key in _CERTIFICATE}
         only = [f"The certificate is only for {words.changes(held)}."] * bool(held["overrides"])
         sentences = only + words.certificate_sentences(held)
+        if not held["tested"]["sources"] and "__main__:" in str(held["tested"]["task"]):
+            sentences.append("Its plant's class has no file, so a later edit would go unnoticed.")
         searched = [it for it in attempts(results, held) if words.search_violated(it)]
         sentences += words.worst_case_sentences(searched[-1]) if searched else []
     else:
@@ -48,7 +51,8 @@ def standing(checkpoint: Checkpoint, algorithm: str | None = None) -> Standing:
         sentences += [reason for _, reason in doubts if reason][-1:]
         sentences += [reason for result in own[-1:] for reason in result["withheld"]]
     sentences += [
-        f"On another plant, with {words.changes(it)}: {words.certificate_sentences(it)[0]}"
+        f"{'On another plant, with' if _changes_of_plant(it, checkpoint) else 'With'} "
+        f"{words.changes(it)}: {words.certificate_sentences(it)[0]}"
         for it in results
         if it["overrides"] and it is not held
         if not (it["certified"] and doubt(it, results, checkpoint, algorithm))
@@ -62,8 +66,22 @@ def _is_part_of_the_task(result: Verification, checkpoint: Checkpoint) -> bool:
     return all(
         key in trained.keys() & _RANGES
         and np.min(trained[key]) <= np.min(value) <= np.max(value) <= np.max(trained[key])
-        for key, value in result["overrides"].items()
+        for key, value in _changes_of_plant(result, checkpoint).items()
     )
+
+
+def _changes_of_plant(result: Verification, checkpoint: Checkpoint) -> dict[str, Any]:
+    """Its overrides, but for shorter steps of the simulator and a new place of the same code."""
+    trained = flatten(checkpoint.contents["config"])
+    before, now = checkpoint.contents["sources"], (result["tested"] or {}).get("sources", {})
+
+    def is_no_change(key: str, value: Any) -> bool:
+        if key in before and key in now:
+            same_class = trained[key].rpartition(":")[2] == value.rpartition(":")[2]
+            return same_class and before[key]["digests"] == now[key]["digests"]
+        return key in _STEPS and (value or np.inf) <= (trained.get(key) or np.inf)
+
+    return {key: it for key, it in result["overrides"].items() if not is_no_change(key, it)}
 
 
 def _strength(result: Verification) -> tuple[float, ...]:
@@ -91,6 +109,11 @@ def doubt(
         name = names[key] if ".py:" in (names.get(key) or "") else f"{source['file']}:"
         if changed := changed_files(source, name):
             return f"{changed[0].name} has changed since it was certified: run `verify` again."
+    mine = result | {"overrides": _changes_of_plant(result, checkpoint)}
+    for other in (it for it in results if it["overrides"] != result["overrides"]):
+        of_my_plant = attempts([other | {"overrides": _changes_of_plant(other, checkpoint)}], mine)
+        if of_my_plant and _refutes(other["violations"], other["episodes"], result):
+            return f"Another test of its plant refutes it. {words.certificate_sentences(other)[0]}"
     same = attempts(results, result)
     if reasons := words.lasting_reasons(same, result["episodes"]):
         return f"Another verification voids its certificate. {reasons[0]}"

@@ -8,7 +8,7 @@ from types import ModuleType
 
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.config.plugins._siblings import run_file
-from epi_lightning.config.plugins._sources import shipped_twins
+from epi_lightning.config.plugins._sources import edited_since_import, shipped_twins
 from epi_lightning.formats._places import was_shipped
 
 _NEW_PLACE = "If it has moved, set its key (task.name or algorithm.name) to new/place.py:Class"
@@ -73,7 +73,8 @@ def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
         ours = (f". If it was the shipped one, that is {it}" for it in shipped_twins(str(path)))
         raise ConfigError(f"there is no file {path}. {_NEW_PLACE}{''.join(ours)}")
-    return run_file(path.resolve())
+    module = run_file(path.resolve())
+    return run_file(path.resolve(), anew=True) if edited_since_import(module) else module
 
 
 def import_source(source: str) -> ModuleType:
@@ -82,7 +83,9 @@ def import_source(source: str) -> ModuleType:
         sys.path.append(str(Path.cwd()))
     try:
         is_file = source.endswith(".py")
-        return _import_file(Path(source)) if is_file else importlib.import_module(source)
+        module = _import_file(Path(source)) if is_file else importlib.import_module(source)
+        edited_since_import(module)
+        return module
     except ConfigError:
         raise
     except Exception as error:

@@ -103,10 +103,10 @@ class _Package:
 _packages: dict[Path, _Package] = {}
 
 
-def run_file(path: Path) -> ModuleType:
+def run_file(path: Path, anew: bool = False) -> ModuleType:
     """The file's module. It is run again once it, or a sibling that it imported, has changed."""
     folder = path.parent
-    if folder not in _packages or not _packages[folder].is_current():
+    if anew or folder not in _packages or not _packages[folder].is_current():
         _packages[folder] = _Package(folder)
     if str(folder) not in sys.path:
         sys.path.append(str(folder))  # for imports by a computed name

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from epi_lightning.config._conf_folder import CONF
@@ -16,7 +17,7 @@ from epi_lightning.formats._places import WHEEL_CONF, moved_with, shipped_part, 
 Source = dict[str, Any]  # its "file", and "digests" by path from that file's folder
 
 _NAME = re.compile(r"(.+):(\w+)", re.DOTALL)
-_DATA = "xml|urdf|fmu|csv|tsv|xlsx|json|toml|ya?ml|np[yz]|mat|pt|onnx"
+_DATA = "xml|urdf|fmu|csv|tsv|xlsx|json|toml|ya?ml|np[yz]|mat|pth?|onnx|txt|dat|ini|pkl|h5"
 _DATA_FILE = re.compile(rf"""["']([^"'<>\n]{{1,255}}\.(?:{_DATA}))["']""")
 _ITSELF = ""
 NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
@@ -49,7 +50,7 @@ def _file_of(name: str) -> Path | None:
     source = name.rpartition(":")[0]
     if source.endswith(".py"):
         return Path(source)
-    file = source != "__main__" and getattr(sys.modules.get(source), "__file__", None)
+    file = getattr(sys.modules.get(source), "__file__", None)
     return Path(file).resolve() if file else None
 
 
@@ -73,6 +74,8 @@ def record_sources(settings: Mapping[str, Any]) -> dict[str, Source]:
                     named = {other.resolve() for other in _mentioned(path) if other.is_file()}
                 except (OSError, SyntaxError, ValueError):
                     continue
+                if path == file and settings[key].startswith("__main__:"):
+                    named = {it for it in named if it.suffix == ".py"}  # a script names its outputs
                 found += sorted(named.difference(found))
             digests = {os.path.relpath(path, file.parent): _digest(path) for path in found[1:]}
             sources[key] = {"file": str(file), "digests": {_ITSELF: _digest(file), **digests}}
@@ -90,6 +93,17 @@ def changed_files(source: Source, name: str) -> list[Path]:
 def edited_files(sources: Mapping[str, Source]) -> list[Path]:
     """Of those that a checkpoint recorded, at the places that they had."""
     return [path for it in sources.values() for path in changed_files(it, f"{it['file']}:")]
+
+
+_imported: dict[str, tuple[object, dict[str, Source]]] = {}
+
+
+def edited_since_import(module: ModuleType) -> list[Path]:
+    """The first call for a module notes its files, and so does the first after a reload."""
+    name, spec = module.__name__, module.__spec__
+    if name not in _imported or _imported[name][0] is not spec:
+        _imported[name] = spec, record_sources({"task.name": f"{name}:"})
+    return edited_files(_imported[name][1])
 
 
 def _is_importable(module: str) -> bool:

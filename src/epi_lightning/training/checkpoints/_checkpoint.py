@@ -4,6 +4,7 @@ import copy
 import glob
 import logging
 import os
+import sys
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -17,7 +18,12 @@ from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._stored import StoredRun
 from epi_lightning.config._layers import Overrides, flatten
 from epi_lightning.config._load import load_stored
-from epi_lightning.config.plugins._sources import NAMING_CODE, changed_files, relocated
+from epi_lightning.config.plugins._sources import (
+    NAMING_CODE,
+    changed_files,
+    edited_since_import,
+    relocated,
+)
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._run import RunConfig
@@ -167,6 +173,7 @@ class Checkpoint(StoredRun):
 
     def require_controller(self, config: RunConfig, system: System) -> None:
         """As `require_interface`, and each input must be what the controller takes it for."""
+        _require_current_code(config)
         task, changed = problem_of(system), self.changed_settings(config)
         edited = bool(self.edits(config, "task.")) or any(key in NAMING_CODE for key in changed)
         if edited or self.task_changed(config):
@@ -200,6 +207,18 @@ class Checkpoint(StoredRun):
     def warn_of_edits(self, config: RunConfig) -> None:
         for warning in self.edits(config):
             log.warning("%s", warning)
+
+
+def _require_current_code(config: RunConfig) -> None:
+    """Python runs a module once, so after an edit its file no longer says what is simulated."""
+    settings = flatten(asdict(config))
+    for name in filter(None, map(settings.get, NAMING_CODE)):
+        module = sys.modules.get(name.rpartition(":")[0])
+        if module and (edited := edited_since_import(module)):
+            raise CheckpointError(
+                f"{edited[0]} has changed since this process imported {module.__name__}, so the "
+                "old code would be tested. Reload that module, or start a new process."
+            )
 
 
 def _may_have_moved(key: str, before: Any, after: Any) -> bool:
