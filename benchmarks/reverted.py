@@ -3,11 +3,13 @@
 The departures that a setting can undo are in conf/studies/design.yaml.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from epi_lightning._problem import Slopes
 from epi_lightning.algorithms.core._descent import Diagnostics, Losses
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.epi._algorithm import EPI
@@ -89,7 +91,7 @@ class _AtEnds(EpigraphEvaluation):
 
     def at_the_end(
         self, rollout: Rollout, clearance: Tensor
-    ) -> tuple[Tensor, Stage, Tensor, Tensor]:
+    ) -> tuple[Tensor, Stage, Slopes, Tensor]:
         decay = (self.log_constraint_discount * rollout.dt).exp()
         target = constraint_targets(rollout.constraint, decay, rollout.last)
         ends = Path.straight(rollout.next_state, rollout.next_state)
@@ -105,8 +107,8 @@ class _Summed(_AtEnds):
     def constraint_heads(self, rollout: Rollout, clearance: Tensor) -> tuple[Tensor, Stage]:
         target, stage, gradient, decay = self.at_the_end(rollout, clearance)
         carry = (decay * ~rollout.last)[..., None].expand_as(target)
-        summed = rollout.dt[..., None, None] * gradient
-        return target, Stage(stage.by_state, summed, stage.by_action, carry)
+        summed = rollout.dt[..., None] * gradient.values
+        return target, replace(stage, by_next_state=summed, carry=carry)
 
 
 class IntervalEnds(EPI):

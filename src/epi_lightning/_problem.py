@@ -101,6 +101,14 @@ class Slopes(NamedTuple):
     values: Tensor  # [..., entries]
 
 
+class SparseConstraint(NamedTuple):
+    """Each constraint as a function of its own copy of the state's components that it reads."""
+
+    rows: np.ndarray  # [entries], the constraint
+    columns: np.ndarray  # the component
+    function: Callable[[Tensor], Tensor]  # [..., entries] -> [..., constraints]
+
+
 @dataclass(frozen=True)
 class KnownTerms:
     """A task's differentiable functions of the state; None where it offers none."""
@@ -115,6 +123,7 @@ class KnownTerms:
     slopes: Callable[[Tensor, Tensor], Slopes | None] | None = None  # exact, of f in (x, u)
     # (x, u, h [..., 1]) to the state after one Runge-Kutta step, faster than through `dynamics`.
     step: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+    sparse_constraint: Callable[[], SparseConstraint | None] | None = None
 
 
 @dataclass(frozen=True)

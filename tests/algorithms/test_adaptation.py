@@ -161,8 +161,8 @@ def test_the_critic_is_believed_past_the_clocks_end_only_where_the_state_has_set
     values = algorithm.evaluation.values(rollout, 0.0)
     steady = rollout.cost_rate[-1, 0] / -algorithm.horizon.log_discount
     torch.testing.assert_close(values.later[-1, :, 0], torch.cat([steady[None], own[1:, 0]]))
-    torch.testing.assert_close(values.later_gradient[-1, 1:, 0], slope[1:, 0])
-    assert slope[0, 0].norm() > 1e6 * values.later_gradient[-1, 0, 0].norm()
+    torch.testing.assert_close(values.later_gradient[1:, 0], slope[1:, 0])
+    assert slope[0, 0].norm() > 1e6 * values.later_gradient[0, 0].norm()
 
 
 def test_a_constraint_has_a_multiplier_though_the_returns_do_not_vary():

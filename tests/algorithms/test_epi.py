@@ -76,11 +76,11 @@ def test_every_gradient_that_a_costate_reads_is_the_critics_own(trace):
     algorithm, batches = learner("mpe_corridor", f"algorithm.constraint_trace={trace}")
     algorithm.training_step(next(batches))
     rollout = algorithm.read(next(batches))
-    read = algorithm.evaluation.traces(rollout)[..., 1:] < 1
-    found = algorithm.evaluation.values(rollout, 0.0).later_gradient[:, :, 1:]
+    read = (algorithm.evaluation.traces(rollout) < 1).any(-1)
+    found = algorithm.evaluation.values(rollout, 0.0).later_gradient[:, 1:]
     wanted = algorithm.critics.with_gradient(rollout.next_state)[1][:, :, 1:]
     assert wanted[read].abs().min() > 0 and read.all() == (trace == 0.9)
-    torch.testing.assert_close(found[read], wanted[read])
+    torch.testing.assert_close(found, wanted[read])
 
 
 def test_the_branch_is_decided_by_the_constraints_value_and_the_margin_alone():

@@ -97,7 +97,7 @@ def test_the_gradient_in_each_decision_is_that_of_the_whole_loop(system, delay, 
     _, by_action = algorithm.models.costates(
         rollout,
         stage,
-        0 * of_head,
+        0 * of_head[rollout.last],
         carry * ~rollout.last[..., None],
         feedback(rollout, algorithm.task, policy, algorithm.known.observe, 1.0),
         torch.full((1, size), 1e9),

@@ -97,14 +97,14 @@ def test_the_rates_jacobian_changes_the_costates_and_not_the_values():
 
 def test_at_interval_ends_a_constraints_costate_ignores_the_path_between():
     plain, ends = iteration(), iteration("IntervalEnds")
-    assert_close(ends.costate[:, :, 0], plain.costate[:, :, 0])
-    assert distance(ends.costate[:, :, 1:], plain.costate[:, :, 1:]) > 1e-2
+    assert_close(ends.costate[:, 0], plain.costate[:, 0])
+    assert distance(ends.costate[:, 1:], plain.costate[:, 1:]) > 1e-2
 
 
 def test_a_summed_constraints_costate_is_weighed_by_time():
     ends, summed = iteration("IntervalEnds"), iteration("SummedConstraint")
     assert_close(summed.target, ends.target)
-    assert distance(summed.costate[:, :, 1:], ends.costate[:, :, 1:]) > 0.1
+    assert distance(summed.costate[:, 1:], ends.costate[:, 1:]) > 0.1
 
 
 def test_the_max_advantage_only_ever_takes_a_constraints_push_away():

@@ -86,7 +86,7 @@ def test_costates_between_neighbours_are_the_whole_teams_gradient():
     _, by_action = models.costates(
         rollout,
         stage,
-        0 * stage.by_state,
+        0 * stage.by_state[rollout.last],
         trace,
         feedback(rollout, algorithm.task, algorithm.policy, algorithm.known.observe, 1.0),
         1e9 / unit[None],

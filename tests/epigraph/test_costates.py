@@ -77,7 +77,7 @@ def test_return_costates_match_autograd_through_the_true_dynamics(gain):
     stage = return_stage(*torch.autograd.grad(cost(*inputs).sum(), inputs), dt, decay)
     feedback = gain.expand(STEPS, EPISODES, 1, 2)
     costate, by_action = costates(
-        stage, pull_back, dt, 2 * states[1:, :, None].detach(), whole_trace(), feedback, UNLIMITED
+        stage, pull_back, dt, 2 * states[-1, :, None].detach(), whole_trace(), feedback, UNLIMITED
     )
     torch.testing.assert_close(costate[0, :, 0], by_start)
     torch.testing.assert_close(by_action[:, :, 0] * (reach[:-1] * dt)[..., None], by_push)
@@ -100,7 +100,7 @@ def test_constraint_costates_match_autograd_through_the_running_maximum(softness
         stage,
         pull_back,
         dt,
-        torch.randn_like(states[1:, :, None]),
+        torch.randn_like(states[-1, :, None]),
         trace,
         torch.zeros(STEPS, EPISODES, 1, 2, **DOUBLE),
         UNLIMITED,
@@ -128,7 +128,7 @@ def test_a_costate_is_shortened_and_not_turned():
     _, _, states, _, dt, pull_back = simulate(torch.zeros(1, 2, **DOUBLE))
     slopes = torch.randn(STEPS, EPISODES, 3, **DOUBLE)
     stage = return_stage(slopes[..., :2], slopes[..., 2:], dt, 0.5**dt)
-    rest = 9 * states[1:, :, None].detach(), whole_trace(), torch.zeros(STEPS, EPISODES, 1, 2)
+    rest = 9 * states[-1, :, None].detach(), whole_trace(), torch.zeros(STEPS, EPISODES, 1, 2)
     limit = torch.tensor([[0.1, 0.5]], **DOUBLE)
     free, held = (
         costates(stage, pull_back, dt, rest[0], rest[1], rest[2].double(), it)[0][-1]

@@ -9,7 +9,16 @@ from torch import Tensor
 
 from epi_lightning._numerics import runge_kutta_step
 from epi_lightning._problem import KnownTerms, Problem, Slopes
-from epi_lightning.epigraph._costates import PullBack
+from epi_lightning.dynamics._sparse_flow import pulled_back, times
+from epi_lightning.epigraph._costates import Motion, PullBack
+from epi_lightning.epigraph._lanes import (
+    add_product,
+    as_array,
+    episodes_last,
+    every_entry,
+    from_lanes,
+    to_lanes,
+)
 
 _NUDGE = 1e-3  # of a component's size: above rounding, even where f works in float32
 _CHUNK = 2**19  # numbers that one call of f is given
@@ -17,8 +26,8 @@ _TOLERANCE = 1e-2  # of an interval's motion
 _MOST_STEPS = 64
 _MOST_SLOPE = 1e30
 _REACH = 1.5  # of a sparse substep: its length times the fastest rate
-# The work of a sparse entry, and of a dense product however small, in dense multiplications.
-_SPARSE_OVERHEAD, _DENSE_OVERHEAD = 30, 5000
+_FEW_STATES = 24  # whose dense products are fastest across episodes
+_SPARSE_OVERHEAD = 6  # the work of a sparse entry, in multiplications of a larger dense product
 _MOST_GROWTH = 1e4  # of a deviation within one interval; beyond it a slope means nothing
 
 
@@ -46,6 +55,21 @@ def _motion_jacobian(slopes: Slopes, states: int, inputs: int) -> Tensor:
     for _ in range(squarings):
         motion = torch.baddbmm(motion, motion[..., :states], motion, beta=2)
     return motion.nan_to_num_().clamp_(-_MOST_GROWTH, _MOST_GROWTH)
+
+
+def _squared_series(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int], count: int
+) -> np.ndarray:
+    """As `_motion_jacobian` with `count` squarings, for few states: [inputs, d, episodes]."""
+    states, inputs = shape
+    identity = np.eye(states, dtype=values.dtype)[..., None].repeat(values.shape[1], -1)
+    motion = pulled_back(rows, columns, values / 2.0**count, identity, inputs, 1)
+    by_column = every_entry(inputs, states)[::-1]
+    for _ in range(count):
+        twice = 2 * motion
+        add_product(*by_column, motion.reshape(states * inputs, -1), motion, twice)
+        motion = twice
+    return np.where(np.isnan(motion), 0, motion).clip(-_MOST_GROWTH, _MOST_GROWTH)
 
 
 class KnownDynamics:
@@ -94,8 +118,7 @@ class KnownDynamics:
             for some in nudges.diag().split(max(1, _CHUNK // point.numel()))
         ]
         values = torch.cat(changes).permute(1, 2, 0) / nudges.to(middle.dtype)
-        rows, columns = np.indices(values.shape[1:]).reshape(2, -1)
-        return Slopes(rows, columns, values.flatten(1))
+        return Slopes(*every_entry(*values.shape[1:]), values.flatten(1))
 
     @torch.no_grad()
     def _slopes(self, middle: Tensor, action: Tensor, dt: Tensor, unit: Tensor) -> Slopes:
@@ -117,33 +140,33 @@ class KnownDynamics:
         """Exact for f's linearisation at each interval's middle, however stiff that is."""
         states, inputs = len(unit), torch.cat([unit, unit.new_ones(action.shape[-1])])
         slopes = self._slopes((state + next_state) / 2, action, dt, inputs)
-        by_step, scale = slopes.values.unflatten(0, dt.shape), inputs * dt[..., None, None]
-        fastest = _row_sums(slopes, states).view(len(dt), -1).amax(1).clamp(max=_MOST_SLOPE)
-        substeps = (fastest / _REACH).ceil().clamp(min=1)
-        dense_work = states**2 * len(inputs) * (3 + substeps.log2())
-        cheap = _SPARSE_OVERHEAD * len(slopes.rows) * substeps < dense_work + _DENSE_OVERHEAD
-        sparse = (cheap & bool(self._known.slopes and state.is_cpu)).tolist()
-        dense = [step for step in range(len(dt)) if not sparse[step]]
-        jacobians = {}
-        if dense:
-            some = slopes._replace(values=by_step[dense].flatten(0, 1))
-            motion = _motion_jacobian(some, states, len(inputs))
-            jacobians = dict(zip(dense, motion.split(dt.shape[1]), strict=True))
-        if any(sparse):
-            from epi_lightning.dynamics._sparse_flow import pulled_back  # Numba is slow to import
+        (rows, columns, flat), size = slopes, len(inputs)
+        fastest = (
+            _row_sums(slopes, states).view(len(dt), -1).amax(1).clamp(max=_MOST_SLOPE).tolist()
+        )
+        by_step, scale = flat.unflatten(0, dt.shape), as_array(inputs)[:, None, None]
+        values, few = episodes_last(by_step), states <= _FEW_STATES
+        series = 4 * (len(rows) + 2 * size)  # the work of one substep, for one head
 
-            values = (by_step / substeps[:, None, None]).transpose(1, 2).contiguous().numpy()
-            counts = substeps.clamp(max=2**30).long().tolist()
+        def pulled(step: int, costate: np.ndarray) -> np.ndarray:
+            costate, substeps = costate * scale[:states], max(1, math.ceil(fastest[step] / _REACH))
+            squarings = max(0, math.ceil(math.log2(fastest[step] or 1.0)) + 1)
+            dense = states**2 * size * (2 + squarings)
+            dense = dense + states * series if few else dense // _SPARSE_OVERHEAD
+            if series * substeps * costate.shape[1] <= dense or substeps == 1:
+                found = pulled_back(rows, columns, values[step] / substeps, costate, size, substeps)
+                np.minimum(np.maximum(found, -_MOST_SLOPE, out=found), _MOST_SLOPE, out=found)
+            elif few:
+                motion = _squared_series(rows, columns, values[step], (states, size), squarings)
+                by_column = every_entry(size, states)[::-1]
+                found = times(*by_column, motion.reshape(size * states, -1), costate, size)
+            else:
+                jacobian = _motion_jacobian(Slopes(rows, columns, by_step[step]), states, size)
+                found = to_lanes(torch.bmm(from_lanes(costate, jacobian), jacobian))
+            found /= scale
+            return found
 
-        def pull_back(step: int, costate: Tensor) -> Tensor:
-            if not sparse[step]:
-                return torch.bmm(costate * unit, jacobians[step]) / scale[step]
-            padded = np.zeros((len(inputs), *costate.shape[1::-1]), values.dtype)
-            padded[:states] = (costate * unit).numpy().T
-            pulled = pulled_back(*slopes[:2], values[step], padded, counts[step])
-            return torch.from_numpy(pulled.T).clamp_(-_MOST_SLOPE, _MOST_SLOPE) / scale[step]
-
-        return pull_back
+        return Motion(pulled, dt)
 
 
 class DiscreteDynamics(KnownDynamics):
@@ -166,9 +189,10 @@ class DiscreteDynamics(KnownDynamics):
     def linearise(
         self, state: Tensor, next_state: Tensor, action: Tensor, dt: Tensor, unit: Tensor
     ) -> PullBack:
-        motion = self.motion_jacobian(state, action, dt, unit)
-        scale = torch.cat([unit, unit.new_ones(action.shape[-1])]) * dt[..., None, None]
-        return lambda step, costate: torch.bmm(costate * unit, motion[step]) / scale[step]
+        inputs = torch.cat([unit, unit.new_ones(action.shape[-1])])
+        rows, columns, flat = self._slopes(state, action, dt, inputs)
+        values = episodes_last((flat * (inputs[rows] / inputs[columns])).unflatten(0, dt.shape))
+        return Motion(lambda step, p: times(rows, columns, values[step], p, len(inputs)), dt)
 
 
 def known_dynamics(task: Problem, known: KnownTerms) -> KnownDynamics:

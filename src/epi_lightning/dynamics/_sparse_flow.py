@@ -3,39 +3,53 @@
 import numpy as np
 
 from epi_lightning._compiled import compiled
+from epi_lightning.epigraph._lanes import add_product
 
 
 @compiled
-def _times(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, given: np.ndarray, found: np.ndarray
+def _add_series(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    costate: np.ndarray,
+    substeps: int,
+    work: np.ndarray,
 ) -> None:
-    found[:] = 0
-    for entry in range(len(rows)):
-        row, column = rows[entry], columns[entry]
-        for head in range(given.shape[1]):
-            for episode in range(given.shape[2]):
-                found[column, head, episode] += values[entry, episode] * given[row, head, episode]
-
-
-@compiled
-def pulled_back(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, costate: np.ndarray, substeps: int
-) -> np.ndarray:
-    """p (exp([[A, B], [0, 0]]) - I), by a Taylor series of order 4 in each substep.
-
-    `values` [entries, episodes] are those of [A, B] / substeps. The costate p, which is padded
-    with a zero for each action, and the result are [d + actions, heads, episodes].
-    """
-    change, term, found = np.zeros_like(costate), np.empty_like(costate), np.empty_like(costate)
-    flat, flat_change = costate.ravel(), change.ravel()
-    flat_term, flat_found = term.ravel(), found.ravel()
+    change, term, found = work[0], work[1], work[2]
+    flat, flat_change = costate.reshape(-1), change.reshape(-1)
+    flat_term, flat_found = term.reshape(-1), found.reshape(-1)
     for _ in range(substeps):
         for at in range(len(flat)):
             flat_term[at] = flat[at] + flat_change[at]
         for order in range(1, 5):
-            _times(rows, columns, values, term, found)
+            add_product(rows, columns, values, term, found)
             share = np.float32(1 / order)
-            for at in range(len(flat)):
-                flat_term[at] = share * flat_found[at]
+            for at in range(len(flat_found)):
+                flat_term[at], flat_found[at] = share * flat_found[at], 0
                 flat_change[at] += flat_term[at]
-    return change
+
+
+def pulled_back(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    costate: np.ndarray,
+    inputs: int,
+    substeps: int,
+) -> np.ndarray:
+    """p (exp([[A, B], [0, 0]]) - I), by a Taylor series of order 4 in each substep.
+
+    `values` [entries, episodes] are those of [A, B] / substeps. The costate p is
+    [d, heads, episodes], and the result [inputs, heads, episodes].
+    """
+    work = np.zeros((3, inputs, *costate.shape[1:]), costate.dtype)
+    _add_series(rows, columns, values, costate, substeps, work)
+    return work[0]
+
+
+def times(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, costate: np.ndarray, inputs: int
+) -> np.ndarray:
+    found = np.zeros((inputs, *costate.shape[1:]), costate.dtype)
+    add_product(rows, columns, values, costate, found)
+    return found

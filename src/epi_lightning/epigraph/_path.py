@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from epi_lightning._numerics import peak_fraction
+from epi_lightning._problem import Slopes, SparseConstraint
+from epi_lightning.epigraph._lanes import every_entry
 
 _PANELS = 4
 
@@ -41,26 +43,34 @@ class Path(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """Where each c is worst: c and how far through the interval [..., heads], and ∇c [..., d]."""
+    """Where each c is worst: c and how far through the interval [..., heads], and ∇c there."""
 
     value: Tensor
     share: Tensor
-    gradient: Tensor
+    gradient: Slopes
 
 
 def worst_on_path(
     constraints: Callable[[Tensor], Tensor],
-    own_constraint: Callable[[Tensor], Tensor],
+    own_constraint: Callable[[Tensor], Tensor] | SparseConstraint,
     path: Path,
     handicap: Handicap = lambda share: 0.0,
 ) -> Peak:
     """Where c, plus the `handicap` of that share of the interval, is greatest."""
     with torch.no_grad():
         shares = [i / _PANELS for i in range(_PANELS + 1)]
-        values = torch.stack([constraints(path.at(s)) + handicap(s) for s in shares])
-        share = torch.from_numpy(peak_fraction(values.cpu().numpy())).to(values)[..., None]
+        points = path.start, *map(path.at, shares[1:-1]), path.start + path.chord
+        values = torch.stack(
+            [constraints(x) + handicap(s) for x, s in zip(points, shares, strict=True)]
+        )
+        share = torch.from_numpy(peak_fraction(values.cpu().numpy())).to(values)
+        if isinstance(own_constraint, SparseConstraint):
+            rows, columns, function = own_constraint
+            worst = Path(*(part[..., columns] for part in path)).at(share[..., rows])
+        else:
+            worst = Path(*(part[..., None, :] for part in path)).at(share[..., None])
+            (rows, columns), function = every_entry(*worst.shape[-2:]), own_constraint
     with torch.enable_grad():
-        points = Path(*(part[..., None, :] for part in path)).at(share).requires_grad_()
-        value = own_constraint(points)
-        (gradient,) = torch.autograd.grad(value.sum(), points)
-    return Peak(value.detach(), share[..., 0], gradient)
+        value = function(worst.requires_grad_())
+        (gradient,) = torch.autograd.grad(value.sum(), worst)
+    return Peak(value.detach(), share, Slopes(rows, columns, gradient.flatten(share.ndim - 1)))

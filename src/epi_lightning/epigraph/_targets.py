@@ -2,8 +2,20 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from epi_lightning.epigraph._lanes import as_array
+
+
+@np.errstate(all="ignore")
+def _backwards(join: Callable[..., np.ndarray], own: Tensor, link: Tensor) -> Tensor:
+    """Each step's join(own, link, the next step's result). NumPy's small steps cost less."""
+    rows, links = as_array(own).copy(), as_array(link.to(own).expand_as(own))
+    for step in reversed(range(len(rows) - 1)):
+        rows[step] = join(rows[step], links[step], rows[step + 1])
+    return torch.from_numpy(rows).to(own)
 
 
 def discounted_time(dt: Tensor, log_discount: float) -> Tensor:
@@ -20,10 +32,7 @@ def return_targets(
     """
     carried = decay * trace * ~last
     targets = cost + (decay - carried) * next_value
-    rows, factors = targets.unbind(), carried.unbind()
-    for step in reversed(range(len(rows) - 1)):
-        rows[step].addcmul_(factors[step], rows[step + 1])
-    return targets
+    return _backwards(lambda own, share, later: own + share * later, targets, carried)
 
 
 def constraint_targets(worst: Tensor, decay: Tensor, last: Tensor) -> Tensor:
@@ -32,12 +41,8 @@ def constraint_targets(worst: Tensor, decay: Tensor, last: Tensor) -> Tensor:
     `worst` [steps, episodes, constraints] is each interval's maximum. No critic is bootstrapped:
     a maximum would keep its every overestimate.
     """
-    targets = worst.clone()
     carried = (decay * ~last)[..., None]
-    rows, factors = targets.unbind(), carried.unbind()
-    for step in reversed(range(len(rows) - 1)):
-        rows[step].addcmul_(factors[step], (rows[step + 1] - rows[step]).clamp_(min=0))
-    return targets
+    return _backwards(lambda c, share, later: c + share * np.maximum(later - c, 0), worst, carried)
 
 
 def later_share(worst: Tensor, softness: Tensor, last: Tensor) -> Tensor:
@@ -47,21 +52,17 @@ def later_share(worst: Tensor, softness: Tensor, last: Tensor) -> Tensor:
     gradient on one instant, though a path may run along it for most of an episode.
     """
     levels = worst / softness
-    later = torch.full_like(levels, -torch.inf)
     cut = torch.where(last, -torch.inf, 0.0)[..., None]
-    for step in reversed(range(len(levels) - 1)):
-        later[step] = torch.logaddexp(levels[step + 1], later[step + 1]) + cut[step]
+    onwards = _backwards(lambda own, end, later: np.logaddexp(own, later + end), levels, cut)
+    later = torch.cat([onwards[1:] + cut[:-1], torch.full_like(levels[:1], -torch.inf)])
     return (later - levels).sigmoid()
 
 
 def time_until(flags: Tensor, dt: Tensor, last: Tensor) -> Tensor:
     """Seconds until each of `flags` [steps, episodes, any] is next set in its episode, or inf."""
     waits = torch.where(flags, 0.0, torch.inf)
-    if flags.any():
-        gaps = torch.where(last, torch.inf, dt)[..., None]
-        for step in reversed(range(len(waits) - 1)):
-            waits[step] = torch.minimum(waits[step], gaps[step] + waits[step + 1])
-    return waits
+    gaps = torch.where(last, torch.inf, dt)[..., None]
+    return _backwards(lambda own, gap, later: np.minimum(own, gap + later), waits, gaps)
 
 
 def epigraph_returns(

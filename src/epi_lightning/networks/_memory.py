@@ -13,7 +13,7 @@ from torch import Tensor
 
 from epi_lightning._errors import EpiError
 from epi_lightning._problem import Problem
-from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy
+from epi_lightning.networks._policy import Policy
 
 TIME_CONSTANTS = (1.5, 5.0, 15.0)  # mean intervals. Stored policies depend on them.
 # Deviations. By Chebyshev's inequality, at most one reading in 2,500 lay so far out in training.
@@ -92,13 +92,6 @@ class RememberingPolicy(Policy):
         return Recalled(
             torch.cat([observation, elapsed, (past - centre).flatten(2)], -1), past, elapsed
         )
-
-    def slopes(self, features: Tensor) -> Tensor:
-        """Of the mean in what was `seen`, [action_dim, agents, size, batch]."""
-        slopes = self.network.slopes(features.transpose(0, 1), 1 / self.normaliser.std)
-        row, agent, column = (features[..., :-1].abs() >= _FEATURE_LIMIT).nonzero(as_tuple=True)
-        slopes[:, agent, column, row] = 0.0
-        return slopes
 
     def window(self, recalled: Recalled) -> tuple[Tensor, ...]:
         """The least and the greatest action that the bounds on its rate allow."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -15,6 +16,7 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 # A layer of so few outputs is several times faster when transposed. That rounds differently, so a
 # stored policy never does it.
 _NARROW = 4
+SMALL_WIDTH = 128  # up to which a layer's products cost less in NumPy than in torch
 
 
 class _Layer(nn.Module):
@@ -53,31 +55,23 @@ class StackedMLP(nn.Module):
         if members != self.members:
             weights = [(weight[:members], bias[:members]) for weight, bias in weights]
         weight, bias = weights[0]
-        return self._beyond(torch.baddbmm(bias, inputs, weight), weights)
-
-    def _beyond(self, first: Tensor, weights: list[tuple[Tensor, Tensor]]) -> Tensor:
+        output = torch.baddbmm(bias, inputs, weight)
         for weight, bias in weights[1:]:
-            hidden = _ACTIVATIONS[self.activation](first)
+            hidden = _ACTIVATIONS[self.activation](output)
             if self.training and weight.shape[-1] <= _NARROW:
-                first = torch.baddbmm(bias.mT, weight.mT.contiguous(), hidden.mT).mT
+                output = torch.baddbmm(bias.mT, weight.mT.contiguous(), hidden.mT).mT
             else:
-                first = torch.baddbmm(bias, hidden, weight)
-        return first
+                output = torch.baddbmm(bias, hidden, weight)
+        return output
 
-    @torch.no_grad()
-    def slopes(self, inputs: Tensor, input_scale: Tensor) -> Tensor:
-        """[outputs, members, width, batch]: in the first `width` inputs, times `input_scale`
-        [members, width]. Autograd is spared the wide first layer."""
+    def arrays(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
+        """Views of the weights and biases, if `_passes` can stand in for `forward`."""
         weights = self._weights()
-        weight, bias = weights[0]
-        first = torch.baddbmm(bias, inputs, weight).requires_grad_()
-        with torch.enable_grad():
-            totals = self._beyond(first, weights).sum((0, 1)).unbind()
-        scaled = weight[:, : input_scale.shape[1]] * input_scale[..., None]
-        slopes = inputs.new_empty(len(totals), *input_scale.shape, inputs.shape[1])
-        for total, slope in zip(totals, slopes, strict=True):
-            torch.bmm(scaled, torch.autograd.grad(total, first, retain_graph=True)[0].mT, out=slope)
-        return slopes
+        plain = type(self) is StackedMLP and len(weights) > 1
+        small = all(weight.shape[-1] <= SMALL_WIDTH for weight, _ in weights)
+        if not (plain and small and weights[0][0].is_cpu and weights[0][0].dtype == torch.float32):
+            return None
+        return [(weight.detach().numpy(), bias.detach().numpy()) for weight, bias in weights]
 
     def shared(self, inputs: Tensor, members: int | None = None) -> Tensor:
         """Give every member the same inputs: [..., inputs] to [..., members, outputs]."""

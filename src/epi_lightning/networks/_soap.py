@@ -7,8 +7,11 @@ written here because the published packages treat a stack of agents' weights as 
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from epi_lightning.networks._mlp import SMALL_WIDTH
 
 _MOMENTUM = 0.9
 _SECOND_MOMENTUM = 0.99
@@ -30,6 +33,26 @@ def _eigenbasis(covariance: Tensor) -> Tensor:
     return torch.linalg.eigh(covariance / size + shifts.diag()).eigenvectors.contiguous()
 
 
+def _unchanged(tensor: Tensor) -> Tensor:
+    return tensor
+
+
+def _gram(matrix: Any) -> Any:
+    # The copy keeps NumPy from its symmetric product, which is slower at these sizes.
+    return matrix * matrix.mT if matrix.shape[-1] == 1 else matrix @ (1 * matrix).mT
+
+
+def _bases(state: dict[str, Any], view: Callable[[Tensor], Any]) -> list[Any]:
+    return [view(state[key]) if key in state else None for key in ("rows_basis", "columns_basis")]
+
+
+def _rotate(bases: list[Any], matrix: Any, back: bool = False) -> Any:
+    left, right = bases
+    if left is not None:
+        matrix = (left if back else left.mT) @ matrix
+    return matrix if right is None else matrix @ (right.mT if back else right)
+
+
 class SOAP(torch.optim.Optimizer):
     """For parameters of any shape. A vector, or a very long axis, is plain Adam's."""
 
@@ -38,7 +61,7 @@ class SOAP(torch.optim.Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
-        with torch.no_grad():
+        with torch.no_grad(), np.errstate(all="ignore"):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
@@ -56,25 +79,23 @@ class SOAP(torch.optim.Optimizer):
                 state["columns"] = gradient.new_zeros(members, columns, columns)
         step = state["step"] = int(state["step"]) + 1
         refresh = step % _REFRESH == 0 or (step < _REFRESH and step.bit_count() == 1)
-        for axis, oriented in (("rows", gradient), ("columns", gradient.mT)):
-            if axis in state:
-                state[axis].baddbmm_(oriented, oriented.mT, beta=_SECOND_MOMENTUM)
-        if refresh and ("rows" in state or "columns" in state):
-            mean = self._rotate(state, state["mean"], back=True)
-            for axis in ("rows", "columns"):
-                if axis in state:
-                    state[f"{axis}_basis"] = _eigenbasis(state[axis])
-            state["mean"] = self._rotate(state, mean)
-        rotated = self._rotate(state, gradient)
-        mean = state["mean"].lerp_(rotated, 1 - _MOMENTUM)
-        square = state["square"].lerp_(rotated.square(), 1 - _SECOND_MOMENTUM)
-        direction = self._rotate(state, mean / square.sqrt().add_(1e-9), back=True)
+        small = gradient.is_cpu and max(rows, columns) <= SMALL_WIDTH
+        view: Any = Tensor.numpy if small else _unchanged
+        slope, mean, square = view(gradient), view(state["mean"]), view(state["square"])
+        axes = [axis for axis in ("rows", "columns") if axis in state]
+        for axis in axes:
+            covariance, oriented = view(state[axis]), slope if axis == "rows" else slope.mT
+            covariance *= _SECOND_MOMENTUM
+            covariance += _gram(oriented)
+        if refresh and axes:
+            unrotated = _rotate(_bases(state, _unchanged), state["mean"], back=True)
+            state.update({f"{axis}_basis": _eigenbasis(state[axis]) for axis in axes})
+            state["mean"].copy_(_rotate(_bases(state, _unchanged), unrotated))
+        bases = _bases(state, view)
+        rotated = _rotate(bases, slope)
+        mean += (1 - _MOMENTUM) * (rotated - mean)
+        square += (1 - _SECOND_MOMENTUM) * (rotated * rotated - square)
+        direction = _rotate(bases, mean / (square**0.5 + 1e-9), back=True)
         correction = (1 - _SECOND_MOMENTUM**step) ** 0.5 / (1 - _MOMENTUM**step)
-        parameter.add_(direction.view(parameter.shape), alpha=-rate * correction)
-
-    @staticmethod
-    def _rotate(state: dict[str, Any], matrix: Tensor, back: bool = False) -> Tensor:
-        left, right = state.get("rows_basis"), state.get("columns_basis")
-        if left is not None:
-            matrix = torch.bmm(left if back else left.mT, matrix)
-        return matrix if right is None else torch.bmm(matrix, right.mT if back else right)
+        moved = torch.as_tensor(direction.reshape(parameter.shape))
+        parameter.add_(moved, alpha=-rate * correction)

@@ -64,7 +64,9 @@ class Penalty(ValueGradientAlgorithm):
             return []
         peak = self.models.peak(rollout, self.state_spread.size)
         slope = self.hinge(rollout.constraint)[1] * self.horizon.duration(rollout.dt)[..., None]
+        rows, columns, values = peak.gradient
+        none, places = 0 * rollout.state, values.new_tensor(columns).long()
         return [
-            ((share * slope)[..., None] * peak.gradient).sum(2, keepdim=True)
+            none.index_add(2, places, (share * slope)[..., rows] * values)[:, :, None]
             for share in (1 - peak.share, peak.share)
         ]

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache
 
 import torch
 from tensordict import TensorDictBase
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from epi_lightning._distributed import together
@@ -21,6 +23,8 @@ from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._slots import TeamCritics
 
 _RESIDUAL_STRIDE = 4
+
+_thread_pools = cache(ThreadpoolController)
 
 
 def start_at_rest(network: StackedMLP) -> None:
@@ -44,7 +48,9 @@ class Learner(Algorithm):
     def training_step(self, batch: TensorDictBase, batch_idx: int = 0) -> Diagnostics:
         """The iteration's diagnostics, or {"fault": the quantity that was not finite}."""
         try:
-            report = self.learn(batch)
+            # NumPy gets only small products, on which more threads would just spin.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                report = self.learn(batch)
         except NumericalFault as fault:
             return {"fault": self.descent.fault or str(fault)}
         return {"fault": self.descent.fault} if self.descent.fault else report

@@ -56,6 +56,8 @@ class Rollout:
     shares: Tensor | None = None
     window: Tensor | None = None  # [.., agents, action_dim, 2], that bounds on the rates leave
     shaping = ShapingCost()
+    # The transitions, counted through steps and episodes, that the critics are fitted to in turn.
+    fitted = torch.zeros(0, dtype=torch.long)
 
     @classmethod
     def of(cls, batch: TensorDictBase, constraints: int) -> "Rollout":

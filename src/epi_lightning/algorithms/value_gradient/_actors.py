@@ -12,11 +12,18 @@ from epi_lightning._distributed import joined
 from epi_lightning.algorithms.core._descent import Losses
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
+from epi_lightning.networks._passes import Layers, SquaredError
 from epi_lightning.networks._policy import Policy
 
 _MOST, _MOST_LIFT = 10.0, 30.0  # times the median episode's gradient, and times an episode's own
 _SATURATED = 0.05  # how far past its bound an output is held there
 _PAST_BOUNDS = 0.05  # of their range, so that a saturated control stays saturated
+
+
+def plain_layers(policy: Policy) -> Layers | None:
+    """The actors' weights, if they need no autograd: a subclass may compute anything."""
+    plain = type(policy).mean is Policy.mean and type(policy).features is Policy.features
+    return policy.network.arrays() if plain else None
 
 
 def actor_losses(
@@ -32,8 +39,13 @@ def actor_losses(
     wanted = _stepped_outputs(rollout, direction, step, config.action_decay) * policy.used
     features = rollout.features(policy).unflatten(0, weight.shape)
     columns = map(rollout.flat, (features, wanted, weight[..., None, None]))
+    layers, parameters = plain_layers(policy), list(policy.network.parameters())
     for inputs, target, weights in minibatches(config.actor_steps, *columns):
-        loss = (weights * (policy.mean(inputs) - target).square()).mean()
+        if layers:
+            data, silu = (inputs, target, weights, policy.used), policy.network.activation == "silu"
+            loss = SquaredError.apply(data, layers, silu, *parameters)
+        else:
+            loss = (weights * (policy.mean(inputs) - target).square()).mean()
         yield loss
     return {"loss/actor": loss.detach()}
 

@@ -3,6 +3,7 @@
 Head 0 of the critics is V_ret. Any further heads are V_cons, one for each constraint.
 """
 
+import torch
 from torch import Tensor
 
 from epi_lightning._problem import KnownTerms, Problem
@@ -121,17 +122,24 @@ class ValueGradientAlgorithm(Learner):
         rollout.shaping = self.shaping(rollout, self.progress, unit, usual_state)
 
     def costates(self, rollout: Rollout, stage: Stage, values: Values) -> tuple[Tensor, Tensor]:
-        """Every head's costate and ∂H/∂u, through the models and the closed loop."""
+        """Every head's costate and ∂H/∂u, through the models and the closed loop.
+
+        Costates are large and only the critics need them, so they are kept for `rollout.fitted`.
+        """
         assert self.known.observe is not None
+        if not self.evaluation.rests(rollout, round(self.progress / self.stride)):
+            every = torch.arange(rollout.dt.numel(), device=rollout.dt.device).view_as(rollout.dt)
+            drawn = self.minibatches(self.config.critic_steps, rollout.flat(every))
+            rollout.fitted = torch.cat([rows for (rows,) in drawn])
         loop = feedback(rollout, self.task, self.policy, self.known.observe, self.config.feedback)
         unit, traces = self.state_spread.size, self.evaluation.traces(rollout)
         limit = _COSTATE_LIMIT * self.value_units[:, None] / unit
         costate, by_action = self.models.costates(
-            rollout, stage, values.later_gradient, traces, loop, limit, unit
+            rollout, stage, values.later_gradient, traces, loop, limit, unit, rollout.fitted
         )
         # Values and rates of any size are fair, so it is their pure numbers that must be finite.
         of_action = by_action * (self.task.mean_dt / self.value_units[:, None])
-        require_finite({"costate": costate / limit, "Hamiltonian's gradient": of_action})
+        require_finite({"costate": costate.sum(0) / limit, "Hamiltonian's gradient": of_action})
         return costate, by_action
 
     def return_alone(self, rollout: Rollout, *slopes: Tensor) -> tuple[Tensor, Losses]:
@@ -150,10 +158,11 @@ class ValueGradientAlgorithm(Learner):
         return by_action[:, :, 0], self.critic_losses(rollout, target, costate)
 
     def critic_losses(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Losses:
-        if self.evaluation.rests(rollout, round(self.progress / self.stride)):
+        if not len(costate):
             return {}
-        config, columns = self.config, self.evaluation.columns(rollout, target, costate)
-        for state, wanted, slope, *interval in self.minibatches(config.critic_steps, *columns):
+        config, columns = self.config, (costate, *self.evaluation.columns(rollout, target))
+        minibatches = zip(*(it.split(config.minibatch) for it in columns), strict=True)
+        for slope, state, wanted, *interval in minibatches:
             midway = map(self.residual_part, interval)
             value, gradient, residual = self.evaluation.predict(state, *midway)
             of_target, target_metrics = self.target_loss(value, wanted)

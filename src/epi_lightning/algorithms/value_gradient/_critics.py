@@ -32,7 +32,7 @@ class Values(NamedTuple):
 
     now: Tensor
     later: Tensor
-    later_gradient: Tensor  # [..., d]. It is 0 where no costate reads it.
+    later_gradient: Tensor  # [transitions, heads, d], of those whose trace is under 1
 
 
 @dataclass
@@ -78,11 +78,9 @@ class PolicyEvaluation:
         critics, heads, reached = self.critics, self.heads_read, rollout.next_state
         if (read := (self.traces(rollout) < 1).any(-1)).all():
             later, gradient = critics.with_gradient(reached)
-            later = later[..., :heads]
+            later, gradient = later[..., :heads], gradient.flatten(0, 1)
         else:
-            later = critics(reached, heads)
-            gradient = reached.new_zeros(*read.shape, critics.network.members, reached.shape[-1])
-            gradient[read] = critics.with_gradient(reached[read])[1]
+            later, gradient = critics(reached, heads), critics.with_gradient(reached[read])[1]
         now, starts = later.roll(1, 0), rollout.last.roll(1, 0)
         now[starts] = critics(rollout.state[starts], heads)
         if self.horizon.is_long and not self.task.finite_horizon:
@@ -93,9 +91,9 @@ class PolicyEvaluation:
             recent = 1 if self.task.offers_cost else max(1, len(rollout.dt) // 10)
             steady = rollout.charged_rate[-recent:].mean(0) / -self.horizon.log_discount
             later[-1, :, 0] = steady.lerp(later[-1, :, 0], trust)
-            gradient[-1, :, 0] *= trust[:, None]
+            gradient[-len(trust) :, 0] *= trust[:, None]
         later[..., 0] = self.horizon.unless_over(rollout, later[..., 0], progress)
-        gradient[:, :, 0] = self._terminal_gradient(rollout, gradient[:, :, 0])
+        gradient[:, 0] = self._terminal_gradient(rollout, read, gradient[:, 0])
         return Values(now, later, gradient)
 
     def settledness(self, rollout: Rollout) -> Tensor:
@@ -108,13 +106,14 @@ class PolicyEvaluation:
         return (-((moved / self.state_spread.size).amax(-1) / _STILL).square()).exp()
 
     @torch.enable_grad()
-    def _terminal_gradient(self, rollout: Rollout, gradient: Tensor) -> Tensor:
+    def _terminal_gradient(self, rollout: Rollout, read: Tensor, gradient: Tensor) -> Tensor:
         """A failure costs the same anywhere. A success keeps the critic's slope, to come sooner."""
-        over = self.horizon.is_over(rollout) & ~rollout.succeeded
+        over = self.horizon.is_over(rollout) & ~rollout.succeeded & read
         if (final_cost := self.models.known.final_cost) is None or not over.any():
-            return gradient * ~(over & rollout.terminated)[..., None]
+            return gradient * ~(over & rollout.terminated)[read][:, None]
         state = rollout.next_state[over].requires_grad_()
-        return gradient.index_put((over,), torch.autograd.grad(final_cost(state).sum(), state)[0])
+        (slope,) = torch.autograd.grad(final_cost(state).sum(), state)
+        return gradient.index_put((over[read],), slope)
 
     def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
         """V_ret's target [steps, episodes, 1], and its stage of the costate recursion."""
@@ -140,14 +139,15 @@ class PolicyEvaluation:
         """Where every trace is 1, no costate reads a critic before the clock's end."""
         return iteration % _FITTED_EVERY > 0 and bool((self.traces(rollout)[:-1] == 1).all())
 
-    def columns(self, rollout: Rollout, target: Tensor, costate: Tensor) -> list[Tensor]:
-        """Each transition's state, target and costate, and then its x, f, l and c midway.
+    def columns(self, rollout: Rollout, target: Tensor) -> list[Tensor]:
+        """The state and target of each `fitted` transition, and then its x, f, l and c midway.
 
         At an interval's middle, its mean rate is the true one to second order.
         """
         constraint = (rollout.constraint_at_start + rollout.constraint_at_end) / 2
         midway = rollout.middle, rollout.rate, rollout.charged_rate + rollout.shaping.rate
-        return list(map(rollout.flat, (rollout.state, target, costate, *midway, constraint)))
+        columns = rollout.state, target, *midway, constraint
+        return [it.flatten(0, 1).index_select(0, rollout.fitted) for it in columns]
 
     def predict(self, state: Tensor, middle: Tensor, *terms: Tensor) -> tuple[Tensor, ...]:
         """V and ∇V at `state`, and the HJB residual at `middle` in deviations of V."""

@@ -1,30 +1,39 @@
 """How the next control answers the state, for costates through the closed loop.
 
-On an ideal plant that is the policy's Jacobian. Otherwise the loop has a state of its own: the
+On an ideal plant that is the policy's Jacobian. Otherwise the loop also has a state of its own: the
 actors' memory, the bounds on their rates, the actuators' delay and gain, and held controls.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from epi_lightning._problem import Problem
+from epi_lightning._compiled import compiled
+from epi_lightning._problem import Problem, Slopes
 from epi_lightning.algorithms.core._rollout import Rollout
+from epi_lightning.algorithms.value_gradient._actors import plain_layers
 from epi_lightning.epigraph._costates import Feedback
+from epi_lightning.epigraph._lanes import add_product, as_array, episodes_last, every_entry
 from epi_lightning.networks._memory import RememberingPolicy
-from epi_lightning.networks._policy import Policy
+from epi_lightning.networks._passes import jacobian
+from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy
 
 Observe = Callable[[Tensor], Tensor]
+
+_CACHED = 2**15  # numbers in a layer's slopes, for as many steps as are worked out at once
 
 
 def feedback(
     rollout: Rollout, task: Problem, policy: Policy, observe: Observe, share: float
 ) -> Tensor | Feedback:
-    """∂π/∂x [steps, episodes, actions, d], which is 0 where the action was clipped, or a loop."""
-    if isinstance(policy, RememberingPolicy) or task.held_controls or rollout.shares is not None:
-        return DynamicFeedback(rollout, task, policy, observe, share)
+    """A loop, or ∂π/∂x [steps, episodes, actions, d], which is 0 where the action was clipped."""
+    remembers = isinstance(policy, RememberingPolicy)
+    sensing = None if task.team else _constant_sensing(observe, rollout.state)
+    if sensing or remembers or task.held_controls or rollout.shares is not None:
+        sensing = sensing or _varying_sensing(observe, rollout.state)
+        return DynamicFeedback(rollout, task, policy, sensing, share)
     columns = rollout.state, rollout.decision_dt, rollout.observation
     gain = policy_jacobian(policy, observe, *(it.flatten(0, 1) for it in columns))
     return share * rollout.free.flatten(-2)[..., None] * gain.unflatten(0, rollout.dt.shape)
@@ -33,12 +42,13 @@ def feedback(
 def _constant_jacobian(observe: Observe, state: Tensor) -> Tensor | None:
     """∂o/∂x [d, agents, obs] if observations are affine across this batch, as most are."""
     observation = observe(state).detach()
-    steps = state.std(0, correction=0) + 1e-3 * state[0].abs()
+    offsets = state - state[0]
+    steps = offsets.abs().mean(0) + 1e-3 * state[0].abs()
     steps = steps.where(steps > 0, 1.0)
-    jacobian = (observe(state[0] + steps.diag()) - observation[0]) / steps[:, None, None]
+    slopes = (observe(state[0] + steps.diag()) - observation[0]) / steps[:, None, None]
     moved = observation - observation[0]
-    missed = ((state - state[0]) @ jacobian.flatten(1)).view_as(moved) - moved
-    return jacobian if (missed.abs().amax(0) <= 1e-3 * moved.abs().amax(0)).all() else None
+    missed = torch.addmm(moved.flatten(1), offsets, slopes.flatten(1), beta=-1).view_as(moved)
+    return slopes if (missed.abs_().amax(0) <= 1e-3 * moved.abs_().amax(0)).all() else None
 
 
 def _action_slopes(policy: Policy, seen: Tensor, dt: Tensor) -> Tensor:
@@ -51,15 +61,22 @@ def _action_slopes(policy: Policy, seen: Tensor, dt: Tensor) -> Tensor:
         )
 
 
-def _observation_jacobian(observe: Observe, state: Tensor) -> Tensor:
-    """∂o/∂x along a rollout: for each step, [agents * obs, d] or one such for each episode."""
+def _constant_sensing(observe: Observe, state: Tensor) -> Slopes | None:
+    """∂o/∂x along a rollout, if it is the same everywhere. Its rows are [agents * obs]."""
+    if (constant := _constant_jacobian(observe, state.flatten(0, 1).detach())) is None:
+        return None
+    matrix = constant.flatten(1).T
+    rows, columns = map(as_array, matrix.nonzero(as_tuple=True))
+    return Slopes(rows, columns, matrix[rows, columns].expand(1, state.shape[1], -1))
+
+
+def _varying_sensing(observe: Observe, state: Tensor) -> Slopes:
     flat = state.flatten(0, 1).detach()
-    if (constant := _constant_jacobian(observe, flat)) is not None:
-        return constant.flatten(1).T.expand(len(state), -1, -1)
     with torch.enable_grad():
         entries = observe(flat.requires_grad_()).flatten(1).sum(0)
         rows = [torch.autograd.grad(entry, flat, retain_graph=True)[0] for entry in entries]
-    return torch.stack(rows, 1).unflatten(0, state.shape[:2])
+    values = torch.cat(rows, 1).unflatten(0, state.shape[:2])
+    return Slopes(*every_entry(len(rows), flat.shape[1]), values)
 
 
 def policy_jacobian(
@@ -79,103 +96,150 @@ def policy_jacobian(
     return torch.stack(rows, 1)
 
 
-def _episodes_last(values: Tensor) -> Tensor:
-    """[steps, episodes, ...] to [steps, ..., episodes]."""
-    return values.movedim(1, -1).contiguous()
+def _slopes_backwards(rollout: Rollout, policy: Policy) -> Iterator[np.ndarray]:
+    """Of each mean in what was seen, [action_dim, agents, size, episodes], from the last step."""
+    if not (layers := plain_layers(policy)):
+        seen = rollout.observation.flatten(0, 1), rollout.decision_dt.flatten()
+        whole = _action_slopes(policy, *seen).transpose(0, 1).unflatten(0, rollout.dt.shape)
+        yield from episodes_last(whole)[::-1]
+        return
+    features = as_array(rollout.features(policy).unflatten(0, rollout.dt.shape))
+    first = layers[0][0][:, :-1] / as_array(policy.normaliser.std)[..., None]
+    count = 1 + _CACHED // (rollout.sample[0].numel() * max(first.shape[1:]))
+    for end in range(len(features), 0, -count):
+        some = features[max(0, end - count) : end]
+        inputs = some.transpose(0, 2, 3, 1)
+        slopes = first @ jacobian(layers, inputs, policy.network.activation == "silu")
+        if (clipped := np.flatnonzero(np.abs(some[..., :-1]) >= _FEATURE_LIMIT)).size:
+            step, episode, agent, column = np.unravel_index(clipped, some[..., :-1].shape)
+            slopes[step, :, agent, column, episode] = 0
+        yield from np.ascontiguousarray(slopes)[::-1]
+
+
+@compiled
+def _through_actors(
+    by_mean: np.ndarray,
+    slopes: np.ndarray,
+    carried: np.ndarray,
+    kept: np.ndarray,
+    by_filters: np.ndarray,
+    by_signals: np.ndarray,
+    by_seen: np.ndarray,
+    by_input: np.ndarray,
+) -> None:
+    """Find `by_seen`, and take the gradients in the memory one decision back.
+
+    An actor's inputs are its observation, the elapsed time, and each filter of each signal less
+    what is observed of it. The signals are the observation, if it is filtered, and the action.
+    """
+    agents, size, heads, episodes = by_seen.shape
+    filters, signals, actions = by_filters.shape[1], by_filters.shape[2], len(slopes)
+    filtered = signals - actions
+    for agent in range(agents):
+        for column in range(slopes.shape[2]):
+            row, signal = divmod(column - size - 1, max(signals, 1))
+            for head in range(heads):
+                for at in range(episodes):
+                    by_input[at] = by_mean[agent, 0, head, at] * slopes[0, agent, column, at]
+                for act in range(1, actions):
+                    for at in range(episodes):
+                        by_input[at] += (
+                            by_mean[agent, act, head, at] * slopes[act, agent, column, at]
+                        )
+                if column < size:
+                    for at in range(episodes):
+                        by_seen[agent, column, head, at] = by_input[at]
+                elif 0 <= row < filters:
+                    if signal < filtered:
+                        for at in range(episodes):
+                            by_seen[agent, signal, head, at] -= by_input[at]
+                    for at in range(episodes):
+                        past = by_filters[agent, row, signal, head, at]
+                        past = by_input[at] + carried[head, at] * past
+                        held = past * kept[agent, row, at]
+                        by_filters[agent, row, signal, head, at] = held
+                        by_signals[agent, signal, head, at] += past - held
 
 
 class DynamicFeedback:
     """An `epigraph.Feedback`, for one pass backwards through a rollout.
 
-    Within it, gradients are [heads, agents, size, episodes], since only a long last axis is fast.
+    Within it, gradients are [agents, size, heads, episodes].
     """
 
     def __init__(
-        self, rollout: Rollout, task: Problem, policy: Policy, observe: Observe, share: float
+        self, rollout: Rollout, task: Problem, policy: Policy, sensing: Slopes, share: float
     ) -> None:
-        self._task, self._free = task, share * _episodes_last(rollout.free)
-        self._sensing = _observation_jacobian(observe, rollout.state)
+        self._task, self._slopes = task, _slopes_backwards(rollout, policy)
+        self._free = episodes_last(share * policy.used * rollout.free)[..., None, :]
+        self._sensing = sensing.rows, sensing.columns, episodes_last(sensing.values)
         self._memory = policy if isinstance(policy, RememberingPolicy) else None
+        self._kept = np.zeros((len(rollout.dt), 0, 0, 0), self._free.dtype)
         if self._memory:
-            slopes = self._memory.slopes(rollout.features(policy))
-            self._free *= policy.used[..., None]
             elapsed = rollout.observation[..., task.observation_dim, None]
-            self._kept = _episodes_last(self._memory.kept_share(elapsed))
-            self._slewing = _episodes_last(~rollout.free & (rollout.commanded.abs() < 1))
-        else:
-            seen = rollout.observation.flatten(0, 1), rollout.decision_dt.flatten()
-            slopes = _action_slopes(policy, *seen).permute(0, 2, 3, 1)
-        self._slopes = slopes.unflatten(-1, rollout.dt.shape).movedim(-2, 0)
-        self._remembered: tuple[Tensor, Tensor] | None = None  # in the last signals; in the filters
+            self._kept = episodes_last(self._memory.kept_share(elapsed)[..., 0])
+            self._slewing = episodes_last(~rollout.free & (rollout.commanded.abs() < 1))
+        self._remembered: tuple[np.ndarray, ...] = ()  # in the filters; in the last signals
 
         self._delivery = [
-            _episodes_last(it) for it in (rollout.shares, rollout.gain) if it is not None
+            episodes_last(it) for it in (rollout.shares, rollout.gain) if it is not None
         ]
-        self._waiting: Tensor | None = None  # the gradients in the actions still on their way
+        self._waiting: np.ndarray | None = None  # the gradients in the actions still on their way
         if task.held_controls:
-            self._to_action = policy.used.new_zeros(sum(task.action_sizes), task.joint_action_dim)
-            halves = (torch.tensor(task.control_high) - torch.tensor(task.control_low)) / 2
-            self._to_action[:, policy.used.flatten() > 0] = halves.diag().to(policy.used)
+            self._used = np.flatnonzero(as_array(policy.used))
+            self._halves = np.subtract(task.control_high, task.control_low)[:, None, None] / 2
 
     def __call__(
-        self, step: int, by_state: Tensor, by_applied: Tensor, carried: Tensor
-    ) -> tuple[Tensor, Tensor]:
+        self, step: int, by_state: np.ndarray, by_applied: np.ndarray, carried: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self._task.held_controls:
-            by_state, by_applied = self._through_held(by_state, by_applied)
-        by_action = by_applied.movedim(0, -1).contiguous().unflatten(1, (self._task.agents, -1))
-        carried = carried.movedim(0, -1).contiguous()[:, None]
+            self._through_held(by_state, by_applied)
+        by_action = by_applied.reshape(self._task.agents, -1, *carried.shape)
         if self._delivery:
             by_action = self._through_actuators(step, by_action, carried)
-        if self._memory:
-            by_action, by_seen = self._through_memory(step, self._memory, by_action, carried)
-        else:
-            by_seen = self._through_actors(step, by_action)
-        by_seen, sensing = by_seen.flatten(1, 2), self._sensing[step]
-        if sensing.ndim == 2:  # the same in every episode
-            through = (sensing.T @ by_seen).movedim(-1, 0)
-        else:
-            through = by_seen.movedim(-1, 0) @ sensing
-        return by_state + through, by_action.flatten(1, 2).movedim(-1, 0)
+        by_seen = self._through_policy(step, by_action, carried).reshape(-1, *carried.shape)
+        rows, columns, values = self._sensing
+        add_product(rows, columns, values[step % len(values)], by_seen, by_state)
+        return by_state, by_action.reshape(by_applied.shape)
 
-    def _through_held(self, by_state: Tensor, by_applied: Tensor) -> tuple[Tensor, Tensor]:
+    def _through_held(self, by_state: np.ndarray, by_applied: np.ndarray) -> None:
         """As an interval begins, the acting control becomes the previous one."""
-        count, held = len(self._to_action), self._task.held_controls
-        sizes = [by_state.shape[-1] - held, count, held - count]
-        rest, acting, previous = by_state.split(sizes, -1)
-        before = functional.pad(torch.cat([rest, previous], -1), (0, count))
-        return before, by_applied + acting @ self._to_action
+        count, held = len(self._used), by_state[-self._task.held_controls :]
+        by_applied[self._used] += self._halves * held[:count]
+        held[:-count] = held[count:]
+        held[-count:] = 0
 
-    def _through_actuators(self, step: int, by_applied: Tensor, carried: Tensor) -> Tensor:
+    def _through_actuators(
+        self, step: int, by_applied: np.ndarray, carried: np.ndarray
+    ) -> np.ndarray:
         shares, gain = self._delivery
-        by_lag = shares[step, :, None, None, None] * (by_applied * gain[step])
+        by_lag = shares[step, :, None, None, None] * (by_applied * gain[step, :, :, None])
         if self._waiting is not None:
-            by_lag[:-1].addcmul_(self._waiting, carried)
+            by_lag[:-1] += self._waiting * carried
         self._waiting = by_lag[1:]
         return by_lag[0]
 
-    def _through_actors(self, step: int, by_action: Tensor) -> Tensor:
-        outputs = (by_action * self._free[step]).split(1, 2)
-        by_seen = outputs[0] * self._slopes[step, 0]
-        for index in range(1, len(outputs)):
-            by_seen.addcmul_(outputs[index], self._slopes[step, index])
+    def _through_policy(self, step: int, by_action: np.ndarray, carried: np.ndarray) -> np.ndarray:
+        """The gradient in the observation. `by_action` gains what passes through the memory."""
+        memory, agents, kind = self._memory, self._task.agents, carried.dtype
+        filters, signals = memory.past_shape if memory else (0, 0)
+        by_signals = np.zeros((agents, signals, *carried.shape), kind)
+        if not self._remembered:
+            by_filters = np.zeros((agents, filters, signals, *carried.shape), kind)
+            self._remembered = by_filters, by_signals
+        by_filters, later = self._remembered
+        if memory:
+            later = later * carried
+            by_action += later[:, memory.filtered :]
+        by_seen = np.empty((agents, self._task.observation_dim, *carried.shape), kind)
+        given = by_action * self._free[step], next(self._slopes), carried, self._kept[step]
+        _through_actors(*given, by_filters, by_signals, by_seen, np.empty_like(carried[0]))
+        if memory:
+            by_seen[:, : memory.filtered] += later[:, : memory.filtered]
+            if memory.limits_rates:  # an action at such a bound moves with the last one
+                moved = by_action * self._slewing[step, :, :, None]
+                kept = moved * self._kept[step, :, 0, None, None]
+                by_filters[:, 0, memory.filtered :] += kept
+                by_signals[:, memory.filtered :] += moved - kept
+        self._remembered = by_filters, by_signals
         return by_seen
-
-    def _through_memory(
-        self, step: int, memory: RememberingPolicy, by_action: Tensor, carried: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        size, filtered = memory.observation_dim, memory.filtered
-        if self._remembered:
-            by_signals, by_filters = self._remembered
-            by_signals *= carried
-            by_action = by_action + by_signals[:, :, filtered:]
-        by_inputs = self._through_actors(step, by_action)
-        by_seen = by_inputs[:, :, :size]
-        by_past = by_inputs[:, :, size + 1 :].unflatten(2, memory.past_shape)
-        by_seen[:, :, :filtered] -= by_past[:, :, :, :filtered].sum(2)
-        if self._remembered:
-            by_seen[:, :, :filtered] += by_signals[:, :, :filtered]
-            by_past.addcmul_(by_filters, carried[:, None])
-        if memory.limits_rates:  # an action at such a bound moves with the last one
-            by_past[:, :, 0, filtered:] += by_action * self._slewing[step]
-        self._remembered = by_past.sum(2) - by_past.mul_(self._kept[step]).sum(2), by_past
-        return by_action, by_seen

@@ -105,11 +105,12 @@ class Models(nn.Module):
         feedback: Tensor | Feedback,
         limit: Tensor,
         state_unit: Tensor,
+        rows: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Every head's costate and ∂H/∂u, carried back through f."""
         motion = rollout.state, rollout.next_state, rollout.applied, rollout.dt
         pull_back = self.dynamics.linearise(*motion, state_unit)
-        return costates(stage, pull_back, rollout.dt, next_gradient, trace, feedback, limit)
+        return costates(stage, pull_back, rollout.dt, next_gradient, trace, feedback, limit, rows)
 
     def by_own_action(self, rollout: Rollout, gradient: Tensor) -> Tensor:
         """A weighted sum of the ∂H/∂u of `costates`, as a gradient in `rollout.action`."""
@@ -132,19 +133,18 @@ class Models(nn.Module):
         self, rollout: Rollout, state_unit: Tensor, handicap: Handicap = lambda share: 0.0
     ) -> Peak:
         """Where in each interval each c is worst. A final one has a slope at the end alone."""
-        peak = worst_on_path(
-            self.constraints, self.own_constraint, self.path(rollout, state_unit), handicap
-        )
+        sparse = self.known.sparse_constraint if self.constraint is None else None
+        own = (sparse and sparse()) or self.own_constraint
+        peak = worst_on_path(self.constraints, own, self.path(rollout, state_unit), handicap)
         if self.task.discrete:
             peak.share.fill_(1.0)
         if finals := self.task.final_constraints:
             reached = rollout.next_state[rollout.ended]
-            at_ends = worst_on_path(
-                self.constraints, self.own_constraint, Path.straight(reached, reached)
-            )
+            at_ends = worst_on_path(self.constraints, own, Path.straight(reached, reached))
             peak.value[..., -finals:], peak.share[..., -finals:] = -torch.inf, 1.0
-            peak.gradient[..., -finals:, :] = 0.0
-            peak.gradient[..., -finals:, :][rollout.ended] = at_ends.gradient[:, -finals:]
+            first = int(peak.gradient.rows.searchsorted(self.task.constraints - finals))
+            of_finals = peak.gradient.values[..., first:].zero_()
+            of_finals[rollout.ended] = at_ends.gradient.values[:, first:]
         return peak
 
     def constraints(self, state: Tensor) -> Tensor:

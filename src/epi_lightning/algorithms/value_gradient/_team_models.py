@@ -92,6 +92,7 @@ class TeamModels(Models):
         feedback: Tensor | Feedback,
         limit: Tensor,
         state_unit: Tensor,
+        rows: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """∂H/∂u has the row's own controls, and then those of each slot."""
         assert rollout.neighbours is not None and isinstance(feedback, Tensor)
@@ -114,7 +115,7 @@ class TeamModels(Models):
         stage = replace(stage, by_action=functional.pad(stage.by_action, (0, of_slots)))
         limit = limit * state_unit / unit.flatten()
         return costates(
-            stage, pull_back, rollout.dt, next_gradient, trace, near, limit, near.realign
+            stage, pull_back, rollout.dt, next_gradient, trace, near, limit, rows, near.realign
         )
 
     def by_own_action(self, rollout: Rollout, gradient: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._problem import Slopes
+from epi_lightning._problem import Slopes, SparseConstraint
 from epi_lightning.systems.graph._operations import nonzeros
 from epi_lightning.systems.graph._tape import Tape
 
@@ -65,3 +65,17 @@ class Term:
     def slopes(self, *parts: Tensor) -> Slopes:
         rows, columns, tape = self._jacobian
         return Slopes(rows, columns, _apply(tape, *parts, finite=True))
+
+
+def sparse_constraint(state: ca.SX, constraints: ca.SX) -> SparseConstraint:
+    places = {it.element_hash(): place for place, it in enumerate(ca.vertsplit(state))}
+    rows, columns, copies, outputs = [], [], [], []
+    for row, constraint in enumerate(ca.vertsplit(constraints)):
+        # A Jacobian's pattern would miss what is only compared. A constant reads any component.
+        read = [places[it.element_hash()] for it in ca.symvar(constraint)] or [0]
+        copies.append(ca.SX.sym("copy", len(read)))
+        outputs.append(ca.substitute(constraint, state[read], copies[-1]))
+        rows += [row] * len(read)
+        columns += read
+    term = Term(ca.vertcat(*copies), ca.vertcat(*outputs))
+    return SparseConstraint(np.array(rows, np.int64), np.array(columns, np.int64), term)

@@ -13,7 +13,7 @@ from epi_lightning._numerics import LARGEST, runge_kutta_step
 from epi_lightning._problem import KnownTerms
 from epi_lightning.systems.graph._integrator import GraphIntegrator
 from epi_lightning.systems.graph._locator import Locator
-from epi_lightning.systems.graph._terms import Term
+from epi_lightning.systems.graph._terms import Term, sparse_constraint
 from epi_lightning.systems.graph._trace import Untraceable, trace
 from epi_lightning.systems.integration._integrator import Integrator
 from epi_lightning.systems.ode._rows import Rows
@@ -148,10 +148,12 @@ class Graph:
         if own.constraint is None or self._rows.equations.final_names:
             return known
         c = self.c(row, state[layout.acting] if layout.held else controls.centre)
-        states = ca.SX.sym("states", layout.width, c.numel())
-        each = Term(ca.vec(states), ca.diag(ca.Function("c", [state], [c]).map(c.numel())(states)))
+        sparse = sparse_constraint(state, c)
         return replace(
             known,
             constraint=either(Term(state, c), own.constraint),
-            own_constraint=either(lambda at: each(at.flatten(-2)), own.own_constraint),
+            own_constraint=either(
+                lambda at: sparse.function(at[..., sparse.rows, sparse.columns]), own.own_constraint
+            ),
+            sparse_constraint=either(lambda: sparse, lambda: None),
         )
