@@ -37,6 +37,13 @@ def test_a_discrete_runs_delay_is_rounded_as_it_was_simulated(stored, simulated)
     assert epi.fit(ckpt_path=run["checkpoint"])["status"] == "finished"
 
 
+def test_an_environments_delay_is_rounded_too():
+    contents = torch.load(TESTS / "fixtures/format-3/epi/checkpoints/last.ckpt", weights_only=True)
+    contents["config"]["task"] = {"name": "environment", "step": 0.25, "delay": [0.3, 0.6]}
+    torch.save(contents, "a.ckpt")
+    assert StoredRun.open("a.ckpt").contents["config"]["task"]["delay"] == [0.25, 0.5]
+
+
 def test_a_stored_problem_keeps_its_facts_and_gains_the_new_ones():
     path = TESTS / "fixtures/format-3/epi/checkpoints/last.ckpt"
     contents = torch.load(path, weights_only=True)

@@ -61,7 +61,8 @@ def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
         contents["current_model_state"] = renamed(contents["current_model_state"])
     task, step = contents["config"]["task"], contents["task"]["mean_dt"]
     contents["task"]["endless"] = task.get("clock", {}).get("endless", False)
-    if contents["task"].get("discrete") and (delay := task.get("delay")):
+    step = task.get("step") or step  # an environment's
+    if (contents["task"].get("discrete") or task.get("step")) and (delay := task.get("delay")):
 
         def as_simulated(seconds: float) -> float:
             whole = step * round(seconds / step)
