@@ -111,7 +111,8 @@ def parse(text: str, source: str, numbered: bool = True) -> Node | None:
         return f"{source}, line {line + 1}" if numbered else source
 
     try:
-        roots = [it for it in yaml.compose_all(text, _Loader) if it.value != "" or it.style]
+        documents: Any = yaml.compose_all(text, _Loader)
+        roots = [it for it in documents if it.value != "" or it.style]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         lines = text.split("\n")

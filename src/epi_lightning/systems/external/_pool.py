@@ -117,7 +117,7 @@ class Pool:
             rounds = list(zip(*group.values(), strict=True))
             plans[copy] = list(rounds[-1])
             jobs.append((copy, rounds[0][0].seed, list(map(self._hold, rounds))))
-        results, reached = self._run(jobs), {}
+        results, reached = self._run(jobs), dict[Move, np.ndarray]()
         for copy, own in plans.items():
             reached |= {move: results[copy][move.lane] for move in own}
             self._note(copy, [it.next_ticket for it in own if reached[it][END] == RUNNING])

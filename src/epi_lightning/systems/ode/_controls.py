@@ -50,7 +50,7 @@ class Controls:
             entries = [entries]
         try:
             pairs = [
-                (-np.inf, np.inf) if it is None else (-it, it) if np.isscalar(it) else it
+                (-np.inf, np.inf) if it is None else it if np.ndim(it) else (-it, it)
                 for it in entries
             ]
             rates = np.broadcast_to(np.array(pairs, dtype=float), (self.count, 2))

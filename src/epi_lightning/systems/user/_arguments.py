@@ -74,8 +74,8 @@ class Signature:
                 f"names. It must take ({', '.join(self.required)}), even if one is unused"
                 f"{f', and may add {extras}' if extras else ''}"
             )
-        for it, role in bound:
-            if role is None and it.name in parameters:
+        for it in named:
+            if it.name in parameters and it.name not in roles:
                 remedy = self.remedies.get("p", f"take `p`, and read p.{it.name}")
                 raise ConfigError(f"{label} is not given the drawn `{it.name}`: {remedy}")
         return bound
