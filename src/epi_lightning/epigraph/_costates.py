@@ -14,7 +14,14 @@ from torch import Tensor
 
 from epi_lightning._compiled import compiled
 from epi_lightning._problem import Slopes
-from epi_lightning.epigraph._lanes import as_array, episodes_last, every_entry, from_lanes, to_lanes
+from epi_lightning.epigraph._lanes import (
+    as_array,
+    episodes_last,
+    every_entry,
+    from_lanes,
+    select,
+    to_lanes,
+)
 
 # (step, p [episodes, heads, d]) to p times the Jacobian of the rate (x' - x) / Δt in (x, u).
 PullBack = Callable[[int, Tensor], Tensor]
@@ -90,8 +97,8 @@ def constraint_stage(gradient: Slopes, fraction: Tensor, carry: Tensor, actions:
     `carry` is the share of the maximum that lies in later intervals.
     """
     heads, columns, values = gradient
-    weighted = (1 - carry)[..., heads] * values
-    later = fraction[..., heads] * weighted
+    weighted = select(1 - carry, heads) * values
+    later = select(fraction, heads) * weighted
     none = values.new_zeros(*carry.shape[:2], 0, actions)
     return Stage(weighted - later, later, none, carry, (heads, columns))
 

@@ -43,3 +43,9 @@ def add_product(
 def every_entry(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of a dense matrix's entries."""
     return np.divmod(np.arange(rows * columns), columns)
+
+
+def select(values: Tensor, columns: np.ndarray) -> Tensor:
+    """`values[..., columns]`, several times faster."""
+    index = torch.as_tensor(columns, device=values.device)
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))

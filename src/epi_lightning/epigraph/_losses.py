@@ -3,7 +3,6 @@
 Head 0 is V_ret, and any further heads are V_cons. `unit` makes an error a pure number.
 """
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -33,4 +32,4 @@ def vgi_loss(gradient: Tensor, costate: Tensor, unit: Tensor) -> Loss:
     `unit` is [heads, d].
     """
     error = (gradient - costate) / unit
-    return _mean("vgi", 2 * functional.smooth_l1_loss(error, torch.zeros_like(error)))
+    return _mean("vgi", 2 * functional.smooth_l1_loss(error, error.new_zeros(()).expand_as(error)))

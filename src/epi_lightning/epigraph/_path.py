@@ -8,7 +8,7 @@ from torch import Tensor
 
 from epi_lightning._numerics import peak_fraction
 from epi_lightning._problem import Slopes, SparseConstraint
-from epi_lightning.epigraph._lanes import every_entry
+from epi_lightning.epigraph._lanes import every_entry, select
 
 _PANELS = 4
 
@@ -66,7 +66,7 @@ def worst_on_path(
         share = torch.from_numpy(peak_fraction(values.cpu().numpy())).to(values)
         if isinstance(own_constraint, SparseConstraint):
             rows, columns, function = own_constraint
-            worst = Path(*(part[..., columns] for part in path)).at(share[..., rows])
+            worst = Path(*(select(part, columns) for part in path)).at(select(share, rows))
         else:
             worst = Path(*(part[..., None, :] for part in path)).at(share[..., None])
             (rows, columns), function = every_entry(*worst.shape[-2:]), own_constraint

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._normaliser import Normaliser
+from epi_lightning.networks._passes import ValueAndGradient, shared_values
 
 
 class Critics(nn.Module):
@@ -28,17 +29,32 @@ class Critics(nn.Module):
 
     def forward(self, state: Tensor, heads: int | None = None) -> Tensor:
         """[..., d] to [..., heads], in the task's units. `heads` asks for the first few alone."""
-        normalised = self.network.shared(self.inputs(state), heads)[..., 0]
+        network, inputs = self.network, self.inputs(state)
+        if not torch.is_grad_enabled() and (layers := network.arrays()):
+            rows, count = inputs.reshape(-1, inputs.shape[-1]).numpy(), heads or network.members
+            found = shared_values(layers, rows, network.activation == "silu", count)
+            normalised = torch.from_numpy(found).view(*state.shape[:-1], count)
+        else:
+            normalised = network.shared(inputs, heads)[..., 0]
         return normalised * self.values.std[:heads] + self.values.mean[:heads]
 
     def with_gradient(self, state: Tensor, trainable: bool = False) -> tuple[Tensor, Tensor]:
         """Values [..., heads] and their gradients in the state [..., heads, d]."""
-        heads, leading = self.network.members, state.shape[:-1]
-        flat = self.inputs(state.detach()).reshape(1, -1, state.shape[-1])
-        with torch.enable_grad():
-            copies = flat.expand(heads, -1, -1).requires_grad_()
-            output = self.network(copies)
-            (slope,) = torch.autograd.grad(output.sum(), copies, create_graph=trainable)
-        value = self.values.restore((output if trainable else output.detach())[..., 0].T)
-        gradient = slope.transpose(0, 1) * self.gradient_unit
+        network, heads, leading = self.network, self.network.members, state.shape[:-1]
+        flat = self.inputs(state.detach()).reshape(-1, state.shape[-1])
+        if len(flat) and (layers := network.arrays()):
+            trained = network.parameters() if trainable else ()
+            value, slope = ValueAndGradient.apply(
+                flat, layers, network.activation == "silu", *trained
+            )
+        else:
+            with torch.enable_grad():
+                copies = flat.expand(heads, -1, -1).requires_grad_()
+                output = network(copies)
+                (slope,) = torch.autograd.grad(output.sum(), copies, create_graph=trainable)
+            value, slope = (
+                (output if trainable else output.detach())[..., 0].T,
+                slope.transpose(0, 1),
+            )
+        value, gradient = self.values.restore(value), slope * self.gradient_unit
         return value.reshape(*leading, heads), gradient.reshape(*leading, heads, -1)

@@ -62,7 +62,7 @@ class Descent:
         ]
         if world_size() > 1:
             flats = list(mean_over_ranks(torch.cat(flats)).split(list(map(len, flats))))
-        norms = [float(flat[1:].norm()) for flat in flats]
+        norms = [float(torch.linalg.vector_norm(flat[1:])) for flat in flats]
         for name, flat, norm in zip(losses, flats, norms, strict=True):
             if not (math.isfinite(flat[0]) and math.isfinite(norm)):
                 self.fault = f"{name} {'gradient' if math.isfinite(flat[0]) else 'loss'}"

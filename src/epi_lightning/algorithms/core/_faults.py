@@ -13,9 +13,10 @@ class NumericalFault(Exception):
     """Its message names the quantity. Raised on every rank at once."""
 
 
-def _broken(values: Tensor) -> Tensor:
+def _sum_of_squares(values: Tensor) -> Tensor:
     # One sum costs less than testing each term. Squares also catch what would overflow later.
-    return ~values.square().sum().isfinite()
+    flat = values.permute(sorted(range(values.ndim), key=values.stride, reverse=True)).flatten()
+    return flat @ flat
 
 
 def _if_broken(tensors: list[Tensor], refuse: Callable[[int], None]) -> None:
@@ -23,7 +24,7 @@ def _if_broken(tensors: list[Tensor], refuse: Callable[[int], None]) -> None:
         if flags.any():
             refuse(int(flags.argmax()))
 
-    max_then(torch.stack(list(map(_broken, tensors))).int(), receive)
+    max_then((~torch.stack(list(map(_sum_of_squares, tensors))).isfinite()).int(), receive)
 
 
 def require_finite(named: dict[str, Tensor]) -> None:

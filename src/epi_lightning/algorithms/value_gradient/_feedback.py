@@ -109,11 +109,12 @@ def _slopes_backwards(rollout: Rollout, policy: Policy) -> Iterator[np.ndarray]:
     for end in range(len(features), 0, -count):
         some = features[max(0, end - count) : end]
         inputs = some.transpose(0, 2, 3, 1)
-        slopes = first @ jacobian(layers, inputs, policy.network.activation == "silu")
-        if (clipped := np.flatnonzero(np.abs(some[..., :-1]) >= _FEATURE_LIMIT)).size:
-            step, episode, agent, column = np.unravel_index(clipped, some[..., :-1].shape)
+        slopes = jacobian(layers, inputs, policy.network.activation == "silu", first)
+        if (clipped := np.flatnonzero(np.abs(some) == _FEATURE_LIMIT)).size:
+            places = np.array(np.unravel_index(clipped, some.shape))
+            step, episode, agent, column = places[:, places[-1] < first.shape[1]]
             slopes[step, :, agent, column, episode] = 0
-        yield from np.ascontiguousarray(slopes)[::-1]
+        yield from slopes[::-1]
 
 
 @compiled
