@@ -87,3 +87,24 @@ def test_the_replay_keeps_the_newest_rows_and_draws_alike_when_restored():
         draws += each.sample(50, torch.Generator().manual_seed(0))
     assert torch.equal(*draws)
     assert set(draws[0].tolist()) == {2, 3, 4, 5, 6, 7, 8, 20}
+
+
+@pytest.mark.parametrize("shape", [(3, 5, 4), (2, 1, 4), (2, 5, 1), (4, 3), (6,), ()])
+def test_soaps_compiled_step_is_its_torch_step(shape):
+    """Doubles take the torch form. Both go on from one state, as eigenvectors are not unique."""
+    torch.manual_seed(0)
+    single = torch.nn.Parameter(torch.randn(shape))
+    fast = SOAP([single], 0.1)
+    for step in range(39):
+        if step == 32:
+            double = torch.nn.Parameter(single.detach().double())
+            (plain := SOAP([double], 0.1)).load_state_dict(fast.state_dict())
+        single.grad = torch.randn(shape)
+        fast.step()
+        if step >= 32:
+            double.grad = single.grad.double()
+            plain.step()
+    torch.testing.assert_close(single, double.float())
+    torch.testing.assert_close(
+        fast.state[single], plain.state[double], check_dtype=False, atol=1e-4, rtol=1e-4
+    )

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from support import advance, random_actions, system_of, tiny_fit
+from support import advance, learner, random_actions, system_of, tiny_fit
 
 from epi_lightning import ODESystem
 from epi_lightning.config._shipped import shipped
@@ -146,3 +146,46 @@ def test_a_graph_that_training_finds_wrong_gives_way_to_the_code():
     learned = KnownDynamics(known.dynamics, known)
     assert learned.advance(*given, torch.ones(1), 1) == pytest.approx(9)
     assert not learned.motion_jacobian(*given, torch.ones(1), torch.ones(1)).any()
+
+
+class Limited(ODESystem):
+    """Many limits on one component each, one on them all, one that compares, and a constant."""
+
+    action_sizes = (1,)
+    start_bounds = ((-1, 1),) * 12
+
+    def f(self, x, u):
+        return x.roll(1, 1).sin() - x + u
+
+    def l(self, x, u):
+        return x.square().sum(-1)
+
+    def c(self, x):
+        switched = torch.where(x[:, 0] > -50, x[:, 5] ** 2, x[:, 5]) - 4
+        rest = [x.square().sum(-1) - 30, switched, torch.full_like(switched, -1)]
+        return torch.cat([x[:, :8] - 2, torch.stack(rest, -1)], -1)
+
+
+def test_a_constraints_gradient_holds_only_what_it_reads():
+    algorithm, batches = learner({"task": {"name": Limited}}, "algorithm.critic_steps=1")
+    rollout, models = algorithm.read(next(batches)), algorithm.models
+    peak = models.peak(rollout, algorithm.state_spread.size)
+    rows, columns, values = peak.gradient
+    assert values.shape == (12, 4, 8 + 12 + 2 + 1)
+    path = models.path(rollout, algorithm.state_spread.size)
+    for row, share in enumerate(peak.share.unbind(-1)):
+        x = path.at(share[..., None]).flatten(0, 1).requires_grad_()
+        value = Limited().c(x)[:, row]
+        found = torch.zeros_like(x)
+        found[:, columns[rows == row]] = values.flatten(0, 1)[:, rows == row]
+        torch.testing.assert_close(peak.value[..., row].flatten(), value)
+        torch.testing.assert_close(found, torch.autograd.grad(value.sum(), x)[0])
+
+    values = algorithm.evaluation.values(rollout, 0.0)
+    stage = algorithm.evaluation.return_head(rollout, values)[1].beside(
+        algorithm.evaluation.constraint_heads(rollout, algorithm.constraints.clearance)[1]
+    )
+    costate, _ = algorithm.costates(rollout, stage, values)
+    # None has a row for each transition, head and component.
+    shapes = stage.by_state.shape, values.later_gradient.shape, costate.shape
+    assert shapes == ((12, 4, 12 + 23), (4, 12, 12), (16, 12, 12))
