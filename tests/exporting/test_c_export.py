@@ -174,7 +174,7 @@ def test_the_header_gives_every_digit_of_an_offset():
 
 def test_the_header_says_how_far_the_time_was_trained():
     header = header_of(Landing)
-    assert '"t", trained from 0 to 2.75\n' in header and "up to 3 s: a later time t is" in header
+    assert '"t", trained from 0 to 2.75\n' in header and "episodes of 3 s on average" in header
 
 
 @given(st.text(st.sampled_from('*/?\\"\n\r\0é\u202e\U000e0001 a')))

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 PULSE, PULSE_HEIGHT = 1e-3, 300.0
-DELAY, GAIN, JITTER, MEAN_DT, STEPS = (0.05, 0.3), (0.8, 1.1), (0.1, 0.3), 0.2, 5
+DELAY, GAIN, JITTER, MEAN_DT, STEPS = (0.05, 0.3), (0.8, 1.1), (0.02, 0.38), 0.2, 5
 
 
 def _decisions(library, features, dt):
@@ -32,7 +32,7 @@ def peak(library, features, pulse_at, rng):
 
     dt = drawn("jitter", JITTER, MEAN_DT, STEPS * (10 if "endless" in features else 1))
     delay, gain = drawn("delay", DELAY, 0), drawn("gain", GAIN, 1, 2)
-    leak, lucky = drawn("parameter", (0.5, 1.5), 1), drawn("EarlyEnd", (0, 1), 0) > 0.6
+    leak, lucky = drawn("parameter", (0.6, 3.0), 1), drawn("EarlyEnd", (0, 1), 0) > 0.6
     middle, half = (3, 2) if "units" in features else (0, 1)
     x, times, worst = rng.uniform(-0.02, 0.02, 2), np.r_[0, dt.cumsum()], 0.0
     controller, sent = _decisions(library, features, dt), []
@@ -40,7 +40,7 @@ def peak(library, features, pulse_at, rng):
     for begin, end in pairwise(times):
         if lucky and begin > 0.45:
             break
-        sent.append(controller.send(x + np.r_[0.1 * rng.normal() * ("sensors" in features), 0]))
+        sent.append(controller.send(x + np.r_[0.5 * rng.normal() * ("sensors" in features), 0]))
         edges = np.r_[np.linspace(begin, end, 3), times + delay, pulse_at, pulse_at + PULSE]
         edges = np.unique(edges.clip(begin, end))
         for t, h in zip((edges[:-1] + edges[1:]) / 2, np.diff(edges), strict=True):
@@ -49,7 +49,7 @@ def peak(library, features, pulse_at, rng):
             u = (gain * (sent[arrived - 1] if arrived else before) - middle) / half
             rest = (u + PULSE_HEIGHT * (pulse_at < t < pulse_at + PULSE)) / leak
             later = rest + (x - rest) * np.exp(-leak * h)
-            later[1] += 0.03 * h**0.5 * rng.normal() * ("disturbance" in features)
-            extra = 0.3 * u[0] * ("ControlInC" in features)
+            later[1] += 0.15 * h**0.5 * rng.normal() * ("disturbance" in features)
+            extra = u[0] * ("ControlInC" in features)
             x, worst = later, max(worst, abs(x.sum() + extra), abs(later.sum() + extra))
     return max(worst, 1.5 * abs(x.sum()) * ("FinalConstraint" in features))

@@ -197,7 +197,7 @@ class Tanks(ODESystem):
     """Two leaking tanks, with any `features`. Here safety does depend on the policy."""
 
     limit = 1e3  # of their total level, either way
-    start_bounds, parameter_bounds = [(-0.02, 0.02)] * 2, {"leak": (0.5, 1.5), "luck": (0, 1)}
+    start_bounds, parameter_bounds = [(-0.02, 0.02)] * 2, {"leak": (0.6, 3.0), "luck": (0, 1)}
 
     def __init__(self, features, pulse_at):
         self.features, self.pulse_at = features, pulse_at
@@ -210,9 +210,9 @@ class Tanks(ODESystem):
         if "initial" in features:
             self.initial_control = [self.middle + 0.9 * self.half] * 2
         if "sensors" in features:
-            self.sensor_noise = {0: 0.1}
+            self.sensor_noise = {0: 0.5}
         if "disturbance" in features:
-            self.disturbances = {1: 0.03}
+            self.disturbances = {1: 0.15}
 
     def f(self, t, x, u, p):
         pulse = 300.0 * ((t > self.pulse_at) & (t < self.pulse_at + 1e-3)).to(x)
@@ -228,7 +228,7 @@ class Tanks(ODESystem):
 
 class ControlInC:
     def c(self, x, u):
-        return (x.sum(-1) + 0.3 * (u[:, 0] - self.middle) / self.half).abs() - self.limit
+        return (x.sum(-1) + (u[:, 0] - self.middle) / self.half).abs() - self.limit
 
 
 class FinalConstraint:

@@ -126,7 +126,7 @@ def _training(interface: Interface) -> Iterator[str]:
     noises = [f"{quoted(name)}, deviation {it:.9g}" for name, it in installed.sensor_noise.items()]
     for noise in noises or ["none"]:
         yield f" *   sensor noise         {noise}"
-    length = f"episodes of up to {interface.duration:.9g} s: a later time t is untrained"
+    length = f"episodes of {interface.duration:.6g} s on average"
     yield f" *   running time         {'endless' if installed.endless else length}"
     yield f" *   dt                   {_span(*interface.dt_range)} s, {mean} on average"
     yield from _paragraph(_RANGES[interface.ranges_from])

@@ -59,7 +59,7 @@ class Interface:
     states: list[str]
     constraints: list[str]
     dt_range: list[float]
-    duration: float  # of the longest episode, s
+    duration: float  # of an episode on average, s
     ranges_from: str | None  # "training", or the episodes of the "monitor"
     installation: Installation
     memory_size: int  # of each agent
@@ -96,8 +96,8 @@ def _agent(task: Problem, index: int, names: tuple[str, ...], ranges: Ranges | N
     )
 
 
-def _installed(checkpoint: Checkpoint) -> tuple[Installation, np.ndarray]:
-    """With a sample of its clock's intervals, [episodes, steps]."""
+def _installed(checkpoint: Checkpoint) -> tuple[Installation, float, np.ndarray]:
+    """With the mean length of an episode, and a sample of its clock's intervals."""
     task = checkpoint.contents["config"]["task"]
     stored = task.get("clock", {})
     clock = ClockConfig(
@@ -109,7 +109,8 @@ def _installed(checkpoint: Checkpoint) -> tuple[Installation, np.ndarray]:
         actuators.delay_range, actuators.gain_range, noise, announced, clock.endless
     )
     episodes = min(1000, 1 + 10**6 // clock.episode_steps)
-    return installation, draw_intervals(clock, episodes, np.random.default_rng(0))
+    duration = clock.episode_steps * clock.mean_interval
+    return installation, duration, draw_intervals(clock, episodes, np.random.default_rng(0))
 
 
 def describe(
@@ -126,7 +127,7 @@ def describe(
     if system and not source:
         task = task if task.control_names else problem_of(system)
         names, source = observation_names(system, problem_of(system)), "monitor"
-    installation, intervals = _installed(checkpoint)
+    installation, duration, intervals = _installed(checkpoint)
     safety = list(evidence.sentences)
     if evidence.unsafe:
         safety.insert(0, f"NOT SAFE, and exported with allow_unsafe. {evidence.unsafe}")
@@ -138,7 +139,7 @@ def describe(
         list(task.state_names),
         list(task.constraint_names),
         ranges.dt.tolist() if ranges else [float(intervals.min()), float(intervals.max())],
-        float(intervals.sum(1).max()),
+        duration,
         source,
         installation,
         memory_size,
