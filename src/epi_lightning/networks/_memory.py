@@ -63,9 +63,7 @@ class RememberingPolicy(Policy):
         self.register_buffer("first_action", first)
         self.register_buffer("most_change", rates)
 
-    def _load_from_state_dict(  # type: ignore[override]
-        self, state_dict: dict[str, Any], prefix: str, *rest: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """The rates and the first action are this task's, wherever the weights come from."""
         own = {prefix + name: getattr(self, name) for name in ("first_action", "most_change")}
         super()._load_from_state_dict(state_dict | own, prefix, *rest)
