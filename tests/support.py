@@ -35,6 +35,7 @@ ALL_TASKS = [
 TINY = [
     "iterations=3",
     "episodes=4",
+    "risk=0.5",
     "task.clock.steps=12",
     "evaluation.episodes=2",
     "evaluation.final_episodes=2",

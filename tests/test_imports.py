@@ -17,6 +17,7 @@ ORDER = [
     {"rendering", "exporting", "checking", "optimum"},
     {"verification", "callbacks"},
     {"training"},
+    {"certificate"},
     {"algorithms", "tasks"},
     {"systems", "planning"},
     {"networks"},

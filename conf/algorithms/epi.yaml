@@ -3,7 +3,8 @@ extends: value_gradient
 all:
   iterations: 200
   episodes: 80
-  algorithm: {horizon: 1}
+  # The last steps must move c by less than its margin.
+  algorithm: {horizon: 1, final_step: 0.01, final_rate: 0.01}
 equations:
   # With exact slopes and nothing left to chance, few iterations suffice.
   iterations: 180
@@ -20,7 +21,6 @@ equations:
 long:
   # The more decisions follow a change of action, the farther it moves the path.
   iterations: 400
-  algorithm: {final_step: 0.01, final_rate: 0.01}
 learned:
   iterations: 300
   episodes: 64
@@ -47,7 +47,6 @@ installed:
     actor_hidden: [32, 32]
     tail_weight: 10
     violation_target: 0.008
-    final_step: 0.02
     noise_start: 0.3
     safety_start: 0.1
     safety_end: 0.35
@@ -68,8 +67,7 @@ rewards:
     # Actions often have dead zones, which only noise gives a slope.
     noise_start: 0.4
     noise_end: 0.12
-    # Those critics are noisy, and late bold steps let a good policy drift.
-    final_step: 0.01
+    final_rate: 0.03
     safety_start: 0.03
     safety_end: 0.3
 particles:
@@ -80,7 +78,6 @@ particles:
     critic_hidden: [32, 32]
     minibatch: 384
     actor_steps: 8
-    search_share: 2
     # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
     margin: 0.095
     tail_weight: 10
@@ -95,6 +92,8 @@ locomotion:
   episodes: 16
   algorithm:
     horizon: 0.2
+    final_step: 0.4
+    final_rate: 0.05
     switch_width: 0.2
     margin: 0.2
     max_margin: 1.5
@@ -110,7 +109,7 @@ mujoco_half_cheetah:
 mujoco_ant:
   iterations: 750
   # Its corridor is wide, so a wide margin costs no distance.
-  algorithm: {margin: 1, horizon: 0.3}
+  algorithm: {margin: 1, horizon: 0.3, final_step: 1}
 team:
   # Every agent of an episode is a row of the batch, so a few episodes are many.
   iterations: 300
@@ -139,3 +138,4 @@ team:
     tail_weight: 5
     action_step: 0.3
     final_step: 0.05
+    final_rate: 0.03

@@ -134,19 +134,22 @@ class Scenarios:
     intervals: np.ndarray  # [n, steps]
     # Where each delay and gain lies in its range. Without this they are drawn as episodes begin.
     actuators: np.ndarray | None = None
+    # [n, steps, size]: each interval's standard normals. Without this they are drawn on the way.
+    noise: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.physics)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Scenarios":
-        actuators = None if self.actuators is None else self.actuators[rows]
-        return Scenarios(self.physics[rows], self.intervals[rows], actuators)
+        return Scenarios(*(None if it is None else it[rows] for it in vars(self).values()))  # type: ignore[arg-type]
+
+    def cut(self, steps: int) -> "Scenarios":
+        noise = None if self.noise is None else self.noise[:, :steps]
+        return Scenarios(self.physics, self.intervals[:, :steps], self.actuators, noise)
 
     @staticmethod
     def join(*parts: "Scenarios") -> "Scenarios":
-        actuators = [part.actuators for part in parts if part.actuators is not None]
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
         return Scenarios(
-            np.concatenate([part.physics for part in parts]),
-            np.concatenate([part.intervals for part in parts]),
-            np.concatenate(actuators) if len(actuators) == len(parts) else None,
+            *(None if any(it is None for it in each) else np.concatenate(each) for each in columns)  # type: ignore[arg-type]
         )

@@ -1,4 +1,4 @@
-"""How training meets an installed plant: the faults of near misses, and episodes that carry on."""
+"""How training meets an installed plant: its resumes, and episodes that carry on."""
 
 import numpy as np
 import pytest
@@ -33,27 +33,6 @@ class Drift(ODESystem):
         return x[:, 1] - 50
 
 
-class Noisy(Drift):
-    sensor_noise = {"level": 0.1}
-
-
-def test_a_near_miss_comes_back_with_its_delay_and_gain():
-    late = "task.actuator_gain=[0.5, 1.5]", "episodes=64", "algorithm.safety_end=0"
-    _, batches = learner({"task": {"name": Drift}}, *late, "algorithm.safety_start=0")
-    first, second = next(batches), next(batches)
-    worst = first["next", "constraint"].amax((1, 2)).argmax()
-    gains = second["gain"][:, 0].flatten()
-    assert gains[0] == first["gain"][worst, 0].item()
-
-    assert torch.isin(gains[4:16], gains[:4]).sum() >= 8  # two offspring in three
-
-
-def test_training_meets_noisier_sensors_than_an_evaluation_does():
-    _, batches = learner({"task": {"name": Noisy}}, "episodes=200")
-    batch = next(batches)
-    assert 0.12 < (batch["observation"][..., 0, 0] - batch["state"][..., 1]).std() < 0.16
-
-
 def test_on_an_endless_clock_some_episodes_carry_on_with_their_memory():
     endless = "task.clock.endless=true", "algorithm.memory=true", "episodes=32", "iterations=6"
     previous, oldest = None, 0.0
@@ -84,13 +63,10 @@ class Jolted(Drift):
     disturbances = {"level": 1.0}
 
 
-@pytest.mark.parametrize("endless", [False, True])
-def test_the_initial_control_acts_only_at_a_true_start(endless):
-    """Not where an episode is carried on, nor where it is taken up before a near miss."""
-    settings = "task.delay=0.01", f"task.clock.endless={endless}", "episodes=32"
-    at_once = "algorithm.safety_start=0", "algorithm.safety_end=0", "algorithm.search_share=0.25"
+def test_the_initial_control_does_not_act_where_an_episode_is_carried_on():
+    settings = "task.delay=0.01", "task.clock.endless=true", "episodes=32", "iterations=3"
     midway = 0
-    for batch in learner({"task": {"name": Jolted}}, *settings, *at_once, "iterations=6")[1]:
+    for batch in learner({"task": {"name": Jolted}}, *settings)[1]:
         true_start = batch["state"][:, 0, 0] == 0
         assert torch.equal(batch["shares"][:, 0, 0] < 1, true_start)
         midway += int((~true_start).sum())

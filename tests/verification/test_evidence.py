@@ -13,12 +13,13 @@ import scipy.stats
 from support import TESTS, tiny_fit
 
 import epi_lightning as epi
+from epi_lightning.certificate._bound import Plan, risk_bound
+from epi_lightning.certificate._certify import certify
+from epi_lightning.certificate._independence import Draws
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.verification._certificate import certify
+from epi_lightning.training.checkpoints._tested import fingerprint
 from epi_lightning.verification._standing import standing
-from epi_lightning.verification.trials._bound import Plan, risk_bound
-from epi_lightning.verification.trials._independence import Draws
-from epi_lightning.verification.trials._trials import Subject, fingerprint
+from epi_lightning.verification.trials._trials import Subject
 from epi_lightning.verification.trials._workers import Workers
 
 PLANT = """import epi_lightning as epi

@@ -10,12 +10,12 @@ import torch
 from support import tiny_fit
 
 import epi_lightning as epi
+from epi_lightning.certificate._bound import Plan
+from epi_lightning.certificate._counts import count_violations
 from epi_lightning.cli._verify import describe
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._advice import with_advice
 from epi_lightning.verification.search._subsets import Search
-from epi_lightning.verification.trials._bound import Plan
-from epi_lightning.verification.trials._counts import count_violations
 from epi_lightning.verification.trials._ladders import planned_margins
 from epi_lightning.verification.trials._margins import measure_margins
 from epi_lightning.verification.trials._trials import Subject

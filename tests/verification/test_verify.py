@@ -12,12 +12,12 @@ from PIL import Image
 from support import TESTS, tiny_fit
 
 import epi_lightning
+from epi_lightning.certificate._bound import Plan, episodes_needed, risk_bound
+from epi_lightning.certificate._counts import count_violations
 from epi_lightning.cli._main import main
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._verify import verify
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch
-from epi_lightning.verification.trials._bound import Plan, episodes_needed, risk_bound
-from epi_lightning.verification.trials._counts import count_violations
 from epi_lightning.verification.trials._ladders import planned_margins
 from epi_lightning.verification.trials._margins import measure_margins
 from epi_lightning.verification.trials._trials import Subject

@@ -72,6 +72,9 @@ def _closing_words(summary: dict[str, Any]) -> str:
     folder, checkpoint = shlex.quote(summary["run_dir"]), shlex.quote(summary["checkpoint"])
     verdict = summary["verdict"]
     ending = "." if verdict["safe"] else ", with a policy that is NOT SAFE."
+    if (certificate := summary["certificate"]) and verdict["safe"]:
+        how = "certified" if certificate["certified"] else "NOT CERTIFIED"
+        ending = f", with a policy that is {how} at a risk of {certificate['risk']:g}."
     lines = [
         f"{summary['status'].capitalize()} after {summary['iteration']} iterations, "
         f"{summary['frames']:,} steps, {summary['wall_seconds']:.0f} s "

@@ -26,8 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--risk",
         type=float,
-        default=1e-3,
-        help="exit with 0 only if this is certified (default 1e-3)",
+        help="exit with 0 only if this is certified (default: the run's own)",
     )
     add("--confidence", type=float, default=0.95, help="of the bound (default 0.95)")
     add("--episodes", type=number, help="for the bound (default: the fewest that can meet it)")

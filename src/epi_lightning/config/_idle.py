@@ -143,8 +143,6 @@ def idle_algorithm_keys(config: AlgorithmConfig, finite_horizon: bool) -> Rules:
             yield "violation_target max_margin", "algorithm.margin_rate is 0"
         if config.max_margin < config.margin:
             yield "max_margin", f"algorithm.margin, {config.margin:g}, is greater"
-        if not config.hard_share and config.search_share:
-            yield "search_share", "algorithm.hard_share is 0"
     if isinstance(config, MAPPOLagConfig) and config.multiplier_rate is not None:
         yield "multiplier_gain", "algorithm.multiplier_rate takes its place"
     if isinstance(config, CBFConfig) and config.alpha:

@@ -25,7 +25,7 @@ from epi_lightning.config.schema._run import (
     TRAINER_KEYS,
     RunConfig,
 )
-from epi_lightning.formats._configs import removed_trainer_keys
+from epi_lightning.formats._configs import removed_keys
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
 
@@ -105,15 +105,28 @@ def _trainer_values(node: Node, removed: Collection[str]) -> dict[str, Any]:
     return values
 
 
+def _without_removed(algorithm: Table, removed: Collection[str]) -> Table:
+    entries = {name: it for name, it in algorithm.entries.items() if name not in removed}
+    if search := entries.get("search_share"):
+        raise ConfigError(
+            f"{search.where}: algorithm.search_share has no effect, since `risk` decides how many "
+            "episodes are screened. Leave it out."
+        )
+    return Table(entries, algorithm.where)
+
+
 def typed(layer: Layer, defaults: RunConfig) -> dict[str, Any]:
     sections = {"task": type(defaults.task), "algorithm": type(defaults.algorithm)}
     values: dict[str, Any] = {}
     for name, node in layer.entries.items():
+        removed = removed_keys(name, layer.version, layer.entries)
+        if name == "algorithm" and isinstance(node, Table):
+            node = _without_removed(node, removed)
         if name in sections:
             values[name] = convert_section(node, sections[name], f"{name}.")
             values[name].pop("name", None)
         elif name == "trainer":
-            values[name] = _trainer_values(node, removed_trainer_keys(layer.version, layer.entries))
+            values[name] = _trainer_values(node, removed)
         elif name in field_types(RunConfig):
             values |= convert_section(Table({name: node}, node.where), RunConfig, "")
         else:

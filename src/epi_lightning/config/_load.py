@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -47,11 +48,21 @@ from epi_lightning.config.reading._convert import (
 )
 from epi_lightning.config.reading._intervals import read_intervals
 from epi_lightning.config.reading._references import resolve_references
-from epi_lightning.config.reading._yaml import Table, dump, from_python, read_table
-from epi_lightning.config.schema._algorithms import AlgorithmConfig
+from epi_lightning.config.reading._yaml import (
+    Table,
+    dump,
+    from_python,
+    read_table,
+)
+from epi_lightning.config.schema._algorithms import AlgorithmConfig, EPIConfig
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._environment import NAMED_TASKS, anchor_files
-from epi_lightning.config.schema._run import CONFIG_VERSION, RunConfig
+from epi_lightning.config.schema._run import (
+    CONFIG_VERSION,
+    ROUND,
+    ROUNDS,
+    RunConfig,
+)
 from epi_lightning.config.schema._tasks import ClockConfig, TaskConfig, UserTaskConfig
 from epi_lightning.formats._configs import earlier_defaults, holds_idle_task_keys, is_resolved
 
@@ -151,6 +162,7 @@ class Draft:
         if problem and problem.kind in ("mujoco", "environment"):
             own = own | {"contacts": problem.contacts}
         config = self.checked(own, recipe(self.defaults, self.merged(own), problem))
+        config.extra_iterations = self._extra_iterations(config)
         check_run(config)
         for key in COMPONENT_KEYS:
             components(config.trainer.get(key), f"trainer.{key}")
@@ -165,6 +177,21 @@ class Draft:
         """The dotted keys that the file or an override gives."""
         layers = map(flatten, [self.of_base[-1], *self.of_overrides])
         return {"task.name", "algorithm.name"}.union(*layers) - {"version", "run_dir"}
+
+    def _extra_iterations(self, config: RunConfig) -> int:
+        """Whichever of the two keys was written last decides."""
+        can_go_on = isinstance(config.algorithm, EPIConfig) and config.algorithm.safety
+        for written in (_keys_set(self.of_overrides), _keys_set(self.of_base)):
+            if "extra_iterations" in written and config.extra_iterations and not can_go_on:
+                if "extra_iterations" in config.set_by_user:
+                    raise ConfigError(
+                        "extra_iterations has no effect: only `epi`, with its safety, trains on. "
+                        "Leave it out."
+                    )
+                return 0
+            if {"iterations", "extra_iterations"} & written:
+                return config.extra_iterations * ("extra_iterations" in written)
+        return ROUNDS * math.ceil(ROUND * config.iterations) * can_go_on
 
     def _without_overrides(self, own: dict[str, Any]) -> TaskConfig | None:
         """None where that is the same task, or where it refers to an override."""

@@ -2,6 +2,7 @@
 
 from string import Template
 
+from epi_lightning._actors import FEATURE_LIMIT
 from epi_lightning._errors import ConfigError
 from epi_lightning.exporting._c_header import (
     act_signature,
@@ -17,7 +18,7 @@ from epi_lightning.exporting._monitor import Monitor
 from epi_lightning.formats._exports import C_MARK
 from epi_lightning.networks._budget_policy import BudgetPolicy
 from epi_lightning.networks._memory import RememberingPolicy
-from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy, SquashedPolicy
+from epi_lightning.networks._policy import Policy, SquashedPolicy
 from epi_lightning.networks._slots import GAP_SCALE, LEAST_SQUARE, TeamPolicy
 
 _BUDGET = Template("""\
@@ -62,7 +63,7 @@ $actor(total, y);""")
 
 def _like_agent(source: Source, policy: TeamPolicy, controls: int) -> str:
     team, network, own = policy.team, policy.network, policy.own_size
-    pair, width = network.encoder._weights()[0][0].shape[1], network.width
+    pair, width = network.encoder.weights()[0][0].shape[1], network.width
     scales = zip(("mean", "std", "scale"), policy.scales(), strict=True)
     reach = literal(team.sensing_radius)
     body = _SLOTS.substitute(
@@ -71,7 +72,7 @@ def _like_agent(source: Source, policy: TeamPolicy, controls: int) -> str:
         head=own + 1 + width,
         width=width,
         own=own,
-        limit=literal(_FEATURE_LIMIT),
+        limit=literal(FEATURE_LIMIT),
         slots=team.slots,
         size=team.slot_size,
         axes=team.dimensions,
@@ -94,7 +95,7 @@ def _agent(source: Source, policy: Policy, agent: Agent) -> str:
     name, seen, controls = f"agent{agent.index}", len(agent.observations), len(agent.controls)
     mean = source.array(f"{name}_mean", policy.normaliser.mean[agent.index])
     std = source.array(f"{name}_std", policy.normaliser.std[agent.index])
-    width, limit = policy.normaliser.mean.shape[-1], literal(_FEATURE_LIMIT)
+    width, limit = policy.normaliser.mean.shape[-1], literal(FEATURE_LIMIT)
     if isinstance(policy, RememberingPolicy):  # it is given all that it recalls as well
         seen = width
     statements = [

@@ -79,7 +79,7 @@ class Source:
 
     def network(self, name: str, network: StackedMLP, member: int, outputs: int) -> str:
         """One member of a stack, as far as its first `outputs`."""
-        *hidden, (last_weight, last_bias) = network._weights()
+        *hidden, (last_weight, last_bias) = network.weights()
         statements, given = [], "x"
         for index, (weight, bias) in enumerate(hidden):
             result, width = f"h{index}", weight.shape[-1]

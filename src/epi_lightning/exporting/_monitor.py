@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.epi._algorithm import EPI
+from epi_lightning.certificate._candidate import MONITOR
 from epi_lightning.exporting._departure import Cases, Departure
 from epi_lightning.exporting._readings import Readings, can_read_between, record_readings
 from epi_lightning.networks._critics import Critics
@@ -17,7 +18,6 @@ from epi_lightning.networks._ranges import Ranges
 from epi_lightning.systems.core._episodes import for_one_episode
 from epi_lightning.systems.core._sensing import observed_columns, state_from_observation
 from epi_lightning.systems.core._system import Record, System
-from epi_lightning.verification.trials._trials import MONITOR
 
 CHECKS = 3  # between two decisions, for which the departure's levels allow
 _EPISODES = 500  # without exploration noise, and as many with

@@ -19,13 +19,17 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
         "algorithm.fence_weight": 0.0,
         "algorithm.hazard_weight": 0.0,
         "algorithm.hold_margin": 0.0,
-        "algorithm.search_share": 0.0,
         "algorithm.graded": False,
         "algorithm.graded_weight": 0.0,
         "algorithm.constraint_margin": 0.0,
         "algorithm.constraint_horizon": None,
         "algorithm.own_constraints": True,
     },
+}
+
+_REMOVED_AFTER_3 = {
+    "trainer": ("benchmark", "inference_mode", "sync_batchnorm"),
+    "algorithm": ("search_share",),
 }
 
 # Only a resolved config has all of these. A user's own file gets today's defaults.
@@ -42,10 +46,9 @@ def holds_idle_task_keys(version: int, top_level_keys: Collection[str]) -> bool:
     return version <= 3 and is_resolved(top_level_keys)
 
 
-def removed_trainer_keys(version: int, top_level_keys: Collection[str]) -> tuple[str, ...]:
-    """Versions up to 3 took these arguments of the Trainer, which did nothing."""
-    stored = version <= 3 and is_resolved(top_level_keys)
-    return ("benchmark", "inference_mode", "sync_batchnorm") if stored else ()
+def removed_keys(section: str, version: int, top_level_keys: Collection[str]) -> tuple[str, ...]:
+    """Those that a stored run may still hold. In a user's own file they are errors."""
+    return _REMOVED_AFTER_3.get(section, ()) if version <= 3 and is_resolved(top_level_keys) else ()
 
 
 def earlier_defaults(

@@ -14,6 +14,13 @@ _OPTIONAL_PARTS = (
     *("models.dynamics.", "models.cost.", "models.graded"),
     *("state_spread.", "return_spread.", "shaping.fence.", "shaping.hazard."),
 )
+# Up to format 3 no episodes were screened, and no test was made.
+_SCREENING = (
+    "constraints.least_back_off",
+    "constraints.screened",
+    "constraints.nearest",
+    "screened_bound",
+)
 _RENAMED = {
     "caution.log_margin": "constraints.log_back_off",
     "caution.log_price": "constraints.log_multiplier",
@@ -37,6 +44,7 @@ def upgraded_weights(stored: Weights, own: Weights) -> Weights:
         stored = _with_optional_parts(renamed(stored, own), own)
     if "constraints.log_back_off" in own and "log_margin" in stored:
         stored = _with_constraint_weights(stored, own)
+    stored = _part(own, *_SCREENING) | stored
     if "signal.unit.size" in own:
         stored = _with_signal(stored, own)
     return stored

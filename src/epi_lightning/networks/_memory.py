@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from epi_lightning._actors import Actors
 from epi_lightning._errors import EpiError
 from epi_lightning._problem import Problem
-from epi_lightning.networks._policy import Policy
+from epi_lightning.networks._policy import Policy, plain
 
 TIME_CONSTANTS = (1.5, 5.0, 15.0)  # mean intervals. Stored policies depend on them.
 # Deviations. By Chebyshev's inequality, at most one reading in 2,500 lay so far out in training.
@@ -67,6 +68,19 @@ class RememberingPolicy(Policy):
         """The rates and the first action are this task's, wherever the weights come from."""
         own = {prefix + name: getattr(self, name) for name in ("first_action", "most_change")}
         super()._load_from_state_dict(state_dict | own, prefix, *rest)
+
+    def actors(self) -> Actors | None:
+        if not (actors := super().actors()):
+            return None
+        filters = tuple(self._rates.flatten().tolist())
+        kind = replace(
+            actors.architecture,
+            filters=filters,
+            limits_rates=self.limits_rates,
+            announced=self.announced,
+        )
+        first, most = plain(self.first_action), plain(self.most_change)
+        return replace(actors, architecture=kind, first_action=first, most_change=most, leap=WILD)
 
     def blank_memory(self, batch: int) -> Tensor:
         return self.used.new_zeros(batch, len(self.used), self.memory_size)

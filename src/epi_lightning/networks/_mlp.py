@@ -46,12 +46,12 @@ class StackedMLP(nn.Module):
         layers = [_Layer(members, *shape, gain) for shape, gain in zip(shapes, gains, strict=True)]
         self.layers = nn.ModuleList(layers)
 
-    def _weights(self) -> list[tuple[Tensor, Tensor]]:
+    def weights(self) -> list[tuple[Tensor, Tensor]]:
         return [(layer.weight, layer.bias) for layer in self.layers.children()]  # type: ignore[misc]
 
     def forward(self, inputs: Tensor) -> Tensor:
         """`inputs` may be for the first few members alone."""
-        weights, members = self._weights(), inputs.shape[0]
+        weights, members = self.weights(), inputs.shape[0]
         if members != self.members:
             weights = [(weight[:members], bias[:members]) for weight, bias in weights]
         weight, bias = weights[0]
@@ -66,7 +66,7 @@ class StackedMLP(nn.Module):
 
     def arrays(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
         """Views of the weights and biases, if `_passes` can stand in for `forward`."""
-        weights = self._weights()
+        weights = self.weights()
         plain = type(self) is StackedMLP and len(weights) > 1
         small = all(weight.shape[-1] <= SMALL_WIDTH for weight, _ in weights)
         if not (plain and small and weights[0][0].is_cpu and weights[0][0].dtype == torch.float32):
@@ -90,7 +90,7 @@ class StackedMLP(nn.Module):
         Their alternating product is the Jacobian at `inputs`, which a costate recursion can
         then apply one time step at a time without autograd.
         """
-        weights, slopes = self._weights(), []
+        weights, slopes = self.weights(), []
         for weight, bias in weights[:-1]:
             with torch.enable_grad():
                 before = (inputs.detach() @ weight[0].detach() + bias[0].detach()).requires_grad_()

@@ -1,20 +1,25 @@
 """Decentralised actors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from epi_lightning._actors import FEATURE_LIMIT, Actors, Architecture
 from epi_lightning._problem import Problem
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._normaliser import Normaliser
-
-_FEATURE_LIMIT = 10.0  # deviations; keeps a wild observation from saturating the network
 
 
 def interval_feature(dt: Tensor, mean_dt: float) -> Tensor:
     """0 at the usual interval. The root keeps much finer and coarser clocks within reach."""
     return 2 * (dt / mean_dt).sqrt() - 2
+
+
+def plain(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
 
 
 class Policy(nn.Module):
@@ -45,7 +50,7 @@ class Policy(nn.Module):
     def features(self, observation: Tensor, dt: Tensor) -> Tensor:
         """[batch, agents, observation_dim + 1]."""
         interval = interval_feature(dt, self.mean_dt).reshape(-1, 1, 1)
-        seen = self.normaliser(observation).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
+        seen = self.normaliser(observation).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
         return torch.cat([seen, interval.expand(seen.shape[0], seen.shape[1], 1)], -1)
 
     def mean(self, features: Tensor) -> Tensor:
@@ -68,6 +73,17 @@ class Policy(nn.Module):
         action = self.act(self.features(observation, dt))
         return action.where(self.sound(observation, dt), torch.nan)
 
+    def actors(self) -> Actors | None:
+        """For the compiled closed loop. None where a subclass or a hook may decide otherwise."""
+        network, norm = self.network, self.normaliser
+        hooked = any(it._forward_hooks or it._forward_pre_hooks for it in (self, network, norm))
+        if "actors" not in vars(type(self)) or type(network) is not StackedMLP or hooked:
+            return None
+        layers = [(plain(weight), plain(bias)) for weight, bias in network.weights()]
+        *hidden, outputs = (bias.shape[-1] for _, bias in layers)
+        kind = Architecture(tuple(hidden), outputs, network.activation)
+        return Actors(kind, layers, self.mean_dt, plain(norm.mean), plain(norm.std))
+
     def blank_memory(self, batch: int) -> Tensor:
         return self.used.new_zeros(batch, len(self.used), 0)
 
@@ -82,3 +98,7 @@ class SquashedPolicy(Policy):
 
     def act(self, features: Tensor) -> Tensor:
         return self.network.each(features)[..., : self.used.shape[-1]].tanh() * self.used
+
+    def actors(self) -> Actors | None:
+        actors = super().actors()
+        return actors and replace(actors, architecture=replace(actors.architecture, squashed=True))

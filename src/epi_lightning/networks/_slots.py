@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from epi_lightning._actors import FEATURE_LIMIT
 from epi_lightning._problem import Problem, TeamSpec
 from epi_lightning.networks._critics import Critics
 from epi_lightning.networks._mlp import _ACTIVATIONS, StackedMLP
-from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy, interval_feature
+from epi_lightning.networks._policy import Policy, interval_feature
 
 GAP_SCALE = 4.0  # brings a share of the sensing radius to the size of a normalised input
 LEAST_SQUARE = 1e-12  # of a distance in sensing radii: an empty slot has no direction
@@ -82,11 +83,11 @@ class TeamPolicy(Policy):
     def features(self, observation: Tensor, dt: Tensor) -> Tensor:
         team, (mean, std, size) = self.team, self.scales()
         own = ((observation[..., : self.own_size] - mean) / std).clamp(
-            -_FEATURE_LIMIT, _FEATURE_LIMIT
+            -FEATURE_LIMIT, FEATURE_LIMIT
         )
         interval = interval_feature(dt, self.mean_dt).reshape(-1, 1, 1)
         slots = observation[..., self.own_size :].unflatten(-1, (team.slots, team.slot_size))
-        seen = (slots / size).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
+        seen = (slots / size).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
         mark, offset = slots[..., :1], slots[..., 1 : 1 + team.dimensions]
         others = _slot_features(team, seen, offset, mark, mark > 0)
         return torch.cat([own, interval.expand(own.shape[0], own.shape[1], 1), others], -1)

@@ -16,7 +16,7 @@ from epi_lightning.optimum._words import FOLDER, FORMAT, VERSION
 from epi_lightning.systems.core._metrics import evaluation_scenarios
 from epi_lightning.systems.core._system import Record
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.verification.trials._trials import fingerprint
+from epi_lightning.training.checkpoints._tested import fingerprint
 
 log = logging.getLogger("epi_lightning")
 

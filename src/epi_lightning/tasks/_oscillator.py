@@ -1,6 +1,7 @@
 """Two masses on springs, with state (x1, v1, x2, v2), that must keep x1 - x2 <= gap."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,6 +12,9 @@ from epi_lightning._problem import KnownTerms
 from epi_lightning.config.schema._tasks import OscillatorConfig
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.integration._quadrature import interval_grid
+
+if TYPE_CHECKING:
+    from epi_lightning.systems.kernel._plant import Plant
 
 _GRID_SPACING = 0.02  # s
 _SIGMOID_SHARPNESS = 20.0  # of the paper's smooth violation signal, 1/m
@@ -29,6 +33,11 @@ class Oscillator(System):
         springs = np.eye(2) + config.coupling * np.array([[1.0, -1.0], [-1.0, 1.0]])
         self.Q = np.kron(springs, [[1.0, 0.0], [0.0, 0.0]])
         self.R = config.control_weight * np.eye(2)
+
+    def plant(self) -> "Plant | None":
+        from epi_lightning.systems.kernel._traced import traced_once
+
+        return None if self.config.integrator == "euler" else traced_once(self)
 
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
         if self.config.start is not None:

@@ -5,6 +5,7 @@ The state is every position, every velocity, then the prey's position and veloci
 
 import copy
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -13,12 +14,18 @@ from torch import Tensor
 from epi_lightning._numerics import peak_fraction
 from epi_lightning._problem import KnownTerms, Slopes
 from epi_lightning.config.schema._tasks import ParticlesConfig
+from epi_lightning.systems.core._noise import Drawn
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.integration._quadrature import interval_grid
 from epi_lightning.tasks._layouts import with_random_layout
 
+if TYPE_CHECKING:
+    from epi_lightning.systems.kernel._plant import Plant
+
 _GRID_SPACING = 0.04  # s
 _TRAINING_SPACING = 0.12  # s
+_PREY_PARTS = 4  # of an interval, where its noise is drawn beforehand
+_MOST_PAIRS = 400  # of an agent and another thing; more would take long to compile
 _NOTHING_NEAR = -1.0  # c of an agent that is alone in an empty plane
 
 
@@ -62,6 +69,16 @@ class Particles(System):
         self._contact = torch.tensor(config.radius + radii).repeat(agents, 1)
         self._contact[range(agents), range(agents)] = -torch.inf
         self._view = self._observation_indices()
+        self.disturbance_draws = (_PREY_PARTS, 2) if self.has_prey else (0, 0)
+
+    def plant(self) -> "Plant | None":
+        small = self.agents * (self.agents + len(self.obstacles) + len(self.goals)) <= _MOST_PAIRS
+        if self.config.integrator != "exact" or not small:
+            return None
+        from epi_lightning.systems.kernel._traced import traced_once
+        from epi_lightning.tasks._chase import TracedChase
+
+        return traced_once(self, TracedChase) if self.has_prey else traced_once(self)
 
     def for_training(self) -> "Particles":
         coarse = copy.copy(self)
@@ -89,7 +106,8 @@ class Particles(System):
             relaxed = -np.expm1(-damping * dt)
         else:
             drift, surplus, relaxed = velocity, np.zeros_like(velocity), damping * dt
-        times, weights = interval_grid(dt, self._spacing)
+        spacing = dt.max() / (_PREY_PARTS - 1) if isinstance(rng, Drawn) else self._spacing
+        times, weights = interval_grid(dt, spacing)
         motion = np.array([position, drift, surplus])
         path = self._path(motion[:, :, None], times[:, None])  # [2, points, agents, episodes]
         end = [path[:, -1], velocity + (cruise - velocity) * relaxed]
@@ -135,6 +153,8 @@ class Particles(System):
         step, bound = times[1, :, None], self.config.prey_bound
         memory = np.exp(-self.config.prey_rate * step)
         velocity = rng.standard_normal((*times.shape, 2))
+        if isinstance(rng, Drawn):
+            velocity[1:] = rng.piece().swapaxes(0, 1)
         velocity *= self.config.prey_deviation * np.sqrt(1 - memory**2)
         velocity[0] = prey[:, 2:]
         for point in range(1, len(times)):

@@ -14,6 +14,7 @@ from epi_lightning.config._validate import check_memory
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._installation import require_trainable
 from epi_lightning.systems.core._sensing import observation_names
+from epi_lightning.systems.core._simulate import compiled
 from epi_lightning.systems.core._system import System
 from epi_lightning.tasks._settings import Config, open_config
 from epi_lightning.training._data import RolloutData
@@ -61,6 +62,12 @@ def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> 
     model = build_algorithm(config.algorithm, task, LateTerms(data.own.known_terms), config.seed)
     if source:
         model.load_state_dict(model._fitting_weights(source))
+    is_set = "algorithm.violation_target" in config.set_by_user
+    if is_set and model.sampling().hard_share and compiled(data.system, model.policy):
+        raise ConfigError(
+            "algorithm.violation_target has no effect: this system is compiled, so its margins "
+            "follow screened episodes. Leave it out, and state a `risk`."
+        )
     if resumed:
         resumed.warn_of_edits(config)
         for key, (before, after) in resumed.changed_settings(config).items():

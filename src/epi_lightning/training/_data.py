@@ -16,6 +16,7 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import algorithm_class, algorithm_name
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._terms import LateTerms
+from epi_lightning.config._machine import available_cores
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
@@ -79,6 +80,13 @@ class RolloutData(LightningDataModule):
         return self.own.system
 
     @property
+    def threads(self) -> int:
+        """This rank's share of the cores, for a compiled loop."""
+        return self.config.physics_threads or max(
+            1, available_cores() // (self.trainer.num_devices if self.trainer else 1)
+        )
+
+    @property
     def _model(self) -> Algorithm:
         model = self.trainer.lightning_module
         if not isinstance(model, Algorithm):
@@ -127,7 +135,7 @@ class RolloutData(LightningDataModule):
     def train_dataloader(self) -> Rollouts:
         left = _IterationsLeft(self.trainer, self.last_iteration)
         rank, kind = self.trainer.global_rank, rollouts_class(self.system)
-        return kind(self.config, self.system, self._model, left, rank, self.kept)
+        return kind(self.config, self.system, self._model, left, rank, self.kept, self.threads)
 
     def val_dataloader(self) -> Evaluation:
         entropy = self.trainer.global_rank, self.config.seed

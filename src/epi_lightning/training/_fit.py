@@ -20,6 +20,7 @@ from epi_lightning.config.plugins._classes import require_importable_elsewhere
 from epi_lightning.systems.core._verdict import verdict
 from epi_lightning.tasks._settings import Config
 from epi_lightning.training._build import STOP_KEYS, Run, assemble, open_settings
+from epi_lightning.training._conclusion import stored_certificate, with_certificate
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._evaluate import finite_metrics, run_episodes
 from epi_lightning.training._folder import claimed_folder, short_name, task_label
@@ -27,6 +28,7 @@ from epi_lightning.training._quiet import quiet_libraries
 from epi_lightning.training._ranks import Ranks, find_ranks, other_ranks
 from epi_lightning.training._traces import Traces, is_built_in, write_traces
 from epi_lightning.training._trainer import make_trainer, process_settings
+from epi_lightning.training.callbacks._certifying import Certifying
 from epi_lightning.training.callbacks._iterations import Counts
 from epi_lightning.training.callbacks._saving import BestPolicy, RunCheckpoints
 from epi_lightning.training.callbacks._schedule import final_episodes
@@ -43,10 +45,12 @@ def fit(
     """Train, or resume from `ckpt_path`, and return what `summary.json` holds.
 
     `config` is a file, a shipped config's name or a mapping. `overrides` is a list of
-    "key=value" or a dict of dotted keys. It warns if the policy is not safe.
+    "key=value" or a dict of dotted keys. It warns if the policy is not certified.
     """
     summary = train(open_settings(config, overrides, ckpt_path))
-    if "verdict" in summary and not summary["verdict"]["safe"]:
+    if "verdict" in summary and not (summary["certificate"] or {}).get(
+        "certified", summary["verdict"]["safe"]
+    ):
         log.warning("%s", " ".join(summary["verdict"]["sentences"]))
     return summary
 
@@ -68,17 +72,22 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     model, data = assemble(run, ranks.per_node)
     stack.callback(data.system.close)
     limits = [config.trainer.get(key) for key in STOP_KEYS]
-    data.last_iteration = min([config.iterations, *(int(n) for n in limits if n and n > 0)])
+    data.last_iteration = min([config.last_iteration, *(int(n) for n in limits if n and n > 0)])
+    data.iterations.last, certifying = config.last_iteration, Certifying(config, data)
     counts, history = Counts(), []
     if resumed:
         require_resumable(resumed, config)
+        certifying.restore(resumed)
         counts, history = Counts.stored_in(resumed.contents), resumed.contents["run"]["history"]
 
     folder = Path(config.run_dir or ".")  # other ranks write nothing
     if ranks.rank == 0:
         folder = stack.enter_context(claimed_folder(config, resumed))
         config.run_dir = str(folder)
-    callbacks: list[Callback] = [stack.enter_context(closing(GracefulStop(data.iterations)))]
+    callbacks: list[Callback] = [
+        stack.enter_context(closing(GracefulStop(data.iterations))),
+        certifying,
+    ]
     if config.trainer.get("enable_checkpointing", True):
         best = BestPolicy(config, data.system)
         callbacks.append(RunCheckpoints(folder / "checkpoints", config.checkpoint_seconds, best))
@@ -87,17 +96,25 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
         write_text(folder / "config.yaml", to_yaml(config))
         log.info("Run folder: %s", folder)
 
-    if counts.iteration < data.last_iteration:
+    if counts.iteration < data.last_iteration and not certifying.certificate:
         arguments = [f"--config={folder}/config.yaml"]
         arguments += [f"--ckpt_path={resumed.path}"] if resumed else []
         with other_ranks(ranks, arguments):
             _fit(trainer, model, data, resumed)
         counts, history = data.iterations.counts, data.history.rows
-    status = "finished" if counts.iteration == config.iterations else "stopped"
+    certificate = certifying.certificate
+    status = "finished" if certificate or counts.iteration == config.last_iteration else "stopped"
     if ranks.rank:
         return {"status": status}
     episodes = final_episodes(config, data.task)
     record = run_episodes(data.system, model.policy.cpu().eval(), episodes, 0)
+    checkpoint = folder / "checkpoints" / "last.ckpt"
+    said = verdict(data.system, record, history, status == "finished")
+    if certificate:
+        certificate = stored_certificate(
+            certificate, certifying.candidate(model.policy), checkpoint
+        )
+        said = with_certificate(said, certificate)
     summary = {
         "version": SUMMARY_VERSION,
         "status": status,
@@ -106,9 +123,11 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
         "algorithm": short_name(config.algorithm.name),
         "seed": config.seed,
         "run_dir": config.run_dir,
-        "checkpoint": str(folder / "checkpoints" / "last.ckpt"),
+        "checkpoint": str(checkpoint),
         "metrics": finite_metrics(data.system, record),
-        "verdict": verdict(data.system, record, history, status == "finished"),
+        "verdict": said,
+        "certificate": certificate,
+        "tests": certifying.tests,
         **asdict(counts),
         "history": history,
     }

@@ -83,8 +83,8 @@ def _keep_policy(folder: Path, config: RunConfig, resumed: Checkpoint) -> None:
     """Before a resume replaces a policy that was finished, verified, or for another task."""
     done = resumed.contents["run"]["iteration"]
     other_task = resumed.task_changed(config) or resumed.edits(config, "task.")
-    valued = done == resumed.contents["config"]["iterations"] or (folder / "verification").exists()
-    if not (other_task or (valued and done < config.iterations)):
+    valued = resumed.is_finished or (folder / "verification").exists()
+    if not (other_task or (valued and resumed.goes_on(config))):
         return
     kept = folder / _EARLIER / f"iteration-{done}"
     partial = kept.with_name(f".partial-{kept.name}")
@@ -99,7 +99,7 @@ def _keep_policy(folder: Path, config: RunConfig, resumed: Checkpoint) -> None:
                 dirs_exist_ok=True,
             )
             partial.rename(kept)
-        if other_task and done < config.iterations:  # its standing was won on the old task
+        if other_task and resumed.goes_on(config):  # its standing was won on the old task
             (folder / "checkpoints" / "best.ckpt").unlink(missing_ok=True)
     except OSError as error:
         raise EpiError(f"cannot keep the present policy in {kept}: {error}") from None

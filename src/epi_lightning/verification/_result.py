@@ -2,7 +2,8 @@
 
 from typing import Any
 
-RISK = 1e-3  # that is asked for by default
+from epi_lightning.certificate._words import certificate_sentences
+
 _NAMED_GAINS = 8
 
 Verification = dict[str, Any]
@@ -10,46 +11,6 @@ Verification = dict[str, Any]
 
 def _number(value: float | None, absent: str = "") -> str:
     return absent if value is None else f"{value:.4g}"
-
-
-def certificate_sentences(result: Verification) -> list[str]:
-    count, violations = result["episodes"], result["violations"]
-    diverged = f", counting {result['diverged']:,} that diverged" * bool(result["diverged"])
-    if past := result["out_of_bounds"]:
-        diverged += f", counting {past:,} in which a control broke its bounds or its rate's"
-    # Enough digits to tell a bound from the risk that it just misses.
-    digits = next(
-        (n for n in range(3, 9) if float(f"{result['risk_bound']:.{n}g}") != result["risk"]), 3
-    )
-    withheld = result["withheld"]
-    bound = (
-        f"With {100 * result['confidence']:.10g}% confidence the chance of a violation is at most "
-        f"{result['risk_bound']:.{digits}g}; {result['risk']:g} was asked for."
-    )
-    sentences = [
-        f"{'Certified' if result['certified'] else 'NOT certified'}: {violations:,} of {count:,} "
-        f"episodes violated{diverged}. "
-        + ("That count gives no bound that can be trusted." if withheld else bound),
-        *withheld,
-        result["covers"],
-    ]
-    if (finer := result["finer"]) and not finer["disagreements"]:
-        sentences.append(
-            f"Much finer steps and samples found no new violation in {finer['episodes']:,} of them."
-        )
-    if "agents" in result:
-        sentences.append(
-            f"{result['unsafe_agents']:,} of their {result['agents']:,} agents violated."
-        )
-    if result["attempt_confidence"] != result["confidence"]:
-        sentences.append(
-            f"This is attempt {result['attempt']} for this controller and plant, and none before "
-            f"it showed that risk. So its bound is taken at {result['attempt_confidence']:.4%}, "
-            "which keeps the confidence of all attempts together."
-        )
-    if count < result["episodes_needed"]:
-        sentences.append(f"That risk needs at least {result['episodes_needed']:,} episodes.")
-    return sentences + [it for it in result["caveats"] if it not in withheld]
 
 
 def earlier_refusal(results: list[Verification]) -> list[str]:

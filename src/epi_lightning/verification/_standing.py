@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import bdtrc
 
 from epi_lightning._files import SUMMARY_VERSION, read_json
+from epi_lightning.certificate._risk import RISK
 from epi_lightning.config._layers import flatten
 from epi_lightning.config.plugins._sources import changed_files
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification import _result as words
-from epi_lightning.verification._result import RISK, Verification
+from epi_lightning.verification._result import Verification
 from epi_lightning.verification._stored import attempts, verifications_of
 
 _CERTIFICATE = (

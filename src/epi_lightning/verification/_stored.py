@@ -1,42 +1,20 @@
 """The results of `verify` in a run's folder. None is ever overwritten."""
 
 import itertools
-import json
 import logging
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import EpiError
 from epi_lightning._files import read_json, write_json
-from epi_lightning.config._layers import flatten
-from epi_lightning.config.plugins._sources import record_sources
-from epi_lightning.formats._checkpoints import OWN_POLICY
 from epi_lightning.formats._verifications import FORMAT, VERSION, upgraded_verification
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.training.checkpoints._interface import interface
-from epi_lightning.training.checkpoints._stored_policy import describe_policy
+from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint
 from epi_lightning.verification._result import Verification
-from epi_lightning.verification.trials._trials import Subject, fingerprint
 
 log = logging.getLogger("epi_lightning")
 
-FOLDER, _EARLIER = "verification", "earlier"
-
-
-def tested(subject: Subject) -> dict[str, Any]:
-    """Which controller and which plant, as JSON gives them back."""
-    task = asdict(subject.system.config)
-    names = flatten(task, "task.")
-    if describe_policy(subject.policy) == OWN_POLICY:  # whose code is part of the controller
-        names["algorithm.name"] = subject.checkpoint.config().algorithm.name
-    record = {
-        "weights": fingerprint(subject.checkpoint),
-        "controller": interface(subject.checkpoint.task),
-        "sources": record_sources(names),
-        "task": task,
-    }
-    return json.loads(json.dumps(record, default=str), parse_constant=str)
+_EARLIER = "earlier"
 
 
 def attempts(results: list[Verification], like: Verification) -> list[Verification]:

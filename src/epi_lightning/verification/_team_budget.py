@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from epi_lightning.certificate._risk import affordable_episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.verification.search._subsets import FEWEST_EPISODES
 from epi_lightning.verification.trials._margins import EPISODES
 
-_DECISIONS = 30_000_000  # of single agents, for each part of a verification: a few CPU minutes
 _LEVELS = 40  # that the margins try, roughly
 _MOST_SEARCH = 5_000
 
@@ -19,6 +19,6 @@ class TeamBudget:
 
     @classmethod
     def of(cls, team: System) -> "TeamBudget":
-        episodes = max(1, _DECISIONS // (team.constraints * team.config.clock.episode_steps))
+        episodes = affordable_episodes(team)
         search = min(episodes, _MOST_SEARCH) * (episodes >= FEWEST_EPISODES)
         return cls(episodes, search, episodes >= _LEVELS * EPISODES)

@@ -9,23 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.certificate._bound import Plan, episodes_needed
+from epi_lightning.certificate._certify import certify
+from epi_lightning.certificate._counts import prepare
+from epi_lightning.certificate._independence import Draws
+from epi_lightning.certificate._risk import CONFIDENCE, RISK
 from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
-from epi_lightning.formats._verifications import FORMAT, VERSION
 from epi_lightning.training._evaluate import require_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint, heading
 from epi_lightning.verification._advice import with_advice
-from epi_lightning.verification._certificate import certify
-from epi_lightning.verification._result import RISK, earlier_refusal, lasting_reasons
-from epi_lightning.verification._stored import FOLDER, attempts, save, tested, verifications_of
+from epi_lightning.verification._result import earlier_refusal, lasting_reasons
+from epi_lightning.verification._stored import attempts, save, verifications_of
 from epi_lightning.verification._team_budget import TeamBudget
 from epi_lightning.verification.search import _worst_case as worst_case
 from epi_lightning.verification.search._subsets import FEWEST_EPISODES, Search
-from epi_lightning.verification.trials._bound import Plan, episodes_needed
-from epi_lightning.verification.trials._independence import Draws
 from epi_lightning.verification.trials._ladders import planned_margins
 from epi_lightning.verification.trials._margins import measure_margins
-from epi_lightning.verification.trials._trials import Subject, fingerprint
+from epi_lightning.verification.trials._trials import Subject
 from epi_lightning.verification.trials._workers import Workers
 
 _SEARCH = 40_000
@@ -37,8 +39,8 @@ def verify(
     checkpoint: str | Path,
     overrides: Overrides = (),
     *,
-    risk: float = RISK,
-    confidence: float = 0.95,
+    risk: float | None = None,
+    confidence: float = CONFIDENCE,
     episodes: int | None = None,
     seed: int = 0,
     search: int | None = None,
@@ -49,12 +51,19 @@ def verify(
 ) -> dict[str, Any]:
     """Bound the chance that an episode violates a constraint, and look for one that does.
 
-    `episodes` is by default the fewest that can show `risk` at `confidence`, which takes more after
-    an attempt has failed. `search` is the worst case's budget of episodes, 0 for none. `vary` names
-    `task.*` numbers to find margins for. The result is kept in `verification/` in the run's folder,
-    with a copy in `output`.
+    `risk` is by default the run's own. `episodes` is by default the fewest that can show it at
+    `confidence`, which takes more after an attempt has failed. `search` is the worst case's budget
+    of episodes, 0 for none. `vary` names `task.*` numbers to find margins for. The result is kept
+    in `verification/` in the run's folder, with a copy in `output`.
     For a large team of like agents the defaults are cut to a few minutes, and the result says so.
     """
+    opened = Checkpoint.open(checkpoint)
+    if risk is None:
+        risk = (
+            opened.contents.get("tests", {}).get("risk")
+            or opened.contents["config"].get("risk")
+            or RISK
+        )
     for name, value in (("risk", risk), ("confidence", confidence)):
         if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
             raise ConfigError(f"the {name} must lie between 0 and 1, as 0.95 does, not {value!r}")
@@ -69,7 +78,7 @@ def verify(
     if vary and not margins:
         raise ConfigError("a value is varied to find its margin, so margins cannot be left out")
 
-    subject = Subject(Checkpoint.open(checkpoint), overrides)
+    subject = Subject(opened, overrides)
     left_out = []
     if subject.task.team:
         budget = TeamBudget.of(subject.system)
@@ -85,17 +94,11 @@ def verify(
         costly = subject.task.contacts or subject.task.kind == "environment"
         search = _COSTLY_SEARCH if costly else _SEARCH
     paths = _result_paths(subject, output)
-    result: dict[str, Any] = {
-        "format": FORMAT,
-        "version": VERSION,
-        "checkpoint": str(subject.checkpoint.path),
-        "policy": fingerprint(subject.checkpoint),
-        "overrides": subject.changes,
-        "tested": tested(subject),
-    }
+    result = heading(opened, subject)
     earlier, draws = attempts(verifications_of(subject.checkpoint), result), Draws.of(subject)
     plan = Plan.of(risk, confidence, episodes, seed, earlier, draws.seeded)
     others = [it for it in earlier if it["attempt"] != plan.attempt]
+    prepare(subject)  # so that no worker compiles it again
     subject.close()  # so that no worker shares an environment's pipes or processes
     with closing(subject), Workers(subject, jobs if draws.seeded else 1) as workers:
         result |= certify(workers, plan, draws, lasting_reasons(others, plan.episodes))

@@ -146,7 +146,7 @@ def test_a_smooth_interval_takes_one_step():
     hold(system, physics, 0.3, 0.05)
     assert (calls.count("f"), calls.count("l")) == (7, 1)
     system = ode([(0.5, 1), 0, 0], swing, 0.05, max_step=0.01)
-    assert not system.simulator.events.exist
+    assert not system.simulator.events.finder
     calls = count_calls(system)
     hold(system, physics, 0.3, 0.05)
     assert calls.count("f") == 1 + 5 * 6

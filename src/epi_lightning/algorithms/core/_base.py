@@ -26,8 +26,7 @@ class Sampling(NamedTuple):
     """Which episodes an algorithm asks of its next batch. By default they are fresh and whole."""
 
     episode_share: float = 1.0  # of each episode's decisions, where the plant can run away
-    hard_share: float = 0.0  # of the batch, for near misses and variations of them
-    search_share: float = 0.0  # episodes searched for near misses, for each one of the batch
+    hard_share: float = 0.0  # of the batch, for near misses
     archives: bool = False  # whether near misses are kept by now
 
 
@@ -58,6 +57,25 @@ class Algorithm(LightningModule):
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         """The "action" to take while training, its "mean", and anything else to record."""
         raise NotImplementedError
+
+    @property
+    def explores_by_noise(self) -> bool:
+        """Whether `explore` only adds `action_noise`, so that a compiled loop can stand in."""
+        return False
+
+    def action_noise(self, steps: int, episodes: int) -> Tensor:
+        """[steps, episodes, agents, action_dim]."""
+        raise NotImplementedError
+
+    def nearness(self, worst: Tensor) -> Tensor:
+        """Ranks episodes by their `worst` c [n, constraints]. What is no near miss gets -inf."""
+        return worst.amax(-1)
+
+    def take_screening(self, worst: Tensor, bound: float) -> None:
+        """Each constraint's few greatest values in fresh episodes, and their bound on the risk."""
+
+    def take_failed_test(self, violated: Tensor) -> None:
+        """Before a further round: a mask of the constraints that a test saw violated."""
 
     def sampling(self) -> Sampling:
         return Sampling()

@@ -46,7 +46,6 @@ class Rollout:
     ended: Tensor  # terminated, or out of time
     final_cost: Tensor
     valid: Tensor  # False where the simulation diverged
-    contrived: Tensor  # [episodes], made hard by hindsight
     fresh: Tensor  # [episodes], drawn with no regard to how hard it is
     carried_on: Tensor  # [episodes], from the last batch
     neighbours: Tensor | None = None  # [.., slots], where each row is one agent of a team
@@ -100,7 +99,6 @@ class Rollout:
             ended=read("next", "done")[..., 0] & valid,
             final_cost=read("next", "final_cost")[..., 0],
             valid=valid,
-            contrived=mark("contrived", False),
             fresh=mark("fresh", True),
             carried_on=mark("carried_on", False),
             neighbours=optional("neighbours"),

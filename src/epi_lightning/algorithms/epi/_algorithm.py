@@ -30,6 +30,7 @@ class EPI(ValueGradientAlgorithm):
     evaluation: EpigraphEvaluation
     return_range: Tensor
     scouted: Tensor
+    screened_bound: Tensor
 
     def __init__(self, config: EPIConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known, heads=1 + task.constraints)
@@ -37,6 +38,7 @@ class EPI(ValueGradientAlgorithm):
         self._warm_settings = _scouting.after_warm_start(config)
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
         self.register_buffer("scouted", torch.tensor(False))
+        self.register_buffer("screened_bound", torch.tensor(1.0))
 
     def learn(self, batch: TensorDictBase) -> Diagnostics:
         rollout = self.read(batch)
@@ -66,12 +68,15 @@ class EPI(ValueGradientAlgorithm):
         unit = unit.maximum(constraints.cost_of_a_move(of_return) * ~self.scouted)
         weights = constraints.multipliers(ramp * settings.constraint_weight, unit) * on_constraint
         weights = weights * constraints.tail_weights(v_cons, settings.tail_weight * (ramp == 1))
+        if constraints.screened:  # so rare an episode says nothing of the mean cost
+            of_return = of_return * rollout.fresh[:, None]
         actor = self.actor_losses(rollout, of_return + (weights[..., None] * of_constraints).sum(2))
 
         # The dual step: each multiplier and back-off follows the episodes.
-        constraints.adapt(rollout, of_constraints, weights[0], v_ret[0], self.progress, settings)
+        constraints.adapt(rollout, self.progress, settings)
 
         report |= {"policy/scouted": 1.0} if self.scouted else {}
+        report |= {"risk/bound": self.screened_bound.clone()} if constraints.screened else {}
         return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def outer_step(
@@ -109,7 +114,17 @@ class EPI(ValueGradientAlgorithm):
     def sampling(self) -> Sampling:
         config, archives = self.config, adapts(self.progress, self._settings)
         share = super().sampling().episode_share
-        return Sampling(share, config.hard_share, config.search_share, archives)
+        return Sampling(share, config.hard_share, archives and config.hard_share > 0)
+
+    def nearness(self, worst: Tensor) -> Tensor:
+        return self.constraints.nearness(worst)
+
+    def take_screening(self, worst: Tensor, bound: float) -> None:
+        self.constraints.take_screening(worst)
+        self.screened_bound.fill_(bound)
+
+    def take_failed_test(self, violated: Tensor) -> None:
+        self.constraints.widen(violated, self._settings)
 
     @property
     def _settings(self) -> EPIConfig:

@@ -14,17 +14,21 @@ from epi_lightning.networks._spread import Spread
 _EARLY = 0.8  # share of the ramp of safety, from which its shortcomings are worth answering
 _SMALL_MOVE = 0.2  # of an action, which spans 2
 _FIRST_BACK_OFF = 0.13
-_MOST_MULTIPLIER = 100.0  # times the least: a constraint that cannot be kept does no more harm
-_BULK = 0.8  # the quantile of the episodes' worst c that the multiplier holds at the back-off
-_TOO_NEAR, _TOO_FAR, _NEAR = -0.7, -1.3, -3.0  # back-offs
+_MOST_MULTIPLIER = 100.0  # times its floor: a constraint that cannot be kept does no more harm
+_AFTER_A_FAILURE = 1.4  # times the back-off, for a constraint that a test saw violated
+_FAR = 0.3  # deviations beyond the back-off, from which an episode is no near miss
+# The rest are in back-offs from the limit, or else shares. First, where episodes are screened:
+_LEAST_MULTIPLIER = (
+    0.1  # times its floor, since near misses fill far more than their share of a batch
+)
+_NEAR_MISSES, _HELD_AT = 0.9, -0.8  # the multiplier holds this quantile of them there
+_CLEAR = -0.3  # the nearest fresh episodes may come so near
+_WIDEST_SCREENED = 0.3  # deviations
+# And where training sees only its batches:
+_BULK, _TOO_NEAR, _TOO_FAR = 0.8, -0.7, -1.3  # the multiplier holds this quantile between those
 _WIDENING = 3.0  # times the rate of narrowing, at the most
-_WIDEST_FOR_HARD = 0.2
-_LAST_NARROWING = 0.85  # share of the run
-_PRESSING = 0.25  # share of episodes near a back-off, from which it narrows at the full rate
-_BLOCKED = 0.7  # of a constraint's gradient in the controls, from which an episode is saturated
-_USUALLY_SATURATED = 0.3  # share of episodes, from which that is the back-off's business
-_DEAR = 0.04  # share of the return, from which a back-off gets the whole of `violation_target`
-_LEAST_TARGET = 0.1  # of that, for a back-off that costs nothing
+_NEAR, _PRESSING = -3.0, 0.25  # with so many episodes so near, a back-off narrows at the full rate
+_LAST_NARROWING = 0.85  # of the run
 
 
 def adapts(progress: float, config: EPIConfig) -> bool:
@@ -32,16 +36,25 @@ def adapts(progress: float, config: EPIConfig) -> bool:
 
 
 class ConstraintWeights(nn.Module):
-    """The multiplier keeps most episodes a back-off away, which is as wide as the rest need."""
+    """The multiplier keeps the episodes that are trained on a back-off away from the limit.
+
+    The back-off is as wide as those that are not trained on need.
+    """
 
     log_back_off: Tensor
     log_multiplier: Tensor  # above its floor
+    least_back_off: Tensor  # that failed tests have shown to be needed
+    screened: Tensor
+    nearest: Tensor  # of the episodes that were last screened, in deviations
 
     def __init__(self, config: EPIConfig, task: Problem) -> None:
         super().__init__()
         self.task, self.unit = task, Spread(task.constraints)
         self.register_buffer("log_back_off", torch.zeros(task.constraints))
         self.register_buffer("log_multiplier", torch.zeros(task.constraints))
+        self.register_buffer("least_back_off", torch.zeros(task.constraints))
+        self.register_buffer("screened", torch.tensor(False))
+        self.register_buffer("nearest", torch.zeros(task.constraints))
         self.reset(config)
 
     def reset(self, config: EPIConfig) -> None:
@@ -75,65 +88,58 @@ class ConstraintWeights(nn.Module):
         """More for the rare paths that cross the back-off than for the many that touch it."""
         return 1 + tail * (v_cons / self.clearance + 1).clamp(0, 2)
 
-    def adapt(
-        self,
-        rollout: Rollout,
-        by_action: Tensor,
-        multiplier: Tensor,
-        value: Tensor,
-        progress: float,
-        config: EPIConfig,
-    ) -> None:
-        """Given each branch's ∂H/∂u, and each episode's `multiplier` and return [episodes, 1]."""
+    def nearness(self, worst: Tensor) -> Tensor:
+        """As `Algorithm.nearness`."""
+        nearness = (worst / self.unit.size + self.back_off).amax(-1)
+        return nearness.where(nearness > -_FAR, -torch.inf)
+
+    def take_screening(self, worst: Tensor) -> None:
+        greatest = joined(worst.clamp(-1e30, 1e30)).topk(len(worst), 0).values
+        self.nearest.copy_((greatest / self.unit.size).clamp(-1e3, 1e3).mean(0))
+        self.screened.fill_(True)
+
+    def widen(self, violated: Tensor, config: EPIConfig) -> None:
+        wider = (_AFTER_A_FAILURE * self.back_off).clamp(max=config.max_margin)
+        self.least_back_off.copy_(wider.where(violated, self.least_back_off))
+
+    def adapt(self, rollout: Rollout, progress: float, config: EPIConfig) -> None:
         if not (config.safety and adapts(progress, config)):
             return
         # An episode that starts unsafe says nothing of the policy.
         first = rollout.constraint_at_start[0].minimum(rollout.constraint[0])
-        counted = ~rollout.contrived[:, None] & (first <= 0)
-        worst = rollout.constraint.amax(0).where(counted, torch.nan) / self.clearance
-        installed = self.task.installed
-        saturated = self.saturated(rollout, by_action) if installed else torch.zeros_like(worst)
-        # An episode that was carried on fails by drifting, which no back-off mends.
-        fresh = (rollout.fresh & ~rollout.carried_on)[:, None]
-        rows = joined(torch.cat([worst, saturated, multiplier, value, fresh], -1))
-        (worst, saturated, multiplier), fresh = rows[:, :-2].chunk(3, -1), rows[:, -1] > 0
+        worst = rollout.constraint.amax(0).where(first <= 0, torch.nan) / self.clearance
+        # One that was carried on fails by drifting, which no back-off mends.
+        counted = ~rollout.fresh if self.screened else rollout.fresh & ~rollout.carried_on
+        rows = joined(torch.cat([worst, counted[:, None]], -1))
+        worst = rows[:, :-1].where(rows[:, -1:] > 0, torch.nan)
+        if self.screened:
+            (rise, widening), least = self._by_screening(worst), _LEAST_MULTIPLIER
+        else:
+            (rise, widening), least = self._by_the_batch(worst, progress, config), 1.0
+        self.log_multiplier += config.price_rate * rise
+        self.log_multiplier.clamp_(math.log(least), math.log(_MOST_MULTIPLIER))
+        if progress >= config.safety_end:
+            self.log_back_off += config.margin_rate * widening
+            self.log_back_off.clamp_(max=math.log(config.max_margin))
+            self.log_back_off.clamp_(min=self.least_back_off.clamp(min=config.margin).log())
 
-        # The multiplier falls faster than it rises: too high a one drowns the return's gradient.
-        bulk = worst[fresh].nanquantile(_BULK, 0)
-        change = (bulk > _TOO_NEAR).float() - (bulk < _TOO_FAR) * (-bulk).nan_to_num().clamp(max=3)
-        self.log_multiplier += config.price_rate * change
-        self.log_multiplier.clamp_(0.0, math.log(_MOST_MULTIPLIER))
-        if progress < config.safety_end:
-            return
-
-        # A few hard episodes that no back-off mends must not widen it without end.
-        counted = fresh[:, None] | (self.back_off < max(_WIDEST_FOR_HARD, 2 * config.margin))
-        target: Tensor | float = config.violation_target
-        if installed:
-            counted = counted & ((saturated == 0) | (saturated.mean(0) > _USUALLY_SATURATED))
-            target = target * self.tolerance(multiplier, rows[:, -2])
-        worst = worst.where(counted, torch.nan)
-        excess = (worst > 0).float().mean(0) / target - 1
+    def _by_screening(self, near_misses: Tensor) -> tuple[Tensor, Tensor]:
+        """How fast the multiplier should rise, and the back-off widen."""
+        level = near_misses.nanquantile(_NEAR_MISSES, 0).nan_to_num(-torch.inf)
+        widening = (2 * (self.nearest / self.back_off - _CLEAR)).clamp(-1, 0.5)
         # A wider one is no use while the multiplier cannot hold this one.
+        may_widen = (level < _CLEAR) & (self.back_off < _WIDEST_SCREENED)
+        return (level - _HELD_AT).clamp(-1, 1), widening.where(may_widen, widening.clamp(max=0))
+
+    def _by_the_batch(
+        self, fresh: Tensor, progress: float, config: EPIConfig
+    ) -> tuple[Tensor, Tensor]:
+        """A batch shows no rare episode, but its exploration noise makes a few violate instead."""
+        bulk, count = fresh.nanquantile(_BULK, 0), fresh.isfinite().sum(0).clamp(min=1)
+        # The multiplier falls faster than it rises: too high a one drowns the return's gradient.
+        rise = (bulk > _TOO_NEAR).float() - (bulk < _TOO_FAR) * (-bulk).nan_to_num().clamp(max=3)
+        excess = (fresh > 0).sum(0) / count / config.violation_target - 1
         wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
         # A narrower one gains nothing where no episode comes near it.
-        near = ((worst > _NEAR).float().mean(0) / _PRESSING).clamp(max=1)
-        narrower = excess * near * (installed or progress < _LAST_NARROWING)
-        rate = config.margin_rate * (2 * (1 - progress) if installed else 1)
-        self.log_back_off += rate * torch.where(excess > 0, wider, narrower)
-        widest = max(config.margin, config.max_margin)
-        self.log_back_off.clamp_(math.log(config.margin), math.log(widest))
-
-    def saturated(self, rollout: Rollout, by_action: Tensor) -> Tensor:
-        """Where the controls that would lower an episode's worst c are already at their bounds."""
-        step = torch.arange(len(by_action), device=by_action.device)[:, None, None]
-        before = rollout.dt[..., None] * (step <= rollout.constraint.argmax(0))
-        outwards = (rollout.sample - rollout.bounds[0] - rollout.bounds[1]).sign() * ~rollout.free
-        gradient = before[..., None] * by_action
-        blocked = (-gradient * outwards.flatten(-2)[:, :, None]).relu().sum((0, 3))
-        return (blocked > _BLOCKED * gradient.abs().sum((0, 3))).float()
-
-    def tolerance(self, multiplier: Tensor, value: Tensor) -> Tensor:
-        """The share of `violation_target` that may violate: less where the back-off is cheap."""
-        share_of_return = self.clearance * multiplier.mean(0) / (value.abs().mean() + 1e-30)
-        return (share_of_return / _DEAR).clamp(_LEAST_TARGET, 1)
+        near = ((fresh > _NEAR).sum(0) / count / _PRESSING).clamp(max=1)
+        return rise, torch.where(excess > 0, wider, excess * near * (progress < _LAST_NARROWING))

@@ -17,6 +17,7 @@ from epi_lightning.planning._scout import scout
 
 _OCCASIONS = (0.28, 0.55)  # shares of the run
 _FEWEST_ITERATIONS = 100  # a shorter run has not yet found the optimum that it would be stuck in
+_WARM_RATE, _WARM_STEP, _WARM_FINAL = 3e-4, 0.008, 0.3
 _STARTS = 64
 _MOST_WORK = 300  # Runge-Kutta steps in an episode
 _MOST_STATES = 32
@@ -75,16 +76,13 @@ def after_warm_start(config: EPIConfig) -> EPIConfig:
     """A scouted manoeuvre is near its optimum, and one bold step loses it."""
     return replace(
         config,
-        actor_rate=min(config.actor_rate, 3e-4),
-        action_step=min(config.action_step, 0.008),
-        final_step=0.3,
+        actor_rate=min(config.actor_rate, _WARM_RATE),
+        action_step=min(config.action_step, _WARM_STEP),
+        final_step=_WARM_FINAL,
         noise_start=min(config.noise_start, 0.06),
         noise_end=config.noise_end and min(config.noise_end, 0.03),
         safety_start=0.0,
         safety_end=0.0,
         # Pressed harder, the actors drop the manoeuvre and violate more.
         constraint_weight=config.constraint_weight / 5,
-        price_rate=0.0,
-        margin=max(config.margin, 0.2) if config.margin_rate else config.margin,
-        margin_rate=0.0,
     )

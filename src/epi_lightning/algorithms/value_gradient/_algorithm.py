@@ -95,6 +95,16 @@ class ValueGradientAlgorithm(Learner):
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         return self.exploration.act(self.policy, step, self.noise, self.normal)
 
+    @property
+    def explores_by_noise(self) -> bool:
+        return (
+            type(self).explore is ValueGradientAlgorithm.explore
+            and not self.task.gives_only_rewards
+        )
+
+    def action_noise(self, steps: int, episodes: int) -> Tensor:
+        return self.noise * self.normal(self.policy.used.expand(steps, episodes, -1, -1))
+
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
         self.critics.inputs.update(rollout.flat(rollout.state))

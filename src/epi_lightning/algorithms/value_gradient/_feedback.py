@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from epi_lightning._actors import FEATURE_LIMIT
 from epi_lightning._compiled import compiled
 from epi_lightning._problem import Problem, Slopes
 from epi_lightning.algorithms.core._rollout import Rollout
@@ -18,7 +19,7 @@ from epi_lightning.epigraph._costates import Feedback
 from epi_lightning.epigraph._lanes import add_product, as_array, episodes_last, every_entry
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._passes import jacobian
-from epi_lightning.networks._policy import _FEATURE_LIMIT, Policy
+from epi_lightning.networks._policy import Policy
 
 Observe = Callable[[Tensor], Tensor]
 
@@ -110,7 +111,7 @@ def _slopes_backwards(rollout: Rollout, policy: Policy) -> Iterator[np.ndarray]:
         some = features[max(0, end - count) : end]
         inputs = some.transpose(0, 2, 3, 1)
         slopes = jacobian(layers, inputs, policy.network.activation == "silu", first)
-        if (clipped := np.flatnonzero(np.abs(some) == _FEATURE_LIMIT)).size:
+        if (clipped := np.flatnonzero(np.abs(some) == FEATURE_LIMIT)).size:
             places = np.array(np.unravel_index(clipped, some.shape))
             step, episode, agent, column = places[:, places[-1] < first.shape[1]]
             slopes[step, :, agent, column, episode] = 0

@@ -244,12 +244,6 @@ class EPIConfig(ValueGradientConfig):
         " them.",
         _UNDER_ALL,
     )
-    search_share: float = setting(
-        3.0,
-        "With a long-tailed clock or noise, how many further episodes are searched for near"
-        " misses, for each one that is trained on.",
-        NON_NEGATIVE,
-    )
     scout: bool = setting(True, "Search the task's own f for a far better manoeuvre, and adopt it.")
 
 

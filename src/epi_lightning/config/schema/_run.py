@@ -46,6 +46,10 @@ TRAINER_ALTERNATIVES = {
     "limit_val_batches": "evaluation.episodes",
 }
 
+ROUND = 0.3  # of `iterations`, between one test and the next
+ROUNDS = 5  # by default
+
+_RISK = Limit(lambda value: 1e-12 <= value < 1, "from 1e-12 to under 1")
 _SEED = Limit(lambda value: 0 <= value < 2**63, "from 0 to 2^63 - 1")
 
 
@@ -82,7 +86,22 @@ class RunConfig(Section):
         "The run's folder; by default a new one in `runs/`. If it already holds a run, a number"
         " is added to its name.",
     )
-    iterations: int = setting(300, "Rounds of collecting and learning.", POSITIVE)
+    risk: float | None = setting(
+        None,
+        "The greatest chance that an episode violates, which `fit` certifies at 95% confidence. By"
+        " default it is 1e-5 for a system of your own that compiles, 1e-4 for the particles and the"
+        " oscillator, and 1e-3 elsewhere.",
+        _RISK,
+    )
+    iterations: int = setting(
+        300, "Of collecting and learning. If you set it, exactly so many are run.", POSITIVE
+    )
+    extra_iterations: int = setting(
+        0,
+        "The most that `epi` adds until its policy is certified. By default it is 1.5 times"
+        " `iterations`, or 0 if you set that.",
+        NON_NEGATIVE,
+    )
     episodes: int = setting(64, "Episodes in an iteration's batch, on each rank.", POSITIVE)
     init_from: str | None = setting(None, "A checkpoint whose weights alone start the run.")
     checkpoint_seconds: float = setting(30.0, "Time between saves of `last.ckpt`, s.", NON_NEGATIVE)
@@ -94,3 +113,7 @@ class RunConfig(Section):
     task: TaskConfig = setting(TaskConfig(), "The task.")
     algorithm: AlgorithmConfig = setting(AlgorithmConfig(), "The algorithm.")
     trainer: dict[str, Any] = setting({}, "Arguments of `lightning.Trainer`.")
+
+    @property
+    def last_iteration(self) -> int:
+        return self.iterations + self.extra_iterations

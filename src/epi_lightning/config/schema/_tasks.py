@@ -48,6 +48,11 @@ class ClockConfig:
         return by_kind.get(self.kind, ("intervals",))
 
     @property
+    def shortest(self) -> float:
+        """Of the intervals, but for a fixed clock's last."""
+        return {"fixed": self.dt, "list": min(self.intervals, default=0.0)}.get(self.kind, self.low)
+
+    @property
     def mean_interval(self) -> float:
         if self.kind == "list":
             return math.fsum(self.intervals) / max(1, len(self.intervals))
@@ -66,6 +71,10 @@ class NoiseConfig:
         "`per_step` is the paper's. `diffusion` multiplies the variance by the interval in s.",
         choices=("per_step", "diffusion"),
     )
+
+    def deviation(self, dt: Any) -> Any:
+        """After intervals of `dt`."""
+        return (self.variance * dt ** (self.form == "diffusion")) ** 0.5
 
 
 def _ends(value: float | list[float]) -> tuple[float, float]:

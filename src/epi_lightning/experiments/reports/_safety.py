@@ -12,11 +12,11 @@ from epi_lightning.experiments.reports import _html as html
 from epi_lightning.experiments.reports._figures import margin_curves
 from epi_lightning.experiments.runs._results import Result, Row, grouped
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._tested import fingerprint
 from epi_lightning.verification import _result as words
 from epi_lightning.verification._result import Verification
 from epi_lightning.verification._standing import Standing, doubt, standing
 from epi_lightning.verification._stored import read_verification, verification_files
-from epi_lightning.verification.trials._trials import fingerprint
 
 log = logging.getLogger("epi_lightning")
 

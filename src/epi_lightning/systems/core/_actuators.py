@@ -7,10 +7,7 @@ import numpy as np
 
 from epi_lightning.systems.core._system import Outcome, System
 
-_SIMULTANEOUS = 1e-6  # of an interval: a shorter piece of it is not simulated
-_WIDENING = (
-    1.5  # in training a draw is from a range this much wider, and is then clipped to the true one
-)
+SIMULTANEOUS = 1e-6  # of an interval: a shorter piece of it is not simulated
 
 
 class Delivery(NamedTuple):
@@ -21,19 +18,14 @@ class Delivery(NamedTuple):
     shares: np.ndarray  # [n, lags] of the interval: this decision's, then each earlier one's
 
 
-def draw_places(
-    system: System, count: int, rng: np.random.Generator, training: bool = False
-) -> np.ndarray:
-    """Where each episode's delay, and then each of its gains, lies in its range, from 0 to 1.
-
-    In `training`, a third of the draws are at an end, where policies fail first.
-    """
+def draw_places(system: System, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Where each episode's delay, and then each of its gains, lies in its range, from 0 to 1."""
     config, sizes = system.config, system.action_sizes
     places = np.full((count, 1 + len(sizes) * max(sizes)), 0.5)
     for (low, high), own in (config.delay_range, places[:, :1]), (config.gain_range, places[:, 1:]):
         if low < high:
-            own += (_WIDENING if training else 1.0) * (rng.uniform(0.0, 1.0, own.shape) - 0.5)
-    return places.clip(0, 1)
+            own[:] = rng.uniform(0.0, 1.0, own.shape)
+    return places
 
 
 def delays_and_gains(system: System, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,8 +49,8 @@ class Actuators:
         self._system, count = system, len(places)
         low, high = np.array([system.control_low or (-1.0,), system.control_high or (1.0,)])
         # The action at which a control is 0 in its own unit.
-        self._zero = system.padded_controls((low + high) / np.where(high > low, low - high, np.inf))
-        self._initial = system.padded_controls(system.first_action or 0.0)
+        self.zero = system.padded_controls((low + high) / np.where(high > low, low - high, np.inf))
+        self.initial = system.padded_controls(system.first_action or 0.0)
         # Training clears this for episodes that go on from the middle of another.
         self.waits_at_first = np.full(count, system.declares_initial_control)
         self.delay, self.gain = delays_and_gains(system, places)
@@ -82,18 +74,18 @@ class Actuators:
         self._fresh, self._acting = self._fresh[rows], self._acting[rows]
 
     def _gained(self, action: np.ndarray) -> np.ndarray:
-        return action + (self.gain - 1) * (action - self._zero)
+        return action + (self.gain - 1) * (action - self.zero)
 
     def advance(
         self, physics: np.ndarray, action: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> tuple[Outcome, Delivery]:
         """As with no delay, only a divergence cuts an interval short."""
-        system, everyone, slack = self._system, np.arange(len(dt)), _SIMULTANEOUS * dt
+        system, everyone, slack = self._system, np.arange(len(dt)), SIMULTANEOUS * dt
         actions = np.concatenate([self._actions, [self._gained(action)]])
         waits = np.concatenate([self._waits, [self.delay]])
         waits[:, self._fresh], self._acting[self._fresh] = 0.0, -1
         if (waiting := self._fresh & self.waits_at_first).any():
-            actions[:-1, waiting] = self._gained(self._initial)[waiting]
+            actions[:-1, waiting] = self._gained(self.initial)[waiting]
             waits[-1, waiting] = self.delay[waiting]
         now, going, whole = np.zeros(len(dt)), np.ones(len(dt), dtype=bool), None
         shares = np.zeros(waits.shape)

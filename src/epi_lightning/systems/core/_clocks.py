@@ -36,3 +36,10 @@ def whole_steps(dt: np.ndarray, step: float, advice: str = "") -> np.ndarray:
             f"one with that tick.{advice}"
         )
     return steps.astype(np.int64)
+
+
+def told_intervals(clock: ClockConfig, intervals: np.ndarray) -> np.ndarray:
+    """The `dt` that a policy is given before each of `intervals` [steps, episodes]."""
+    if clock.announced:
+        return intervals
+    return np.vstack([np.full(intervals.shape[1], clock.mean_interval), intervals[:-1]])

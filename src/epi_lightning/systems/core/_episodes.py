@@ -10,6 +10,7 @@ from torch import Tensor
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Actuators, Delivery, draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
+from epi_lightning.systems.core._noise import Drawn, split_noise
 from epi_lightning.systems.core._rate_limiter import ROUNDING, RateLimiter
 from epi_lightning.systems.core._system import Outcome, Record, System
 
@@ -34,8 +35,8 @@ class Episodes:
         self, system: System, count: int, rng: np.random.Generator, limiting: bool = True
     ) -> None:
         self.system, self.count, self.rng, self._limiting = system, count, rng, limiting
-        # For training. Draws are as in `draw_places`, and rates are left to the policy, since it
-        # alone knows the last action of an episode that is carried on.
+        # In training, rates are left to the policy, since it alone knows the last action of an
+        # episode that is carried on.
         self.training = False
         self._used = system.padded_controls(1.0)
         self.actuators: Actuators | None = None
@@ -49,12 +50,13 @@ class Episodes:
         self._rows = np.arange(self.count)
         self.physics, self._intervals = scenarios.physics.copy(), scenarios.intervals.copy()
         self._go_to(np.zeros(self.count, dtype=np.int64))
+        self._noise = scenarios.noise
         system, places = self.system, scenarios.actuators
         limited = system.action_rates and not self.training
         self._limiter = RateLimiter(system, self.count) if limited else None
         if not system.config.has_ideal_actuators:
             if places is None:
-                places = draw_places(system, self.count, self.rng, self.training)
+                places = draw_places(system, self.count, self.rng)
             self.actuators, self.first_places = Actuators(system, places), places
 
     def reset(self, which: np.ndarray | None = None) -> None:
@@ -70,9 +72,7 @@ class Episodes:
         )
         self._go_to(np.where(which, 0, self.step_index))
         if self.actuators:
-            self.actuators.reset(
-                which, draw_places(self.system, len(fresh), self.rng, self.training)
-            )
+            self.actuators.reset(which, draw_places(self.system, len(fresh), self.rng))
 
     def _go_to(self, step_index: np.ndarray) -> None:
         self.step_index = step_index
@@ -95,13 +95,19 @@ class Episodes:
         dt, system = self.dt, self.system
         undefined = np.isnan(action).any((1, 2))
         action, out_of_bounds = self._bounded(np.where(undefined[:, None, None], 0.0, action))
+        rng, sensors, shakes = self.rng, None, None
+        if self._noise is not None:
+            noise = self._noise[self._rows, np.minimum(self.step_index, self.steps - 1)]
+            sensors, shakes, disturbances = split_noise(system, self.physics, noise)
+            rng = Drawn(rng, system, disturbances) if disturbances.size else rng
         if self.actuators:
-            outcome, self.delivery = self.actuators.advance(self.physics, action, dt, self.rng)
+            outcome, self.delivery = self.actuators.advance(self.physics, action, dt, rng)
         else:
             physics = system.receive(self.physics, action, np.ones(self.count, dtype=bool))
-            outcome = system.advance(physics, action, dt, self.rng)
-        if system.config.noise.variance:
-            self._disturb(outcome, dt)
+            outcome = system.advance(physics, action, dt, rng)
+        if sensors is not None:
+            system.misread(outcome.physics, sensors)
+        self._shake(outcome, dt, shakes)
         for flag in _FLAGS:
             if getattr(outcome, flag) is False:
                 setattr(outcome, flag, np.zeros(self.count, dtype=bool))
@@ -134,11 +140,12 @@ class Episodes:
             return action, np.zeros(self.count, dtype=bool)
         return action, (np.abs(asked - allowed) * self._used > ROUNDING).any((1, 2))
 
-    def _disturb(self, outcome: Outcome, dt: np.ndarray) -> None:
-        noise = self.system.config.noise
-        variance = noise.variance * (dt[:, None] if noise.form == "diffusion" else 1.0)
-        disturbed = outcome.physics[:, self.system.noisy_columns()]
-        disturbed += np.sqrt(variance) * self.rng.standard_normal(disturbed.shape)
+    def _shake(self, outcome: Outcome, dt: np.ndarray, normals: np.ndarray | None) -> None:
+        if not (columns := self.system.shaken_columns(outcome.physics)):
+            return
+        if normals is None:
+            normals = self.rng.standard_normal((self.count, len(columns)))
+        outcome.physics[:, columns] += self.system.config.noise.deviation(dt[:, None]) * normals
         outcome.constraint_at_end = self.system.measure_constraint(outcome.physics)
         outcome.constraint = np.maximum(outcome.constraint, outcome.constraint_at_end)
 
@@ -204,10 +211,16 @@ def record_episodes(
         ended = step["terminated"] | step["truncated"] | step["unstable"]
         alive = alive & ~(ended | episodes.out_of_time)
     columns = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
-    if system.final_constraints:  # passing through 0 on the way is no near miss
-        for finals in (columns[name][..., -system.final_constraints :] for name in _CONSTRAINTS):
-            ending = np.arange(len(finals))[:, None] >= columns["alive"].sum(0) - 1
-            finals[:] = np.where(ending[..., None], finals[-1], -np.abs(finals[-1]))
+    settle_finals(system, columns)
     record = Record(physics=np.stack(physics), **columns)
     record.actuators = episodes.first_places
     return record
+
+
+def settle_finals(system: System, columns: dict[str, np.ndarray]) -> None:
+    """Before the end, a final constraint reads as minus its last size, and so as no near miss."""
+    if system.final_constraints:
+        for finals in (columns[name][..., -system.final_constraints :] for name in _CONSTRAINTS):
+            ending = np.arange(len(finals))[:, None] >= columns["alive"].sum(0) - 1
+            last = finals[ending.argmax(0), np.arange(ending.shape[1])]
+            finals[:] = np.where(ending[..., None], last, -np.abs(last))

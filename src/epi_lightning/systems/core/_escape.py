@@ -42,7 +42,9 @@ def _play(system: System, scenarios: Scenarios, plans: np.ndarray) -> Record:
     return record_episodes(system, controller, len(plans), rng, scenarios, limiting=True)
 
 
-def can_be_kept(system: System, record: Record, episodes: np.ndarray) -> np.ndarray:
+def can_be_kept(
+    system: System, record: Record, episodes: np.ndarray, noise: np.ndarray | None = None
+) -> np.ndarray:
     """For each of `episodes`, whether open-loop controls were found that neither violate nor fail.
 
     They must last from its start until well after its first violation. False proves nothing.
@@ -53,7 +55,7 @@ def can_be_kept(system: System, record: Record, episodes: np.ndarray) -> np.ndar
     if system.final_constraints:
         horizon[:] = steps
     intervals = np.where(record.alive, record.dt, record.dt[record.alive].mean())
-    starts = Scenarios(record.physics[0], intervals[: horizon.max()].T, record.actuators)
+    starts = Scenarios(record.physics[0], intervals.T, record.actuators, noise).cut(horizon.max())
     scenarios = starts[episodes]
     own = np.nan_to_num(record.action[: horizon.max(), episodes]).clip(-1, 1).swapaxes(0, 1)
     plans = np.stack([_first_guesses(*it, rng) for it in zip(own, broken_at, strict=True)])

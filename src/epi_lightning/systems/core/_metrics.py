@@ -7,7 +7,8 @@ from scipy.special import betaincinv
 
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._description import constraint_names
-from epi_lightning.systems.core._episodes import Controller, draw_scenarios, record_episodes
+from epi_lightning.systems.core._episodes import Controller, draw_scenarios
+from epi_lightning.systems.core._simulate import record
 from epi_lightning.systems.core._system import Record, System
 
 # Random streams. The stream's number enters the seed, so no seed makes two of them meet.
@@ -76,7 +77,8 @@ def summarise(system: System, record: Record) -> dict[str, Any]:
 
 def evaluation_episodes(system: System, controller: Controller, count: int, seed: int) -> Record:
     """The same count and seed give every controller the same starts and clocks."""
-    return record_episodes(system, controller, count, np.random.default_rng([EVALUATION, seed]))
+    rng = np.random.default_rng([EVALUATION, seed])
+    return record(system, controller, draw_scenarios(system, count, rng), rng)
 
 
 def evaluation_scenarios(system: System, record: Record, seed: int) -> Scenarios:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -11,6 +11,9 @@ from torch import Tensor
 
 from epi_lightning._problem import Kind, KnownTerms, Problem, TeamSpec
 from epi_lightning.config.schema._tasks import TaskConfig
+
+if TYPE_CHECKING:
+    from epi_lightning.systems.kernel._plant import Plant
 
 
 @dataclass
@@ -82,6 +85,9 @@ class System(ABC):
     finite_horizon: bool = False  # whether there is a `final_cost`
     drawing: str = "panels"  # the kind of picture that shows it, of `rendering/pictures`
     noisy_sensors: bool = False
+    # The parts of a held action's time, and the standard normals that disturb each, if those can
+    # be drawn beforehand.
+    disturbance_draws: tuple[int, int] = (0, 0)
     disturbed: bool = False  # whether chance of its own acts within an episode
     declares_initial_control: bool = False  # which `first_action` then holds
     warnings: tuple[str, ...] = ()  # advice, for `check` to pass on
@@ -163,6 +169,18 @@ class System(ABC):
         """The part of `physics` that process noise disturbs."""
         return slice(None)
 
+    def shaken_columns(self, physics: np.ndarray) -> list[int]:
+        """Those that `task.noise` moves, if it is set."""
+        columns = range(physics.shape[-1])[self.noisy_columns()]
+        return list(columns) if self.config.noise.variance else []
+
+    def misread(self, physics: np.ndarray, normals: np.ndarray) -> None:  # noqa: B027
+        """Give the sensors, in place, the errors of these standard normals [n, noisy sensors]."""
+
+    def plant(self) -> "Plant | None":
+        """Its rules as graphs, if it has them."""
+        return None
+
     @property
     def unresolved(self) -> tuple[str, ...]:
         """What the simulator cannot follow, with the remedy. Any of it withholds a certificate."""
@@ -195,10 +213,6 @@ class System(ABC):
 
     def for_validation(self) -> "System":
         """The same task, for the evaluations that a run makes as it goes."""
-        return self
-
-    def noisier(self, factor: float) -> "System":
-        """The same task, with its sensors' errors this many times as large."""
         return self
 
     def finer(self) -> "System":

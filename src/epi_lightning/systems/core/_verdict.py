@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._errors import EpiError
+from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._description import state_names
 from epi_lightning.systems.core._escape import TRIED, can_be_kept
 from epi_lightning.systems.core._metrics import by_constraint, rate_interval
@@ -72,7 +73,10 @@ def _breach(entry: Mapping[str, Any], episodes: int) -> str:
     )
 
 
-def _of_the_starts(system: System, record: Record, violating: np.ndarray) -> Iterator[Cause]:
+def of_the_starts(
+    system: System, record: Record, violating: np.ndarray, drawn: Scenarios | None = None
+) -> Iterator[Cause]:
+    """Whether any control could have saved the `violating` episodes, with what they had `drawn`."""
     unsafe = ~(system.measure_constraint(record.physics[0]) <= 0).all(-1)
     if unsafe.any():
         example = describe_state(system, record.physics[0, unsafe.argmax()])
@@ -91,7 +95,7 @@ def _of_the_starts(system: System, record: Record, violating: np.ndarray) -> Ite
     earliest = others[record.violated[:, others].argmax(0).argsort(kind="stable")]
     searched = earliest[:_SEARCHED_STARTS]
     try:
-        kept = can_be_kept(system, record, searched)
+        kept = can_be_kept(system, record, searched, drawn and drawn.noise)
     except EpiError:  # the user's code refused a state that only the search reached
         return
     starts = "start that violates" if len(kept) == 1 else f"{len(kept)} starts that violate"
@@ -131,8 +135,8 @@ def _of_the_run(rate: float, history: Sequence[Mapping[str, Any]], finished: boo
     if rate <= _RARE:
         return (
             "rare",
-            "Violations are rare: train on more `episodes`, or tighten c by a little more than the "
-            "worst of them.",
+            "Violations are rare, and more training may remove them. A run goes on until it is "
+            "certified unless `iterations` is set.",
         )
     return (
         "not_learned",
@@ -170,7 +174,7 @@ def verdict(
         causes.append(("out_of_bounds", sentence))
     evidence = []
     if violating.any():
-        found = list(_of_the_starts(system, record, violating))
+        found = list(of_the_starts(system, record, violating))
         evidence = [sentence for name, sentence in found if name == "avoidable"]
         causes += [cause for cause in found if cause[0] != "avoidable"]
         run = _of_the_run(float(violating.mean()), history, finished)

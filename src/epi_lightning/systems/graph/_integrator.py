@@ -5,7 +5,7 @@ step's length. Episodes that this cannot finish are left to the general integrat
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -115,7 +115,7 @@ class GraphIntegrator:
     terms: ca.Function
     settings: Integrator
     # Is told the rows and controls of each interval, and says whether the graph is still trusted.
-    agrees: Callable[[np.ndarray, np.ndarray], bool]
+    agrees: Callable[[np.ndarray, np.ndarray], bool] = lambda physics, u: True
     first_step: float = np.inf
 
     @cached_property
@@ -144,6 +144,23 @@ class GraphIntegrator:
             left = self._stiff.repeat(rows, left, _STIFF_ATTEMPTS + forced)
         cost_rate, next_step = rows[:, 3] / dt, rows[:, 2]
         return Interval(rows[:, state], cost_rate, rows[:, worst], rows[:, last], next_step, left)
+
+    def first_row(self, row: ca.SX, held: ca.SX, length: ca.SX, step: ca.SX) -> ca.SX:
+        """The inputs of an interval's first attempt, from a `row` that begins with x."""
+        state, worst, _ = self._columns
+        x, count = row[: state.stop - state.start], worst.stop - worst.start
+        return ca.vertcat(length, 0, step, 0, x, np.full(count, -np.inf), np.zeros(count), held)
+
+    def results(self, row: ca.SX) -> tuple[ca.SX, ...]:
+        """Of the last attempt: the time left, the next step, the cost, x and the worst c."""
+        return row[0], row[2], row[3], row[self._columns[0]], row[self._columns[1]]
+
+    def attempts(self, length: ca.SX, stiff: bool) -> Iterator[tuple[ca.SX, ca.SX, ca.SX]]:
+        """Each method's `attempt` in turn, and how many of it an interval may take."""
+        forced = ca.floor(2 * length / self.settings.max_step)
+        yield *self.attempt(_explicit), _EXPLICIT_ATTEMPTS + forced
+        if stiff:
+            yield *self.attempt(_stiff), _STIFF_ATTEMPTS + forced
 
     def attempt(self, method: Callable[..., _Trial]) -> tuple[ca.SX, ca.SX]:
         """A round's inputs, and the outputs that replace the first of them."""

@@ -6,7 +6,7 @@ has bent too far to be stepped over. A span of time ends once any phase has move
 
 import itertools
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import casadi as ca
@@ -15,7 +15,7 @@ import numpy as np
 from epi_lightning.systems.graph._tape import Tape
 
 _RESOLUTION = 4 * np.finfo(float).eps  # of the time
-_ROUNDS = 3000  # for a span. An event takes about 150.
+ROUNDS = 3000  # for a span. An event takes about 150.
 
 Bounds = tuple[ca.SX, ...]  # (low, high), or the one value of what is held
 
@@ -119,14 +119,20 @@ class Locator:
         # A margin on each side, so that rounding puts no sample of a step beyond the event.
         found = ca.vertcat(0, reached - least, end + least, width, spent)
         after = ca.if_else(sweep < 1, onward, ca.if_else(tried > least, closer, found))
-        self._tape = Tape(ca.vertcat(*scalars, held), after)
+        self.round = ca.vertcat(*scalars, held), after  # its inputs, and what replaces the first
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(*self.round)
+
+    @staticmethod
+    def first_scalars(began: Any, start: Any, dt: Any) -> list[Any]:
+        return [dt, start, start, dt, 0 * dt, dt, _RESOLUTION * (began + dt)]
 
     def __call__(
         self, held: np.ndarray, began: np.ndarray, start: np.ndarray, dt: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Where the span from `start` ends and the next begins; NaN if that cannot be found."""
-        rows = np.zeros((len(dt), 7 + held.shape[1]))
-        rows[:, 1], rows[:, 3], rows[:, 5], rows[:, 7:] = start, dt, dt, held
-        rows[:, 6] = _RESOLUTION * (began + dt)
-        rows[self._tape.repeat(rows, np.arange(len(dt)), _ROUNDS), 1:3] = np.nan
+        rows = np.column_stack([*self.first_scalars(began, start, dt), held])
+        rows[self._tape.repeat(rows, np.arange(len(dt)), ROUNDS), 1:3] = np.nan
         return rows[:, 1], rows[:, 2]

@@ -15,7 +15,8 @@ RESOLVED = 0.015  # the residual's share of the variance, in a part of half a ti
 _FINER = 3  # halvings below any that is used, which leave out 1/64 of a covariance
 _MOST_DEPTH = 50
 _MANY = 16  # excursions of c in a part, from which it is stationary noise, and no bridge
-_REACH = 3  # deviations to a sigma point, so that a c that is only a flag is felt
+REACH = 3  # deviations to a sigma point, so that a c that is only a flag is felt
+LASTING = 2 / 3  # a Brownian bridge's mean variance, as a share of that at its middle
 
 
 class Residual(NamedTuple):
@@ -89,6 +90,19 @@ def residual(
     )
 
 
+def leading_residual(
+    slopes: np.ndarray, deviation: np.ndarray, dt: np.ndarray, halvings: int
+) -> Residual:
+    """To leading order in a part's length, which overstates it where the parts are too long.
+
+    Its factors have a column for each disturbed component, so a draw means the same in any code.
+    """
+    h, moves = dt[:, None, None] / 2**halvings, np.diag(deviation)[:, deviation > 0]
+    at_end = slopes[:, : len(deviation)] @ moves * h * np.sqrt(h / 12)
+    each, lasting = np.full(len(dt), halvings), np.full(len(dt), LASTING)
+    return Residual(each, each, at_end, moves * np.sqrt(h) / 2, lasting, np.ones((len(dt), 1)))
+
+
 def between_ends(
     measure: Measure,
     ends: np.ndarray,
@@ -112,12 +126,12 @@ def between_ends(
         return l.reshape(shape), c.reshape(*shape, -1)
 
     moves = factor.transpose(2, 0, 1)[np.abs(factor).any((0, 1))]
-    sigma_points = ends + _REACH * np.r_[np.zeros((1, *ends.shape[1:])), moves, -moves][:, None]
+    sigma_points = ends + REACH * np.r_[np.zeros((1, *ends.shape[1:])), moves, -moves][:, None]
     l, c = at(sigma_points, np.stack([0 * h, h]))
-    cost = np.nan_to_num(l[1:] - l[0], posinf=0, neginf=0).sum((0, 1)) / (4 * _REACH**2)
+    cost = np.nan_to_num(l[1:] - l[0], posinf=0, neginf=0).sum((0, 1)) / (4 * REACH**2)
     is_later = c[0, 1] >= c[0, 0]
     higher = np.where(is_later, c[:, 1], c[:, 0])
-    ahead, behind = np.split(np.nan_to_num(higher[1:] - higher[0], posinf=0, neginf=0) / _REACH, 2)
+    ahead, behind = np.split(np.nan_to_num(higher[1:] - higher[0], posinf=0, neginf=0) / REACH, 2)
     # A jump in c shows on one side only.
     steep, gentle = (np.sqrt(it(ahead**2, behind**2).sum(0)) for it in (np.maximum, np.minimum))
     gap, energy = np.nan_to_num(np.abs(c[0, 1] - c[0, 0]) / steep), (draws**2).sum(0)

@@ -23,7 +23,7 @@ from epi_lightning.systems.integration._methods import step_factor
 from epi_lightning.systems.integration._steps import explicit_step, stiff_step
 
 # Of `Scales.size`, for the estimate of the lower order. The step that is kept errs less.
-_TOLERANCE = 5e-5
+TOLERANCE = 5e-5
 ROUGH_TOLERANCE = 2e-3  # for noisy episodes, which are learned from and never scored
 _ROUNDING = 2.5e-7  # of a state that f rounds to float32: no step would resolve less
 
@@ -57,7 +57,7 @@ class Integrator:
     max_step: float = np.inf
     budget: float = 10_000.0  # attempts in an interval, beyond those that `max_step` asks for
     controlled: bool = True  # False for an f that draws noise, whose error no step would reduce
-    tolerance: float = _TOLERANCE
+    tolerance: float = TOLERANCE
     least_steps: int = 0  # in an interval, so that a brief pulse in f is not stepped over
     least_pieces: int = 0  # of an interval's path, each of which `Quadrature` samples
 

@@ -15,7 +15,8 @@ from epi_lightning.systems.ode._rows import Rows
 if TYPE_CHECKING:
     from epi_lightning.systems.graph._locator import Locator
 
-_MOST_SPANS = 1000  # of a surveyed interval. Training may meet four times as many.
+_MOST_SPANS = 1000  # of a surveyed interval
+MOST_SPANS_MET = 4 * _MOST_SPANS
 _SAMPLES = 128
 _SCANNED_STATES = 4
 _FAINT = 1e-3  # of a method's usual size: a pulse that is brief and so low need not be located
@@ -123,9 +124,9 @@ class Events:
         return Scan(signals, self._intervals.sum(), self._intervals.max(), self._step, points)
 
     @property
-    def exist(self) -> bool:
-        """Whether any interval may be cut."""
-        return self._search.finder is not None
+    def finder(self) -> "Locator | Scan | None":
+        """None if no interval is ever cut."""
+        return self._search.finder
 
     def spans(
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray
@@ -133,7 +134,7 @@ class Events:
         """With the episodes whose events are too many to follow. None if nothing is cut."""
         if not (finder := self._search.finder):
             return None
-        spans, lost = self._cut(finder, physics, u, dt, 4 * _MOST_SPANS)
+        spans, lost = self._cut(finder, physics, u, dt, MOST_SPANS_MET)
         return None if len(spans) == 1 and np.array_equal(spans[0][2], dt) else (spans, lost)
 
     def _cut(

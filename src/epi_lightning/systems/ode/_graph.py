@@ -83,10 +83,16 @@ class Graph:
         if len(self._seen) >= self._due:
             physics, u = map(np.concatenate, zip(*self._seen, strict=True))
             some = np.linspace(0, len(u) - 1, min(len(u), _CHECKED_ROWS)).astype(int)
-            found = (self._disagreement(name, physics[some], u[some]) for name in "flc")
-            self.refusal = next(filter(None, found), "")
+            self.examine(physics[some], u[some])
             self._seen, self._due = [], min(2 * self._due, _CHECK_EVERY)
         return not self.refusal
+
+    def examine(self, physics: np.ndarray, u: np.ndarray) -> None:
+        """Test each method that has been traced on these rows, and keep the `refusal`."""
+        found = (
+            self._disagreement(name, physics[:, : self._layout.known], u) for name in self._checks
+        )
+        self.refusal = self.refusal or next(filter(None, found), "")
 
     def locator(self) -> Locator:
         """A component that moves at a steady rate is a function of time, as t is."""
@@ -117,8 +123,8 @@ class Graph:
     def _until_refused(self, fast: Callable, own: Callable | None) -> Callable | None:
         return own and (lambda *given: (own if self.refusal else fast)(*given))
 
-    def known_terms(self, own: KnownTerms) -> KnownTerms:
-        """In place of those of `own` that exist."""
+    def known_terms(self, own: KnownTerms, tick: float | None = None) -> KnownTerms:
+        """In place of those of `own` that exist. With a `tick`, f is the state after one."""
         layout, controls = self._layout, self._rows.controls
         state, action = ca.SX.sym("state", layout.width), ca.SX.sym("action", controls.width)
         row, both = (
@@ -126,7 +132,8 @@ class Graph:
             ca.vertcat(state, action),
         )
         u = controls.centre + controls.half_range * action[controls.used.tolist()]
-        rate = ca.vertcat(self.f(row, u), ca.SX(layout.width - layout.size, 1))
+        rate = (self.f(row, u) - state[: layout.size]) / tick if tick else self.f(row, u)
+        rate = ca.vertcat(rate, ca.SX(layout.width - layout.size, 1))
         if layout.time:
             rate[layout.time] = 1
         dynamics, cost = Term(both, rate), Term(both, self.l(row, u))
@@ -142,7 +149,7 @@ class Graph:
             own,
             dynamics=either(dynamics, f),
             step=either(Term(ca.vertcat(both, h), stepped), f and own_step),
-            slopes=either(dynamics.slopes, f and (lambda *_: None)),
+            slopes=either(dynamics.slopes, own.slopes or (f and (lambda *_: None))),
             cost=either(lambda state, action: cost(state, action)[..., 0], own.cost),
         )
         if own.constraint is None or self._rows.equations.final_names:

@@ -7,8 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epi_lightning.systems.core._noise import Drawn
 from epi_lightning.systems.core._system import Outcome
-from epi_lightning.systems.integration._diffusion import RESOLVED, Residual, between_ends, residual
+from epi_lightning.systems.integration._diffusion import (
+    RESOLVED,
+    Residual,
+    between_ends,
+    leading_residual,
+    residual,
+)
 from epi_lightning.systems.integration._flow import Field, Rate, smooth_slopes
 from epi_lightning.systems.integration._integrator import ROUGH_TOLERANCE, Flow, Integrator
 from epi_lightning.systems.integration._quadrature import Quadrature
@@ -22,6 +29,7 @@ if TYPE_CHECKING:
 # The share of a disturbance's variance that one part of an interval may leave to the plant's
 # linearisation, and the most halvings into parts.
 _SCORED, _ROUGH = (RESOLVED, 8), (0.3, 4)
+_MOST_DRAWN_HALVINGS = 6  # beyond which the noise of whole episodes is too much to hold
 
 
 @dataclass(frozen=True)
@@ -81,15 +89,28 @@ class Simulator:
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, rng: np.random.Generator
     ) -> Outcome:
         """The noise's mean is held through each part, and its residual is then added."""
-        noise, size = self.residual(physics, u, dt), self.rows.layout.size
+        size, deviation = self.rows.layout.size, self.rows.layout.disturbance
+        if isinstance(rng, Drawn):
+            given, moved = rng.piece(), deviation > 0
+            noise = leading_residual(self._slopes(physics, u, dt), deviation, dt, self.halvings)
+        else:
+            noise = self.residual(physics, u, dt)
         whole, parts = self._begun(physics), 2**noise.halvings
         for index in range(parts.max()):
             if not len(some := np.flatnonzero((parts > index) & ~whole.unstable)):
                 break
-            draws = rng.standard_normal((len(dt), 2, size + self.constraints))[some].swapaxes(0, 1)
+            if isinstance(rng, Drawn):
+                drawn, gust = given[some, index], np.zeros((len(some), size))
+            else:
+                drawn = rng.standard_normal((len(dt), 2 * (size + self.constraints)))[some]
+                gust, moved = np.zeros((len(some), size)), slice(None)
+            draws, bridge = np.split(
+                drawn.reshape(len(some), 2, -1).swapaxes(0, 1), [-self.constraints], -1
+            )
+            gust[:, moved] = draws[0]
             before, h = whole.physics[some], (dt / parts)[some]
-            part = self._across_events(before, u[some], h, self._gust(h, draws[0, :, :size]))
-            part.physics[:, :size] += (noise.at_end[some] @ draws[1, :, :size, None])[..., 0]
+            part = self._across_events(before, u[some], h, self._gust(h, gust))
+            part.physics[:, :size] += (noise.at_end[some] @ draws[1, ..., None])[..., 0]
             cost, part.constraint = between_ends(
                 partial(self._measure, before, u[some]),
                 np.stack([before, part.physics])[..., :size],
@@ -98,15 +119,21 @@ class Simulator:
                 noise.excursions[some],
                 part.constraint - part.constraint_at_end,
                 part.constraint,
-                draws[..., size:],
+                bridge,
             )
             part.cost_rate += noise.lasting[some] * cost
             _extend(whole, some, part, 1 / parts[some])
         return self._ended(whole, physics, dt)
 
-    @np.errstate(all="ignore")
-    def residual(self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray) -> Residual:
-        """What a held disturbance leaves out of these intervals."""
+    @property
+    def disturbance_draws(self) -> tuple[int, int]:
+        """As in `System`."""
+        moved = np.count_nonzero(self.rows.layout.disturbance)
+        drawn = moved and self.halvings <= _MOST_DRAWN_HALVINGS
+        return (2**self.halvings, 2 * (moved + self.constraints)) if drawn else (0, 0)
+
+    def _slopes(self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray) -> np.ndarray:
+        """The Jacobians of f and c."""
 
         def field(some: np.ndarray) -> Rate:
             values = self.rows.held(physics.take(some, 0), u.take(some, 0))
@@ -115,7 +142,12 @@ class Simulator:
         layout, scales = self.rows.layout, self.integrator.scales
         x, some = physics[:, : layout.size], np.arange(len(dt))
         # The slopes in time are not needed, and a table may end with the episode.
-        slopes = smooth_slopes(field, some, x, 0 * dt, 0 * dt, scales)[..., :-1]
+        return smooth_slopes(field, some, x, 0 * dt, 0 * dt, scales)[..., :-1]
+
+    @np.errstate(all="ignore")
+    def residual(self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray) -> Residual:
+        """What a held disturbance leaves out of these intervals."""
+        slopes, layout = self._slopes(physics, u, dt), self.rows.layout
         if self.integrator.tolerance >= ROUGH_TOLERANCE:
             return residual(slopes, layout.disturbance, dt, _ROUGH[0], 0, _ROUGH[1])
         share, most = _SCORED

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -29,6 +30,7 @@ from epi_lightning.systems.user._purity import SAMPLES
 from epi_lightning.systems.user._time import Timeline
 
 if TYPE_CHECKING:
+    from epi_lightning.systems.kernel._plant import Plant
     from epi_lightning.systems.ode._graph import Graph
 
 _SURVEY_EPISODES = 16
@@ -37,7 +39,7 @@ _KEPT_ROWS = 256  # of the survey, on which gradients and the graph are tested
 
 
 class ODE(System):
-    """It runs the user's own code. Only `for_training` and `for_validation` run the graph."""
+    """It runs the user's own code. `plant`, `for_training` and `for_validation` run the graph."""
 
     kind: Kind = "ode"
     ends_at_decisions = True
@@ -47,6 +49,7 @@ class ODE(System):
 
     def __init__(self, config: UserTaskConfig, user: ODESystem) -> None:
         self.config, self.user = config, user
+        self._plants: dict[int, Plant | None] = {}  # which its copies share
         with adopting(user, self.public):
             self.equations = equations = self._read_equations()
             equations.probe_starts()
@@ -102,6 +105,7 @@ class ODE(System):
         integrator = Integrator(Scales.unknown(self.size), longest, controlled=controlled)
         simulator = Simulator(self.rows, Timeline(self.config.clock), integrator, constraints)
         self.simulator, visited = survey(simulator, starts, self.config.clock)
+        self.disturbance_draws = self.simulator.disturbance_draws
         return visited
 
     def _carry(
@@ -155,6 +159,24 @@ class ODE(System):
         except Untraceable as refusal:
             return str(refusal)
 
+    def plant(self) -> "Plant | None":
+        if isinstance(graph := self.graph, str):
+            return None
+        from epi_lightning.systems.graph._trace import Untraceable
+
+        if (
+            steps := self.simulator.integrator.least_steps if self.integrated else 0
+        ) not in self._plants:
+            self._plants[steps] = None
+            with suppress(Untraceable), torch.inference_mode(False), np.errstate(all="ignore"):
+                self._plants[steps] = self._trace_plant(graph)
+        return self._plants[steps]
+
+    def _trace_plant(self, graph: "Graph") -> "Plant":
+        from epi_lightning.systems.ode._plant import TracedODE
+
+        return TracedODE(graph, self.simulator, self.config.clock.mean_interval)
+
     def with_integrator(self, integrator: Integrator) -> "ODE":
         other = copy.copy(self)
         other.simulator = replace(self.simulator, integrator=integrator, graph=None)
@@ -186,12 +208,6 @@ class ODE(System):
 
     def for_validation(self) -> "ODE":
         return self._rough
-
-    def noisier(self, factor: float) -> "ODE":
-        other = copy.copy(self)
-        other.layout = copy.copy(self.layout)
-        other.layout.sensor_noise = factor * self.layout.sensor_noise
-        return other
 
     def finer(self) -> "ODE":
         return self.with_integrator(self.simulator.integrator.finer())
@@ -256,10 +272,10 @@ class ODE(System):
 
     def _draw_sensor_errors(self, physics: np.ndarray, rng: np.random.Generator) -> None:
         if self.noisy_sensors:
-            noise = self.layout.sensor_noise
-            physics[:, self.layout.known :] = noise * rng.standard_normal(
-                (len(physics), len(noise))
-            )
+            self.misread(physics, rng.standard_normal((len(physics), len(self.sensor_noise))))
+
+    def misread(self, physics: np.ndarray, normals: np.ndarray) -> None:
+        physics[:, self.layout.known :] = self.layout.sensor_noise * normals
 
     def receive(self, physics: np.ndarray, action: np.ndarray, which: np.ndarray) -> np.ndarray:
         if not self.held_controls:

@@ -1,7 +1,7 @@
 """A user's discrete-time model as a task."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import LARGEST
 from epi_lightning._problem import KnownTerms, Problem, Slopes
 from epi_lightning.systems.core._clocks import ROUNDING, draw_intervals, whole_steps
+from epi_lightning.systems.core._noise import Drawn
 from epi_lightning.systems.core._system import Outcome
 from epi_lightning.systems.ode._equations import Equations
 from epi_lightning.systems.stepped._public import DiscreteSystem
@@ -19,6 +20,10 @@ from epi_lightning.systems.user._arguments import Signature
 from epi_lightning.systems.user._declarations import numbers
 from epi_lightning.systems.user._gradients import differentiable
 from epi_lightning.systems.user._method import Method
+
+if TYPE_CHECKING:
+    from epi_lightning.systems.kernel._plant import Plant
+    from epi_lightning.systems.ode._graph import Graph
 
 _USUAL_STEPS = 60
 
@@ -47,7 +52,6 @@ class Discrete(Stepped):
     public = DiscreteSystem
     user: DiscreteSystem
     tick: float
-    graph = "a discrete-time model is not traced"
 
     def _read_equations(self) -> Equations:
         self.tick = step_of(self.user)
@@ -59,6 +63,21 @@ class Discrete(Stepped):
                 "Set only task.clock.duration, to a multiple of that."
             )
         return _StepEquations(self.user)
+
+    def _describe(self) -> None:
+        super()._describe()
+        if self.disturbed:
+            self.disturbance_draws = 1, np.count_nonzero(self.layout.disturbance)
+
+    def _trace_plant(self, graph: "Graph") -> "Plant":
+        from epi_lightning.systems.ode._plant import TracedSteps
+
+        return TracedSteps(graph, self.rows, self._timeline, self.tick)
+
+    def for_training(self) -> "Discrete":
+        if isinstance(graph := self.graph, str):
+            return self
+        return self.altered(_known=graph.known_terms(self._known, self.tick))
 
     def as_learned(self, whole: Problem) -> Problem:
         return replace(whole, discrete=True)
@@ -106,8 +125,10 @@ class Discrete(Stepped):
                 for name in "lf"
             )
             if layout.disturbance.any():
-                noise = rng.standard_normal((len(dt), size))[going]
-                x = x + np.sqrt(self.tick) * layout.disturbance * noise
+                noise = rng.standard_normal((len(dt), size))
+                if isinstance(rng, Drawn) and not taken:
+                    noise[:, layout.disturbance > 0] = rng.piece()[:, 0]
+                x = x + np.sqrt(self.tick) * layout.disturbance * noise[going]
             sound = np.abs(x).max(-1) < LARGEST
             diverged[going], moved = ~sound, going[sound]
             after[moved, :size] = x[sound]

@@ -35,6 +35,10 @@ class Timeline:
             return np.array([float(_meant(clock.high) * clock.steps)])
         return np.array([clock.duration], dtype=float)
 
+    @property
+    def end(self) -> float:
+        return float(self._marks[-1])
+
     def after(self, t: np.ndarray, dt: np.ndarray) -> np.ndarray:
         """t + dt, or the clock's own decision time where that is within rounding of it."""
         result = total = t + dt
@@ -56,7 +60,7 @@ class Timeline:
         eps: float = _EPS,
     ) -> np.ndarray:
         """`worst`, raised to c a hair past the end: a threshold of 3 * 0.1 lies beyond 0.3."""
-        ended = physics[:, column] == self._marks[-1]
+        ended = physics[:, column] == self.end
         if not ended.any():
             return worst
         late = physics.copy()

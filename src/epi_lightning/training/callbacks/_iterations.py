@@ -15,6 +15,7 @@ from epi_lightning._distributed import gather, own_share, sum_over_ranks
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.training._rounds import progress
 from epi_lightning.training.callbacks._schedule import scalars_are_read
 from epi_lightning.training.callbacks._trainer_internals import resume_at, set_global_step, stop
 from epi_lightning.training.collection._rollouts import iteration_seeds
@@ -42,7 +43,7 @@ class Counts:
 
 def begin_iteration(config: RunConfig, algorithm: Algorithm, iteration: int, rank: int) -> None:
     _, seed = iteration_seeds(config.seed, iteration, rank)
-    algorithm.begin_iteration(iteration / config.iterations, seed, 1 / config.iterations)
+    algorithm.begin_iteration(progress(config, iteration), seed, 1 / config.iterations)
 
 
 def _is_scalar(value: Any) -> bool:
@@ -55,6 +56,7 @@ class Iterations(Callback):
     def __init__(self, config: RunConfig) -> None:
         self._config = config
         self.counts = Counts()
+        self.last = config.iterations  # `fit` may go further
         self.own_signal = 0  # set it, on any rank, to end all ranks after the iteration
         self.signal = 0  # that ended them
         self._faults_in_a_row = 0
@@ -90,7 +92,7 @@ class Iterations(Callback):
         scalars = self._count(trainer, batch, own, bool(fault))
         set_global_step(trainer, self.counts.iteration)
         self._note(fault)
-        if self.signal or self.counts.iteration >= self._config.iterations:
+        if self.signal or self.counts.iteration >= self.last:
             stop(trainer)
         if scalars_are_read(trainer):
             values = torch.tensor(list(scalars.values()), dtype=torch.float64).to(pl_module.device)

@@ -14,7 +14,9 @@ from lightning.pytorch.utilities import rank_zero_only
 from matplotlib.axes import Axes
 from tqdm import tqdm
 
+from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.formats._checkpoints import constraint_names
+from epi_lightning.training._rounds import round_end
 
 log = logging.getLogger("epi_lightning")
 
@@ -72,13 +74,13 @@ class FramesBoard(TensorBoardLogger):
 
 
 class Progress(Callback):
-    def __init__(self, iterations: int) -> None:
-        self._iterations = iterations
+    def __init__(self, config: RunConfig) -> None:
+        self._config = config
         self._bar: tqdm | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._bar = tqdm(
-            total=self._iterations,
+            total=round_end(self._config, trainer.global_step + 1),
             initial=trainer.global_step,
             disable=not trainer.is_global_zero,
             mininterval=0.2 if sys.stderr.isatty() else 10.0,
@@ -86,15 +88,18 @@ class Progress(Callback):
             bar_format="{percentage:3.0f}%|{bar}| {n}/{total}, {remaining} left{postfix}",
         )
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         assert self._bar is not None
+        self._bar.total = round_end(self._config, trainer.global_step)
         self._bar.update()
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self._bar is not None:
             metrics = trainer.callback_metrics
             cost, rate = metrics["evaluation/cost"], metrics["evaluation/violation_rate"]
-            self._bar.set_postfix_str(f"cost {cost:.4g}, violations {rate:.0%}", refresh=False)
+            bound = metrics.get("risk/bound")
+            safety = f"violations {rate:.0%}" if bound is None else f"risk under {bound:.1e}"
+            self._bar.set_postfix_str(f"cost {cost:.4g}, {safety}", refresh=False)
 
     def on_train_end(self, *_: Any) -> None:
         if self._bar is not None:

@@ -11,6 +11,7 @@ from epi_lightning._problem import Problem
 from epi_lightning.config._validate import transition_bytes
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._teams import TeamConfig, usual_episodes
+from epi_lightning.training._rounds import ends_a_round
 from epi_lightning.training.callbacks._trainer_internals import callbacks_of
 
 _EVALUATIONS = 15  # in a run
@@ -72,8 +73,8 @@ class EvaluationSchedule(Callback):
         if self._is_ours:
             config, iteration = self._config, trainer.global_step + 1
             every = config.evaluation.every or math.ceil(config.iterations / _EVALUATIONS)
-            ends = 1, config.iterations, trainer.max_steps
-            self.is_due = iteration % every == 0 or iteration in ends
+            is_an_end = iteration in (1, trainer.max_steps) or ends_a_round(config, iteration)
+            self.is_due = iteration % every == 0 or is_an_end
             saves = any(isinstance(it, ModelCheckpoint) for it in trainer.checkpoint_callbacks)
             # Lightning validates at each `val_check_batch`, and whenever it is told to stop.
             now = self.is_due or trainer.is_last_batch

@@ -181,6 +181,22 @@ class Checkpoint(StoredRun):
         exact = edited and not any(key.startswith("task.arguments") for key in changed)
         self.require_interface(task, input_differences(self.task, task, exact))
 
+    @property
+    def is_finished(self) -> bool:
+        config, done = self.contents["config"], self.contents["run"]["iteration"]
+        last = config["iterations"] + config.get("extra_iterations", 0)
+        return done == last or bool(self.contents.get("tests", {}).get("certificate"))
+
+    def goes_on(self, config: RunConfig) -> bool:
+        """Whether a resume with these settings has anything left to train."""
+        before, done = self.contents["config"], self.contents["run"]["iteration"]
+        if done < config.iterations or not (
+            last := self.contents.get("tests", {}).get("certificate")
+        ):
+            return done < config.last_iteration
+        has_more = config.extra_iterations > before["extra_iterations"] and not last["certified"]
+        return done < config.last_iteration and (has_more or (config.risk or 1) < last["risk"])
+
     def task_changed(self, config: RunConfig) -> list[str]:
         """The keys that make the task of `config` another one."""
         changed = self.changed_settings(config)

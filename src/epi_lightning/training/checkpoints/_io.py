@@ -145,9 +145,18 @@ def require_resumable(stored: Checkpoint, config: RunConfig) -> None:
         raise CheckpointError(
             f"{stored.path} holds weights alone, so it cannot be resumed. init_from starts from it."
         )
-    if (done := stored.contents["run"]["iteration"]) > config.iterations:
+    if (done := stored.contents["run"]["iteration"]) > config.last_iteration:
         raise ConfigError(f"iterations is {config.iterations}, but the checkpoint has run {done}")
-    if done == config.iterations and (keys := stored.task_changed(config)):
+    keys = stored.task_changed(config)
+    if (
+        config.risk not in (None, stored.contents.get("tests", {}).get("risk"))
+        and done == config.last_iteration
+    ):
+        raise ConfigError(
+            f"the checkpoint has run all {done} iterations, so nothing would be trained for the "
+            "new risk. Raise `extra_iterations`, or give that risk to `verify`."
+        )
+    if keys and not stored.goes_on(config):
         raise ConfigError(
             f"the checkpoint has run all {done} iterations, so nothing would be trained with the "
             f"new {keys[0]}. Raise `iterations`, or give that override to `evaluate`."

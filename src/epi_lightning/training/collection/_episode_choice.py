@@ -1,97 +1,147 @@
-"""Which episodes a batch runs: fresh ones, hard ones, and those that carry on without end."""
+"""Which episodes a batch runs: fresh ones, near misses, and those that carry on without end."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
+from epi_lightning._distributed import world_size
 from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.certificate._bound import risk_bound
+from epi_lightning.certificate._risk import CONFIDENCE
 from epi_lightning.networks._policy import Policy
-from epi_lightning.systems.core._episodes import Controller, Episodes, for_one_episode
-from epi_lightning.training.collection._hard_episodes import HardEpisodes
+from epi_lightning.systems.core._draws import block_size, completed
+from epi_lightning.systems.core._episodes import draw_scenarios
+from epi_lightning.systems.core._simulate import compiled, score
+from epi_lightning.systems.core._system import System, merged
+from epi_lightning.training.collection._collector import Starts
+from epi_lightning.training.collection._near_misses import NearMisses
 
 _FEWEST_STEPS = 4  # of an episode that an algorithm cuts short
-_SEARCH_EVERY = 4  # iterations: a large batch costs less for each episode
+_SCREEN_EVERY = 5  # iterations
+_SCREENED, _FEWEST_SCREENED = 1.0, 512  # in a run, over the risk; and at a time
+_GREATEST = 3  # of each constraint's values, which tell how near the fresh episodes come
+_REPLAYED = 1 / 3  # of the near misses' places, where they come from the batches alone
 _CARRIED = 0.25  # of a batch. Under half, so that the median episode, which sets the units, is new.
 _MEAN_LIFE = 8  # batches
-
-
-def on_its_device(policy: torch.nn.Module) -> Controller:
-    device = next(policy.parameters()).device
-    act = for_one_episode(policy)
-    return lambda seen, dt: act(seen.to(device), dt.to(device))
 
 
 class EpisodeChoice:
     """Serves an algorithm's `sampling`. What it remembers is in `kept`, which checkpoints store.
 
-    Hard episodes are a batch's first rows, and those that are carried on its last.
+    Near misses are a batch's first rows, and those that are carried on its last. In a compiled
+    loop they are found by screening, of more episodes the smaller the `risk` is.
     """
 
     def __init__(
-        self, algorithm: Algorithm, episodes: Episodes, task: Problem, kept: dict[str, Tensor]
+        self,
+        algorithm: Algorithm,
+        system: System,
+        task: Problem,
+        kept: dict[str, Tensor],
+        risk: Callable[[], float],
+        threads: int,
     ) -> None:
-        self._algorithm, self._episodes, self._task, self._kept = algorithm, episodes, task, kept
-        share = algorithm.sampling().hard_share
-        self._hard = HardEpisodes(share, episodes.system, task, kept) if share else None
+        self._algorithm, self._system, self._task, self._kept = algorithm, system, task, kept
+        self._risk, self._threads, self._near = risk, threads, NearMisses(system, kept)
 
-    def before_batch(self, iteration: int) -> None:
+    def _drawn(self, count: int, rng: np.random.Generator) -> Scenarios:
+        system = self._system
+        drawn = draw_scenarios(system, count, rng)
+        drawn = replace(drawn, intervals=drawn.intervals[:, : system.batch_steps])
+        return completed(system, drawn, rng, self._is_compiled)
+
+    def choose(self, count: int, iteration: int, rng: np.random.Generator) -> Starts:
+        task, policy, near = self._task, self._algorithm.policy, self._near
+        self._rng = rng
         self._wanted = wanted = self._algorithm.sampling()
-        episodes, hard = self._episodes, self._hard
-        count = int(wanted.search_share * _SEARCH_EVERY * episodes.count)
-        due = count and wanted.archives and iteration % _SEARCH_EVERY == 0
-        if due and hard and hard.has_a_long_tail:
-            hard.search(on_its_device(self._algorithm.policy), count, episodes.count, episodes.rng)
-
-    def choose(self, scenarios: Scenarios) -> Scenarios:
-        """As many as were freshly drawn."""
-        task, rng, ends = self._task, self._episodes.rng, self._kept.get("carried_physics")
-        self._living = np.zeros(0, dtype=np.int64)
+        self._is_compiled = bool(compiled(self._system, policy))
+        scenarios = self._drawn(count, rng)
+        near.forget_unless_like(scenarios)
+        if self._is_compiled and wanted.archives and iteration % _SCREEN_EVERY == 0:
+            self._screen(rng)
+        places = int(wanted.hard_share * count * (1 if self._is_compiled else _REPLAYED))
+        self._hard = hard = min(places, len(near))
+        if hard:
+            scenarios = Scenarios.join(near.chosen(hard, rng), scenarios[hard:])
+        self._chosen, memory = scenarios, torch.zeros(count, 0)
+        if isinstance(policy, Policy):
+            memory = policy.blank_memory(count).cpu()
+        self._carried, ends = np.zeros(count, dtype=bool), self._kept.get("carried_physics")
         if task.endless and ends is not None and ends.shape[1] == scenarios.physics.shape[1]:
-            living = np.flatnonzero(rng.random(len(ends)) > 1 / _MEAN_LIFE)
-            self._living = living[: int(_CARRIED * len(scenarios))]
-            scenarios = Scenarios(scenarios.physics.copy(), scenarios.intervals)
-            scenarios.physics[self._carried] = ends.numpy()[self._living]
-        if self._hard:
-            scenarios = self._hard.choose(scenarios, rng)
-            self._hard.midway[self._carried] = True
-        share = self._wanted.episode_share if task.runs_away and not task.endless else 1.0
+            living = np.flatnonzero(rng.random(len(ends)) > 1 / _MEAN_LIFE)[: int(_CARRIED * count)]
+            self._carried[count - len(living) :] = True
+            scenarios.physics[self._carried] = ends.numpy()[living]
+            if (stored := self._kept["carried_memory"]).shape[1:] == memory.shape[1:]:
+                memory[self._carried] = stored[living]
+        share = wanted.episode_share if task.runs_away and not task.endless else 1.0
         steps = max(_FEWEST_STEPS, math.ceil(share * scenarios.intervals.shape[1]))
-        return Scenarios(scenarios.physics, scenarios.intervals[:, :steps])
+        return Starts(scenarios.cut(steps), memory, self._carried, hard)
 
-    @property
-    def _carried(self) -> slice:
-        return slice(self._episodes.count - len(self._living), None)
+    def _screen(self, rng: np.random.Generator) -> None:
+        """Ever more as the run goes, since a later policy's near misses stay near for longer."""
+        algorithm, near, size = self._algorithm, self._near, block_size(self._system)
+        share = 4 * algorithm.progress**3 * algorithm.stride * _SCREEN_EVERY
+        count = max(_FEWEST_SCREENED, round(_SCREENED * share / self._risk() / world_size()))
+        greatest, violations = np.zeros((0, self._task.constraints)), 0
+        for start in range(0, count, size):
+            scenarios = self._drawn(min(size, count - start), rng)
+            worst, unsafe = self._scored(scenarios, rng)
+            if not start:
+                kept = near.scenarios if len(near) else scenarios[:0]
+                nearness = self._nearness(self._scored(kept, rng)[0]) if len(kept) else np.zeros(0)
+            own = self._nearness(worst)
+            rows = np.flatnonzero(own > (nearness[-1] if start and near.is_full else -np.inf))
+            nearness = near.keep(Scenarios.join(kept, scenarios[rows]), np.r_[nearness, own[rows]])
+            kept, violations = near.scenarios, violations + int(unsafe.sum())
+            greatest = np.sort(np.r_[greatest, worst], 0)[-_GREATEST:]
+        bound = risk_bound(violations, count, CONFIDENCE)
+        algorithm.take_screening(torch.from_numpy(greatest).float().to(algorithm.device), bound)
 
-    def prepare(self) -> Tensor:
-        """Once the episodes have begun, set their actuators. It gives the actors' memory."""
-        episodes, policy = self._episodes, self._algorithm.policy
-        if actuators := episodes.actuators:
-            actuators.waits_at_first[self._carried] = False
-            if self._hard:
-                self._hard.hand_down(actuators)
-        if not isinstance(policy, Policy):
-            return torch.zeros(episodes.count, 0)
-        memory, stored = policy.blank_memory(episodes.count).cpu(), self._kept.get("carried_memory")
-        if stored is not None and stored.shape[1:] == memory.shape[1:]:
-            memory[self._carried] = stored[self._living]
-        return memory
+    def _scored(
+        self, scenarios: Scenarios, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        scores = score(self._system, self._algorithm.policy, scenarios, rng, self._threads)
+        return self._near.mendable(scenarios, scores.worst), scores.unsafe
 
-    def after_batch(self, batch: TensorDictBase, visited: list[np.ndarray], memory: Tensor) -> None:
-        """Mark its rows, and remember those that will run again."""
-        if self._hard:
-            self._hard.mark(batch)
-            if self._wanted.archives:
-                self._hard.remember(batch, visited)
+    def _nearness(self, worst: np.ndarray) -> np.ndarray:
+        return (
+            self._algorithm.nearness(torch.from_numpy(worst).to(self._algorithm.device))
+            .cpu()
+            .numpy()
+        )
+
+    def after_batch(self, batch: TensorDictBase, physics: np.ndarray, memory: Tensor) -> None:
+        """Mark its rows, and remember those that will run again. `physics` is where they ended."""
+        rows, marks = torch.arange(len(batch)), {}
+        if self._wanted.hard_share:
+            marks["fresh"] = rows >= self._hard
+        if self._wanted.archives and not self._is_compiled:
+            done, count = batch["next", "done"], self._algorithm.task.constraints
+            constraint = batch["next", "constraint"].where(done.cumsum(1) == done, -torch.inf)
+            worst = self._near.mendable(
+                self._chosen, merged(constraint.amax(1).double().numpy(), count)
+            )
+            # So that episodes which no policy can save do not keep their places.
+            worst[: self._hard][self._rng.random(self._hard) < 1 / _MEAN_LIFE] = -np.inf
+            self._near.keep(
+                self._chosen,
+                self._nearness(worst),
+                max(1, int(_REPLAYED * self._wanted.hard_share * len(batch))),
+            )
         if self._task.endless:
-            carried = torch.arange(len(batch)) >= self._carried.start
-            batch["carried_on"] = carried[:, None, None].expand(*batch.shape, 1)
+            marks["carried_on"] = torch.from_numpy(self._carried)
             last = batch["next"][:, -1]
             goes_on = ~(last["terminated"] | last["unstable"])[:, 0]
-            goes_on &= (last["constraint"] <= 0).all(-1)
-            goes_on[: len(batch) - int(_CARRIED * len(batch))] = False
-            self._kept["carried_physics"] = torch.from_numpy(self._episodes.physics)[goes_on]
+            goes_on &= (last["constraint"] <= 0).all(-1) & (
+                rows >= len(rows) - int(_CARRIED * len(rows))
+            )
+            self._kept["carried_physics"] = torch.from_numpy(physics)[goes_on]
             self._kept["carried_memory"] = memory[goes_on]
+        for name, mark in marks.items():
+            batch[name] = mark[:, None, None].expand(*batch.shape, 1)

@@ -1,6 +1,7 @@
 """The data loaders: fresh episodes to learn from, and the same ones to evaluate on."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -9,15 +10,15 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.certificate._risk import risk_of
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.systems.core._episodes import record_episodes
+from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._metrics import TRAINING, VALIDATION, summarise
+from epi_lightning.systems.core._simulate import compiled, record
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
 from epi_lightning.training.collection._collector import EpisodeCollector
-from epi_lightning.training.collection._episode_choice import EpisodeChoice, on_its_device
-
-_NOISIER = 1.4  # times the sensors' errors, so that training meets their rare large ones
+from epi_lightning.training.collection._episode_choice import EpisodeChoice
 
 
 def iteration_seeds(seed: int, iteration: int, rank: int) -> list[int]:
@@ -49,13 +50,15 @@ class Rollouts:
         iterations: Counted,
         rank: int,
         kept: dict[str, Tensor] | None = None,
+        threads: int = 1,
     ) -> None:
         self._seed, self._algorithm = config.seed, algorithm
         self._iterations, self._rank = iterations, rank
-        self._env = ContinuousTimeEnv(system.for_training().noisier(_NOISIER), config.episodes)
+        self._env = ContinuousTimeEnv(system.for_training(), config.episodes)
         self._env.episodes.training = True
         kept = {} if kept is None else kept
-        self._choice = EpisodeChoice(algorithm, self._env.episodes, self._env.task, kept)
+        system, risk = self._env.episodes.system, partial(risk_of, config, system)
+        self._choice = EpisodeChoice(algorithm, system, self._env.task, kept, risk, threads)
 
     def __len__(self) -> int:
         return len(self._iterations)
@@ -67,16 +70,20 @@ class Rollouts:
         chosen = self._algorithm.explore({key: value.to(device) for key, value in step.items()})
         return {key: value.cpu() for key, value in chosen.items()}
 
+    def _noise(self, steps: int, episodes: int) -> np.ndarray:
+        return self._algorithm.action_noise(steps, episodes).flatten(2).cpu().numpy()
+
     def __iter__(self) -> Iterator[TensorDictBase]:
-        collector = EpisodeCollector(self._env, self._explore, self._choice.choose)
-        collector.prepare = self._choice.prepare
-        batches = iter(collector)
+        algorithm, episodes = self._algorithm, self._env.episodes
+        batches = iter(collector := EpisodeCollector(self._env, self._explore))
         for iteration in self._iterations:
             seed, _ = iteration_seeds(self._seed, iteration, self._rank)
-            self._env.episodes.rng = np.random.default_rng(seed)
-            self._choice.before_batch(iteration)
+            episodes.rng, collector.number = np.random.default_rng(seed), iteration
+            collector.starts = self._choice.choose(episodes.count, iteration, episodes.rng)
+            kernel = algorithm.explores_by_noise and compiled(episodes.system, algorithm.policy)
+            collector.compiled = (kernel, self._noise) if kernel else None
             batch = next(batches)
-            self._choice.after_batch(batch, collector.visited, collector.memory)
+            self._choice.after_batch(batch, collector.physics, collector.memory)
             yield batch
 
 
@@ -87,8 +94,10 @@ def validation_metrics(
     rng = np.random.default_rng([VALIDATION, *entropy])
     # Whatever a system caches here, training may differentiate later.
     with torch.inference_mode(False), torch.no_grad():
-        record = record_episodes(system.for_validation(), on_its_device(policy), episodes, rng)
-    metrics = summarise(system, record)
+        quick = system.for_validation()
+        metrics = summarise(
+            system, record(quick, policy, draw_scenarios(quick, episodes, rng), rng)
+        )
     return {name: float(value) for name, value in metrics.items() if isinstance(value, float)}
 
 

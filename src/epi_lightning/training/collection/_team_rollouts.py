@@ -11,7 +11,7 @@ from epi_lightning.systems.core._system import System
 from epi_lightning.systems.team._task import Team
 from epi_lightning.training.collection._rollouts import Rollouts
 
-_SHARED = ("dt", "step", "final_cost", "contrived", "fresh")
+_SHARED = ("dt", "step", "final_cost", "fresh")
 _FLAGS = ("succeeded", "unstable", "done", "terminated", "truncated")
 
 

@@ -4,15 +4,18 @@ from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
+from torch import nn
 
 from epi_lightning._problem import Scenarios
+from epi_lightning.certificate._candidate import Steady, seed_from, seeded_system
 from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
-from epi_lightning.systems.core._episodes import Controller
-from epi_lightning.systems.core._system import Record, System
+from epi_lightning.systems.core._draws import completed
+from epi_lightning.systems.core._scores import Scores
+from epi_lightning.systems.core._simulate import compiled, score
+from epi_lightning.systems.core._system import System
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch, Turn
 from epi_lightning.verification.search._noise import Noise, run_with_noise
-from epi_lightning.verification.trials._trials import seed_from, seeded_system
 
 Blocks = list[np.ndarray]
 # A draw's axis of episodes is known by its size. Grids have odd sizes, and settings round ones.
@@ -38,7 +41,8 @@ def _follows_latents(system: System) -> bool:
 @dataclass
 class Run:
     scenarios: Scenarios
-    record: Record
+    scores: Scores
+    longest: np.ndarray  # of each step's intervals among the episodes that went on
     served: dict[str, Blocks]
     noise: Noise
 
@@ -58,10 +62,10 @@ class LatentSpace:
     turns: list[Turn] = field(default_factory=list)  # of the noise's draws
 
     @classmethod
-    def of(cls, system: System, controller: Controller, seed: int) -> tuple["LatentSpace", Run]:
+    def of(cls, system: System, policy: nn.Module, seed: int) -> tuple["LatentSpace", Run]:
         """Found by watching a first batch, which is returned too."""
         space = cls(not _follows_latents(system), system.seeded_starts)
-        pilot = space.run(system, controller, np.empty((BATCHES[0], 0)), seed)
+        pilot = space.run(system, policy, np.empty((BATCHES[0], 0)), seed)
         space.turns = pilot.noise.turns
         widths = {stage: [it.shape[1] for it in blocks] for stage, blocks in pilot.served.items()}
         for stage, own in (widths | {"seed": [1] * space.singly}).items():
@@ -102,7 +106,7 @@ class LatentSpace:
         turns = zip_longest(*served, fillvalue=np.empty((1, 0)))
         return np.concatenate(starts), [max(blocks, key=np.size) for blocks in turns]
 
-    def run(self, system: System, controller: Controller, latents: np.ndarray, seed: int) -> Run:
+    def run(self, system: System, policy: nn.Module, latents: np.ndarray, seed: int) -> Run:
         """One episode for each row. `seed` decides the draws that the rows do not cover."""
         rng = np.random.default_rng(seed)
         physics, of_start = self._starts(system, latents, rng)
@@ -114,6 +118,13 @@ class LatentSpace:
         if not system.config.has_ideal_actuators:
             places = draw_places(system, len(latents), TapedGenerator(actuators))
         scenarios = Scenarios(physics, intervals, places)
-        record, noise = run_with_noise(system, controller, scenarios, noise)
-        served = {"start": of_start, "clock": clock.served, "noise": noise.blocks}
-        return Run(scenarios, record, served | {"actuators": actuators.served}, noise)
+        if compiled(system, policy):
+            tape = Tape(noise.blocks, len(latents), noise.seed)
+            scenarios = completed(system, scenarios, TapedGenerator(tape))
+            scores, longest = score(system, policy, scenarios, rng), np.zeros(0)
+            drawn, noise = tape.served, Noise([], noise.seed)
+        else:
+            record, noise = run_with_noise(system, Steady(policy), scenarios, noise)
+            scores, longest, drawn = Scores.of(record), record.dt.max(1), noise.blocks
+        served = {"start": of_start, "clock": clock.served, "noise": drawn}
+        return Run(scenarios, scores, longest, served | {"actuators": actuators.served}, noise)

@@ -6,10 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from epi_lightning._problem import Scenarios
+from epi_lightning.certificate._candidate import seeded_system
 from epi_lightning.systems.core._episodes import Controller, for_one_episode, record_episodes
 from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, Turn
-from epi_lightning.verification.trials._trials import seeded_system
 
 _OUTSIDE = -1  # in place of an interval before the first, or of a piece after the last
 

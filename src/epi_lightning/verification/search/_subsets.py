@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import chdtri
 from tqdm import tqdm
 
+from epi_lightning.certificate._candidate import SEARCH, seed_from
 from epi_lightning.verification.search._latent_space import BATCHES, LatentSpace, Run
 from epi_lightning.verification.search._worst_case import Episode
-from epi_lightning.verification.trials._trials import SEARCH, Extremes, Steady, Subject, seed_from
+from epi_lightning.verification.trials._trials import Subject
 from epi_lightning.verification.trials._workers import Workers
 
 FEWEST_EPISODES = 500
@@ -30,7 +31,7 @@ class _Batch:
 
     @classmethod
     def of(cls, run: Run, scales: np.ndarray) -> "_Batch":
-        extremes = Extremes.of(run.record, len(scales))
+        extremes = run.scores.merged(len(scales))
         failed = extremes.diverged | extremes.out_of_bounds
         scores = np.where(failed[:, None], np.inf, extremes.worst / scales)
         return cls(scores, Episode.of(run, int(scores.max(1).argmax())))
@@ -39,12 +40,12 @@ class _Batch:
 def _run_batch(
     subject: Subject, space: LatentSpace, scales: np.ndarray, latents: np.ndarray, seed: int
 ) -> _Batch:
-    return _Batch.of(space.run(subject.system, Steady(subject.policy), latents, seed), scales)
+    return _Batch.of(space.run(subject.system, subject.policy, latents, seed), scales)
 
 
 def _scales(pilot: Run, constraints: int) -> np.ndarray:
     """How much each constraint's worst value varies, which makes their units comparable."""
-    worst = np.nan_to_num(Extremes.of(pilot.record, constraints).worst, neginf=0.0)
+    worst = np.nan_to_num(pilot.scores.merged(constraints).worst, neginf=0.0)
     scales = np.maximum(worst.std(0), 1e-3 * np.abs(worst).mean(0))
     return np.where(scales > 0, scales, 1.0)
 
@@ -130,9 +131,7 @@ class Search:
     def __init__(self, workers: Workers[Subject], budget: int, seed: int) -> None:
         self._workers, self._budget = workers, budget
         self._rng, subject = np.random.default_rng([SEARCH, seed]), workers.shared
-        self._space, pilot = LatentSpace.of(
-            subject.system, Steady(subject.policy), seed_from(self._rng)
-        )
+        self._space, pilot = LatentSpace.of(subject.system, subject.policy, seed_from(self._rng))
         self.scales = _scales(pilot, subject.task.constraints)
         self._groups: list[_Chains] = []
         self._episodes = 0

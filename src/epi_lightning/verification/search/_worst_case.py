@@ -16,30 +16,29 @@ from epi_lightning._errors import ConfigError
 from epi_lightning._files import read_json
 from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.certificate._candidate import Steady, finite_or_none
 from epi_lightning.config._idle import unread_keys
 from epi_lightning.config._load import Overrides
 from epi_lightning.config.plugins._classes import is_plugin
+from epi_lightning.systems.core import _simulate as simulate
 from epi_lightning.systems.core._actuators import delays_and_gains
 from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._noise import noise_sizes
+from epi_lightning.systems.core._scores import Scores
 from epi_lightning.systems.core._system import Record, System, merged
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training._evaluate import open_run, run_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._tested import fingerprint
 from epi_lightning.verification.search._latent_space import BATCHES, Run
 from epi_lightning.verification.search._noise import Noise, run_with_noise
-from epi_lightning.verification.trials._trials import (
-    Extremes,
-    Steady,
-    fingerprint,
-    finite_or_none,
-    task_changes,
-)
+from epi_lightning.verification.trials._trials import task_changes
 from epi_lightning.verification.trials._workers import one_thread
 
 log = logging.getLogger("epi_lightning")
 
 FORMAT = "epi_lightning.worst_case"
-VERSION = 2  # 1 has no `actuators`, `turns` or `longest_pieces`
+VERSION = 3  # 2 has no `normals`, and 1 no `actuators`, `turns` or `longest_pieces` either
 
 Chosen = tuple[Algorithm, System, Record]
 
@@ -67,15 +66,37 @@ class Episode:
     longest_in_batch: np.ndarray
     noise: Noise
     actuators: np.ndarray | None  # as in `Scenarios`
+    normals: np.ndarray | None = None  # its `noise`, if it was found in a compiled loop
 
     @classmethod
     def of(cls, run: Run, row: int) -> "Episode":
         own = run.scenarios[np.array([row])]
         intervals, actuators = own.intervals[0], None if own.actuators is None else own.actuators[0]
-        longest = np.concatenate([run.record.dt.max(1), intervals[len(run.record.dt) :]])
-        return cls(own.physics[0], intervals, longest, run.noise.of_episode(row), actuators)
+        longest = np.concatenate([run.longest, intervals[len(run.longest) :]])
+        normals = np.zeros(0) if own.noise is None else own.noise[0].ravel()
+        noise = run.noise.of_episode(row)
+        return cls(
+            own.physics[0],
+            intervals,
+            longest,
+            noise,
+            actuators,
+            None if len(run.longest) else normals,
+        )
 
     def run(self, system: System, policy: nn.Module) -> Record:
+        size = len(self.intervals) * sum(noise_sizes(system, self.start))
+        if self.normals is not None:  # an override may have added noise, or taken it away
+            normals = self.normals if len(self.normals) == size else np.zeros(size)
+            drawn = (
+                self.start,
+                self.intervals,
+                self.actuators,
+                normals.reshape(len(self.intervals), -1),
+            )
+            alone = Scenarios(*(None if it is None else it[None] for it in drawn))  # type: ignore[arg-type]
+            return simulate.record(system, policy, alone, np.random.default_rng(self.noise.seed))
+
         def copies(row: np.ndarray) -> np.ndarray:
             return np.tile(row, (BATCHES[0] if self.noise.blocks else 2, 1))
 
@@ -107,7 +128,7 @@ def actuators_of(episode: Episode, system: System) -> dict[str, Any]:
 def outcome(record: Record, task: Problem, scales: np.ndarray) -> dict[str, Any]:
     """Of a lone episode: the constraint that came nearest or went furthest, how far, and when."""
     names = task.constraint_names
-    extremes = Extremes.of(record, len(names))
+    extremes = Scores.of(record).merged(len(names))
     index = int((extremes.worst[0] / scales).argmax())
     values = np.nan_to_num(merged(record.constraint[:, 0], len(names))[:, index], nan=-np.inf)
     at_the_end = extremes.diverged[0] or index >= len(names) - task.final_constraints
@@ -137,6 +158,7 @@ def as_file(
         "longest_in_batch": _plain(episode.longest_in_batch),
         "actuators": None if episode.actuators is None else _plain(episode.actuators),
         "noise": list(map(_plain, episode.noise.blocks)),
+        "normals": None if episode.normals is None else _plain(episode.normals),
         "turns": episode.noise.turns,
         "longest_pieces": [[*place, length] for place, length in episode.noise.longest.items()],
     }
@@ -166,7 +188,9 @@ def _read(path: Path) -> tuple[Episode, dict[str, Any]]:
             if not key.startswith("task.") or _names_code(value):
                 raise ValueError(f"it may override task.* only, and name no code, unlike {key}")
         drawn = Noise(noise, abs(int(contents["seed"])), turns, pieces)
-        return Episode(start, intervals, longest, drawn, places), contents
+        if (normals := contents.get("normals")) is not None:
+            normals = np.array(normals, dtype=float).reshape(len(normals))
+        return Episode(start, intervals, longest, drawn, places, normals), contents
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise ConfigError(f"{path} is damaged or incomplete: {error}") from None
 

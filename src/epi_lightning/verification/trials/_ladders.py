@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._errors import ConfigError, suggest
+from epi_lightning.certificate._candidate import LONG_RUN
 from epi_lightning.config._idle import unread_keys
 from epi_lightning.config._layers import flatten
 from epi_lightning.systems.core._system import System
-from epi_lightning.verification.trials._trials import LONG_RUN, Subject
+from epi_lightning.verification.trials._trials import Subject
 
 _MOST_EXCUSED = 0.02
 BISECTIONS = 3

@@ -5,45 +5,37 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from epi_lightning._errors import EpiError
 from epi_lightning._problem import Scenarios, TeamSpec
+from epi_lightning.certificate._candidate import MARGINS, prolonged, seed_from, seeded_system
 from epi_lightning.systems.core._episodes import (
-    Controller,
     draw_scenarios,
-    for_one_episode,
-    record_episodes,
 )
+from epi_lightning.systems.core._scores import Scores
+from epi_lightning.systems.core._simulate import record, score
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.verification.trials._ladders import BISECTIONS, Margin
-from epi_lightning.verification.trials._trials import (
-    MARGINS,
-    Extremes,
-    Subject,
-    prolonged,
-    seed_from,
-    seeded_system,
-)
+from epi_lightning.verification.trials._trials import Subject
 from epi_lightning.verification.trials._workers import Workers
 
 EPISODES = 200
 _BATCH_NUMBERS = 10_000_000  # of a long run's recorded physics, which bounds a worker's memory
 
 
-def _noisy(policy: Controller, deviation: Tensor, seed: int, team: TeamSpec | None) -> Controller:
-    generator = torch.Generator().manual_seed(seed)
-
-    def act(seen: Tensor, dt: Tensor) -> Tensor:
-        noisy = seen + deviation * torch.randn(seen.shape, generator=generator)
-        if team:  # noise blurs what a slot holds, and neither fills nor empties it
-            marks = slice(-team.slots * team.slot_size, None, team.slot_size)
-            noisy[..., marks] = seen[..., marks]
-        return policy(noisy, dt)
-
-    return act
+def _misreading(
+    scenarios: Scenarios, deviation: Tensor, seed: int, team: TeamSpec | None
+) -> np.ndarray:
+    shape = *scenarios.intervals.shape, *deviation.shape
+    errors = (
+        np.random.default_rng([MARGINS, seed, 3]).standard_normal(shape, np.float32)
+        * deviation.numpy()
+    )
+    if team:  # noise blurs what a slot holds, and neither fills nor empties it
+        errors[..., -team.slots * team.slot_size :: team.slot_size] = 0
+    return errors
 
 
 def _slowed(intervals: np.ndarray, factor: float, tick: float | None) -> np.ndarray:
@@ -79,9 +71,9 @@ def _scenarios(system: System, rng: np.random.Generator, seed: int) -> Scenarios
     return replace(draw_scenarios(system, EPISODES, rng), actuators=places)
 
 
-def _episodes(subject: Subject, name: str, level: float, spread: Tensor, seed: int) -> Record:
+def _unsafe(subject: Subject, name: str, level: float, spread: Tensor, seed: int) -> np.ndarray:
     """Every level has the same draws, so a difference between levels is the change's doing."""
-    rng, controller = np.random.default_rng([MARGINS, seed]), for_one_episode(subject.policy)
+    rng, errors = np.random.default_rng([MARGINS, seed]), None
     with contextlib.ExitStack() as stack:
         system = _changed(subject, name, level, stack)
         stack.enter_context(seeded_system(system, seed_from(rng)))
@@ -90,8 +82,14 @@ def _episodes(subject: Subject, name: str, level: float, spread: Tensor, seed: i
             slowed = _slowed(scenarios.intervals, level, system.tick)
             scenarios = replace(scenarios, intervals=slowed)
         elif name == "sensor_noise":
-            controller = _noisy(controller, level * spread, seed, subject.task.team)
-        return record_episodes(system, controller, EPISODES, rng, scenarios)
+            errors = _misreading(scenarios, level * spread, seed, subject.task.team)
+        return score(system, subject.policy, scenarios, rng, misreading=errors).unsafe
+
+
+def _nominal(subject: Subject, seed: int) -> Record:
+    rng, system = np.random.default_rng([MARGINS, seed]), subject.system
+    with seeded_system(system, seed_from(rng)):
+        return record(system, subject.policy, _scenarios(system, rng, seed), rng)
 
 
 def _first_violations(subject: Subject, seed: int) -> np.ndarray:
@@ -105,10 +103,10 @@ def _first_violations(subject: Subject, seed: int) -> np.ndarray:
         size = max(1, _BATCH_NUMBERS // (scenarios.physics[0].size * scenarios.intervals[0].size))
         for start in range(0, EPISODES, size):
             some = scenarios[start : start + size]
-            record = record_episodes(system, subject.policy, len(some), rng, some)
-            first = np.where(record.violated.any(0), record.violated.argmax(0), len(record.dt) - 1)
+            path = record(system, subject.policy, some, rng)
+            first = np.where(path.violated.any(0), path.violated.argmax(0), len(path.dt) - 1)
             first = (first + 1) / clock.episode_steps
-            found.append(np.where(Extremes.of(record).unsafe, first, np.inf))
+            found.append(np.where(Scores.of(path).unsafe, first, np.inf))
     return np.concatenate(found)
 
 
@@ -118,7 +116,7 @@ def _answer(
     try:
         if name == "long_run":
             return _first_violations(subject, seed)
-        return Extremes.of(_episodes(subject, name, level, spread, seed)).unsafe
+        return _unsafe(subject, name, level, spread, seed)
     except EpiError as error:
         return str(error)
 
@@ -127,10 +125,10 @@ def measure_margins(
     workers: Workers[Subject], margins: list[Margin], seed: int
 ) -> list[dict[str, Any]]:
     subject = workers.shared
-    nominal = _episodes(subject, "", 0.0, torch.empty(0), seed)
+    nominal = _nominal(subject, seed)
     seen = subject.system.sense(nominal.physics[:-1][nominal.alive])[1]
     spread = seen.nan_to_num(0.0, 0.0, 0.0).std(0, correction=0)
-    already = Extremes.of(nominal).unsafe
+    already = Scores.of(nominal).unsafe
     walks = {index: margin.levels(already) for index, margin in enumerate(margins)}
     answers: dict[int, Any] = dict.fromkeys(walks)
     most = sum(len(margin.ladder) + BISECTIONS for margin in margins)

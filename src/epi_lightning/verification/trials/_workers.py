@@ -18,11 +18,12 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from epi_lightning._processes import ProcessPool, close_at_exit
+from epi_lightning.certificate._candidate import seeded_system
 from epi_lightning.config.plugins._classes import import_class, name_of
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.tasks._registry import build_system
-from epi_lightning.verification.trials._trials import Subject, seeded_system
+from epi_lightning.verification.trials._trials import Subject
 
 log = logging.getLogger("epi_lightning")
 

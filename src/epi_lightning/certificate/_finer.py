@@ -1,6 +1,7 @@
-"""A check of the simulator: some of the certificate's episodes again, far more finely."""
+"""A check of the simulator: some episodes again, far more finely and in the system's own code."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,29 +9,33 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._problem import Scenarios
-from epi_lightning.systems.core._actuators import extended
-from epi_lightning.systems.core._episodes import record_episodes
-from epi_lightning.systems.core._system import Outcome, System
-from epi_lightning.systems.ode._task import ODE
-from epi_lightning.verification.trials._trials import (
+from epi_lightning.certificate._candidate import (
     FINER,
-    Extremes,
-    Subject,
+    Candidate,
+    Result,
+    Runner,
     seed_from,
     seeded_system,
 )
-from epi_lightning.verification.trials._workers import Workers
+from epi_lightning.systems.core._actuators import extended
+from epi_lightning.systems.core._scores import Scores
+from epi_lightning.systems.core._simulate import compiled, in_python, record, score
+from epi_lightning.systems.core._system import Outcome, System
+from epi_lightning.systems.ode._task import ODE
 
 # An episode of few intervals has each of them cut more often, for about this many in all.
 _STEPS, _PIECES = 256, 2048
 _MOST_STEPS, _MOST_PIECES = 64, 512  # in an interval
+_IN_OWN_CODE = 256  # episodes of a compiled loop, whose graph is itself run more finely on more
 _LEAST_PARTS = 8  # of an interval
 _PARTS_OF_A_TICK = 4
 _BATCH_NUMBERS = 250_000  # states in the pieces of one interval, which bounds a worker's memory
 
 
-def episodes_to_check(system: System, episodes: int) -> int:
-    """None of an environment, or of a model that takes only whole steps."""
+def episodes_to_check(candidate: Candidate, episodes: int) -> int:
+    """None where the count itself ran that code, and it takes only whole steps."""
+    if compiled(system := candidate.system, candidate.policy):
+        return min(episodes, _IN_OWN_CODE)
     if system.takes_whole_steps:
         return 0
     share, least = (12, 64) if isinstance(system, ODE) else (48, 4 if system.team else 16)
@@ -59,7 +64,7 @@ def _in_parts(
     return whole
 
 
-def _finer(system: System) -> tuple[System, int]:
+def finer(system: System, is_compiled: bool) -> tuple[System, int]:
     """It, and how many episodes it can take at once."""
     fine, clock = system.finer(), system.config.clock
     steps = min(_STEPS // clock.episode_steps, _MOST_STEPS)
@@ -69,36 +74,55 @@ def _finer(system: System) -> tuple[System, int]:
         steps = max(usual.least_steps, steps)
         fine = fine.with_integrator(replace(usual, least_steps=steps, least_pieces=pieces))
         return fine, max(1, min(256, _BATCH_NUMBERS // (pieces * fine.size)))
+    if is_compiled:  # its own code is a closed form, or a discrete step
+        return fine, _IN_OWN_CODE
     parts = max(_LEAST_PARTS, steps * hasattr(system, "user"))
     if system.tick:
         parts = max(parts, math.ceil(_PARTS_OF_A_TICK * clock.mean_interval / system.tick))
     return fine.altered(advance=partial(_in_parts, fine, parts)), 64
 
 
-def _compare(subject: Subject, scenarios: Scenarios, seed: int, index: int) -> np.ndarray:
+def only_finer(fine: Scores, usual: Scores) -> np.ndarray:
     """[n, constraints + 1]: what only the finer run violates, and last whether only it diverges."""
-
-    def run(system: System) -> Extremes:
-        rng = np.random.default_rng([FINER, seed, index])
-        with seeded_system(subject.system, seed_from(rng)):
-            record = record_episodes(system, subject.policy, len(scenarios), rng, scenarios)
-        return Extremes.of(record, subject.task.constraints)
-
-    fine = run(_finer(subject.system)[0])
-    found = np.c_[fine.worst > 0, fine.diverged]
-    # The usual run is repeated too, so that both have the same noise.
-    return found & ~run(subject.system).unsafe[:, None] if found.any() else found
+    return np.c_[fine.worst > 0, fine.diverged | fine.out_of_bounds] & ~usual.unsafe[:, None]
 
 
-def check_simulator(workers: Workers[Subject], scenarios: Scenarios, seed: int) -> dict[str, Any]:
-    batch = _finer(workers.shared.system)[1]
+def _compare(
+    candidate: Candidate, scenarios: Scenarios, seed: int, index: int
+) -> tuple[np.ndarray, str]:
+    """With what the graph gets wrong along these episodes."""
+    system, policy, count = candidate.system, candidate.policy, candidate.task.constraints
+    kernel = compiled(system, policy)
+
+    def run(simulate: Callable[..., Result], system: System) -> Result:
+        rng = np.random.default_rng([FINER, seed, index])  # so that all runs have the same noise
+        with seeded_system(candidate.system, seed_from(rng)):
+            return simulate(system, policy, scenarios, rng)
+
+    fine = Scores.of(run(in_python, finer(system, bool(kernel))[0])).merged(count)
+    if not kernel:
+        return only_finer(fine, run(score, system).merged(count) if fine.unsafe.any() else fine), ""
+    path = run(record, system)
+    wrong = kernel.plant.disagreement(path.physics[1:][path.alive], path.action[path.alive])
+    return only_finer(fine, Scores.of(path)), wrong
+
+
+def check_simulator(
+    workers: Runner, scenarios: Scenarios, seed: int, on_the_graph: Sequence[np.ndarray] = ()
+) -> dict[str, Any]:
+    """`on_the_graph` are the findings of a compiled loop's finer runs."""
+    system, policy = workers.shared.system, workers.shared.policy
+    batch = finer(system, bool(compiled(system, policy)))[1]
     shares = np.array_split(np.arange(len(scenarios)), math.ceil(len(scenarios) / batch))
     jobs = ((scenarios[rows], seed, index) for index, rows in enumerate(shares))
-    found = np.concatenate(list(workers.map(_compare, jobs)))
+    own, wrong = zip(*workers.map(_compare, jobs), strict=True)
+    found = np.concatenate([*own, *on_the_graph])
     names = zip(workers.shared.task.constraint_names, np.any(found, axis=0), strict=False)
     return {
         "episodes": len(found),
+        "in_own_code": len(scenarios),
         "disagreements": int(found.any(-1).sum()),
         "diverged": int(found[:, -1].sum()),
         "constraints": [name for name, broken in names if broken],
+        "graph": next(filter(None, wrong), None),
     }

@@ -7,13 +7,13 @@ from scipy.special import fdtrc
 from scipy.stats import rankdata
 from torch import Tensor
 
+from epi_lightning.certificate._candidate import Candidate, Steady, generators_of, seeded_system
 from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._episodes import draw_scenarios, for_one_episode, record_episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._generators import global_generators, positions
 from epi_lightning.systems.external._task import Existing
-from epi_lightning.verification.trials._trials import Steady, Subject, generators_of, seeded_system
 
 BATCHES = 8  # that are compared
 _AGENTS_DRAWN = 1024  # of a team, in a batch that tests its starts
@@ -70,8 +70,8 @@ class Draws:
     faults: list[str]  # why episodes are not independent even so
 
     @classmethod
-    def of(cls, subject: Subject) -> "Draws":
-        system = subject.system
+    def of(cls, candidate: Candidate) -> "Draws":
+        system = candidate.system
         size = max(2, min(64, _AGENTS_DRAWN // system.constraints)) if system.team else 64
 
         def drawn(seed: int) -> np.ndarray:
@@ -84,7 +84,7 @@ class Draws:
             return cls(seeded, False, faults)
         batches = np.stack([drawn(seed) for seed in range(BATCHES)])
         repeated = bool(np.ptp(batches[0], axis=0).any() and (batches == batches[0]).all())
-        seeded, faults = _noise(subject, size // 2 + 1) if hasattr(system, "user") else (True, [])
+        seeded, faults = _noise(candidate, size // 2 + 1) if hasattr(system, "user") else (True, [])
         return cls(
             seeded and np.array_equal(drawn(0), batches[0]),
             _groups_differ(batches),
@@ -98,9 +98,9 @@ def _steps_of(system: System) -> int:
     return round(intervals.sum() / system.tick)
 
 
-def _noise(subject: Subject, size: int) -> tuple[bool, list[str]]:
+def _noise(candidate: Candidate, size: int) -> tuple[bool, list[str]]:
     """Runs one start many times, so that only the noise on the way tells episodes apart."""
-    system = subject.system
+    system = candidate.system
     generators = global_generators() + generators_of(system)
     with seeded_system(system, 0):
         one = draw_scenarios(system, 1, np.random.default_rng(0))
@@ -108,7 +108,7 @@ def _noise(subject: Subject, size: int) -> tuple[bool, list[str]]:
 
     def run(seed: int, count: int) -> tuple[np.ndarray, list[bytes | None]]:
         """Each episode's figures, and where the generators that it used have got to."""
-        rng, policy = np.random.default_rng(seed), for_one_episode(Steady(subject.policy))
+        rng, policy = np.random.default_rng(seed), for_one_episode(Steady(candidate.policy))
         before: list[bytes] = []
 
         def act(observation: Tensor, dt: Tensor) -> Tensor:

@@ -6,45 +6,53 @@ from typing import Any
 
 import numpy as np
 
+from epi_lightning.certificate._bound import Plan, episodes_needed, risk_bound
+from epi_lightning.certificate._candidate import LONG_RUN, Candidate, Runner
+from epi_lightning.certificate._counts import count_violations, recount_finely
+from epi_lightning.certificate._evidence import Evidence
+from epi_lightning.certificate._finer import check_simulator
+from epi_lightning.certificate._independence import Draws, dependence
+from epi_lightning.certificate._length import early_ends, short_clock, unsettled
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._task import Existing
-from epi_lightning.verification.trials._bound import Plan, episodes_needed, risk_bound
-from epi_lightning.verification.trials._counts import count_violations
-from epi_lightning.verification.trials._evidence import Evidence
-from epi_lightning.verification.trials._finer import check_simulator
-from epi_lightning.verification.trials._independence import Draws, dependence
-from epi_lightning.verification.trials._length import early_ends, short_clock, unsettled
-from epi_lightning.verification.trials._trials import LONG_RUN, Subject
-from epi_lightning.verification.trials._workers import Workers
+
+_REMEDY = "Each method must depend on its own row of arguments alone, and not on the batch."
 
 
 def certify(
-    workers: Workers[Subject], plan: Plan, draws: Draws, known: Sequence[str] = ()
+    workers: Runner, plan: Plan, draws: Draws, known: Sequence[str] = (), enough: float = np.inf
 ) -> dict[str, Any]:
-    """As plain data. `known` are reasons to withhold it that other tests of the pair have found."""
-    subject, system = workers.shared, workers.shared.system
-    counts, evidence = count_violations(workers, plan, draws.singly)
-    bound = risk_bound(counts["violations"], plan.episodes, plan.attempt_confidence)
+    """As plain data. `known` are reasons to withhold it that other tests of the pair have found.
+
+    It stops once so many episodes have violated as are `enough`.
+    """
+    candidate, system = workers.shared, workers.shared.system
+    counts, evidence = count_violations(workers, plan, draws.singly, enough)
+    bound = risk_bound(counts["violations"], counts["episodes"], plan.attempt_confidence)
     lanes, toothless, unrun, unasked = 1, list[str](), list[str](), list[str]()
     if isinstance(system, Existing):
         lanes, toothless = system.lanes, list(map(_sentence, system.toothless(evidence.values)))
-        unrun, unasked = short_clock(subject, system, evidence.cut_short)
+        unrun, unasked = short_clock(candidate, system, evidence.cut_short)
     # What speaks against each clause.
     against = {
         "independent": draws.faults + dependence(np.stack(evidence.figures), lanes),
-        "whole_episodes": early_ends(counts, evidence, subject.task) + unrun,
-        "settled": unsettled(evidence, subject.task),
+        "whole_episodes": early_ends(counts, evidence, candidate.task) + unrun,
+        "settled": unsettled(evidence, candidate.task),
         "can_violate": toothless,
         "resolved": list(map(_sentence, evidence.unresolved)),
         "unrefuted": list(known),
     }
     finer = None
     if bound <= plan.risk and not any(against.values()) and evidence.wanted:
-        finer = check_simulator(workers, evidence.scenarios, plan.seed)
+        on_the_graph = recount_finely(workers, plan, draws.singly)
+        finer = check_simulator(workers, evidence.scenarios, plan.seed, on_the_graph)
+        against["resolved"] += [f"Where the policy goes, {finer['graph']}. {_REMEDY}"] * bool(
+            finer["graph"]
+        )
         against["resolved"] += [_disagreement(system, finer)] * bool(finer["disagreements"])
     clauses = {"bound": bound <= plan.risk} | {name: not it for name, it in against.items()}
     withheld = list(dict.fromkeys(reason for reasons in against.values() for reason in reasons))
-    values = zip(subject.task.constraint_names, evidence.values, strict=True)
+    values = zip(candidate.task.constraint_names, evidence.values, strict=True)
     constant = [name for name, own in values if len(own) == 1]
     caveats = withheld + unasked + _caveats(counts, evidence, draws, constant)
     return {
@@ -52,6 +60,7 @@ def certify(
         "clauses": clauses,
         "risk_bound": bound,
         **asdict(plan),
+        "planned": plan.episodes,
         "episodes_needed": episodes_needed(plan.risk, plan.attempt_confidence),
         **counts,
         "withheld": withheld,
@@ -61,11 +70,11 @@ def certify(
         "installation": {
             "delay": list(system.config.delay_range),
             "actuator_gain": list(system.config.gain_range),
-            "announced": subject.task.announced,
-            "endless": subject.task.endless,
+            "announced": candidate.task.announced,
+            "endless": candidate.task.endless,
         },
-        "covers": " ".join(_covers(subject, evidence)),
-        "caveats": caveats + list(map(_sentence, subject.warnings)),
+        "covers": " ".join(_covers(candidate, evidence)),
+        "caveats": caveats + list(map(_sentence, candidate.warnings)),
     }
 
 
@@ -91,8 +100,8 @@ def _span(ends: tuple[float, float]) -> str:
     return " to ".join(dict.fromkeys(f"{it:.6g}" for it in ends))
 
 
-def _covers(subject: Subject, evidence: Evidence) -> list[str]:
-    task, config = subject.task, subject.system.config
+def _covers(candidate: Candidate, evidence: Evidence) -> list[str]:
+    task, config = candidate.task, candidate.system.config
     name = getattr(config, "system", config.name).rpartition(":")[2]
     steps = config.clock.episode_steps * (LONG_RUN if task.endless else 1)
     late = f"{_span(config.delay_range)} s late" if config.delay_range[1] else "at once"
@@ -102,7 +111,7 @@ def _covers(subject: Subject, evidence: Evidence) -> list[str]:
         "on average) and this simulator, and nothing else.",
         f"Controls act {late}, with a gain of {_span(config.gain_range)}, and the policy is "
         f"{'' if task.announced else 'not '}told the coming interval.",
-        *subject.system.assumptions,
+        *candidate.system.assumptions,
     ]
     if any(low < high for low, high in (config.delay_range, config.gain_range)):
         sentences.append(

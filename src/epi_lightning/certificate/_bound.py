@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from scipy.special import betaincinv
@@ -44,7 +44,7 @@ def confidence_after(earlier: Sequence[dict[str, Any]], risk: float, confidence:
             return confidence
         # One that failed to show a greater risk counts, though it could not have shown this one.
         tried = attempt["risk"] if risk < attempt["risk"] < bound else risk
-        if spent := _size(attempt["episodes"], tried, level):
+        if spent := _size(attempt.get("planned", attempt["episodes"]), tried, level):
             left -= spent
             level = 1 - max(left / 2, _LEAST_ERROR)
     return level
@@ -63,6 +63,12 @@ class Plan:
     stream: int  # of the seed, so that no attempt can be chosen by a look at its own episodes
 
     @classmethod
+    def of_result(cls, result: dict[str, Any]) -> "Plan":
+        return cls(
+            **{it.name: result[it.name] for it in fields(cls)} | {"episodes": result["planned"]}
+        )
+
+    @classmethod
     def of(
         cls,
         risk: float,
@@ -78,6 +84,8 @@ class Plan:
             count = episodes or episodes_needed(risk, level)
             same = [(it["seed"], it["episodes"]) == (seed, count) for it in earlier[index:][:1]]
             if repeatable and any(same):
-                break
-        stream = sum(it["seed"] == seed for it in earlier[:index])
+                return cls(
+                    risk, confidence, count, seed, index + 1, level, earlier[index]["stream"]
+                )
+        stream = sum(it["seed"] == seed for it in earlier)
         return cls(risk, confidence, count, seed, index + 1, level, stream)

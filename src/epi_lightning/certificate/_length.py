@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._problem import Problem, Scenarios
+from epi_lightning.certificate._candidate import Candidate, seeded_system
+from epi_lightning.certificate._evidence import Evidence
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.external._task import Existing
 from epi_lightning.systems.external._time_limit import UNLIMITED_EPISODE
-from epi_lightning.verification.trials._evidence import Evidence
-from epi_lightning.verification.trials._trials import Subject, seeded_system
 
 _LONGEST_UNNAMED = 5_000  # steps, for which a time limit that has no name is waited for
 _DECISIONS = 500  # in that wait, where the clock has no more
@@ -57,17 +57,17 @@ def unsettled(evidence: Evidence, task: Problem) -> list[str]:
     ]
 
 
-def short_clock(subject: Subject, system: Existing, cut_short: float) -> tuple[list[str], ...]:
+def short_clock(candidate: Candidate, system: Existing, cut_short: float) -> tuple[list[str], ...]:
     """That the clock ends an environment's episodes: first if by default, second if by choice."""
     if cut_short == np.inf:
         return [], []
     clock, own = system.config.clock, (system.time_limit or 0) * system.tick
     # A run does not record whether its length was chosen, so a default's counts as not.
-    chosen = any(key.startswith("task.clock.") for key in subject.changes)
+    chosen = any(key.startswith("task.clock.") for key in candidate.changes)
     steps = clock.duration / system.tick if clock.kind == "fixed" else 0
     default = not chosen and round(steps) in (UNLIMITED_EPISODE, system.time_limit)
     if own < cut_short + system.tick / 2 and default:
-        own = _truncated_after(subject, system)
+        own = _truncated_after(candidate, system)
     if own < cut_short + system.tick / 2:
         return [], []
     sentence = (
@@ -77,12 +77,12 @@ def short_clock(subject: Subject, system: Existing, cut_short: float) -> tuple[l
     return ([sentence], []) if default else ([], [sentence])
 
 
-def _truncated_after(subject: Subject, system: Existing) -> float:
+def _truncated_after(candidate: Candidate, system: Existing) -> float:
     """The seconds until the environment ends an episode that no clock ends; 0 if it does not."""
     rng, hold = np.random.default_rng(0), _LONGEST_UNNAMED // _DECISIONS * system.tick
     first = np.full(system.config.clock.episode_steps, system.config.clock.dt)
     intervals = np.tile(np.r_[first, np.full(_DECISIONS, hold)], (2, 1))
     with seeded_system(system, 0):
         scenarios = Scenarios(system.start(2, rng), intervals)
-        record = record_episodes(system, subject.policy, 2, rng, scenarios)
+        record = record_episodes(system, candidate.policy, 2, rng, scenarios)
     return float((system.steps_taken(record) * record.truncated.any(0)).max() * system.tick)

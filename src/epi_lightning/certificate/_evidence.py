@@ -1,17 +1,17 @@
 """What the certificate's episodes show beyond their count of violations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from epi_lightning._problem import Scenarios
+from epi_lightning.certificate._independence import BATCHES
+from epi_lightning.systems.core._scores import Scores
 from epi_lightning.systems.core._system import Record, System, merged
-from epi_lightning.verification.trials._independence import BATCHES
-from epi_lightning.verification.trials._trials import Extremes
 
 _VALUES = 3  # enough to tell a constant and a flag from anything else
 _BRIEF = 25  # an episode has hardly begun in one such part of its clock
-_MOST_QUARTERS = 4096
+MOST_QUARTERS = 4096
 
 
 def _few(values: np.ndarray) -> set[float]:
@@ -35,37 +35,42 @@ class Evidence:
 
     @classmethod
     def of(
-        cls, system: System, scenarios: Scenarios, record: Record, found: Extremes, wanted: int
+        cls, system: System, scenarios: Scenarios, found: Scores, record: Record | None, wanted: int
     ) -> "Evidence":
-        seconds, count = record.dt.sum(0), found.worst.shape[1]
-        ended = (record.terminated | record.truncated | record.unstable).any(0)
-        both = np.concatenate(
-            [it[record.alive] for it in (record.constraint, record.constraint_at_end)]
-        )
-        steps, whole = (
-            system.config.clock.episode_steps,
-            merged(record.constraint, count)[:, ~ended],
-        )
-        stopped = (record.terminated | record.truncated)[: max(1, steps // _BRIEF)].any(0)
+        """Without a `record`, it knows nothing of the paths."""
+        count, steps = found.worst.shape[1], system.config.clock.episode_steps
+        stopped = found.terminated | found.truncated
+        whole, values, quarters = ~(stopped | found.diverged), found.worst, np.zeros((0, 4, count))
+        if record:
+            both = [it[record.alive] for it in (record.constraint, record.constraint_at_end)]
+            values, paths = (
+                merged(np.concatenate(both), count),
+                merged(record.constraint, count)[:, whole],
+            )
+            quarters = np.stack([it.max(0, initial=-np.inf) for it in np.array_split(paths, 4)], 1)
         return cls(
-            (float(seconds.min()), float(seconds.max())),
-            float(seconds[~ended].min(initial=np.inf)),
-            int(stopped.sum()) * (steps > 1),
-            int(record.truncated.any(0).sum()),
+            (float(found.seconds.min()), float(found.seconds.max())),
+            float(found.seconds[whole].min(initial=np.inf)),
+            int((stopped & (found.steps <= max(1, steps // _BRIEF))).sum()) * (steps > 1),
+            int(found.truncated.sum()),
             system.unresolved,
-            np.stack([it.max(0, initial=-np.inf) for it in np.array_split(whole, 4)], 1),
-            list(map(_few, merged(both, count).T)),
-            [np.c_[found.worst, record.cost]],
+            quarters,
+            list(map(_few, values.T)),
+            [np.c_[found.worst, found.cost]],
             wanted,
-            replace(scenarios, actuators=record.actuators),
+            scenarios,
             np.where(found.unsafe[:, None], -np.inf, found.worst),
         )._thinned()
 
     def _thinned(self) -> "Evidence":
         """Keeps the safe episodes that came nearest to each limit, and thrice as many others."""
-        ranked = np.argsort(-self.worst, axis=0, kind="stable").ravel().tolist()
+        ranked = np.argsort(-self.worst, axis=0, kind="stable")[: self.wanted].ravel().tolist()
         nearest = list(dict.fromkeys(ranked))[: self.wanted // 4]
-        rows = sorted(list(dict.fromkeys([*nearest, *range(len(self.worst))]))[: self.wanted])
+        rows = sorted(
+            list(dict.fromkeys([*nearest, *range(min(self.wanted, len(self.worst)))]))[
+                : self.wanted
+            ]
+        )
         self.scenarios, self.worst = self.scenarios[np.array(rows, dtype=int)], self.worst[rows]
         return self
 
@@ -78,7 +83,7 @@ class Evidence:
             self.brief + later.brief,
             self.truncated + later.truncated,
             self.unresolved or later.unresolved,
-            np.concatenate([self.quarters, later.quarters])[:_MOST_QUARTERS],
+            np.concatenate([self.quarters, later.quarters])[:MOST_QUARTERS],
             [own if len(own) >= _VALUES else own | more for own, more in values],
             (self.figures + whole)[:BATCHES],
             self.wanted,

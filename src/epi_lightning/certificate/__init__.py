@@ -1,0 +1,1 @@
+"""One test of one controller on one plant, which `fit` and `verify` share. Private."""

@@ -1,0 +1,1 @@
+"""Whole episodes in machine code, which LLVM compiles from graphs. Private."""

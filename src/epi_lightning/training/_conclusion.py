@@ -1,0 +1,62 @@
+"""What a run says of its final policy: its certificate, and if that is withheld, why."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epi_lightning._files import write_json
+from epi_lightning.certificate._bound import Plan
+from epi_lightning.certificate._candidate import Candidate, seeded_system
+from epi_lightning.certificate._counts import numbered
+from epi_lightning.certificate._diagnosis import common_traits, traits_sentence
+from epi_lightning.certificate._independence import Draws
+from epi_lightning.certificate._words import certificate_sentences
+from epi_lightning.systems.core._simulate import record
+from epi_lightning.systems.core._verdict import of_the_starts
+from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._tested import FOLDER, heading
+
+_USUAL = 256  # episodes, with which the failing are compared
+_NAMED = 3
+
+
+def stored_certificate(
+    certificate: dict[str, Any], candidate: Candidate, checkpoint: Path
+) -> dict[str, Any]:
+    """As `verify` would give it, and kept where that keeps its own."""
+    result = certificate | {"worst_case": None, "margins": [], "file": None}
+    result["diagnosis"] = _diagnosis(certificate, candidate) if certificate["violations"] else None
+    if checkpoint.exists():
+        opened = Checkpoint.open(checkpoint)
+        file = opened.home / FOLDER / f"fit-{opened.contents['run']['iteration']}.json"
+        write_json(file, result := heading(opened, candidate) | result | {"file": str(file)})
+    return result
+
+
+def _diagnosis(certificate: dict[str, Any], candidate: Candidate) -> dict[str, Any]:
+    system, plan, singly = candidate.system, Plan.of_result(certificate), Draws.of(candidate).singly
+    failing = numbered(candidate, plan, singly, certificate["violating"])
+    traits = common_traits(system, failing, numbered(candidate, plan, singly, range(_USUAL)))
+    with seeded_system(system, 0):
+        path = record(system, candidate.policy, failing, np.random.default_rng(0))
+        violating = (~(path.constraint <= 0).all(-1) & path.alive).any(0)
+        causes = dict(of_the_starts(system, path, violating, failing))
+    broken = sorted(certificate["constraints"], key=lambda it: -it["violations"])[:_NAMED]
+    each = [f"'{it['name']}' in {it['violations']:,}" for it in broken if it["violations"]]
+    sentences = [f"The test's episodes broke {', '.join(each)}."] * bool(each)
+    if "avoidable" in causes:
+        causes["avoidable"] += " More training may mend that: resume with more `extra_iterations`."
+    sentences += [traits_sentence(traits, len(failing)), *causes.values()]
+    return {"in_common": traits, "causes": list(causes), "sentences": sentences}
+
+
+def with_certificate(verdict: dict[str, Any], certificate: dict[str, Any]) -> dict[str, Any]:
+    """The certificate's episodes are more than the evaluation's, so it has the last word."""
+    first, *others = certificate_sentences(certificate)
+    if certificate["certified"]:
+        return verdict | {"safe": True, "cause": None, "causes": [], "sentences": [first, *others]}
+    said = [] if verdict["safe"] else verdict["sentences"]
+    diagnosis = (certificate["diagnosis"] or {}).get("sentences", [])
+    diagnosis = diagnosis[:2] if said else diagnosis  # which has searched its own failures
+    return verdict | {"sentences": [*said, first, *certificate["withheld"], *diagnosis]}
