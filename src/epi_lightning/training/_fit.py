@@ -20,6 +20,7 @@ from epi_lightning.config.plugins._classes import require_importable_elsewhere
 from epi_lightning.systems.core._verdict import verdict
 from epi_lightning.tasks._settings import Config
 from epi_lightning.training._build import STOP_KEYS, Run, assemble, open_settings
+from epi_lightning.training._certifying import Certifying
 from epi_lightning.training._conclusion import stored_certificate, with_certificate
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._evaluate import finite_metrics, run_episodes
@@ -28,7 +29,6 @@ from epi_lightning.training._quiet import quiet_libraries
 from epi_lightning.training._ranks import Ranks, find_ranks, other_ranks
 from epi_lightning.training._traces import Traces, is_built_in, write_traces
 from epi_lightning.training._trainer import make_trainer, process_settings
-from epi_lightning.training.callbacks._certifying import Certifying
 from epi_lightning.training.callbacks._iterations import Counts
 from epi_lightning.training.callbacks._saving import BestPolicy, RunCheckpoints
 from epi_lightning.training.callbacks._schedule import final_episodes
