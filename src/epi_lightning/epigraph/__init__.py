@@ -1,1 +1,1 @@
-"""The mathematics of EPI, as pure tensor functions. Private."""
+"""The mathematics of EPI, as pure functions of tensors. Private."""

@@ -43,7 +43,7 @@ class Critics(nn.Module):
         network, heads, leading = self.network, self.network.members, state.shape[:-1]
         flat = self.inputs(state.detach()).reshape(-1, state.shape[-1])
         if len(flat) and (layers := network.arrays()):
-            trained = network.parameters() if trainable else ()
+            trained = network.tensors() if trainable else ()
             value, slope = ValueAndGradient.apply(
                 flat, layers, network.activation == "silu", *trained
             )

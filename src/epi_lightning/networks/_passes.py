@@ -152,7 +152,8 @@ class ValueAndGradient(torch.autograd.Function):
         for index in range(members):
             own = _member(layers, index)
             hidden, derivatives = _hidden(own, given, silu, 2 if parameters else 1)
-            value[index], by_hidden, by_sums = _output(own, hidden[-1]), own[-1][0], []
+            value[index], by_hidden = _output(own, hidden[-1]), own[-1][0]
+            by_sums: list[np.ndarray] = []
             for (weight, _), both in zip(own[-2::-1], derivatives[::-1], strict=True):
                 by_sums.insert(0, by_hidden * both[0])
                 both[1:] *= by_hidden

@@ -39,11 +39,10 @@ def actor_losses(
     wanted = _stepped_outputs(rollout, direction, step, config.action_decay) * policy.used
     features = rollout.features(policy).unflatten(0, weight.shape)
     columns = map(rollout.flat, (features, wanted, weight[..., None, None]))
-    layers, parameters = plain_layers(policy), list(policy.network.parameters())
     for inputs, target, weights in minibatches(config.actor_steps, *columns):
-        if layers:
+        if layers := plain_layers(policy):
             data, silu = (inputs, target, weights, policy.used), policy.network.activation == "silu"
-            loss = SquaredError.apply(data, layers, silu, *parameters)
+            loss = SquaredError.apply(data, layers, silu, *policy.network.tensors())
         else:
             loss = (weights * (policy.mean(inputs) - target).square()).mean()
         yield loss
