@@ -66,7 +66,7 @@ class StackedMLP(nn.Module):
 
     def tensors(self) -> list[Tensor]:
         """The weights and biases as the layers use them, even if a user has parametrised them."""
-        return [tensor for layer in self._weights() for tensor in layer]
+        return [tensor for layer in self.weights() for tensor in layer]
 
     def arrays(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
         """Views of the weights and biases, if `_passes` can stand in for `forward`."""
