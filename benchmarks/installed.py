@@ -4,7 +4,6 @@
 
 Controls arrive up to the shortest interval late, gains are up to 5% off, sensors are noisy, and
 the coming interval is not known. Rows go to results/installed.csv, and a second call carries on.
-`--set without=RULE` trains without one of `PARTS` or `CONSTANTS`.
 """
 
 import tempfile
@@ -33,19 +32,7 @@ NOISE = {
         *(0.006, 0.06, 0.01, 0.03, 0.006, 0.06, 0.01, 0.03),
     ],
 }
-# Rules of the learner, as a class of without.py, and of collection, as a private constant.
-PARTS = {"ignoring_stuck": "IgnoringSaturated", "cheap_room": "CheapRoom"}
-CONSTANTS = {
-    "range_ends": ("systems.core._actuators", "_WIDENING", 1.0),
-    "noisier_sensors": ("training.collection._rollouts", "_NOISIER", 1.0),
-    "extreme_intervals": ("training.collection._hard_episodes", "_EXTREME", 0.0),
-}
-_NOISY_CLASS = """from unittest.mock import patch
-
-from epi_lightning.config.plugins._classes import import_class
-
-for module, constant, value in {off}:
-    patch(f"epi_lightning.{{module}}.{{constant}}", value).start()
+_NOISY_CLASS = """from epi_lightning.config.plugins._classes import import_class
 
 
 class Noisy(import_class({name!r})):
@@ -86,16 +73,12 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
         f"task.actuator_gain=[{GAINS[0]},{GAINS[1]}]",
         "task.clock.announced=false",
         "algorithm.memory=true",
-        *(it for it in settings if not it.startswith("without=")),
+        *settings,
     ]
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "noisy.py")
-        rules = [it.removeprefix("without=") for it in settings if it.startswith("without=")]
-        off = [CONSTANTS[it] for it in rules if it not in PARTS]
-        swapped = Path(__file__).resolve().with_name("without.py")
-        words += [f"algorithm.name={swapped}:{PARTS[it]}" for it in rules if it in PARTS]
         noise = dict(enumerate(NOISE[name]))
-        source.write_text(_NOISY_CLASS.format(name=plant.name, noise=noise, off=off))
+        source.write_text(_NOISY_CLASS.format(name=plant.name, noise=noise))
         run, cpu_seconds = fit(f"plants/{name}", seed, f"task.name={source}:Noisy", *words)
     policy = epi.load_policy(run)
     scored = plant.starts(len(OPTIMA[name]), np.random.default_rng(1))

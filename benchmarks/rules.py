@@ -26,8 +26,7 @@ TIGHT = ["mpe_corridor", "mpe_predator_prey"]
 WITHOUT = f"algorithm.name={Path(__file__).resolve().with_name('without.py')}"
 # The setting that switches each off, and the configs.
 RULES = {
-    "hard_episodes": ("algorithm.hard_share=0", PLANTS + LONG_TAILED),
-    "search": ("algorithm.search_share=0", LONG_TAILED + TIGHT),
+    "near_misses": ("algorithm.hard_share=0", PLANTS + LONG_TAILED),
     "hold_margin": ("algorithm.hold_margin=0", LONG_TAILED + TIGHT),
     "tail_weight": ("algorithm.tail_weight=0", PLANTS + LONG_TAILED),
     "rising_price": ("algorithm.price_rate=0", [*PLANTS, "plants/racer", "plants/platoon"]),

@@ -26,8 +26,8 @@ task.env task.constraint.info task.constraint.function task.constraint.limit tas
 task.system
 task.delay task.actuator_gain task.clock.announced task.clock.endless algorithm.memory
 algorithm.name algorithm.safety algorithm.dynamics algorithm.horizon algorithm.margin
-algorithm.violation_target algorithm.actor_hidden
-iterations episodes seed run_dir init_from evaluation.final_episodes
+algorithm.actor_hidden
+risk iterations extra_iterations episodes seed run_dir init_from evaluation.final_episodes
 """
 
 _OWN = {"name": "plant.py:Plant"}
@@ -124,7 +124,7 @@ def _tuning(essential: list[str]) -> Iterator[str]:
     yield _table("### Algorithm: epi", "", (_row(key, "epi") for key in of_the_algorithm))
     for name in (name for name in ALGORITHMS if name != "epi"):
         keys = [key for key in _resolved(name)["yours"] if key.startswith("algorithm.")]
-        keys = ["iterations", "episodes", *keys[1:]]
+        keys = ["iterations", "extra_iterations", "episodes", *keys[1:]]
         alike = [
             k for k in keys if k in shared and _row(k, name) == _row(k, "epi", _resolved(name))
         ]

@@ -142,20 +142,6 @@ def rules() -> str:
     )
 
 
-def ablations(file: str) -> str:
-    """Each run with other settings, under the same plant and seed with the default ones."""
-    runs = read(file)
-    varied = {(run["plant"], run["seed"]) for run in runs if run["settings"]}
-    runs = [run for run in runs if (run["plant"], run["seed"]) in varied]
-    groups = grouped(runs, lambda run: (run["plant"], run["settings"]))
-    return markdown(
-        [
-            {"plant": plant, "change": f"`{change}`" if change else "none"} | _seed_by_seed(own)
-            for (plant, change), own in sorted(groups.items())
-        ]
-    )
-
-
 def beside_the_release() -> str:
     def ratio(run: Row, name: str) -> float:
         return float(run[name]) / float(run[f"released_{name}"])
@@ -337,7 +323,6 @@ MAKERS = (
     benchmark,
     learned_plants,
     rules,
-    ablations,
     beside_the_release,
     ratios,
     speed_limits,

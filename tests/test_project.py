@@ -32,7 +32,7 @@ def anchors(page):
 
 
 def test_the_docs_link_to_files_and_headings_that_exist():
-    pages = [ROOT / "README.md", ROOT / "benchmarks" / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [*ROOT.glob("*.md"), ROOT / "benchmarks" / "README.md", *(ROOT / "docs").glob("*.md")]
     links = [
         (page.parent / file if file else page, anchor)
         for page in pages

@@ -223,8 +223,8 @@ class EPIConfig(ValueGradientConfig):
     )
     violation_target: float = setting(
         0.008,
-        "The margin widens while more than this share of the training episodes violate. Those"
-        " have exploration noise, so the final policy usually violates less.",
+        "On a system that is not compiled, the margin widens while more than this share of the"
+        " training episodes violate. Those have exploration noise. A compiled system refuses it.",
         DISCOUNT,
     )
     switch_width: float = setting(
@@ -240,8 +240,8 @@ class EPIConfig(ValueGradientConfig):
     )
     hard_share: float = setting(
         0.375,
-        "The share of a batch that repeats the episodes nearest to a violation, and variations of"
-        " them.",
+        "The share of a batch that repeats the episodes nearest to a violation. A system that is"
+        " not compiled uses less of it.",
         _UNDER_ALL,
     )
     scout: bool = setting(True, "Search the task's own f for a far better manoeuvre, and adopt it.")

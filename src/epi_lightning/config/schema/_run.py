@@ -94,12 +94,13 @@ class RunConfig(Section):
         _RISK,
     )
     iterations: int = setting(
-        300, "Of collecting and learning. If you set it, exactly so many are run.", POSITIVE
+        300,
+        "Batches to collect and learn from. If you set it, `extra_iterations` is 0 by default.",
+        POSITIVE,
     )
     extra_iterations: int = setting(
         0,
-        "The most that `epi` adds until its policy is certified. By default it is 1.5 times"
-        " `iterations`, or 0 if you set that.",
+        "The most iterations that `epi` adds until its policy is certified.",
         NON_NEGATIVE,
     )
     episodes: int = setting(64, "Episodes in an iteration's batch, on each rank.", POSITIVE)
