@@ -7,9 +7,11 @@ all:
   algorithm: {horizon: 1, final_step: 0.01, final_rate: 0.01}
 equations:
   # With exact slopes and nothing left to chance, few iterations suffice.
-  iterations: 180
+  iterations: 240
   episodes: 64
   algorithm:
+    final_step: 0.003
+    margin: 0.015
     actor_hidden: [48, 48]
     critic_hidden: [32, 32]
     minibatch: 384
@@ -43,6 +45,8 @@ installed:
   episodes: 192
   algorithm:
     horizon: 3
+    final_step: 0.005
+    margin: 0.015
     minibatch: 1024
     actor_hidden: [32, 32]
     tail_weight: 10

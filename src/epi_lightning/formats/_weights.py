@@ -18,7 +18,7 @@ _OPTIONAL_PARTS = (
 _SCREENING = (
     "constraints.least_back_off",
     "constraints.screened",
-    "constraints.nearest",
+    "constraints.reach",
     "screened_bound",
 )
 _RENAMED = {

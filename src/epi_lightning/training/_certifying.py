@@ -109,7 +109,8 @@ class Certifying(Callback):
             failing.cut(self._data.system.batch_steps)
         )
         violated = [it["violations"] > 0 for it in result["constraints"]]
-        algorithm.take_failed_test(torch.tensor(violated, device=algorithm.device))
+        shortfall = result["violations"] / result["episodes"] / self.risk
+        algorithm.take_failed_test(torch.tensor(violated, device=algorithm.device), shortfall)
 
 
 def _is_worse(test: dict[str, Any], other: dict[str, Any]) -> bool:

@@ -74,8 +74,8 @@ class Algorithm(LightningModule):
     def take_screening(self, worst: Tensor, bound: float) -> None:
         """Each constraint's few greatest values in fresh episodes, and their bound on the risk."""
 
-    def take_failed_test(self, violated: Tensor) -> None:
-        """Before a further round: a mask of the constraints that a test saw violated."""
+    def take_failed_test(self, violated: Tensor, shortfall: float) -> None:
+        """A mask of the constraints that a test saw violated, and its rate over the risk."""
 
     def sampling(self) -> Sampling:
         return Sampling()

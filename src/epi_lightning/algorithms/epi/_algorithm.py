@@ -123,8 +123,8 @@ class EPI(ValueGradientAlgorithm):
         self.constraints.take_screening(worst)
         self.screened_bound.fill_(bound)
 
-    def take_failed_test(self, violated: Tensor) -> None:
-        self.constraints.widen(violated, self._settings)
+    def take_failed_test(self, violated: Tensor, shortfall: float) -> None:
+        self.constraints.widen(violated, shortfall, self._settings)
 
     @property
     def _settings(self) -> EPIConfig:

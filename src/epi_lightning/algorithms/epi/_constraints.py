@@ -15,14 +15,13 @@ _EARLY = 0.8  # share of the ramp of safety, from which its shortcomings are wor
 _SMALL_MOVE = 0.2  # of an action, which spans 2
 _FIRST_BACK_OFF = 0.13
 _MOST_MULTIPLIER = 100.0  # times its floor: a constraint that cannot be kept does no more harm
-_AFTER_A_FAILURE = 1.4  # times the back-off, for a constraint that a test saw violated
+_AFTER_A_FAILURE = 1.3, 0.15  # times the back-off, and more for each e-fold that a test was off
 _FAR = 0.3  # deviations beyond the back-off, from which an episode is no near miss
-# The rest are in back-offs from the limit, or else shares. First, where episodes are screened:
-_LEAST_MULTIPLIER = (
-    0.1  # times its floor, since near misses fill far more than their share of a batch
-)
+# Where episodes are screened. Levels of c are in back-offs.
+_LEAST_MULTIPLIER = 0.25  # times its floor, since near misses get more than their share of a batch
 _NEAR_MISSES, _HELD_AT = 0.9, -0.8  # the multiplier holds this quantile of them there
-_CLEAR = -0.3  # the nearest fresh episodes may come so near
+_EDGE = 3  # of the nearest episodes, whose mean is the edge of the tail
+_SLOWING = 0.4  # the last share of the run, in which narrowing slows to a stop
 _WIDEST_SCREENED = 0.3  # deviations
 # And where training sees only its batches:
 _BULK, _TOO_NEAR, _TOO_FAR = 0.8, -0.7, -1.3  # the multiplier holds this quantile between those
@@ -45,7 +44,7 @@ class ConstraintWeights(nn.Module):
     log_multiplier: Tensor  # above its floor
     least_back_off: Tensor  # that failed tests have shown to be needed
     screened: Tensor
-    nearest: Tensor  # of the episodes that were last screened, in deviations
+    reach: Tensor  # of c in the rarest episodes, as the last screening suggests, in deviations
 
     def __init__(self, config: EPIConfig, task: Problem) -> None:
         super().__init__()
@@ -54,7 +53,7 @@ class ConstraintWeights(nn.Module):
         self.register_buffer("log_multiplier", torch.zeros(task.constraints))
         self.register_buffer("least_back_off", torch.zeros(task.constraints))
         self.register_buffer("screened", torch.tensor(False))
-        self.register_buffer("nearest", torch.zeros(task.constraints))
+        self.register_buffer("reach", torch.zeros(task.constraints))
         self.reset(config)
 
     def reset(self, config: EPIConfig) -> None:
@@ -94,12 +93,18 @@ class ConstraintWeights(nn.Module):
         return nearness.where(nearness > -_FAR, -torch.inf)
 
     def take_screening(self, worst: Tensor) -> None:
+        """Rarer episodes are taken to reach as far beyond these as these are spread."""
         greatest = joined(worst.clamp(-1e30, 1e30)).topk(len(worst), 0).values
-        self.nearest.copy_((greatest / self.unit.size).clamp(-1e3, 1e3).mean(0))
+        greatest = (greatest / self.unit.size).clamp(-1e3, 1e3)
+        edge = greatest[:_EDGE].mean(0)
+        thickness = (edge - greatest[-1]).where(greatest[-1] > -1e3, 0.0)
+        self.reach.copy_(edge + thickness)
         self.screened.fill_(True)
 
-    def widen(self, violated: Tensor, config: EPIConfig) -> None:
-        wider = (_AFTER_A_FAILURE * self.back_off).clamp(max=config.max_margin)
+    def widen(self, violated: Tensor, shortfall: float, config: EPIConfig) -> None:
+        least, more = _AFTER_A_FAILURE
+        factor = least + more * min(max(math.log(shortfall), 0.0), 4.0)
+        wider = (factor * self.back_off).clamp(max=config.max_margin)
         self.least_back_off.copy_(wider.where(violated, self.least_back_off))
 
     def adapt(self, rollout: Rollout, progress: float, config: EPIConfig) -> None:
@@ -113,7 +118,7 @@ class ConstraintWeights(nn.Module):
         rows = joined(torch.cat([worst, counted[:, None]], -1))
         worst = rows[:, :-1].where(rows[:, -1:] > 0, torch.nan)
         if self.screened:
-            (rise, widening), least = self._by_screening(worst), _LEAST_MULTIPLIER
+            (rise, widening), least = self._by_screening(worst, progress), _LEAST_MULTIPLIER
         else:
             (rise, widening), least = self._by_the_batch(worst, progress, config), 1.0
         self.log_multiplier += config.price_rate * rise
@@ -123,13 +128,16 @@ class ConstraintWeights(nn.Module):
             self.log_back_off.clamp_(max=math.log(config.max_margin))
             self.log_back_off.clamp_(min=self.least_back_off.clamp(min=config.margin).log())
 
-    def _by_screening(self, near_misses: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_screening(self, near_misses: Tensor, progress: float) -> tuple[Tensor, Tensor]:
         """How fast the multiplier should rise, and the back-off widen."""
         level = near_misses.nanquantile(_NEAR_MISSES, 0).nan_to_num(-torch.inf)
-        widening = (2 * (self.nearest / self.back_off - _CLEAR)).clamp(-1, 0.5)
+        too_near = (2 * self.reach / self.back_off).clamp(-1, 0.5)
         # A wider one is no use while the multiplier cannot hold this one.
-        may_widen = (level < _CLEAR) & (self.back_off < _WIDEST_SCREENED)
-        return (level - _HELD_AT).clamp(-1, 1), widening.where(may_widen, widening.clamp(max=0))
+        wider = too_near * ((level < _HELD_AT / 3) & (self.back_off < _WIDEST_SCREENED))
+        # The last steps are small, so the policy is slow to show that a back-off is too narrow.
+        narrower = too_near * min(1.0, (1 - progress) / _SLOWING)
+        rise = (level - _HELD_AT).clamp(-1, 1).maximum(too_near)
+        return rise, torch.where(too_near > 0, wider, narrower)
 
     def _by_the_batch(
         self, fresh: Tensor, progress: float, config: EPIConfig

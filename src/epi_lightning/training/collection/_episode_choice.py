@@ -25,7 +25,7 @@ from epi_lightning.training.collection._near_misses import NearMisses
 _FEWEST_STEPS = 4  # of an episode that an algorithm cuts short
 _SCREEN_EVERY = 5  # iterations
 _SCREENED, _FEWEST_SCREENED = 1.0, 512  # in a run, over the risk; and at a time
-_GREATEST = 3  # of each constraint's values, which tell how near the fresh episodes come
+_GREATEST = 32  # of each constraint's values, which tell how near the fresh episodes come
 _REPLAYED = 1 / 3  # of the near misses' places, where they come from the batches alone
 _CARRIED = 0.25  # of a batch. Under half, so that the median episode, which sets the units, is new.
 _MEAN_LIFE = 8  # batches
