@@ -27,6 +27,7 @@ NOISE = {
     "buck": [0.04, 0.04, 0.05],
     "platoon": [0.3, 0.1, 0.04, 0.2, 0.1, 0.03, 0.1, 0.2, 0.02, 0],
     "quadrotor": [0.07, 0.01, 0.01, 0.07, 0.03, 0.05],
+    "overtake": [1.0, 0.05, 0.003, 0.02],
     "unicycles": [
         *(0.06, 0.006, 0.01, 0.03, 0.06, 0.007, 0.02, 0.03),
         *(0.006, 0.06, 0.01, 0.03, 0.006, 0.06, 0.01, 0.03),
@@ -66,20 +67,23 @@ class Installed(Simulator):
         return cost, safe
 
 
-def measure(name: str, seed: int, settings: list[str]) -> Row:
-    plant, rng = Installed(name), np.random.default_rng(2)
-    words = [
+def installation(name: str, folder: Path) -> list[str]:
+    """The overrides. They name a file in `folder`."""
+    plant, source = Simulator(name), folder / "noisy.py"
+    source.write_text(_NOISY_CLASS.format(name=plant.name, noise=dict(enumerate(NOISE[name]))))
+    return [
+        f"task.name={source}:Noisy",
         f"task.delay=[0,{plant.clock.low}]",
         f"task.actuator_gain=[{GAINS[0]},{GAINS[1]}]",
         "task.clock.announced=false",
         "algorithm.memory=true",
-        *settings,
     ]
+
+
+def measure(name: str, seed: int, settings: list[str]) -> Row:
+    plant, rng = Installed(name), np.random.default_rng(2)
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "noisy.py")
-        noise = dict(enumerate(NOISE[name]))
-        source.write_text(_NOISY_CLASS.format(name=plant.name, noise=noise))
-        run, cpu_seconds = fit(f"plants/{name}", seed, f"task.name={source}:Noisy", *words)
+        run, cpu_seconds = fit(f"plants/{name}", seed, *installation(name, Path(folder)), *settings)
     policy = epi.load_policy(run)
     scored = plant.starts(len(OPTIMA[name]), np.random.default_rng(1))
     cost, _ = plant.run(policy, scored.repeat_interleave(DRAWS_A_START, 0), rng)

@@ -100,7 +100,7 @@ def score(name: str, policy: Controller) -> tuple[float, int]:
     return float(cost.mean() / np.mean(OPTIMA[name])), int((~safe).sum())
 
 
-def fit(config: str, seed: int, *settings: str) -> tuple[str, float]:
+def fit(config: str, seed: int, *settings: str, **environment: str) -> tuple[str, float]:
     """The folder of a whole `fit` command, and its CPU seconds."""
     folder = ROOT / "runs" / f"{config}-{seed}"
     words = ["fit", "--config", config, f"seed={seed}", f"run_dir={folder}", *settings]
@@ -110,7 +110,7 @@ def fit(config: str, seed: int, *settings: str) -> tuple[str, float]:
         capture_output=True,
         check=True,
         text=True,
-        env={"OMP_NUM_THREADS": "1", **os.environ},
+        env={"OMP_NUM_THREADS": "1", **os.environ, **environment},
     )
     cpu_seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
     return done.stderr.split("Run folder: ")[1].splitlines()[0], cpu_seconds
