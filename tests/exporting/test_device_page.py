@@ -1,10 +1,10 @@
 """The C loop of docs/device.md, closed around a simulator that shares nothing with the package.
 
-`fixtures/reactor.ckpt` is that page's run, without what only resuming needs.
+`fixtures/reactor.ckpt` is that page's plant, which 0.3.0 trained for slightly wider ranges.
+It lacks what only resuming needs.
 """
 
 import re
-import shlex
 import subprocess
 from contextlib import chdir
 from pathlib import Path
@@ -78,14 +78,17 @@ def episode(controller, rng, delay, gain, decisions=80):
     return peak, y[2], y[0], any(alarms)
 
 
-def test_the_page_the_stored_run_and_the_shipped_config_state_one_installation():
+def test_the_page_states_the_shipped_installation_and_the_stored_run_covers_it():
     write_the_pages_files()
     page, shipped = load_config("reactor.yaml"), load_config("plants/reactor_installed")
-    trained = load_config("reactor.yaml", shlex.split(re.search(r"fit --config \S+(.*)", PAGE)[1]))
-    for config, same in ((page, shipped), (trained, Checkpoint.open(STORED).config())):
-        for key in ("clock", "delay", "actuator_gain"):
-            assert getattr(config.task, key) == getattr(same.task, key)
-        assert config.algorithm.memory and same.algorithm.memory
+    stored = Checkpoint.open(STORED).config()
+    for key in ("clock", "delay", "actuator_gain"):
+        assert getattr(page.task, key) == getattr(shipped.task, key)
+    for key in ("delay", "actuator_gain"):
+        (low, high), (least, most) = getattr(page.task, key), getattr(stored.task, key)
+        assert least <= low and high <= most
+    assert page.task.clock == stored.task.clock
+    assert all(it.algorithm.memory for it in (page, shipped, stored))
     header = epi_lightning.export(STORED, "reactor.c").with_suffix(".h").read_text()
     assert set(BLOCKS["text"].splitlines()) <= set(header.splitlines())
 
