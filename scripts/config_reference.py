@@ -80,7 +80,8 @@ def _named(labels: list[str]) -> str:
     return ", ".join(labels).replace("*", "\\*")
 
 
-def _row(key: str, algorithm: str, labels: Iterable[str] = TASKS) -> str:
+def _row(key: str, algorithm: str, labels: Iterable[str] = TASKS, told: str = "") -> str:
+    """It leaves out a meaning that has been `told`."""
     settings = _resolved(algorithm)
     having = [label for label in labels if key in settings.get(label, ())]
     if key.startswith("task.clock.") or key == "task.contacts":
@@ -91,7 +92,8 @@ def _row(key: str, algorithm: str, labels: Iterable[str] = TASKS) -> str:
         by_value.setdefault(_shown(settings[label][key][0]), []).append(label)
     first, *others = by_value
     default = "; ".join([first, *(f"{it} for {_named(by_value[it])}" for it in others)])
-    return f"| `{key}` | {'' if key == 'task.name' else default} | {settings[having[0]][key][1]} |"
+    meaning = "" if (own := settings[having[0]][key][1]) == told else own
+    return f"| `{key}` | {'' if key == 'task.name' else default} | {meaning} |"
 
 
 def _table(title: str, lead: str, rows: Iterable[str]) -> str:
@@ -122,6 +124,7 @@ def _tuning(essential: list[str]) -> Iterator[str]:
         rows = (_row(key, "epi", labels) for key in keys if key not in told)
         yield _table(f"### {title}", above and f"See above for {above}.", rows)
     yield _table("### Algorithm: epi", "", (_row(key, "epi") for key in of_the_algorithm))
+    meanings = {key: meaning for key, (_, meaning) in of_epi["yours"].items()}
     for name in (name for name in ALGORITHMS if name != "epi"):
         keys = [key for key in _resolved(name)["yours"] if key.startswith("algorithm.")]
         keys = ["iterations", "extra_iterations", "episodes", *keys[1:]]
@@ -130,15 +133,16 @@ def _tuning(essential: list[str]) -> Iterator[str]:
         ]
         same = ", ".join(f"`{key.removeprefix('algorithm.')}`" for key in alike)
         lead = f"{(ALGORITHMS[name].__doc__ or '').strip()} These keys are as for `epi`: {same}."
-        rows = (_row(key, name) for key in keys if key not in alike)
+        rows = (_row(key, name, told=meanings.get(key, "")) for key in keys if key not in alike)
         yield _table(f"### Algorithm: {name}", lead, rows)
+        meanings = {key: it for key, (_, it) in _resolved(name)["yours"].items()} | meanings
 
 
 def pages() -> dict[Path, str]:
     essential = ESSENTIAL.split()
     parts = [
         _table("## The keys that you need", "", (_row(key, "epi") for key in essential)),
-        "## Tuning\n\nMost runs need none of these keys.\n",
+        "## Tuning\n\nMost runs need none of these keys. A blank meaning is as above.\n",
         *_tuning(essential),
         "### Trainer\n\n" + ", ".join(f"`{key}`" for key in TRAINER_KEYS) + ".\n",
     ]
