@@ -1,12 +1,13 @@
 """The layers of a run's settings, as data. Nothing here opens or imports what they name."""
 
+import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, is_dataclass
+from functools import reduce
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, TypeAlias
-
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from types import UnionType
+from typing import Any, TypeAlias, get_args, get_origin
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config._conf_folder import CONF
@@ -28,6 +29,8 @@ from epi_lightning.config.schema._run import (
 from epi_lightning.formats._configs import removed_keys
 
 Overrides: TypeAlias = Sequence[str] | Mapping[str, Any]
+
+_NUMBERS: dict[Any, Any] = {int: Integral, float: Real}
 
 
 @dataclass
@@ -145,18 +148,38 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _overlaid(under: Any, over: Any) -> Any:
+    if isinstance(under, dict) and isinstance(over, dict):
+        return under | {key: _overlaid(under.get(key), it) for key, it in over.items()}
+    return copy.deepcopy(over)
+
+
+def _built(kind: Any, value: Any, default: Any = None) -> Any:
+    """`value` as a `kind`. A section keeps the class of its `default`, which may be a subclass."""
+    for option in get_args(kind) if isinstance(kind, UnionType) else [kind]:
+        if isinstance(value, dict) and isinstance(option, type) and is_dataclass(option):
+            schema = option if default is None else type(default)
+            kinds = field_types(schema)
+            return schema(
+                **{
+                    key: _built(kinds[key], it, getattr(default, key, None))
+                    for key, it in value.items()
+                }
+            )
+        if isinstance(value, list) and get_origin(option) is list:
+            return [_built(get_args(option)[0], it) for it in value]
+        if isinstance(value, _NUMBERS.get(option, ())) and not isinstance(value, bool):
+            return option(value)
+    return value
+
+
 def merge(
     defaults: RunConfig,
     layers: list[dict[str, Any]],
     resolve: Callable[[Any], dict[str, Any] | None] = lambda written: None,
 ) -> RunConfig:
-    """`resolve` may give values to take the place of the merged ones."""
-    try:
-        merged = OmegaConf.merge(OmegaConf.structured(defaults), *layers)
-        if values := resolve(OmegaConf.to_container(merged, resolve=False)):
-            merged = OmegaConf.merge(OmegaConf.structured(defaults), values)
-        config = OmegaConf.to_object(merged)
-    except OmegaConfBaseException as error:
-        raise ConfigError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    assert isinstance(config, RunConfig)
-    return config
+    """Of `typed` layers. `resolve` may give values to take the place of the merged ones."""
+    merged = reduce(_overlaid, layers, asdict(defaults))
+    if values := resolve(merged):
+        merged = _overlaid(asdict(defaults), values)
+    return _built(RunConfig, merged, defaults)

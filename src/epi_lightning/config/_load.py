@@ -199,7 +199,7 @@ class Draft:
             return None
         layers = [{"task": own}, *({"task": it.get("task", {})} for it in self.of_base)]
         with suppress(ConfigError):
-            return merge(self.defaults, layers).task
+            return _merge(self.defaults, layers).task
         return None
 
     def _keep_length(self, clock: ClockConfig, own: dict[str, Any]) -> None:

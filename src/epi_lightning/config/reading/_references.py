@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from epi_lightning._errors import ConfigError
 
@@ -25,7 +26,12 @@ def resolve_references(values: Any) -> Any:
         raise ConfigError(
             f"the config has {count} ${{...}} references; the limit is {MAX_REFERENCES}"
         )
-    resolved = OmegaConf.to_container(OmegaConf.create(values), resolve=True) if count else values
+    if not count:
+        return values
+    try:
+        resolved = OmegaConf.to_container(OmegaConf.create(values), resolve=True)
+    except OmegaConfBaseException as error:
+        raise ConfigError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
     for text in _strings(resolved):
         if "${" in text:
             raise ConfigError(f"'{text}' could not be read back: '${{' always begins a reference")
