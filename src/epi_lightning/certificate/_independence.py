@@ -72,24 +72,35 @@ class Draws:
     @classmethod
     def of(cls, candidate: Candidate) -> "Draws":
         system = candidate.system
-        size = max(2, min(64, _AGENTS_DRAWN // system.constraints)) if system.team else 64
-
-        def drawn(seed: int) -> np.ndarray:
-            with seeded_system(system, seed):
-                physics = system.start(size, np.random.default_rng(seed))
-            return np.nan_to_num(system.state(physics), posinf=0.0, neginf=0.0)
-
         if isinstance(system, Existing):
             seeded, faults = system.examine_copies(_steps_of(system))
             return cls(seeded, False, faults)
-        batches = np.stack([drawn(seed) for seed in range(BATCHES)])
+        batches = _starts(system)
         repeated = bool(np.ptp(batches[0], axis=0).any() and (batches == batches[0]).all())
-        seeded, faults = _noise(candidate, size // 2 + 1) if hasattr(system, "user") else (True, [])
+        size = batches.shape[1] // 2 + 1
+        seeded, faults = _noise(candidate, size) if hasattr(system, "user") else (True, [])
         return cls(
-            seeded and np.array_equal(drawn(0), batches[0]),
+            seeded and np.array_equal(_starts(system, 1)[0], batches[0]),
             _groups_differ(batches),
             [_REPEATED_STARTS] * repeated + faults,
         )
+
+
+def _starts(system: System, batches: int = BATCHES) -> np.ndarray:
+    """[batches, episodes, state], each batch from its own seed."""
+    size = max(2, min(64, _AGENTS_DRAWN // system.constraints)) if system.team else 64
+
+    def drawn(seed: int) -> np.ndarray:
+        with seeded_system(system, seed):
+            physics = system.start(size, np.random.default_rng(seed))
+        return np.nan_to_num(system.state(physics), posinf=0.0, neginf=0.0)
+
+    return np.stack([drawn(seed) for seed in range(batches)])
+
+
+def drawn_singly(system: System) -> bool:
+    """`Draws.singly` alone, which needs no episode."""
+    return not isinstance(system, Existing) and _groups_differ(_starts(system))
 
 
 def _steps_of(system: System) -> int:
@@ -126,7 +137,8 @@ def _noise(candidate: Candidate, size: int) -> tuple[bool, list[str]]:
 
     (first, used), (again, _) = run(1, size), run(1, size)
     seeded = np.array_equal(first, again)
-    if seeded and not any(used) and np.allclose(first, first[0], rtol=1e-6, atol=0):
+    # A graph draws nothing, so all of its noise is our own.
+    if seeded and not any(used) and (system.plant() or np.allclose(first, first[0], 1e-6, 0)):
         return True, []
     others = [run(seed, size) for seed in range(2, BATCHES + 1)]
     faults = dependence(np.stack([first, *(figures for figures, _ in others)]))

@@ -10,7 +10,7 @@ from epi_lightning.certificate._bound import Plan
 from epi_lightning.certificate._candidate import Candidate, seeded_system
 from epi_lightning.certificate._counts import numbered
 from epi_lightning.certificate._diagnosis import common_traits, traits_sentence
-from epi_lightning.certificate._independence import Draws
+from epi_lightning.certificate._independence import drawn_singly
 from epi_lightning.certificate._words import certificate_sentences
 from epi_lightning.systems.core._simulate import record
 from epi_lightning.systems.core._verdict import of_the_starts
@@ -35,7 +35,8 @@ def stored_certificate(
 
 
 def _diagnosis(certificate: dict[str, Any], candidate: Candidate) -> dict[str, Any]:
-    system, plan, singly = candidate.system, Plan.of_result(certificate), Draws.of(candidate).singly
+    system, plan = candidate.system, Plan.of_result(certificate)
+    singly = drawn_singly(system)
     failing = numbered(candidate, plan, singly, certificate["violating"])
     traits = common_traits(system, failing, numbered(candidate, plan, singly, range(_USUAL)))
     with seeded_system(system, 0):
