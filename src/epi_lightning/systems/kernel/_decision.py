@@ -61,7 +61,7 @@ class Decision:
 
         mean = outputs[: self._used.size1(), :] * self._used
         action = mean + exploration.reshape(mean.shape) * self._used
-        low, high, window = -1, 1, ca.SX(0, agents)
+        low, high, window = ca.SX(-1), ca.SX(1), ca.SX(0, agents)
         if kind.limits_rates:
             last, elapsed = (
                 self._past[0][self._filtered :, :],

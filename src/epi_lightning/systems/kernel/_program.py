@@ -29,6 +29,10 @@ _CHUNK = 600  # instructions of a graph in one function: LLVM is slower than lin
 _TURN = 2048  # episodes in one call, after which Python may see an interrupt
 
 
+def _identities(symbols: Any) -> list[int]:
+    return [it.element_hash() for it in symbols.nonzeros()]
+
+
 class Program:
     """Arrays of inputs and results are [steps, size, episodes], or [size, episodes] outside
     `decisions`. The episodes are a multiple of `LANES`."""
@@ -47,8 +51,8 @@ class Program:
     def register(self, size: int = 1, single: bool = False) -> ca.SX:
         """With `single`, what is assigned to it is rounded to float32."""
         self._symbols.append(symbols := ca.SX.sym("r", size))
-        for symbol in symbols.nonzeros():
-            self._slots[symbol.element_hash()] = slot = self._new_slots(1)
+        for identity in _identities(symbols):
+            self._slots[identity] = slot = self._new_slots(1)
             if single:
                 self._single.add(slot)
         return symbols
@@ -58,7 +62,7 @@ class Program:
         return len(self._first) - count
 
     def _slots_of(self, symbols: ca.SX) -> list[int]:
-        return [self._slots[it.element_hash()] for it in symbols.nonzeros()]
+        return [self._slots[it] for it in _identities(symbols)]
 
     def _constant(self, value: float) -> int:
         """Constants are data, so that other numbers in the same equations need no compiling."""
@@ -174,7 +178,7 @@ class Program:
         code = self._code
         test, body, done = code.label(), code.label(), code.label()
         code.do(f"br label %{test}\n{test}:")
-        mask = code.load("%slots", *self._slots_of(going)).compared("ogt", 0.0)
+        mask = code.load("%slots", self._slots_of(going)[0]).compared("ogt", 0.0)
         bits = code.value(f"bitcast {MASK} {mask.name} to i{LANES}")
         code.do(f"br i1 {code.value(f'icmp ne i{LANES} {bits}, 0')}, label %{body}, label %{done}")
         code.do(f"{body}:")

@@ -6,7 +6,7 @@ depends on its neighbours in the vector, so an episode is the same in any batch.
 
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -224,7 +224,7 @@ def _true(x: Vector) -> Vector:
 
 _LIBRARY = "pow fmod atan2 hypot log1p expm1 erf asin acos atan sinh cosh asinh acosh atanh"
 # CasADi's operations, as `graph/_kernels.py` interprets them.
-OPERATIONS = {
+OPERATIONS: dict[int, Callable[..., Vector]] = {
     ca.OP_ADD: Vector.__add__,
     ca.OP_SUB: Vector.__sub__,
     ca.OP_MUL: Vector.__mul__,
