@@ -24,7 +24,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 package:
-	scripts/check_package.sh iterations=5
+	scripts/check_package.sh iterations=5 risk=0.5
 
 docs: .venv/installed
 	$(BIN)/python scripts/config_reference.py

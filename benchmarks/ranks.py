@@ -46,6 +46,7 @@ def _fit(task: str, iterations: int, folder: str, launcher: dict[str, str]) -> d
     Tally.after_each_iteration.clear()
     overrides = {
         "iterations": iterations,
+        "risk": 0.5,
         "run_dir": f"{folder}/{os.getpid()}",
         "physics_threads": 1,
         "evaluation": {"every": iterations, "episodes": 1, "final_episodes": 1},

@@ -70,6 +70,7 @@ def phases() -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as folder:
             overrides = {
                 "iterations": iterations,
+                "risk": 0.5,
                 "run_dir": folder,
                 "trainer.enable_progress_bar": False,
             }
@@ -153,7 +154,7 @@ def scaling() -> Iterator[Row]:
     for agents, episodes in ((3, 64), (3, 640), (10, 64), (30, 64)):
         sizes = f"task.random_layout.agents={agents}", f"episodes={episodes}"
         summary, memory = fit_in_a_process(
-            "mpe_formation", "iterations=8", "evaluation.every=8", *sizes
+            "mpe_formation", "iterations=8", "evaluation.every=8", "risk=0.5", *sizes
         )
         seconds = summary["cpu_seconds"] / 8
         yield {

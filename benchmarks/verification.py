@@ -33,9 +33,12 @@ def planted(folder: str) -> Iterator[Row]:
     for name, changes in PLANTED.items():
         clock = {"low": 0.01, "high": 0.02, "steps": 4}
         task = {"name": f"{SYSTEMS}:{name}", "clock": clock}
-        run = epi_lightning.fit({"task": task, "iterations": 1, "run_dir": f"{folder}/{name}"})
+        brief = {"iterations": 1, "risk": 0.5, "run_dir": f"{folder}/{name}"}
+        run = epi_lightning.fit({"task": task, **brief})
         for seed in SEEDS:
-            result = epi_lightning.verify(run["checkpoint"], changes, seed=seed, margins=False)
+            result = epi_lightning.verify(
+                run["checkpoint"], changes, risk=1e-3, seed=seed, margins=False
+            )
             names = "violated", "first_violation", "episodes", "estimated_risk"
             found = {key: result["worst_case"][key] for key in names}
             yield {"system": name, "risk": RISK, "seed": seed} | found

@@ -15,6 +15,7 @@ EXTRAS = {
 BRIEF = [
     "iterations=1",
     "episodes=2",
+    "risk=0.5",
     "evaluation.episodes=1",
     "evaluation.final_episodes=1",
     "trainer.enable_progress_bar=false",
