@@ -1,6 +1,7 @@
-"""What follows the episodes: units, prices, margins and ends."""
+"""What follows the episodes: units, multipliers, back-offs and ends."""
 
-import math
+import copy
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -27,69 +28,109 @@ def test_a_few_wild_episodes_do_not_move_a_spread_and_an_early_one_is_forgotten(
     assert spread.size.item() == pytest.approx(0.02, rel=0.05)
 
 
-def adapt(algorithm, rollout, progress, multiplier=0.0):
-    value, by_action = torch.ones(rollout.dt.shape[1], 1), 0 * rollout.action[:, :, None]
-    weights = by_action, multiplier * value, value
-    algorithm.constraints.adapt(rollout, *weights, progress, algorithm.config)
-
-
-def adapted(worst_in_margins, iterations=1, progress=0.6):
-    """The changes of ln δ and ln price, where each episode's worst c is the given one."""
+@pytest.fixture(scope="module")
+def batch():
     algorithm, batches = learner("oscillator", "episodes=100", *SAFE_AT_ONCE)
-    rollout, weights = Rollout.of(next(batches), 1), algorithm.constraints
+    return algorithm, Rollout.of(next(batches), 1)
+
+
+@pytest.fixture
+def dual(batch):
+    """Weights, and a step that gives the changes of ln δ and ln multiplier.
+
+    Each episode's worst c is given in back-offs. With `screened`, the nearest that fresh episodes
+    came, the first half of the batch are near misses.
+    """
+    weights, rollout = copy.deepcopy((batch[0].constraints, batch[1]))
+    config = batch[0].config
     weights.log_multiplier += 1
-    before = torch.cat([weights.log_back_off, weights.log_multiplier])
-    for _ in range(iterations):
-        rollout.constraint[:] = torch.tensor(worst_in_margins)[:, None] * weights.clearance
-        adapt(algorithm, rollout, progress)
-    return (torch.cat([weights.log_back_off, weights.log_multiplier]) - before).tolist()
+
+    def step(worst, screened=None, iterations=1, progress=0.6):
+        before = torch.cat([weights.log_back_off, weights.log_multiplier])
+        rollout.fresh[:50] = screened is None
+        for _ in range(iterations):
+            if screened is not None:
+                weights.take_screening(screened * weights.clearance.expand(3, -1))
+            rollout.constraint[:] = torch.tensor(worst)[:, None] * weights.clearance
+            weights.adapt(rollout, progress, config)
+        return (torch.cat([weights.log_back_off, weights.log_multiplier]) - before).tolist()
+
+    return SimpleNamespace(weights=weights, step=step, config=config, rollout=rollout)
 
 
 @pytest.mark.parametrize(
-    ("worst", "margin", "price"),
+    ("worst", "back_off", "multiplier"),
     [
         ([-1.0] * 100, -1, 0),
         ([-1.0] * 98 + [0.5] * 2, 1, 0),
         ([3.0] * 100, 0, 1),
         ([-50.0] * 100, 0, -1),
     ],
-    ids=["all at the margin", "a tail violates", "the price is too low", "nobody is near"],
+    ids=["all at the back-off", "a tail violates", "the multiplier is too low", "nobody is near"],
 )
-def test_the_price_answers_the_bulk_and_the_margin_the_tail(worst, margin, price):
-    assert np.sign(adapted(worst)).tolist() == [margin, price]
-
-
-def test_the_margin_does_not_narrow_at_the_end():
-    assert adapted([-1.0] * 100, progress=0.9) == [0, 0]
-
-
-def test_a_constraint_that_cannot_be_kept_has_a_bounded_price_and_margin():
-    assert adapted([9.0] * 100, iterations=300) == pytest.approx([0, math.log(100) - 1])
-
-
-def test_hard_episodes_alone_widen_a_margin_only_so_far():
-    algorithm, batches = learner("oscillator", "episodes=100", *SAFE_AT_ONCE)
-    rollout, weights = Rollout.of(next(batches), 1), algorithm.constraints
-    rollout.fresh[:10] = False
-    for _ in range(100):
-        rollout.constraint[:] = -weights.clearance
-        rollout.constraint[:, :10] = 1.0
-        adapt(algorithm, rollout, 0.6)
-    assert 0.18 < weights.back_off.item() < 0.25
-
-
-@pytest.mark.parametrize(("share_of_the_return", "widens"), [(1e-4, True), (0.1, False)])
-def test_an_installed_plant_tolerates_fewer_violations_where_room_is_cheap(
-    share_of_the_return, widens
+def test_unscreened_the_multiplier_answers_the_bulk_and_the_back_off_the_tail(
+    dual, worst, back_off, multiplier
 ):
-    settings = "episodes=100", "task.delay=0.01", "algorithm.violation_target=0.03"
-    algorithm, batches = learner("oscillator", *settings, *SAFE_AT_ONCE)
-    rollout, weights = Rollout.of(next(batches), 1), algorithm.constraints
-    rollout.constraint[:] = -weights.clearance
-    rollout.constraint[:, -1] = 0.1 * weights.clearance
-    before = weights.back_off
-    adapt(algorithm, rollout, 0.6, share_of_the_return / weights.clearance)
-    assert (weights.back_off > before) == widens and weights.back_off != before
+    assert np.sign(dual.step(worst)).tolist() == [back_off, multiplier]
+
+
+def test_unscreened_the_back_off_does_not_narrow_at_the_end(dual):
+    assert dual.step([-1.0] * 100, progress=0.99) == [0, 0]
+
+
+def test_unscreened_the_episodes_that_are_run_again_do_not_count(dual):
+    alone = dual.step([-1.0] * 100)
+    dual.rollout.fresh[:10] = False
+    dual.rollout.constraint[:] = -dual.weights.clearance
+    dual.rollout.constraint[:, :10] = 1.0
+    before = dual.weights.log_back_off.item()
+    dual.weights.adapt(dual.rollout, 0.6, dual.config)
+    assert dual.weights.log_back_off.item() - before == pytest.approx(alone[0], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("near_misses", "screened", "back_off", "multiplier"),
+    [(-3.0, -3.0, -1, -1), (-3.0, 1.0, 1, -1), (1.0, 1.0, 0, 1), (1.0, -3.0, -1, 1)],
+    ids=[
+        "all are far",
+        "only fresh episodes violate",
+        "the multiplier cannot hold this back-off",
+        "only near misses violate",
+    ],
+)
+@pytest.mark.parametrize("others", [-9.0, 9.0])
+def test_screened_the_multiplier_answers_the_near_misses_and_the_back_off_fresh_episodes(
+    dual, near_misses, screened, back_off, multiplier, others
+):
+    changes = dual.step([near_misses] * 50 + [others] * 50, screened)
+    assert np.sign(changes).tolist() == [back_off, multiplier]
+
+
+@pytest.mark.parametrize("screened", [None, 9.0])
+def test_a_constraint_that_cannot_be_kept_has_a_bounded_multiplier_and_back_off(dual, screened):
+    back_off, multiplier = dual.step([9.0] * 100, screened, iterations=300)
+    assert back_off == 0 < multiplier
+    assert dual.step([9.0] * 100, screened) == [0, 0]
+
+
+def test_an_episode_that_starts_unsafe_moves_no_multiplier_up(dual):
+    dual.rollout.constraint_at_start[:] = 1.0
+    assert dual.step([9.0] * 100)[1] <= 0 and dual.step([9.0] * 100, -3.0)[1] <= 0
+
+
+@pytest.mark.parametrize("violated", [True, False])
+def test_a_failed_test_widens_for_good_the_back_off_of_what_it_saw_violated(dual, violated):
+    before = dual.weights.back_off
+    dual.weights.widen(torch.tensor([violated]), dual.config)
+    dual.step([-3.0] * 100, -3.0, iterations=50)
+    assert (dual.weights.back_off > before) == violated and dual.weights.back_off != before
+
+
+def test_no_number_of_failed_tests_widens_a_back_off_past_its_limit(dual):
+    for _ in range(30):
+        dual.weights.widen(torch.tensor([True]), dual.config)
+        dual.step([-3.0] * 100, -3.0)
+    assert dual.weights.back_off.item() == pytest.approx(dual.config.max_margin)
 
 
 class Docking(ODESystem):
@@ -172,13 +213,11 @@ def test_a_constraint_has_a_multiplier_though_the_returns_do_not_vary():
     assert (free, costly) == (0, pytest.approx(2 * 0.2 * 2.5 * 3))
 
 
-@pytest.mark.parametrize(
-    "name", ["MultiplierFloor", "IgnoringSaturated", "CheapRoom", "Settledness"]
-)
+@pytest.mark.parametrize("name", ["MultiplierFloor", "Settledness"])
 def test_each_ablations_part_is_the_one_that_trains(name):
     algorithm, batches = learner(
         "oscillator",
-        *(f"algorithm.name={ROOT}/benchmarks/without.py:{name}", "task.delay=0.01", *SAFE_AT_ONCE),
+        *(f"algorithm.name={ROOT}/benchmarks/without.py:{name}", *SAFE_AT_ONCE),
     )
     kinds = type(algorithm.constraints), type(algorithm.evaluation)
     (part,) = (it for it in kinds if not it.__module__.startswith("epi_lightning."))

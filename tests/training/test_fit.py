@@ -74,7 +74,7 @@ def test_every_batch_comes_from_the_current_policy(monkeypatch):
 
     monkeypatch.setattr(EPI, "training_step", watched)
     tiny_fit("mpe_target", "iterations=4")
-    assert errors == [0, 0, 0, 0]
+    assert len(errors) == 4 and max(errors) < 1e-7  # the compiled loop rounds in its own way
 
 
 def test_a_new_run_never_overwrites_an_old_one_and_the_seed_decides_it():

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 
 import pytest
+import torch
+from lightning import Callback
 from scipy.stats import binom
 from support import differences, learned_state, system_of
 
@@ -18,6 +20,7 @@ from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._simulate import score
 from epi_lightning.tasks._settings import load_config
+from epi_lightning.training._certifying import Certifying
 from epi_lightning.training._rounds import ends_a_round, progress
 
 QUICK = {
@@ -161,6 +164,29 @@ def test_unsafe_starts_end_a_run_at_its_first_test():
 def test_a_run_resumes_exactly_within_its_rounds():
     whole, part = fit(0.01, risk=1e-3), fit(0.01, risk=1e-3, **{"trainer.max_steps": 4})
     assert (part["status"], part["certificate"]) == ("stopped", None)
+    resumed = epi.fit(ckpt_path=part["checkpoint"])
+    assert resumed["tests"] == whole["tests"]
+    assert not differences(*(learned_state(it["checkpoint"]) for it in (whole, resumed)))
+
+
+class Witness(Callback):
+    """Saves what its rank ends with."""
+
+    def on_train_end(self, trainer, pl_module):
+        (own,) = (it for it in trainer.callbacks if isinstance(it, Certifying))
+        found = own.tests, own.certificate, pl_module.state_dict()
+        torch.save(found, f"rank{trainer.global_rank}.pt")
+
+
+@pytest.mark.slow
+def test_two_ranks_agree_on_their_rounds_and_resume_exactly():
+    two = {"risk": 1e-3, "trainer.devices": 2, "trainer.callbacks": [Witness]}
+    whole = fit(0.01, **two)
+    first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    assert [it["iteration"] for it in whole["tests"]] == [3, 4, 5, 6]
+    assert first[:2] == second[:2] and first[0] == whole["tests"]
+    assert not differences(first[2], second[2])
+    part = fit(0.01, **two, **{"trainer.max_steps": 4})
     resumed = epi.fit(ckpt_path=part["checkpoint"])
     assert resumed["tests"] == whole["tests"]
     assert not differences(*(learned_state(it["checkpoint"]) for it in (whole, resumed)))

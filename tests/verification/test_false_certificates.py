@@ -15,6 +15,7 @@ from exported import Library, lively, needs_a_compiler
 from support import system_of, tiny_fit
 
 import epi_lightning
+from epi_lightning.certificate._candidate import seeded_system
 from epi_lightning.verification._result import certificate_sentences
 
 HAZARDS = Path(__file__).with_name("hazards.py")
@@ -212,8 +213,6 @@ def test_copies_of_an_environment_have_noise_of_their_own(check, source):
 )
 def test_a_seed_decides_the_noise_of_a_users_class(check, kind, source):
     """Were it not seeded, each would go on from wherever building the task had left it."""
-    from epi_lightning.verification.trials._trials import seeded_system
-
     system = system_of({"task": TASKS[kind] | {"arguments": {"source": source}}})
     draws = []
     for seed in (1, 2, 1):
