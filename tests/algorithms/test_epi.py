@@ -5,7 +5,7 @@ from support import ROOT, THOROUGH, differences, distance, learner, tiny_fit
 import epi_lightning
 
 QUIET = ["trainer.enable_progress_bar=false", "evaluation.final_episodes=200"]
-SHORT = ["iterations=100", "episodes=32", *QUIET]
+SHORT = ["iterations=100", "episodes=32", "risk=0.01", *QUIET]
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +145,14 @@ def test_a_tasks_own_terms_are_the_default_and_learned_ones_an_option():
 )
 def test_the_papers_presets_train(preset):
     summary = epi_lightning.fit(
-        preset, ["iterations=2", *QUIET, "evaluation.final_episodes=2", "evaluation.episodes=1"]
+        preset,
+        [
+            "iterations=2",
+            "risk=0.5",
+            *QUIET,
+            "evaluation.final_episodes=2",
+            "evaluation.episodes=1",
+        ],
     )
     assert (summary["algorithm"], summary["skipped_iterations"]) == ("epi_printed", 0)
     assert [

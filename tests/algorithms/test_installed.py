@@ -1,4 +1,4 @@
-"""Default runs on plants with limits that MPC tools offer, and on plants that hide something."""
+"""Whole runs on plants with limits that MPC tools offer, and on plants that hide something."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import epi_lightning as epi
 pytestmark = pytest.mark.slow
 
 CLOCK = {"kind": "uniform", "steps": 25, "low": 0.08, "high": 0.16}
-QUIET = {"trainer.enable_progress_bar": False, "trainer.logger": False}
+QUIET = {"risk": 1e-4, "trainer.enable_progress_bar": False, "trainer.logger": False}
 
 
 class Cart(epi.ODESystem):

@@ -15,10 +15,9 @@ from epi_lightning.algorithms.core._stored import VERSION
 FORMATS = sorted(int(path.name[7:]) for path in (TESTS / "fixtures").glob("format-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL_ALGORITHMS)
-@pytest.mark.parametrize(
-    "config", ["mpe_predator_prey", pytest.param("mujoco_ant", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("config", ["mpe_predator_prey", "mujoco_ant"])
 def test_a_resumed_run_ends_bit_for_bit_where_the_unbroken_one_does(name, config):
     settings = [
         f"algorithm.name={name}",

@@ -40,8 +40,11 @@ QUICK = {"risk": 0.1, "search": 0, "margins": False, "jobs": 1}
 
 
 def fitted(*overrides):
+    """Without the run's own test, so that only `verify` can certify it."""
     task = {"name": "plant.py:Plant", "clock": {"kind": "uniform", "low": 0.2, "high": 0.3}}
-    return tiny_fit({"task": task}, "iterations=1", "task.clock.steps=4", "run_dir=run", *overrides)
+    run = tiny_fit({"task": task}, "iterations=1", "task.clock.steps=4", "run_dir=run", *overrides)
+    Path(run["certificate"]["file"]).unlink()
+    return run
 
 
 @pytest.fixture(scope="module")
@@ -250,7 +253,7 @@ def test_a_weaker_verify_erases_no_refusal(run):
 
 def test_only_a_larger_certificate_outweighs_a_violation_in_fit():
     Path("plant.py").write_text(PLANT)
-    summary = fitted("task.arguments.limit=0.98", "evaluation.final_episodes=200")
+    summary = fitted("task.arguments.limit=0.98", "evaluation.final_episodes=200", "risk=1e-3")
     assert not summary["verdict"]["safe"] and "NOT SAFE" in of_run().unsafe
     assert verified(risk=0.5)["certified"] and of_run().unsafe
     assert verified(episodes=400)["certified"] and not of_run().unsafe
@@ -317,7 +320,7 @@ def test_a_resume_keeps_the_finished_policy_and_its_certificate(run, changes):
     epi.fit(None, ["iterations=2", *changes], ckpt_path=run)
     kept = Checkpoint.open("run/earlier/iteration-1")
     assert fingerprint(kept) == certified["policy"] and standing(kept).certificate
-    assert of_run().certificate is None
+    assert not of_run().certificate or of_run().certificate["tested"] != certified["tested"]
     best = Checkpoint.open("run/checkpoints/best.ckpt")
     assert best.config().task == Checkpoint.open(run).config().task
 

@@ -13,6 +13,7 @@ import epi_lightning as epi
 from epi_lightning.certificate._bound import Plan
 from epi_lightning.certificate._counts import count_violations
 from epi_lightning.cli._verify import describe
+from epi_lightning.systems.ode._task import ODE
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification._advice import with_advice
 from epi_lightning.verification.search._subsets import Search
@@ -122,12 +123,16 @@ def test_a_length_that_the_clock_does_not_read_is_refused(tank):
         epi.verify(tank, vary="task.clock.duration")
 
 
-def test_the_worst_case_has_the_same_noise_alone_as_in_its_batch(everything):
+@pytest.mark.parametrize("compiled", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_worst_case_has_the_same_noise_alone_as_in_its_batch(everything, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(ODE, "plant", lambda self: None)
     with Workers(subject := Subject(Checkpoint.open(everything), ()), 1) as workers:
         found = (search := Search(workers, 500, 0)).run()
         alone = search.worst.run(subject.system, subject.policy).constraint.max((0, 1))
     assert np.isclose(-alone, found["least_clearances"], rtol=0, atol=1e-6).any()
-    assert len({place[1] for place in search.worst.noise.longest}) > 2
+    pieces = {place[1] for place in search.worst.noise.longest}
+    assert search.worst.normals.any() if compiled else len(pieces) > 2
 
 
 @pytest.mark.slow
@@ -147,7 +152,7 @@ def test_every_verb_takes_a_policy_with_a_memory(everything, caplog):
     index = ["power", "goal"].index(worst["constraint"])
     assert episode["constraint"][..., index].max() == -worst["clearance"]
     assert epi.render(everything, "worst.png", replay=worst["file"]).stat().st_size
-    assert "differs" not in caplog.text and json.loads(Path(worst["file"]).read_text())["turns"]
+    assert "differs" not in caplog.text and json.loads(Path(worst["file"]).read_text())["normals"]
 
     episodes = epi.rollout(everything, episodes=5)
     cost = (episodes["cost_rate"] * episodes["dt"]).sum(1).mean()

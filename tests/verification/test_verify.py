@@ -25,7 +25,7 @@ from epi_lightning.verification.trials._workers import Workers
 
 PLANTED = Path(__file__).with_name("planted.py")
 ONE_STEP = {"task.clock.intervals": [0.01]}
-ALONE = {"search": 0, "margins": False, "jobs": 1}
+ALONE = {"risk": 1e-3, "search": 0, "margins": False, "jobs": 1}
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +72,9 @@ def test_the_bound_covers_a_known_risk_as_often_as_it_claims(planted):
 
 def test_the_command_exits_with_0_only_if_the_bound_is_met(planted, capsys):
     words = ["verify", planted("Still"), "--search", "0", "--no_margins", "--jobs", "1"]
+    assert main([*words, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["risk"] == 0.5  # the run's own
+    words += ["--risk", "1e-3"]
     assert main([*words, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert (result["episodes"], result["violations"], result["certified"]) == (2995, 0, True)
@@ -266,7 +269,7 @@ def test_a_replay_file_is_checked(planted):
     result = verify("still.ckpt", episodes=1, **ALONE | {"search": 500})
     saved = json.loads(Path("verification/still-worst.json").read_text())
     for change, message in [
-        ({"version": 3}, "newer"),
+        ({"version": 4}, "newer"),
         ({"actuators": [0.5, 2]}, "from 0 to 1"),
         ({"actuators": [0.5]}, "another task"),
         ({"longest_pieces": [[0, 0, -1]]}, "above 0"),

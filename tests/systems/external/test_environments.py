@@ -332,7 +332,7 @@ def test_an_end_is_charged_only_as_a_declared_failure(termination, verdict, coun
 
 @pytest.mark.slow
 def test_by_default_a_goal_that_ends_the_episode_is_sought():
-    run = ["iterations=30", "episodes=16", "evaluation.final_episodes=32"]
+    run = ["iterations=30", "episodes=16", "risk=0.5", "evaluation.final_episodes=32"]
     lengths = [
         epi_lightning.fit(task("Exit", termination=it), run)["metrics"]["episode_steps"]
         for it in (None, "failure")

@@ -99,7 +99,7 @@ def test_the_manuals_model_passes_the_check():
 @pytest.mark.slow
 def test_training_finds_the_gain_of_the_discrete_riccati_equation():
     run = ["run_dir=run", "iterations=80", "evaluation.final_episodes=8", "algorithm.discount=0.9"]
-    epi_lightning.fit(task(Linear, duration=6), run)
+    epi_lightning.fit(task(Linear, duration=6), [*run, "risk=0.1"])
     kept = 0.9**0.5  # in a step
     value = solve_discrete_are(kept**0.5 * A, kept**0.5 * B, Q, R)
     gain = kept * np.linalg.solve(R + kept * B.T @ value @ B, B.T @ value @ A)
