@@ -111,7 +111,6 @@ def _covers(candidate: Candidate, evidence: Evidence) -> list[str]:
         "on average) and this simulator, and nothing else.",
         f"Controls act {late}, with a gain of {_span(config.gain_range)}, and the policy is "
         f"{'' if task.announced else 'not '}told the coming interval.",
-        *candidate.system.assumptions,
     ]
     if any(low < high for low, high in (config.delay_range, config.gain_range)):
         sentences.append(
@@ -123,7 +122,7 @@ def _covers(candidate: Candidate, evidence: Evidence) -> list[str]:
             f"The plant never stops, so each episode ran for {LONG_RUN} times its clock. The bound "
             "covers only the length that was run."
         )
-    return sentences
+    return [*sentences, *candidate.system.assumptions]
 
 
 def _caveats(

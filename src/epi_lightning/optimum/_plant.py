@@ -33,6 +33,7 @@ def _described(system: System) -> str:
     if system.kind == "mujoco" or system.config.family == "locomotion":
         return "a MuJoCo model"
     words = {"team": "a team of like agents", "environment": "an existing environment"}
+    words["discrete"] = "a discrete-time model"
     return words.get(system.kind, "a built-in task with a simulator of its own")
 
 
@@ -57,7 +58,7 @@ class IdealPlant(ODE):
     """The user's own code, less what is `left_out`. A controller sees the whole row of physics."""
 
     def __init__(self, system: System) -> None:
-        if not isinstance(system, ODE):
+        if not isinstance(system, ODE) or system.kind == "discrete":
             raise ConfigError(
                 f"the optimum needs the equations of an ODESystem, and this is {_described(system)}"
             )

@@ -117,6 +117,7 @@ class GraphIntegrator:
     # Is told the rows and controls of each interval, and says whether the graph is still trusted.
     agrees: Callable[[np.ndarray, np.ndarray], bool] = lambda physics, u: True
     first_step: float = np.inf
+    panels: int = PANELS  # between the samples of l and c along a step
 
     @cached_property
     def _explicit(self) -> Tape:
@@ -177,12 +178,12 @@ class GraphIntegrator:
         error = ca.mmax(trial.error / (self.settings.tolerance * size + 1 / _HUGE))
         error = ca.if_else(error < _HUGE, error, _HUGE)
 
-        shares = np.linspace(0, 1, PANELS + 1).tolist()
+        shares = np.linspace(0, 1, self.panels + 1).tolist()
         l, c = map(
             list, zip(*(terms(trial.at(s), t + s * h, held)[1:] for s in shares), strict=True)
         )
-        mean, peak = _mix(simpson(PANELS), l), ca.fmax(worst, reduce(ca.fmax, c))
-        rough = ca.fabs(mean - _mix(simpson(PANELS // 2), l[::2]))
+        mean, peak = _mix(simpson(self.panels), l), ca.fmax(worst, reduce(ca.fmax, c))
+        rough = ca.fabs(mean - _mix(simpson(self.panels // 2), l[::2]))
         unsettled = rough * h > _COST_TOLERANCE * (
             ca.fabs(cost) + h * reduce(ca.fmax, map(ca.fabs, l))
         )

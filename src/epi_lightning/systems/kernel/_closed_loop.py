@@ -140,7 +140,7 @@ class ClosedLoop:
         finals = ca.if_else(
             ended, finals, -ca.fabs(ca.if_else(ca.fabs(finals) < np.inf, finals, 0))
         )
-        in_range = ca.mmin(ca.fabs(row) < LARGEST) * (ca.fabs(piece.cost + final_cost) < np.inf)
+        in_range = (ca.norm_1(row) < LARGEST) * (ca.fabs(piece.cost + final_cost) < np.inf)
         in_range *= ca.mmin(ca.vertcat(worst, finals) < np.inf)
         unstable = alive * ca.fmax(piece.unfinished > 0, 1 - in_range)
         counts = alive * (1 - unstable)

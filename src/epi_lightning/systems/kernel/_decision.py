@@ -26,7 +26,7 @@ class Decision:
         signals = self._filtered + actions
         inputs = observed + (1 + filters * signals) * bool(filters)
         self._mean_dt, self._leap, self._wild = ca.vertsplit(program.register(3))
-        self._centre, self._std = self._each(inputs), self._each(inputs)
+        self._centre, self._per_std = self._each(inputs), self._each(inputs)
         self._first, self._most_change = self._each(actions), self._each(2 * actions)
         self.observation, self.seen = self._each(observed, True), self._each(inputs, True)
         self.memory = self._each((1 + filters * signals) * bool(filters), True)
@@ -42,7 +42,7 @@ class Decision:
             (self._mean_dt, actors.mean_dt),
             (self._leap, actors.leap),
             (self._centre, actors.mean),
-            (self._std, actors.std),
+            (self._per_std, 1 / actors.std.astype(float)),
             (self._first, actors.first_action),
             (self._most_change, actors.most_change),
         ]
@@ -54,7 +54,7 @@ class Decision:
         if self._past:
             self._recall(given)
         seen = self.seen if self._past else self.observation
-        normal = clipped((seen - self._centre) / self._std, -FEATURE_LIMIT, FEATURE_LIMIT)
+        normal = clipped((seen - self._centre) * self._per_std, -FEATURE_LIMIT, FEATURE_LIMIT)
         features, outputs = self._each(seen.size1() + 1), self._each(kind.outputs)
         program.assign((features, ca.vertcat(normal, 2 * ca.sqrt(given) - 2)))
         program.network(features, outputs, agents, kind.hidden, kind.activation)
@@ -72,7 +72,9 @@ class Decision:
             low, high = window[0::2, :], window[1::2, :]
         action = ca.tanh(action) if kind.squashed else clipped(action, low, high)
         # What a policy makes of an unsound or a wild reading is left to the policy itself.
-        action += ca.if_else(ca.mmin(ca.fabs(seen) < np.inf) * (self._wild == 0), 0, np.nan)
+        action += ca.if_else(
+            (ca.fabs(ca.sum1(ca.sum2(seen))) < np.inf) * (self._wild == 0), 0, np.nan
+        )
         later = [ca.fmax(given, 1e-20), seen[: self._filtered, :], action, *self._past[1:]]
         program.assign(
             (self.mean, mean),
@@ -88,8 +90,10 @@ class Decision:
         elapsed = ca.if_else(started, last_dt, given) if self._kind.announced else given
         kept, wild = ca.repmat(started, size, 1), ca.SX(0)
         for values in past if filtered else ():
-            leaps = ca.fabs(values[:filtered, :] - signals) > self._leap * self._std[:filtered, :]
-            wild += ca.mmax(leaps * kept[:filtered, :])
+            leaps = (
+                ca.fabs(values[:filtered, :] - signals) * self._per_std[:filtered, :] > self._leap
+            )
+            wild += ca.sum1(ca.sum2(leaps * kept[:filtered, :]))
         past = [ca.if_else(kept, it, ca.vertcat(signals, self._first)) for it in past]
         for index, rate in list(enumerate(self._kind.filters or ()))[1:]:
             share = ca.repmat(ca.exp(rate * elapsed), size, 1)

@@ -15,6 +15,9 @@ from epi_lightning.systems.integration._integrator import Integrator
 from epi_lightning.systems.kernel._plant import Piece, Plant, integrate
 from epi_lightning.systems.kernel._program import Program
 
+# Their constraints are smooth distances, so a few samples show where to look more closely.
+_PANELS, _LONGEST_STEP = 4, 0.25  # s
+
 
 class TracedTerms(Plant):
     """Its physics is its state, whose components are all of about the size 1."""
@@ -37,9 +40,8 @@ class TracedTerms(Plant):
 
     def _integrator_of(self, x: ca.SX, held: ca.SX, f: ca.SX, l: ca.SX) -> GraphIntegrator:
         terms = ca.Function("terms", [x, ca.SX.sym("t"), held], [f, l, self._c(x)])
-        return GraphIntegrator(
-            terms, Integrator(Scales(np.ones(x.numel()), np.ones(x.numel()) / 4))
-        )
+        scales = Scales(np.ones(x.numel()), np.ones(x.numel()) / 4)
+        return GraphIntegrator(terms, Integrator(scales, _LONGEST_STEP), panels=_PANELS)
 
     def advance(self, program: Program, piece: Piece) -> None:
         integrate(program, self._integrator, piece, piece.action)

@@ -24,7 +24,8 @@ from epi_lightning.training.collection._near_misses import NearMisses
 
 _FEWEST_STEPS = 4  # of an episode that an algorithm cuts short
 _SCREEN_EVERY = 5  # iterations
-_SCREENED, _FEWEST_SCREENED = 1.0, 512  # in a run, over the risk; and at a time
+_FEWEST_SCREENED = 512  # at a time
+_WORTH_SCREENING = 1e5  # episodes, which cost little beside training. A large risk gets part of it.
 _GREATEST = 32  # of each constraint's values, which tell how near the fresh episodes come
 _REPLAYED = 1 / 3  # of the near misses' places, where they come from the batches alone
 _CARRIED = 0.25  # of a batch. Under half, so that the median episode, which sets the units, is new.
@@ -87,7 +88,8 @@ class EpisodeChoice:
         """Ever more as the run goes, since a later policy's near misses stay near for longer."""
         algorithm, near, size = self._algorithm, self._near, block_size(self._system)
         share = 4 * algorithm.progress**3 * algorithm.stride * _SCREEN_EVERY
-        count = max(_FEWEST_SCREENED, round(_SCREENED * share / self._risk() / world_size()))
+        in_a_run = max(1 / (risk := self._risk()), math.sqrt(_WORTH_SCREENING / risk))
+        count = max(_FEWEST_SCREENED, round(share * in_a_run / world_size()))
         greatest, violations = np.zeros((0, self._task.constraints)), 0
         for start in range(0, count, size):
             scenarios = self._drawn(min(size, count - start), rng)
