@@ -1,5 +1,6 @@
 """`fit` trains until a test on fresh episodes is passed, and says so when it cannot."""
 
+import inspect
 import json
 from pathlib import Path
 
@@ -151,6 +152,8 @@ def test_a_risk_that_cannot_be_reached_ends_within_its_budget_with_the_cause():
     assert (trait["name"], trait["where"]) == ("ticket at the start", "low")
     assert certificate["diagnosis"]["causes"] == ["no_safe_control_found"]
     assert "'luck'" in said and "ticket at the start is low" in said
+    replayed = epi.rollout(summary["run_dir"], replay=certificate["file"])
+    assert replayed["state"][..., 0].max() < 0.01 and replayed["constraint"].max() > 0
     with pytest.raises(epi.EpiError, match="allow_unsafe"):
         epi.export(summary["run_dir"], "policy.c")
 
@@ -205,3 +208,28 @@ def test_the_certificate_is_withheld_where_the_graph_and_the_code_disagree():
     result = certify(Ranks(own), Plan.of(1e-2, 0.95), Draws.of(own))
     assert not result["violations"] and not result["certified"]
     assert "the graph of c disagrees with its code" in result["withheld"][0]
+
+
+@pytest.mark.slow
+def test_a_resume_does_not_carry_a_certificate_over_to_an_edited_plant():
+    source = Path("edited.py")
+    source.write_text("import epi_lightning as epi\n" + inspect.getsource(Lottery))
+    config = {"task": {"name": f"{source}:Lottery", "clock": {"duration": 1.0, "dt": 0.25}}}
+    summary = epi.fit(config, QUICK | {"iterations": 2, "extra_iterations": 2, "risk": 0.1})
+    assert summary["certificate"]["certified"]
+    source.write_text(source.read_text().replace("- 1 +", "- 0.5 +"))
+    again = epi.fit(ckpt_path=summary["checkpoint"])
+    assert (again["status"], again["iteration"], again["certificate"]) == ("finished", 2, None)
+
+
+class Meddling(Callback):
+    def on_validation_start(self, trainer, pl_module):
+        pl_module.policy.network.layers[-1].bias.data += 0.1
+
+
+@pytest.mark.slow
+def test_weights_that_change_after_their_test_are_not_certified():
+    summary = fit(0.0, risk=0.1, **{"trainer.callbacks": [{"class_path": f"{__name__}:Meddling"}]})
+    assert not summary["certificate"]["certified"]
+    assert "changed the weights" in summary["certificate"]["withheld"][0]
+    assert not Path(summary["run_dir"], "verification").exists()

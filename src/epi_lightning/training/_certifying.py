@@ -18,6 +18,7 @@ from epi_lightning.training._data import RolloutData
 from epi_lightning.training._rounds import ends_a_round
 from epi_lightning.training.callbacks._trainer_internals import saved_policy, stop
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
+from epi_lightning.training.checkpoints._tested import fingerprint
 from epi_lightning.training.collection._near_misses import NearMisses
 
 _TELLING = 20  # violations, from which the last test's bound and failing episodes say enough
@@ -33,6 +34,7 @@ class Certifying(Callback):
         self.risk = risk_of(config, data.system)
         self.tests: list[dict[str, Any]] = []  # each one's iteration and counts
         self.certificate: dict[str, Any] | None = None  # of the last, if the run ended with it
+        self.is_over = False  # as it was resumed
         self._best: dict[str, Any] = {}  # a test, and its policy's `weights`
 
     def restore(self, resumed: Checkpoint) -> None:
@@ -40,7 +42,8 @@ class Certifying(Callback):
         self.tests, self._best = stored.get("counts", []), stored.get("best", {})
         if resumed.task_changed(self._config):
             self._best = {}
-        if not resumed.goes_on(self._config):
+        self.is_over = not resumed.goes_on(self._config)
+        if self.is_over and not resumed.edits(self._config):  # which the test did not see
             self.certificate = stored.get("certificate")
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
@@ -80,9 +83,12 @@ class Certifying(Callback):
         config, self._candidate = self._config, self.candidate(saved_policy(trainer))
         is_alone = not (config.extra_iterations or self.tests)
         self._plan = planned_test(self.risk, config.seed, len(self.tests), is_alone)
+        # A run that starts from another's weights must not meet the episodes that those learned.
+        weights = fingerprint(self._candidate.policy)
+        self._plan.stream += int(weights[:12], 16)
         self._draws = Draws.of(self._candidate)
         result = certify(Ranks(self._candidate), self._plan, self._draws, enough=enough)
-        result = json.loads(json.dumps(result)) | {"test": len(self.tests) + 1}
+        result = json.loads(json.dumps(result)) | {"test": len(self.tests) + 1, "policy": weights}
         counts = {key: result[key] for key in ("episodes", "violations", "risk_bound")}
         self.tests.append(counts | {"iteration": trainer.global_step})
         if result["violations"] and not (self._best and _is_worse(result, self._best)):

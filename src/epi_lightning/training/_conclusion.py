@@ -15,20 +15,23 @@ from epi_lightning.certificate._words import certificate_sentences
 from epi_lightning.systems.core._simulate import record
 from epi_lightning.systems.core._verdict import of_the_starts
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.training.checkpoints._tested import FOLDER, heading
+from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint, heading
 
 _USUAL = 256  # episodes, with which the failing are compared
 _NAMED = 3
+_CHANGED = "A callback changed the weights after this test: run `verify` on them."
 
 
 def stored_certificate(
-    certificate: dict[str, Any], candidate: Candidate, checkpoint: Path
+    certificate: dict[str, Any], candidate: Candidate, checkpoint: Path | None
 ) -> dict[str, Any]:
     """As `verify` would give it, and kept where that keeps its own."""
     result = certificate | {"worst_case": None, "margins": [], "file": None}
     result["diagnosis"] = _diagnosis(certificate, candidate) if certificate["violations"] else None
-    if checkpoint.exists():
-        opened = Checkpoint.open(checkpoint)
+    opened = Checkpoint.open(checkpoint) if checkpoint and checkpoint.exists() else None
+    if fingerprint(opened or candidate.policy) != certificate["policy"]:
+        return result | {"certified": False, "withheld": [_CHANGED]}
+    if opened:
         file = opened.home / FOLDER / f"fit-{opened.contents['run']['iteration']}.json"
         write_json(file, result := heading(opened, candidate) | result | {"file": str(file)})
     return result

@@ -96,14 +96,15 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
         write_text(folder / "config.yaml", to_yaml(config))
         log.info("Run folder: %s", folder)
 
-    if counts.iteration < data.last_iteration and not certifying.certificate:
+    if counts.iteration < data.last_iteration and not certifying.is_over:
         arguments = [f"--config={folder}/config.yaml"]
         arguments += [f"--ckpt_path={resumed.path}"] if resumed else []
         with other_ranks(ranks, arguments):
             _fit(trainer, model, data, resumed)
         counts, history = data.iterations.counts, data.history.rows
     certificate = certifying.certificate
-    status = "finished" if certificate or counts.iteration == config.last_iteration else "stopped"
+    is_over = certificate or certifying.is_over or counts.iteration == config.last_iteration
+    status = "finished" if is_over else "stopped"
     if ranks.rank:
         return {"status": status}
     episodes = final_episodes(config, data.task)
@@ -111,9 +112,8 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     checkpoint = folder / "checkpoints" / "last.ckpt"
     said = verdict(data.system, record, history, status == "finished")
     if certificate:
-        certificate = stored_certificate(
-            certificate, certifying.candidate(model.policy), checkpoint
-        )
+        saved = checkpoint if config.trainer.get("enable_checkpointing", True) else None
+        certificate = stored_certificate(certificate, certifying.candidate(model.policy), saved)
         said = with_certificate(said, certificate)
     summary = {
         "version": SUMMARY_VERSION,

@@ -5,6 +5,8 @@ import json
 from dataclasses import asdict
 from typing import Any
 
+from torch import nn
+
 from epi_lightning.certificate._candidate import Candidate
 from epi_lightning.config._layers import flatten
 from epi_lightning.config.plugins._sources import record_sources
@@ -17,12 +19,16 @@ from epi_lightning.training.checkpoints._stored_policy import describe_policy
 FOLDER = "verification"  # of a run
 
 
-def fingerprint(checkpoint: Checkpoint) -> str:
+def fingerprint(source: Checkpoint | nn.Module) -> str:
     """Of the policy's weights, so that a result is not taken for another policy's."""
+    if isinstance(source, nn.Module):
+        weights = source.state_dict(prefix="policy.")
+    else:
+        weights = source.contents["state_dict"]
     digest = hashlib.sha256()
-    for name, tensor in sorted(checkpoint.contents["state_dict"].items()):
+    for name, tensor in sorted(weights.items()):
         if name.startswith("policy."):
-            digest.update(tensor.double().numpy().tobytes())
+            digest.update(tensor.cpu().double().numpy().tobytes())
     return digest.hexdigest()[:16]
 
 

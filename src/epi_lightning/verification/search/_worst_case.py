@@ -16,10 +16,14 @@ from epi_lightning._errors import ConfigError
 from epi_lightning._files import read_json
 from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
+from epi_lightning.certificate._bound import Plan
 from epi_lightning.certificate._candidate import Steady, finite_or_none
+from epi_lightning.certificate._counts import numbered
+from epi_lightning.certificate._independence import drawn_singly
 from epi_lightning.config._idle import unread_keys
 from epi_lightning.config._load import Overrides
 from epi_lightning.config.plugins._classes import is_plugin
+from epi_lightning.formats._verifications import FORMAT as VERIFICATION
 from epi_lightning.systems.core import _simulate as simulate
 from epi_lightning.systems.core._actuators import delays_and_gains
 from epi_lightning.systems.core._description import problem_of
@@ -30,9 +34,10 @@ from epi_lightning.tasks._registry import build_system
 from epi_lightning.training._evaluate import open_run, run_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._tested import fingerprint
+from epi_lightning.verification._stored import read_verification
 from epi_lightning.verification.search._latent_space import BATCHES, Run
 from epi_lightning.verification.search._noise import Noise, run_with_noise
-from epi_lightning.verification.trials._trials import task_changes
+from epi_lightning.verification.trials._trials import Subject, task_changes
 from epi_lightning.verification.trials._workers import one_thread
 
 log = logging.getLogger("epi_lightning")
@@ -205,7 +210,27 @@ def _in_force(checkpoint: Checkpoint, changes: dict[str, Any]) -> dict[str, Any]
     return {key: value for key, value in changes.items() if key not in unread_keys(task)}
 
 
+def _first_violation(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
+    """Of a certificate, which knows it by its number."""
+    if not (result := read_verification(path)) or not result.get("violating"):
+        raise ConfigError(f"{path} numbers no violating episode. Replay its *-worst.json.")
+    subject = Subject(checkpoint, overrides)
+    if subject.changes != result["overrides"] or not simulate.compiled(
+        subject.system, subject.policy
+    ):
+        raise ConfigError(
+            f"an episode of {path} follows from its number only on a compiled system, with the "
+            "overrides of that test. Replay the *-worst.json of `verify`."
+        )
+    system, plan = subject.system, Plan.of_result(result)
+    scenarios = numbered(subject, plan, drawn_singly(system), result["violating"][:1])
+    record = simulate.record(system, subject.policy, scenarios, np.random.default_rng(0))
+    return checkpoint.algorithm(trusted=checkpoint.config(overrides).algorithm.name), system, record
+
+
 def _replay(checkpoint: Checkpoint, overrides: Overrides, path: Path) -> Chosen:
+    if read_json(path, sys.maxsize).get("format") == VERIFICATION:
+        return _first_violation(checkpoint, overrides, path)
     episode, contents = _read(path)
     algorithm, system = open_run(checkpoint, overrides)
     if contents["overrides"]:
