@@ -26,7 +26,7 @@ from rows import RESULTS, stored_rows, write_rows
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
 from epi_lightning.systems.core._episodes import Controller
-from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config
 

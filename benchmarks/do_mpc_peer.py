@@ -21,8 +21,9 @@ from torch import Tensor
 import epi_lightning as epi
 from epi_lightning.optimum._search import optimal_costs
 from epi_lightning.systems.core._episodes import Controller, for_one_episode
-from epi_lightning.systems.core._metrics import evaluation_episodes, evaluation_scenarios
+from epi_lightning.systems.core._metrics import evaluation_scenarios
 from epi_lightning.systems.core._system import Record
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.systems.ode._task import ODE
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.tasks._settings import load_config

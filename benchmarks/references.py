@@ -11,7 +11,7 @@ from rows import RESULTS, write_rows
 from torch import Tensor
 
 from epi_lightning.experiments.runs._results import Row
-from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.tasks._particles import Particles
 from epi_lightning.tasks._settings import load_config
 

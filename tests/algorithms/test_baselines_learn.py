@@ -5,7 +5,7 @@ import torch
 from support import learner, system_of
 
 from epi_lightning import ODESystem
-from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 
 BASELINES = ["macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"]
 FOR_A_SHORT_RUN = {

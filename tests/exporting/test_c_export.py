@@ -16,7 +16,7 @@ import epi_lightning
 from epi_lightning.cli._main import main
 from epi_lightning.exporting._c_header import quoted
 from epi_lightning.exporting._monitor import Monitor, at_decisions
-from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 

@@ -10,7 +10,7 @@ from exported import Library, export, floats, graph, lively, needs_a_compiler
 from support import tiny_build, tiny_fit
 
 import epi_lightning
-from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 

@@ -6,7 +6,7 @@ from epi_lightning import ODESystem
 from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
 from epi_lightning.rendering._frames import FRAME_RATE, resample
 from epi_lightning.rendering.pictures._kinds import picture_of
-from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.systems.ode._task import ODE
 
 

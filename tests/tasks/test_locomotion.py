@@ -8,7 +8,8 @@ import torch
 from support import advance, learner, random_actions, system_of
 
 import epi_lightning
-from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
+from epi_lightning.systems.core._metrics import summarise
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 
 ANT, CHEETAH = "mujoco_ant", "mujoco_half_cheetah"
 # Indices into Gymnasium's actuator order.

@@ -6,7 +6,8 @@ from scipy.integrate import solve_ivp
 from support import advance, random_actions, system_of
 
 import epi_lightning
-from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
+from epi_lightning.systems.core._metrics import summarise
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.tasks._oscillator_control import _solve_qp, lqr_gain, reference_controller
 
 

@@ -4,7 +4,8 @@ import torch
 from scipy.integrate import solve_ivp
 from support import PARTICLES, advance, random_actions, system_of
 
-from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
+from epi_lightning.systems.core._metrics import summarise
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 
 
 def crowded(system, count, rng):

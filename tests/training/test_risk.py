@@ -19,7 +19,7 @@ from epi_lightning.certificate._independence import Draws
 from epi_lightning.certificate._risk import planned_test, risk_of
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._description import problem_of
-from epi_lightning.systems.core._simulate import score
+from epi_lightning.systems.kernel._simulate import score
 from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._certifying import Certifying
 from epi_lightning.training._rounds import ends_a_round, progress

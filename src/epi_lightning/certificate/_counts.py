@@ -27,7 +27,7 @@ from epi_lightning.systems.core._draws import completed
 from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._noise import noise_sizes
 from epi_lightning.systems.core._scores import Scores
-from epi_lightning.systems.core._simulate import compiled, record, score
+from epi_lightning.systems.kernel._simulate import compiled, record, score
 
 _BATCH, _COMPILED_BATCH = 500, 2048
 _COSTLY_BATCH = 100  # with contacts, or where each episode needs a copy of an environment

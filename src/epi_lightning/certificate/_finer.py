@@ -19,8 +19,8 @@ from epi_lightning.certificate._candidate import (
 )
 from epi_lightning.systems.core._actuators import extended
 from epi_lightning.systems.core._scores import Scores
-from epi_lightning.systems.core._simulate import compiled, in_python, record, score
 from epi_lightning.systems.core._system import Outcome, System
+from epi_lightning.systems.kernel._simulate import compiled, in_python, record, score
 from epi_lightning.systems.ode._task import ODE
 
 # An episode of few intervals has each of them cut more often, for about this many in all.

@@ -14,8 +14,8 @@ from epi_lightning.config._validate import check_memory
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._installation import require_trainable
 from epi_lightning.systems.core._sensing import observation_names
-from epi_lightning.systems.core._simulate import compiled
 from epi_lightning.systems.core._system import System
+from epi_lightning.systems.kernel._simulate import compiled
 from epi_lightning.tasks._settings import Config, open_config
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._own_system import OwnSystem

@@ -12,8 +12,8 @@ from epi_lightning.certificate._counts import numbered
 from epi_lightning.certificate._diagnosis import common_traits, traits_sentence
 from epi_lightning.certificate._independence import drawn_singly
 from epi_lightning.certificate._words import certificate_sentences
-from epi_lightning.systems.core._simulate import record
 from epi_lightning.systems.core._verdict import of_the_starts
+from epi_lightning.systems.kernel._simulate import record
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint, heading
 

@@ -21,8 +21,9 @@ from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import Controller
-from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
+from epi_lightning.systems.core._metrics import summarise
 from epi_lightning.systems.core._system import Record, System
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._stored_policy import in_range, stored_ranges

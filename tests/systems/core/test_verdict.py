@@ -9,8 +9,9 @@ import torch
 from epi_lightning import ODESystem
 from epi_lightning.cli._evaluate import describe
 from epi_lightning.config.schema._tasks import ClockConfig, UserTaskConfig
-from epi_lightning.systems.core._metrics import evaluation_episodes, summarise
+from epi_lightning.systems.core._metrics import summarise
 from epi_lightning.systems.core._verdict import verdict
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.systems.ode._task import ODE
 
 

@@ -8,12 +8,12 @@ from support import system_of
 from epi_lightning import DiscreteSystem, ODESystem
 from epi_lightning.networks._memory import TIME_CONSTANTS, RememberingPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
-from epi_lightning.systems.core import _simulate
 from epi_lightning.systems.core._description import whole_problem
 from epi_lightning.systems.core._draws import completed
 from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._scores import Scores
-from epi_lightning.systems.core._simulate import compiled, in_python, record, score
+from epi_lightning.systems.kernel import _simulate
+from epi_lightning.systems.kernel._simulate import compiled, in_python, record, score
 
 MEMBERS = {
     "sensor_noise": {0: 0.05, "mass": 0.1},

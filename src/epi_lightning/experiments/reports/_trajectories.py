@@ -14,7 +14,7 @@ from epi_lightning.experiments.runs._results import Result, grouped
 from epi_lightning.rendering._panels import panel_figure
 from epi_lightning.rendering.pictures._kinds import picture_of
 from epi_lightning.rendering.pictures._picture import Scene
-from epi_lightning.systems.core._metrics import evaluation_episodes
+from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training._traces import Traces, is_built_in, read_traces
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint

@@ -7,8 +7,7 @@ from scipy.special import betaincinv
 
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._description import constraint_names
-from epi_lightning.systems.core._episodes import Controller, draw_scenarios
-from epi_lightning.systems.core._simulate import record
+from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._system import Record, System
 
 # Random streams. The stream's number enters the seed, so no seed makes two of them meet.
@@ -73,12 +72,6 @@ def summarise(system: System, record: Record) -> dict[str, Any]:
         "unstable_episodes": int(record.unstable.any(0).sum()),
         "episodes": len(record.cost),
     }
-
-
-def evaluation_episodes(system: System, controller: Controller, count: int, seed: int) -> Record:
-    """The same count and seed give every controller the same starts and clocks."""
-    rng = np.random.default_rng([EVALUATION, seed])
-    return record(system, controller, draw_scenarios(system, count, rng), rng)
 
 
 def evaluation_scenarios(system: System, record: Record, seed: int) -> Scenarios:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,9 +11,6 @@ from torch import Tensor
 
 from epi_lightning._problem import Kind, KnownTerms, Problem, TeamSpec
 from epi_lightning.config.schema._tasks import TaskConfig
-
-if TYPE_CHECKING:
-    from epi_lightning.systems.kernel._plant import Plant
 
 
 @dataclass
@@ -177,8 +174,8 @@ class System(ABC):
     def misread(self, physics: np.ndarray, normals: np.ndarray) -> None:  # noqa: B027
         """Give the sensors, in place, the errors of these standard normals [n, noisy sensors]."""
 
-    def plant(self) -> "Plant | None":
-        """Its rules as graphs, if it has them."""
+    def plant(self) -> Any:
+        """Its rules as graphs, if it has them: a `Plant` of `systems.kernel`, or None."""
         return None
 
     @property

@@ -18,7 +18,7 @@ from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv, column
 from epi_lightning.training.collection._compiled import Noise, compiled_decisions
 
 if TYPE_CHECKING:
-    from epi_lightning.systems.kernel._simulator import Kernel
+    from epi_lightning.systems.kernel._kernel import Kernel
 
 Explore = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 

@@ -13,7 +13,7 @@ from epi_lightning.systems.core._draws import completed
 from epi_lightning.systems.core._episodes import draw_scenarios
 
 if TYPE_CHECKING:
-    from epi_lightning.systems.kernel._simulator import Kernel
+    from epi_lightning.systems.kernel._kernel import Kernel
 
 _OF_A_STEP = (
     *("alive", "observation", "mean", "action", "reached", "cost_rate", "final_cost"),

@@ -17,8 +17,8 @@ from epi_lightning.certificate._risk import CONFIDENCE
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._draws import block_size, completed
 from epi_lightning.systems.core._episodes import draw_scenarios
-from epi_lightning.systems.core._simulate import compiled, score
 from epi_lightning.systems.core._system import System, merged
+from epi_lightning.systems.kernel._simulate import compiled, score
 from epi_lightning.training.collection._collector import Starts
 from epi_lightning.training.collection._near_misses import NearMisses
 

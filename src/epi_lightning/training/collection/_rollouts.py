@@ -14,9 +14,9 @@ from epi_lightning.certificate._risk import risk_of
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._metrics import TRAINING, VALIDATION, summarise
-from epi_lightning.systems.core._simulate import compiled, record
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
+from epi_lightning.systems.kernel._simulate import compiled, record
 from epi_lightning.training.collection._collector import EpisodeCollector
 from epi_lightning.training.collection._episode_choice import EpisodeChoice
 

@@ -12,8 +12,8 @@ from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._draws import completed
 from epi_lightning.systems.core._scores import Scores
-from epi_lightning.systems.core._simulate import compiled, score
 from epi_lightning.systems.core._system import System
+from epi_lightning.systems.kernel._simulate import compiled, score
 from epi_lightning.verification.search._draws import Tape, TapedGenerator, TapedTorch, Turn
 from epi_lightning.verification.search._noise import Noise, run_with_noise
 

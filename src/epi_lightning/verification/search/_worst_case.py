@@ -24,12 +24,12 @@ from epi_lightning.config._idle import unread_keys
 from epi_lightning.config._load import Overrides
 from epi_lightning.config.plugins._classes import is_plugin
 from epi_lightning.formats._verifications import FORMAT as VERIFICATION
-from epi_lightning.systems.core import _simulate as simulate
 from epi_lightning.systems.core._actuators import delays_and_gains
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._noise import noise_sizes
 from epi_lightning.systems.core._scores import Scores
 from epi_lightning.systems.core._system import Record, System, merged
+from epi_lightning.systems.kernel import _simulate as simulate
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.training._evaluate import open_run, run_episodes
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint

@@ -15,8 +15,8 @@ from epi_lightning.systems.core._episodes import (
     draw_scenarios,
 )
 from epi_lightning.systems.core._scores import Scores
-from epi_lightning.systems.core._simulate import record, score
 from epi_lightning.systems.core._system import Record, System
+from epi_lightning.systems.kernel._simulate import record, score
 from epi_lightning.verification.trials._ladders import BISECTIONS, Margin
 from epi_lightning.verification.trials._trials import Subject
 from epi_lightning.verification.trials._workers import Workers

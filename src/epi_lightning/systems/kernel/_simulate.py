@@ -14,15 +14,17 @@ from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._draws import completed
 from epi_lightning.systems.core._episodes import (
     Controller,
+    draw_scenarios,
     for_one_episode,
     record_episodes,
     settle_finals,
 )
+from epi_lightning.systems.core._metrics import EVALUATION
 from epi_lightning.systems.core._scores import Scores
 from epi_lightning.systems.core._system import Record, System
 
 if TYPE_CHECKING:
-    from epi_lightning.systems.kernel._simulator import Kernel
+    from epi_lightning.systems.kernel._kernel import Kernel
 
 _FLAGS = "alive", "terminated", "succeeded", "captured", "unstable"
 
@@ -40,7 +42,7 @@ def compiled(system: System, policy: Any) -> "Kernel | None":
             return None
     if not (plant := system.plant()):
         return None
-    from epi_lightning.systems.kernel._simulator import Kernel  # LLVM is slow to import
+    from epi_lightning.systems.kernel._kernel import Kernel  # LLVM is slow to import
 
     return Kernel(system, plant, actors)
 
@@ -123,3 +125,9 @@ def record(
     result = Record(**columns)
     result.actuators = scenarios.actuators
     return result
+
+
+def evaluation_episodes(system: System, controller: Controller, count: int, seed: int) -> Record:
+    """The same count and seed give every controller the same starts and clocks."""
+    rng = np.random.default_rng([EVALUATION, seed])
+    return record(system, controller, draw_scenarios(system, count, rng), rng)
