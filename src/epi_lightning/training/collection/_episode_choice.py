@@ -9,7 +9,7 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._distributed import world_size
+from epi_lightning._distributed import gather, world_size
 from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.certificate._bound import risk_bound
@@ -102,7 +102,7 @@ class EpisodeChoice:
             nearness = near.keep(Scenarios.join(kept, scenarios[rows]), np.r_[nearness, own[rows]])
             kept, violations = near.scenarios, violations + int(unsafe.sum())
             greatest = np.sort(np.r_[greatest, worst], 0)[-_GREATEST:]
-        bound = risk_bound(violations, count, CONFIDENCE)
+        bound = risk_bound(sum(gather(violations)), count * world_size(), CONFIDENCE)
         algorithm.take_screening(torch.from_numpy(greatest).float().to(algorithm.device), bound)
 
     def _scored(
