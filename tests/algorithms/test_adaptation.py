@@ -44,6 +44,7 @@ def dual(batch):
     weights, rollout = copy.deepcopy((batch[0].constraints, batch[1]))
     config = batch[0].config
     weights.log_multiplier += 1
+    weights.screened.fill_(False)
 
     def step(worst, screened=None, iterations=1, progress=0.6):
         before = torch.cat([weights.log_back_off, weights.log_multiplier])
@@ -90,7 +91,7 @@ def test_unscreened_the_episodes_that_are_run_again_do_not_count(dual):
 
 @pytest.mark.parametrize(
     ("near_misses", "screened", "back_off", "multiplier"),
-    [(-3.0, -3.0, -1, -1), (-3.0, 1.0, 1, -1), (1.0, 1.0, 0, 1), (1.0, -3.0, -1, 1)],
+    [(-3.0, -3.0, -1, -1), (-3.0, 1.0, 1, 1), (1.0, 1.0, 0, 1), (1.0, -3.0, -1, 1)],
     ids=[
         "all are far",
         "only fresh episodes violate",
@@ -99,7 +100,7 @@ def test_unscreened_the_episodes_that_are_run_again_do_not_count(dual):
     ],
 )
 @pytest.mark.parametrize("others", [-9.0, 9.0])
-def test_screened_the_multiplier_answers_the_near_misses_and_the_back_off_fresh_episodes(
+def test_screened_the_multiplier_answers_any_violation_and_the_back_off_fresh_episodes(
     dual, near_misses, screened, back_off, multiplier, others
 ):
     changes = dual.step([near_misses] * 50 + [others] * 50, screened)
@@ -121,14 +122,33 @@ def test_an_episode_that_starts_unsafe_moves_no_multiplier_up(dual):
 @pytest.mark.parametrize("violated", [True, False])
 def test_a_failed_test_widens_for_good_the_back_off_of_what_it_saw_violated(dual, violated):
     before = dual.weights.back_off
-    dual.weights.widen(torch.tensor([violated]), dual.config)
+    dual.weights.widen(torch.tensor([violated]), 1.0, dual.config)
     dual.step([-3.0] * 100, -3.0, iterations=50)
     assert (dual.weights.back_off > before) == violated and dual.weights.back_off != before
 
 
+def test_a_test_that_was_failed_by_more_widens_more(dual):
+    floors = []
+    for shortfall in (0.5, 30.0):
+        dual.weights.widen(torch.tensor([True]), shortfall, dual.config)
+        floors.append(dual.weights.least_back_off.item())
+    assert dual.weights.back_off < floors[0] < floors[1]
+
+
+def test_screened_a_thick_tail_widens_the_back_off_before_any_episode_violates(dual):
+    dual.step([-3.0] * 100, -3.0)
+    for last, widens in ((-0.6, False), (-3.0, True)):
+        before = dual.weights.back_off
+        dual.weights.take_screening(
+            torch.linspace(-0.5, last, 32)[:, None] * dual.weights.clearance
+        )
+        dual.weights.adapt(dual.rollout, 0.6, dual.config)
+        assert (dual.weights.back_off > before) == widens
+
+
 def test_no_number_of_failed_tests_widens_a_back_off_past_its_limit(dual):
     for _ in range(30):
-        dual.weights.widen(torch.tensor([True]), dual.config)
+        dual.weights.widen(torch.tensor([True]), 1e6, dual.config)
         dual.step([-3.0] * 100, -3.0)
     assert dual.weights.back_off.item() == pytest.approx(dual.config.max_margin)
 

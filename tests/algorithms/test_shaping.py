@@ -102,7 +102,7 @@ def test_weights_and_their_average_under_former_names_are_kept():
     names = {
         "constraints.log_back_off": "caution.log_margin",
         "constraints.log_multiplier": "caution.log_price",
-        "constraints.": "caution.",
+        "constraints.unit.": "caution.unit.",
     }
     for owner in ("", "guidance."):
         old = weights

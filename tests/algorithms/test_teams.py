@@ -210,7 +210,11 @@ def test_the_manual_shows_the_shipped_example_and_it_passes_its_check():
         ("sensing_radius = 0.7", "sensing_radius = 0.1", "see each other before they touch"),
         ("((-6, 6), (-6, 6), (4, 16))", "(-6, 6)", "a (low, high) for each control"),
         ("9.81]), -v]", "9.81])]", "Drone.f returned shape [23, 6]"),
-        ("0.2 - (y[:, :3] - x[:, :3])", "0.2 - (y - x)[:, :3].detach()", "Drone.c must be written"),
+        (
+            "0.2 - (y[:, :3] - x[:, :3])",
+            "0.2 - (y - x)[:, :3].detach()",
+            "Drone.c must be a distance",
+        ),
         ("return x[:, 6:].norm(dim=1)\n", "return x[:, 99]\n", "Drone.l raised IndexError"),
         ("epi.TeamSystem", "object", "must subclass epi_lightning.TeamSystem"),
     ],

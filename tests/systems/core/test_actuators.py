@@ -110,15 +110,12 @@ def test_an_episode_that_is_reset_in_mid_batch_forgets_what_was_on_its_way():
         assert episodes.physics[row, :2] == pytest.approx(exact[-1, :2], abs=1e-5)
 
 
-def test_delays_and_gains_are_uniform_and_independent_except_in_training():
+def test_delays_and_gains_are_uniform_and_independent():
     system = system_of("oscillator", "task.delay=[0.1,0.3]", "task.actuator_gain=[0.5,1.5]")
     episodes = Episodes(system, 4000, np.random.default_rng(0))
     shares = np.c_[(episodes.actuators.delay - 0.1) / 0.2, episodes.actuators.gain[..., 0] - 0.5]
     assert all(scipy.stats.kstest(it, "uniform").pvalue > 0.01 for it in shares.T)
     assert np.abs(np.corrcoef(shares.T) - np.eye(3)).max() < 0.05
-    episodes.training = True
-    episodes.reset()
-    assert (episodes.actuators.gain >= 1.5).mean() == pytest.approx(1 / 6, abs=0.02)
 
 
 class Slide(epi.MJCFSystem):
