@@ -140,6 +140,7 @@ def test_a_tasks_own_terms_are_the_default_and_learned_ones_an_option():
         tiny_fit("mujoco_ant", "algorithm.dynamics=known")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "preset", sorted((ROOT / "conf" / "paper").glob("*.yaml")), ids=lambda path: path.stem
 )

@@ -51,6 +51,7 @@ def test_fit_evaluate_and_load_policy(trained, name, config):
     assert torch.equal(action, policy(*inputs))
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_an_update_moves_the_policy_on_all_14_tasks(name):
     for config, *overrides in ALL_TASKS:

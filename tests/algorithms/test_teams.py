@@ -45,6 +45,7 @@ def observations(config, agents=30):
     return team.sense(team.start(2, np.random.default_rng(0)))[1]
 
 
+@pytest.mark.slow
 def test_the_actor_has_no_order_of_slots_or_agents_and_no_team_size(runs):
     policy, seen, dt = (
         epi.load_policy(runs["swarm"]),

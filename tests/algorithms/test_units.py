@@ -57,6 +57,7 @@ def outcome(extra, second=1.0, **units):
 powers = st.integers(-6, 5).map(lambda power: 10.0**power)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(second=powers, radian=powers, cost=powers, limit=powers)
 @example(second=1e6, radian=1e3, cost=1.0, limit=1e-3)  # microseconds and millimetres

@@ -102,6 +102,7 @@ class Page(HTMLParser):
         self.addresses += [value for name, value in attributes if name in ("src", "href")]
 
 
+@pytest.mark.slow
 def test_a_report_is_self_contained_and_names_stay_text(trained):
     shutil.copytree(trained("mpe_corridor")["run_dir"], HOSTILE)
     tiny_fit("mpe_corridor", "run_dir=_other", "algorithm.margin=0.3")
@@ -151,6 +152,7 @@ def test_a_report_says_that_a_stored_run_violates():
     assert "a certified policy may be marked too" in text
 
 
+@pytest.mark.slow
 def test_a_report_shows_a_verification_until_training_goes_on(trained):
     shutil.copytree(trained("mpe_target")["run_dir"], "run")
     changes, wishes = ["task.clock.steps=3", "task.clock.duration=0.3"], ["task.radius=9"]
@@ -184,6 +186,7 @@ def test_a_report_runs_no_code_that_a_run_names(trained, part):
     assert not Path("sprung").exists()
 
 
+@pytest.mark.slow
 def test_a_report_gives_the_verdict_and_each_constraint():
     summary = tiny_fit("mpe_corridor", "task.radius=0.3", "run_dir=run")
     text = Page(epi_lightning.report("run", "report")).text

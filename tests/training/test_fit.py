@@ -77,6 +77,7 @@ def test_every_batch_comes_from_the_current_policy(monkeypatch):
     assert len(errors) == 4 and max(errors) < 1e-7  # the compiled loop rounds in its own way
 
 
+@pytest.mark.slow
 def test_a_new_run_never_overwrites_an_old_one_and_the_seed_decides_it():
     first = tiny_fit("mpe_target", "run_dir=run")
     files = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}

@@ -49,6 +49,7 @@ def test_on_an_endless_clock_some_episodes_carry_on_with_their_memory():
     assert oldest > 3 * float(previous["dt"][0].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [[], ["task.clock.endless=true"], ["algorithm.dynamics=learned"]])
 def test_an_installed_run_resumes_bit_for_bit(more):
     settings = ["plants/van_der_pol", *INSTALLED, *more, "iterations=6", "episodes=16"]

@@ -78,6 +78,7 @@ def test_a_step_is_an_iteration_for_callbacks_and_for_several_loggers():
     assert list(branch.shares.values()) == [1, 1] and len(picture.series["z"]) == 12
 
 
+@pytest.mark.slow
 def test_fit_and_a_trainer_resume_each_other_bit_for_bit():
     settings = "mpe_target", "iterations=6", "evaluation.every=2"
     whole = learned_state(tiny_fit(*settings)["checkpoint"])
@@ -117,6 +118,7 @@ def test_format_1_goes_through_lightnings_own_doors(name, kind):
         epi.MACPO.load_from_checkpoint(path)
 
 
+@pytest.mark.slow
 def test_a_loaded_model_trains_on_and_weights_alone_do_not_resume(trained):
     path = trained("mpe_corridor")["checkpoint"]
     model, (_, data) = epi.EPI.load_from_checkpoint(path, actor_steps=1), tiny_build("mpe_corridor")
@@ -145,6 +147,7 @@ def test_a_ranks_kept_rows_and_a_callbacks_odd_state_in_a_checkpoint(caplog):
     assert not differences(data.kept, again.kept)
 
 
+@pytest.mark.slow
 def test_the_manuals_subclass_and_algorithm_train():
     Path("mine.py").write_text("\n".join(manual_code("lightning.md")[1:]), encoding="utf-8")
     runs = [
@@ -188,6 +191,7 @@ def test_an_algorithm_in_lightnings_own_style(caplog):
         epi.fit("oscillator", {"algorithm.name": Mine, "trainer.devices": 2})
 
 
+@pytest.mark.slow
 def test_the_manuals_yaml_with_an_outside_logger(monkeypatch, caplog):
     for name in ("MLFLOW_DISABLE_TELEMETRY", "MLFLOW_ALLOW_FILE_STORE"):
         monkeypatch.setenv(name, "true")

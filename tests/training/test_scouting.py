@@ -9,6 +9,7 @@ from epi_lightning.algorithms.epi import _scouting
 SMALL = "iterations=100", "episodes=4", "task.clock.steps=5", "evaluation.final_episodes=2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["finds", "raises"])
 def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch):
     found = []

@@ -38,6 +38,7 @@ def actions(checkpoint, **options):
     return policy(torch.randn(5, *policy.normaliser.mean.shape, generator=generator), torch.ones(5))
 
 
+@pytest.mark.slow
 def test_no_code_that_a_checkpoint_names_is_run_and_its_new_place_is_accepted():
     source = (
         manual_code("lightning.md")[2]
@@ -66,6 +67,7 @@ def test_no_code_that_a_checkpoint_names_is_run_and_its_new_place_is_accepted():
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 def test_a_report_and_a_warm_start_run_no_algorithm_or_callback(trained):
     shutil.copytree(trained("mpe_corridor")["run_dir"], "run")
     Path("trap.py").write_text(TRIPWIRE)
@@ -101,6 +103,7 @@ def test_a_policy_of_the_users_own_class_needs_their_word():
         assert epi.evaluate(path, episodes=2) == run["metrics"]
 
 
+@pytest.mark.slow
 def test_an_edit_is_noticed_and_a_moved_project_is_found(caplog):
     Path("a").mkdir()
     Path("a/plant.py").write_text(PLANT)

@@ -121,6 +121,7 @@ def test_weight_averaging_gives_the_mean_of_the_weights(config, name, averager, 
     assert not differences(stored.state_dict(), model.policy.state_dict())
 
 
+@pytest.mark.slow
 def test_an_averaged_fit_resumes_bit_for_bit():
     settings = *RUN, "trainer.callbacks=[WeightAveraging]"
     whole, stopped = tiny_fit(*settings), tiny_fit(*settings, "trainer.max_steps=3")

@@ -69,6 +69,7 @@ def test_stored_episodes_come_back_unless_they_are_stale_newer_or_damaged(sample
         read_traces(folder, 7)
 
 
+@pytest.mark.slow
 def test_a_report_draws_them_without_running_the_system():
     Path("room.py").write_text(SOURCE)
     tiny_fit({"task": {"name": "room.py:Room"}}, "iterations=1", "run_dir=run")

@@ -237,6 +237,7 @@ def test_an_endless_plant_is_certified_on_long_runs_if_it_has_settled(run):
     assert 9 < settled["episode_seconds"][0] < 11
 
 
+@pytest.mark.slow
 def test_a_weaker_verify_erases_no_refusal(run):
     edit("limit=2.0", "limit=0.9")
     refused = verified(risk=0.05, episodes=200, search=500)
@@ -259,6 +260,7 @@ def test_only_a_larger_certificate_outweighs_a_violation_in_fit():
     assert verified(episodes=400)["certified"] and not of_run().unsafe
 
 
+@pytest.mark.slow
 def test_a_certificate_for_part_of_the_delays_answers_only_for_rare_violations():
     Path("plant.py").write_text(PLANT)
     fitted("task.delay=[0,0.2]")
@@ -300,6 +302,7 @@ def test_trying_until_one_passes_errs_no_more_often_than_the_confidence_allows(h
     assert 0.02 < 1 - failing <= 0.05
 
 
+@pytest.mark.slow
 def test_a_second_fit_makes_the_folders_name_ambiguous(run):
     second = fitted("task.arguments.limit=0.5")
     for verb in (epi.verify, epi.evaluate, epi.load_policy, lambda it: epi.export(it, "a.c")):

@@ -167,6 +167,7 @@ def test_a_violation_in_the_last_step_is_seen_through_any_wrapper(check, wrapper
     assert not safe["caveats"] and safe["certified"] and safe["episode_seconds"] == [2, 2]
 
 
+@pytest.mark.slow
 def test_a_default_clock_that_is_shorter_than_the_environment_is_not_certified():
     arguments = {"wrapper": "unnamed", "steps": 230, "late": 220}
     run = fitted(TASKS["environment"] | {"arguments": arguments, "training_steps": 2}, "run")

@@ -65,6 +65,7 @@ def test_the_count_of_violations_is_that_of_uniform_delays_and_gains(tank):
     assert scipy.stats.binomtest(found["violations"], 6000, risk).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_search_finds_a_rare_gain_and_the_replay_has_it():
     tank = fitted({"name": f"{PLANTS}:Tank", "arguments": {"reach": 1e-12}}, Path())
     changes = {"task.actuator_gain": [0.5, 1.5]} | TWO_SECONDS
@@ -161,6 +162,7 @@ def test_every_verb_takes_a_policy_with_a_memory(everything, caplog):
     assert "0 to 0.25 s late" in page and "Trajectories:" in page
 
 
+@pytest.mark.slow
 def test_a_final_constraint_is_counted_and_timed_at_the_end(everything):
     changes = {"task.arguments.goal": 0.7, "task.clock.intervals": [0.1] * 3}
     result = epi.verify(everything, changes, episodes=50, output="out", **ALONE)

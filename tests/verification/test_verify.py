@@ -57,6 +57,7 @@ def test_the_bound_is_the_exact_one_and_the_episodes_the_fewest(risk, confidence
     assert chance == pytest.approx(1 - confidence, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_bound_covers_a_known_risk_as_often_as_it_claims(planted):
     risk, count, repeats = 0.05, 200, 400
     with Workers(Subject(Checkpoint.open(planted("Still")), at_risk(risk)), 1) as workers:
@@ -106,12 +107,14 @@ def test_bad_requests_are_named(planted, options, message):
         verify(planted("Still"), **options)
 
 
+@pytest.mark.slow
 def test_a_diverged_episode_is_never_safe(planted):
     result = verify(planted("Blast"), at_risk(0.1), episodes=500, **ALONE | {"search": 500})
     assert 25 < result["diverged"] == result["violations"] < 80 and not result["certified"]
     assert result["worst_case"]["diverged"] and result["worst_case"]["violated"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Global", "Shared"])
 def test_episodes_are_independent_however_the_user_draws_them(planted, name):
     results = [
@@ -127,6 +130,7 @@ def test_starts_that_ignore_the_seed_are_reported(planted):
     assert "same starts" in verify(planted("Fixed"), episodes=9, **ALONE)["caveats"][0]
 
 
+@pytest.mark.slow
 def test_no_result_depends_on_the_number_of_workers(trained):
     checkpoint = trained("mpe_predator_prey")["checkpoint"]
     one, two = (
@@ -187,6 +191,7 @@ def searched(checkpoint, overrides, budget):
     return worst, epi_lightning.rollout(checkpoint, replay=worst["file"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "budget"),
     [("Needle", 40_000), ("Gaussian", 40_000), ("Load", 40_000), ("Ring", 5_100)],
@@ -213,6 +218,7 @@ def test_the_search_finds_one_clock_in_ten_million(planted):
     assert episode["dt"].sum() > limit and episode["dt"].max() <= 0.02
 
 
+@pytest.mark.slow
 def test_the_search_finds_rare_noise_and_no_violation_where_there_is_none(planted):
     limit = 0.03 - 0.1 * 3**0.5 * scipy.stats.norm.ppf(1e-7)
     changes = {"task.clock.intervals": [0.01] * 3, "task.arguments.limit": limit}
@@ -243,6 +249,7 @@ def test_the_worst_case_replays_exactly(trained, config, changes, caplog):
     assert "differs from the one saved" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maker", ["walk", "walks"])
 def test_an_existing_environment_is_verified_by_its_seeds(maker, caplog):
     task = {
@@ -290,6 +297,7 @@ def test_a_replay_file_is_checked(planted):
         epi_lightning.rollout("still.ckpt", replay=result["file"])
 
 
+@pytest.mark.slow
 def test_margins_match_a_loop_that_is_solved_exactly(planted):
     """u = -2x from 0.1, every 0.5 s, between walls at 0.11."""
     changes = {"task.clock.intervals": [0.5] * 12, "task.arguments.wall": 0.11}

@@ -397,6 +397,7 @@ def test_every_algorithm_trains(algorithm):
     assert (summary["skipped_iterations"], summary["frames"]) == (0, 2 * 4 * 8)
 
 
+@pytest.mark.slow
 def test_resuming_is_exact_whatever_was_validated_and_by_how_many_processes():
     before = children()
     whole = tiny_fit(SPLIT, "physics_threads=2", "evaluation.every=3")

@@ -392,6 +392,7 @@ def test_a_robot_with_contacts_gets_the_locomotion_settings_beneath_the_users():
     assert load_config(mine, ["task.contacts=false"]).episodes == off.episodes
 
 
+@pytest.mark.slow
 def test_the_two_arms_pass_the_check_and_train():
     assert {finding["level"] for finding in epi_lightning.check("examples/two_arms")} == {"ok"}
     summary = tiny_fit("examples/two_arms")
