@@ -12,7 +12,7 @@ from epi_lightning.systems.core._metrics import summarise
 from epi_lightning.systems.interfaces._pettingzoo import ParallelTask
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
 from epi_lightning.systems.ode._task import ODE
-from epi_lightning.training.collection._collector import EpisodeCollector
+from epi_lightning.training.collection._collector import EpisodeCollector, Starts
 
 
 class Cart(ODESystem):
@@ -45,10 +45,13 @@ def run(system, action=0.0, count=6, scenarios=None):
     )
 
 
-def collect(system, action, count=4, choose=None):
+def collect(system, action, count=4, scenarios=None):
     env = ContinuousTimeEnv(system, count)
     chosen = {"action": torch.full(env.action_spec.shape, action)}
-    return next(iter(EpisodeCollector(env, lambda step: chosen, choose)))
+    collector = EpisodeCollector(env, lambda step: chosen)
+    if scenarios is not None:
+        collector.starts = Starts(scenarios, torch.zeros(count, 0), np.zeros(count, bool))
+    return next(iter(collector))
 
 
 @pytest.mark.parametrize(
@@ -188,7 +191,7 @@ def test_success_failure_and_the_final_cost():
     np.testing.assert_allclose(record.cost, [0.3 + 3, 0.3 + 3, 0.5 + 0.5, 0.3 + 2.7])
     metrics = summarise(system, record)
     assert (metrics["success_rate"], metrics["failure_rate"]) == (0.5, 0.25)
-    after = collect(system, 0.0, choose=lambda fresh: scenarios)["next"]
+    after = collect(system, 0.0, scenarios=scenarios)["next"]
     assert after["succeeded"][:, 2, 0].tolist() == [True, False, False, True]
     assert after["terminated"][:, 2, 0].tolist() == [True, True, False, True]
     np.testing.assert_allclose(after["final_cost"][2, :, 0], [0, 0, 0, 0, 0.5])
