@@ -12,10 +12,11 @@ from support import differences, learned_state, system_of
 
 import epi_lightning as epi
 from epi_lightning.certificate._bound import Plan
-from epi_lightning.certificate._candidate import Candidate, Ranks
+from epi_lightning.certificate._candidate import Candidate
 from epi_lightning.certificate._certify import certify
 from epi_lightning.certificate._counts import count_violations, numbered
 from epi_lightning.certificate._independence import Draws
+from epi_lightning.certificate._ranks import Ranks
 from epi_lightning.certificate._risk import planned_test, risk_of
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._description import problem_of

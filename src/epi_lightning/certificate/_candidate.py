@@ -4,13 +4,11 @@ import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from torch import Tensor, nn
 
-from epi_lightning._distributed import gather, own_rank, world_size
 from epi_lightning._problem import Problem, Scenarios
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import System
@@ -41,21 +39,6 @@ class Runner(Protocol):
         self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]
     ) -> Iterator[Result]:
         """`function(shared, *job)`, in order."""
-
-
-@dataclass
-class Ranks:
-    """A `Runner` for a run in progress. The ranks take turns, and each learns every result."""
-
-    shared: Candidate
-
-    def map(
-        self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]
-    ) -> Iterator[Result]:
-        jobs = iter(jobs)
-        while turn := list(islice(jobs, world_size())):
-            own = [function(self.shared, *job) for job in turn[own_rank() :][:1]]
-            yield from (result for results in gather(own) for result in results)
 
 
 def generators_of(system: System) -> list[Any]:

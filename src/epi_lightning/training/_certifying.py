@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
-from epi_lightning.certificate._candidate import Candidate, Ranks
+from epi_lightning.certificate._candidate import Candidate
 from epi_lightning.certificate._certify import certify
 from epi_lightning.certificate._counts import numbered
 from epi_lightning.certificate._independence import Draws
+from epi_lightning.certificate._ranks import Ranks
 from epi_lightning.certificate._risk import planned_test, risk_of
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._metrics import rate_interval
