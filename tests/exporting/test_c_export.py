@@ -184,6 +184,7 @@ def test_a_name_stays_text_in_a_comment(name):
     assert not any(part in text for part in ("*/", "/*", "??"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("agent", "columns"), [(None, [0, 3, 4, 5]), (0, [0])])
 def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(plant, agent, columns):
     state, observation, dt = decisions(plant)

@@ -74,6 +74,7 @@ def alarmed(library, count, gain=1.0, leak=0.0, late=0.0):
     return raised.mean()
 
 
+@pytest.mark.slow
 def test_it_is_quiet_on_the_stated_plant_and_raised_on_another(second):
     assert alarmed(second, 300) <= 0.03
     for fault in ({"gain": 1.15}, {"leak": 0.4}, {"late": 0.18}):

@@ -78,6 +78,7 @@ def episode(controller, rng, delay, gain, decisions=80):
     return peak, y[2], y[0], any(alarms)
 
 
+@pytest.mark.slow
 def test_the_page_states_the_shipped_installation_and_the_stored_run_covers_it():
     write_the_pages_files()
     page, shipped = load_config("reactor.yaml"), load_config("plants/reactor_installed")

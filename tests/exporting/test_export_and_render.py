@@ -92,6 +92,7 @@ def test_renderings_run_in_real_time_and_mark_violations(trained, config, safe, 
         assert sum(frame.info["duration"] for frame in ImageSequence.Iterator(calm)) == 200
 
 
+@pytest.mark.slow
 def test_an_mp4_of_a_users_model(trained):
     render_or_skip(trained("examples/arm")["checkpoint"], "arm.mp4", ["task.clock.intervals=[0.4]"])
     assert imageio_ffmpeg.count_frames_and_secs("arm.mp4")[0] == 10

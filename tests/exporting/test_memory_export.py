@@ -91,6 +91,7 @@ def run_in_c(library, function, observation, dt):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_c_steps_as_the_policy_does(runs, kind, monkeypatch):
     checkpoint = lively(runs[kind])

@@ -80,6 +80,7 @@ def of_run():
     return standing(Checkpoint.open("run"))
 
 
+@pytest.mark.slow
 def test_a_certificate_records_what_it_tested_and_lapses_with_an_edit(run):
     assert of_run().certificate is None and "no certificate" in of_run().sentences[0]
     verified(output="copy")
@@ -252,6 +253,7 @@ def test_a_weaker_verify_erases_no_refusal(run):
     assert verified(risk=0.05, episodes=200)["certified"] and not of_run().unsafe
 
 
+@pytest.mark.slow
 def test_only_a_larger_certificate_outweighs_a_violation_in_fit():
     Path("plant.py").write_text(PLANT)
     summary = fitted("task.arguments.limit=0.98", "evaluation.final_episodes=200", "risk=1e-3")

@@ -71,6 +71,7 @@ def test_the_bound_covers_a_known_risk_as_often_as_it_claims(planted):
     assert scipy.stats.binomtest(violations, repeats * count, risk).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_command_exits_with_0_only_if_the_bound_is_met(planted, capsys):
     words = ["verify", planted("Still"), "--search", "0", "--no_margins", "--jobs", "1"]
     assert main([*words, "--json"]) == 0
@@ -293,7 +294,7 @@ def test_a_replay_file_is_checked(planted):
     Path("first.json").write_text(json.dumps(first | {"version": 1}))
     episode = epi_lightning.rollout("still.ckpt", replay="first.json")
     assert episode["constraint"].max() == -result["worst_case"]["clearance"]
-    with pytest.raises(epi_lightning.EpiError, match="not a worst case"):
+    with pytest.raises(epi_lightning.EpiError, match="numbers no violating episode"):
         epi_lightning.rollout("still.ckpt", replay=result["file"])
 
 
