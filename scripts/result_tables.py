@@ -5,12 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from statistics import geometric_mean
 
 from epi_lightning.experiments.runs._results import Row, grouped
 from epi_lightning.experiments.runs._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
-_NAMES = "results", "method", "environments", "installed", "fmu", "paper", "baselines"
+_NAMES = "results", "method", "environments", "installed", "fmu", "paper", "baselines", "risk"
 PAGES = [*(ROOT / "docs" / f"{name}.md" for name in _NAMES), ROOT / "benchmarks" / "README.md"]
 BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
 
@@ -115,6 +116,40 @@ def benchmark(file: str, *names: str) -> str:
 
 def learned_plants(*names: str) -> str:
     return _by_plant("plants", "algorithm.dynamics=learned algorithm.cost=learned", names)
+
+
+def risk() -> str:
+    """Each plant's runs, seed by seed."""
+
+    def row(name: str, runs: list[Row]) -> Row:
+        return {
+            "task": name.replace("+", ", installed"),
+            "certified": each(runs, lambda run: "yes" if run["certified"] == "True" else "**no**"),
+            "tests": each(runs, lambda run: run["tests"]),
+            "cost": each(runs, lambda run: f"{float(run['cost']):.3f}"),
+            "violating, of 10,000": each(runs, lambda run: run["violating"]).strip(", "),
+            "CPU s": each(runs, lambda run: f"{float(run['cpu_seconds']):.0f}"),
+        }
+
+    return markdown([row(*it) for it in grouped(read("risk"), lambda run: run["plant"]).items()])
+
+
+def compiled_speed() -> str:
+    """Of the runs of risk.py that the last release made too, with their geometric mean."""
+    runs = [run for run in read("risk") if run["release_cpu_seconds"]]
+    names = {
+        "microseconds": "µs an episode in `verify`",
+        "training_seconds": "CPU s of training",
+        "cpu_seconds": "CPU s of `fit`",
+    }
+    shares = {key: [float(it[key]) / float(it[f"release_{key}"]) for it in runs] for key in names}
+    rows = [
+        {"task": run["plant"].replace("+", ", installed")}
+        | {name: f"{float(run[key]):.0f} ({shares[key][at]:.2g})" for key, name in names.items()}
+        for at, run in enumerate(runs)
+    ]
+    means = {name: f"({geometric_mean(shares[key]):.2g})" for key, name in names.items()}
+    return markdown([*rows, {"task": "geometric mean"} | means])
 
 
 def rules() -> str:
@@ -322,6 +357,8 @@ MAKERS = (
     means,
     benchmark,
     learned_plants,
+    risk,
+    compiled_speed,
     rules,
     beside_the_release,
     ratios,

@@ -20,6 +20,7 @@ from epi_lightning.certificate._ranks import Ranks
 from epi_lightning.certificate._risk import planned_test, risk_of
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.kernel._kernel import Kernel
 from epi_lightning.systems.kernel._simulate import score
 from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._certifying import Certifying
@@ -234,3 +235,23 @@ def test_weights_that_change_after_their_test_are_not_certified():
     assert not summary["certificate"]["certified"]
     assert "changed the weights" in summary["certificate"]["withheld"][0]
     assert not Path(summary["run_dir"], "verification").exists()
+
+
+def test_the_certificate_is_withheld_where_the_compiled_loop_drifts(monkeypatch):
+    run = Kernel.run
+
+    def wrong(self, *given, **more):
+        found = run(self, *given, **more)
+        return found | {"cost_rate": found["cost_rate"] + 1} if "cost_rate" in found else found
+
+    monkeypatch.setattr(Kernel, "run", wrong)
+    own = candidate(0.0)
+    result = certify(Ranks(own), Plan.of(0.1, 0.95), Draws.of(own))
+    assert not result["certified"] and "other costs" in result["withheld"][0]
+
+
+@pytest.mark.slow
+def test_another_step_of_the_simulator_is_no_fresh_attempt():
+    run = fit(0.3, risk=0.1, extra_iterations=0)["run_dir"]
+    again = epi.verify(run, ["task.max_step=0.1"], search=0, margins=False, jobs=1)
+    assert again["attempt"] == 2 and again["attempt_confidence"] > 0.95

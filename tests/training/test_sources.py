@@ -9,6 +9,7 @@ import torch
 from support import TESTS, manual_code, tiny_fit
 
 import epi_lightning as epi
+from epi_lightning.config.plugins._sources import record_sources
 
 TRIPWIRE = "import pathlib\npathlib.Path('ran').touch()\n"
 PLANT = """
@@ -146,3 +147,11 @@ def test_a_policy_takes_doubles_and_gives_physical_units_if_asked():
     assert torch.equal(policy(torch.tensor(seen), dt=torch.tensor(dt).double()), plain)
     wanted = torch.tensor([[300, 0], [1, 5e-4]]) + torch.tensor([[50, 0], [2, 5e-4]]) * plain
     torch.testing.assert_close(epi.load_policy("a.ckpt", physical=True)(seen, dt), wanted)
+
+
+def test_data_in_a_folder_that_the_file_names_is_part_of_its_source(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "gain.txt").write_text("1")
+    (tmp_path / "plant.py").write_text("gain = here / 'data' / 'gain.txt'")
+    (source,) = record_sources({"task.name": f"{tmp_path}/plant.py:Plant"}).values()
+    assert "data/gain.txt" in source["digests"]

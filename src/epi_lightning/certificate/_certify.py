@@ -16,8 +16,6 @@ from epi_lightning.certificate._length import early_ends, short_clock, unsettled
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._task import Existing
 
-_REMEDY = "Each method must depend on its own row of arguments alone, and not on the batch."
-
 
 def certify(
     workers: Runner, plan: Plan, draws: Draws, known: Sequence[str] = (), enough: float = np.inf
@@ -39,16 +37,17 @@ def certify(
         "whole_episodes": early_ends(counts, evidence, candidate.task) + unrun,
         "settled": unsettled(evidence, candidate.task),
         "can_violate": toothless,
-        "resolved": list(map(_sentence, evidence.unresolved)),
+        "resolved": [
+            *map(_sentence, evidence.unresolved),
+            *map(_of_the_graph, counts.pop("graph")),
+        ],
         "unrefuted": list(known),
     }
     finer = None
     if bound <= plan.risk and not any(against.values()) and evidence.wanted:
         on_the_graph = recount_finely(workers, plan, draws.singly)
         finer = check_simulator(workers, evidence.scenarios, plan.seed, on_the_graph)
-        against["resolved"] += [f"Where the policy goes, {finer['graph']}. {_REMEDY}"] * bool(
-            finer["graph"]
-        )
+        against["resolved"] += [_of_the_graph(finer["graph"])] * bool(finer["graph"])
         against["resolved"] += [_disagreement(system, finer)] * bool(finer["disagreements"])
     clauses = {"bound": bound <= plan.risk} | {name: not it for name, it in against.items()}
     withheld = list(dict.fromkeys(reason for reasons in against.values() for reason in reasons))
@@ -76,6 +75,13 @@ def certify(
         "covers": " ".join(_covers(candidate, evidence)),
         "caveats": caveats + list(map(_sentence, candidate.warnings)),
     }
+
+
+def _of_the_graph(finding: str) -> str:
+    return (
+        f"Where the policy goes, {finding}. Each method must depend on its own row of arguments "
+        "alone, and should compute in float64."
+    )
 
 
 def _sentence(text: str) -> str:

@@ -22,7 +22,7 @@ from epi_lightning.certificate._candidate import (
     seeded_system,
 )
 from epi_lightning.certificate._evidence import MOST_QUARTERS, Evidence
-from epi_lightning.certificate._finer import episodes_to_check, finer, only_finer
+from epi_lightning.certificate._finer import disagreement, episodes_to_check, finer, only_finer
 from epi_lightning.systems.core._draws import completed
 from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._noise import noise_sizes
@@ -91,8 +91,12 @@ def _run_batch(
     with _batch(candidate, plan, singly, index, size) as (scenarios, rng):
         scenarios = scenarios[: plan.episodes - index * size]
         # Of a compiled loop's many episodes, a few show all that is asked of their paths.
-        if index * size <= MOST_QUARTERS * task.endless or not compiled(system, policy):
+        kernel, wrong = compiled(system, policy), ""
+        if not kernel or index * size < (
+            MOST_QUARTERS if task.kind != "built-in" or task.endless else 1
+        ):
             each = Scores.of(path := record(system, policy, scenarios, rng))
+            wrong = disagreement(kernel, path) if kernel else ""
         else:
             each = score(system, policy, scenarios, rng, candidate.threads)
     found, of_agents = each.merged(task.constraints), {}
@@ -108,6 +112,7 @@ def _run_batch(
         "out_of_bounds": int(found.out_of_bounds.sum()),
         "failures": int(failed.sum()),
         "successes": int(found.succeeded.sum()),
+        "graph": [wrong] * bool(wrong),
         "each": (found.worst > 0).sum(0),
         "worst": found.worst.max(0),
         "evidence": Evidence.of(system, scenarios, found, path, kept),
@@ -138,7 +143,7 @@ def count_violations(
             bound = risk_bound(totals["violations"], totals["episodes"], plan.attempt_confidence)
             bar.set_postfix(violations=totals["violations"], bound=bound, refresh=False)
             bar.update(counts["episodes"])
-            if totals["violations"] >= enough:
+            if totals["violations"] >= enough or totals["graph"]:
                 break
     totals["constraints"] = [
         {"name": name, "violations": int(count), "least_clearance": finite_or_none(-value)}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,14 +19,18 @@ from epi_lightning.certificate._candidate import (
 )
 from epi_lightning.systems.core._actuators import extended
 from epi_lightning.systems.core._scores import Scores
-from epi_lightning.systems.core._system import Outcome, System
+from epi_lightning.systems.core._system import Outcome, Record, System
 from epi_lightning.systems.kernel._simulate import compiled, in_python, record, score
 from epi_lightning.systems.ode._task import ODE
+
+if TYPE_CHECKING:
+    from epi_lightning.systems.kernel._kernel import Kernel
 
 # An episode of few intervals has each of them cut more often, for about this many in all.
 _STEPS, _PIECES = 256, 2048
 _MOST_STEPS, _MOST_PIECES = 64, 512  # in an interval
 _IN_OWN_CODE = 256  # episodes of a compiled loop, whose graph is itself run more finely on more
+_FIRST_STEPS, _DRIFT = 3, 0.03
 _LEAST_PARTS = 8  # of an interval
 _PARTS_OF_A_TICK = 4
 _BATCH_NUMBERS = 250_000  # states in the pieces of one interval, which bounds a worker's memory
@@ -99,12 +103,28 @@ def _compare(
         with seeded_system(candidate.system, seed_from(rng)):
             return simulate(system, policy, scenarios, rng)
 
-    fine = Scores.of(run(in_python, finer(system, bool(kernel))[0])).merged(count)
+    fine = Scores.of(own := run(in_python, finer(system, bool(kernel))[0])).merged(count)
     if not kernel:
         return only_finer(fine, run(score, system).merged(count) if fine.unsafe.any() else fine), ""
     path = run(record, system)
-    wrong = kernel.plant.disagreement(path.physics[1:][path.alive], path.action[path.alive])
-    return only_finer(fine, Scores.of(path)), wrong
+    return only_finer(fine, Scores.of(path)), disagreement(kernel, path) or _drift(path, own)
+
+
+def disagreement(kernel: "Kernel", path: Record) -> str:
+    """Of the graph and the system's own code, at each decision's state."""
+    return kernel.plant.disagreement(path.physics[1:][path.alive], path.action[path.alive])
+
+
+@np.errstate(all="ignore")
+def _drift(compiled: Record, own: Record) -> str:
+    """Of the two simulators in the first intervals, before a sensitive loop can part them."""
+    steps = min(_FIRST_STEPS, len(compiled.dt), len(own.dt))
+    for name, words in (("cost_rate", "costs"), ("constraint", "values of c")):
+        found, wanted = (getattr(it, name)[:steps][own.alive[:steps]] for it in (compiled, own))
+        size = getattr(own, name)[own.alive].std(0) + np.abs(wanted).mean(0)
+        if np.any(np.median(np.abs(found - wanted), 0) > _DRIFT * size):
+            return f"the compiled loop gives other {words} than the system's own code"
+    return ""
 
 
 def check_simulator(

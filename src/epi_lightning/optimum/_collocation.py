@@ -9,6 +9,7 @@ import numpy as np
 from epi_lightning._problem import Scenarios
 from epi_lightning.optimum._plant import IdealPlant
 from epi_lightning.optimum._units import Units
+from epi_lightning.systems.graph._sharing import shared
 
 _POINTS = ca.collocation_points(3, "radau")
 _SLOPES, _, _WEIGHTS = ca.collocation_coeff(_POINTS)
@@ -132,9 +133,7 @@ class Collocation:
         inputs = [start, states, *held, began, ended]
         outputs = [defects, length * l @ _WEIGHTS, at_points("c", ended), opening]
         slopes = ca.jacobian(defects, ca.veccat(states, start, action))
-        return ca.Function("piece", inputs, outputs, {"cse": True}), ca.Function(
-            "slopes", inputs, [slopes]
-        )
+        return shared("piece", inputs, outputs), ca.Function("slopes", inputs, [slopes])
 
     def _variables(self, path: Path) -> np.ndarray:
         states = (path.at(self._places[1:]) - self._units.centre) / self._units.state

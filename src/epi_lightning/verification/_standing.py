@@ -7,20 +7,19 @@ import numpy as np
 from scipy.special import bdtrc
 
 from epi_lightning._files import SUMMARY_VERSION, read_json
-from epi_lightning.certificate._risk import RISK
+from epi_lightning.certificate._risk import CONFIDENCE, RISK
 from epi_lightning.config._layers import flatten
 from epi_lightning.config.plugins._sources import changed_files
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.verification import _result as words
 from epi_lightning.verification._result import Verification
-from epi_lightning.verification._stored import attempts, verifications_of
+from epi_lightning.verification._stored import STEPS, attempts, verifications_of
 
 _CERTIFICATE = (
     *("risk", "confidence", "risk_bound", "episodes", "violations", "episode_seconds"),
     *("seed", "overrides", "covers", "clauses", "tested"),
 )
 _RANGES = {"task.delay", "task.actuator_gain"}
-_STEPS = {"task.max_step", "task.physics_step"}  # of the simulator, and not of the plant
 _QUICK_EPISODES = 16  # taken for an evaluation in training, which does not store their number
 
 
@@ -80,13 +79,20 @@ def _changes_of_plant(result: Verification, checkpoint: Checkpoint) -> dict[str,
         if key in before and key in now:
             same_class = trained[key].rpartition(":")[2] == value.rpartition(":")[2]
             return same_class and before[key]["digests"] == now[key]["digests"]
-        return key in _STEPS and (value or np.inf) <= (trained.get(key) or np.inf)
+        return key in STEPS and (value or np.inf) <= (trained.get(key) or np.inf)
 
     return {key: it for key, it in result["overrides"].items() if not is_no_change(key, it)}
 
 
 def _strength(result: Verification) -> tuple[float, ...]:
-    return -result["risk"], not result["overrides"], result["confidence"], result["episodes"]
+    trusted = min(result["confidence"], CONFIDENCE)  # a smaller risk is no gain at a lower one
+    return (
+        trusted,
+        -result["risk"],
+        not result["overrides"],
+        result["confidence"],
+        result["episodes"],
+    )
 
 
 def _refutes(violations: int, episodes: int, held: Verification) -> bool:
@@ -166,7 +172,8 @@ def _finding(result: Verification, held: Verification | None) -> str | None:
     ):
         found = f"{violations:,} of {episodes:,} episodes violated"
         found += f", and {finer} more in a finer simulation" * bool(finer)
-        return f"In `verify` at a risk of {result['risk']:g}, {found}."
+        verb = "fit" if "test" in result else "verify"
+        return f"In `{verb}` at a risk of {result['risk']:g}, {found}."
     if not words.search_violated(result):
         return None
     # The search reaches events so rare that a certificate allows them.

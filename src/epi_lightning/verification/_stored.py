@@ -15,6 +15,7 @@ from epi_lightning.verification._result import Verification
 log = logging.getLogger("epi_lightning")
 
 _EARLIER = "earlier"
+STEPS = {"task.max_step", "task.physics_step"}  # of the simulator, and not of the plant
 
 
 def attempts(results: list[Verification], like: Verification) -> list[Verification]:
@@ -22,7 +23,8 @@ def attempts(results: list[Verification], like: Verification) -> list[Verificati
 
     def plant(result: Verification) -> Any:
         sources = result["tested"]["sources"]
-        return result["overrides"], {key: it["digests"] for key, it in sources.items()}
+        changes = {key: it for key, it in result["overrides"].items() if key not in STEPS}
+        return changes, {key: it["digests"] for key, it in sources.items()}
 
     same = [it for it in results if it["tested"] and plant(it) == plant(like)]
     return list({(it["attempt"], it["seed"]): it for it in same}.values())

@@ -182,3 +182,47 @@ def test_a_policy_that_may_decide_otherwise_is_not_compiled():
     assert compiled(system, lively(system))
     assert not compiled(system, lively(system, kind=Own))
     assert not compiled(system, hooked)
+
+
+class Aside(ODESystem):
+    """Neither l nor c reads its disturbed component, so terms of their differences cancel."""
+
+    action_sizes, disturbances = (1,), {2: 0.003}
+    start_bounds = [(-4, -2), (-3, -2), (-0.02, 0.02)]
+
+    def f(self, x, u):
+        return [x[:, 1], u[:, 0], -x[:, 2]]
+
+    def l(self, x, u):
+        return x[:, 0] ** 2 + 0.1 * u[:, 0] ** 2
+
+    def c(self, x):
+        return x[:, 1].abs() - 1
+
+
+def test_terms_that_cancel_are_compiled_as_zero(monkeypatch):
+    system = system_of({"task": {"name": Aside, "clock": {"steps": 6, "low": 0.15, "high": 0.25}}})
+    assert_twins(system, lively(system), monkeypatch)
+
+
+class RareFault(DiscreteSystem):
+    action_sizes, start_bounds, dt = (1,), [(0, 1)], 0.25
+    l, c = Escaping.l, Escaping.c
+
+    def step(self, x, u):
+        return 0.5 * x + u + 10 * torch.as_tensor(np.random.rand(len(x), 1) < 1e-9)
+
+
+def test_a_draw_that_no_sample_shows_still_prevents_a_graph():
+    assert "draws random numbers" in system_of({"task": {"name": RareFault}}).graph
+
+
+class Overflowing(Escaping):
+    def f(self, x, u):
+        grown = (44.4 * x.float()).exp()  # which is past float32 where x is over 1.998
+        return u * grown / (1 + grown)
+
+
+def test_float32_overflows_on_the_graph_too():
+    graph = system_of({"task": {"name": Overflowing, "clock": {"steps": 2}}}).graph
+    assert float(graph.f(1.99, 1.0)) == pytest.approx(1) and np.isnan(float(graph.f(1.9999, 1.0)))

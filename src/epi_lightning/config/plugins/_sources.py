@@ -19,6 +19,7 @@ Source = dict[str, Any]  # its "file", and "digests" by path from that file's fo
 _NAME = re.compile(r"(.+):(\w+)", re.DOTALL)
 _DATA = "xml|urdf|fmu|csv|tsv|xlsx|json|toml|ya?ml|np[yz]|mat|pth?|onnx|txt|dat|ini|pkl|h5"
 _DATA_FILE = re.compile(rf"""["']([^"'<>\n]{{1,255}}\.(?:{_DATA}))["']""")
+_FOLDER = re.compile(r"""["']([\w-]{1,64})/?["']""")
 _ITSELF = ""
 NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
 
@@ -37,7 +38,11 @@ def _mentioned(path: Path) -> Iterator[Path]:
     if path.suffix not in (".py", ".xml", ".urdf"):
         return
     text = path.read_bytes()
-    yield from (path.parent / name for name in _DATA_FILE.findall(text.decode(errors="replace")))
+    words, folders = text.decode(errors="replace"), [path.parent]
+    names = dict.fromkeys(_FOLDER.findall(words))
+    for _ in range(2):  # a path may be joined from parts, as in here / "data" / "table.csv"
+        folders += [it / name for it in folders for name in names if (it / name).is_dir()]
+    yield from (it / name for it in folders for name in _DATA_FILE.findall(words))
     for node in ast.walk(ast.parse(text)) if path.suffix == ".py" else ():
         if isinstance(node, (ast.Import, ast.ImportFrom)):
             home = (getattr(node, "module", None) or "").split(".")

@@ -13,6 +13,7 @@ from epi_lightning.systems.graph._kernels import (
     repeat,
     run,
 )
+from epi_lightning.systems.graph._sharing import shared
 
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
 
@@ -58,7 +59,7 @@ class Tape:
     """Maps rows of the symbols `inputs` to rows of `outputs`. Both are columns."""
 
     def __init__(self, inputs: ca.SX, outputs: ca.SX) -> None:
-        function = ca.Function("tape", [inputs], [ca.densify(outputs)], {"cse": True})
+        function = shared("tape", [inputs], [ca.densify(outputs)])
         self._width = outputs.numel()
         self._program = (*_instructions(function), np.zeros(2 * LANES * (function.sz_w() + 1)))
 

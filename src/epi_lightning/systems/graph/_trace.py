@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from epi_lightning.systems.graph._operations import ARITHMETIC, MOVES, SHAPE_ONLY, entries_of
+from epi_lightning.systems.graph._sharing import shared
 
 _EXITS = (Tensor.numpy, Tensor.__array__, Tensor.tolist, Tensor.__dlpack__)
 _LIBRARIES = (
@@ -27,6 +28,10 @@ _LIBRARIES = (
 )
 # The others round or wrap around long before float64 does.
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
+_SOON_OVERFLOW = "exp", "expm1", "exp2", "sinh", "cosh"
+_OVERFLOWED = np.frompyfunc(
+    lambda x: ca.if_else(ca.fabs(x) > float(np.finfo(np.float32).max), ca.sign(x) * np.inf, x), 1, 1
+)
 _INDEX_PLACES = {"index": 1, "index_put": 1, "index_select": 2, "index_copy": 2, "gather": 2}
 _BRANCHES = ("_local_scalar_dense", "is_nonzero", "nonzero", "masked_select", "equal")
 
@@ -64,6 +69,8 @@ def _stored(symbols: np.ndarray, dtype: torch.dtype, name: str, options: Any) ->
     """What a tensor of `dtype` keeps of an operation's result: flag + flag is a flag."""
     if dtype not in _DTYPES:
         _refuse(f"computes in {dtype}")
+    if dtype == torch.float32 and name.removesuffix("_") in _SOON_OVERFLOW:
+        return np.asarray(_OVERFLOWED(symbols), dtype=object)
     if dtype.is_floating_point:
         return symbols
     casts_first = options.get("dtype") and name != "_to_copy"
@@ -183,4 +190,4 @@ def trace(function: Callable[..., Tensor], *samples: Tensor) -> ca.Function:
     own = [matrix[0, :].T for matrix in symbols]
     if ca.depends_on(column, ca.vertcat(*(matrix[1, :].T for matrix in symbols))):
         raise Untraceable("one episode's result depends on another's row")
-    return ca.Function("traced", own, [column], {"cse": True})
+    return shared("traced", own, [column])

@@ -77,7 +77,7 @@ class Program:
         values = [ca.SX.zeros(target.numel()) + ca.vec(ca.SX(value)) for target, value in pairs]
         outputs = ca.densify(ca.vertcat(*values, 1 if when is None else when))
         inputs = ca.vertcat(*self._symbols)
-        graph = ca.Function("stage", [inputs], [outputs], {"cse": True})
+        graph = ca.Function("stage", [inputs], [outputs])
         self._compile(graph, self._slots_of(inputs), targets, when is not None)
 
     def _compile(
@@ -85,7 +85,7 @@ class Program:
     ) -> None:
         # A value is known by the slot that it is read from, or by minus one less its line.
         held: dict[int, int] = {}
-        lines, results = list[tuple[int, list[int]]](), {}
+        known, results = dict[tuple[int, tuple[int, ...]], int](), {}  # each line only once
         for index in range(graph.n_instructions()):
             op, reads = graph.instruction_id(index), graph.instruction_input(index)
             writes = graph.instruction_output(index)
@@ -96,10 +96,11 @@ class Program:
             elif op == ca.OP_CONST:
                 held[writes[0]] = self._constant(graph.instruction_constant(index))
             else:
-                lines.append((op, [held[it] for it in reads]))
-                held[writes[0]] = -len(lines)
+                line_of = op, tuple(held[it] for it in reads)
+                held[writes[0]] = known.setdefault(line_of, -1 - len(known))
+        lines = list(known)
         last = len(lines) // _CHUNK
-        used_in = {it: line // _CHUNK for line, (_, reads) in enumerate(lines) for it in reads}
+        used_in = {it: line // _CHUNK for line, (_, own) in enumerate(lines) for it in own}
         used_in |= dict.fromkeys(results.values(), last)
         carried: dict[int, int] = {}
         for chunk in range(last + 1):
@@ -109,8 +110,8 @@ class Program:
                 return made.get(value) or code.load("%slots", carried.get(value, value))
 
             for line in range(chunk * _CHUNK, min(len(lines), (chunk + 1) * _CHUNK)):
-                op, reads = lines[line]
-                made[value := -1 - line] = OPERATIONS[op](*map(read, reads))
+                op, operands = lines[line]
+                made[value := -1 - line] = OPERATIONS[op](*map(read, operands))
                 if used_in.get(value, chunk) > chunk:
                     carried[value] = self._spare.pop() if self._spare else self._new_slots(1)
                     made[value].store("%slots", carried[value])

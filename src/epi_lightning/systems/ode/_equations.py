@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.systems.external._generators import global_generators, own_generators, positions
 from epi_lightning.systems.ode._controls import Controls
 from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.user._arguments import Signature
@@ -74,6 +75,11 @@ class Equations(UserCode):
         x = self("start", {"n": count, "generator": generator, "p": drawn})
         return x.detach().double(), drawn
 
+    @cached_property
+    def generators(self) -> list[Any]:
+        """All that its methods may draw from. A rare draw shows in no result, but it does here."""
+        return global_generators() + own_generators(self.user)
+
     def probe_starts(self) -> None:
         x, drawn = self.start(PROBES, torch.Generator().manual_seed(0))
         u, self.size = torch.tensor(self.controls.first).repeat(PROBES, 1), x.shape[1]
@@ -81,8 +87,8 @@ class Equations(UserCode):
         own = [name for name in "fc" if name in self.methods]
         self.single_precision = [it for it in own if self(it, given).dtype == torch.float32]
         # An f that draws noise can be neither differenced nor integrated under error control.
-        self.repeatable = "f" not in own or torch.equal(
-            *(self("f", given).nan_to_num() for _ in "12")
-        )
+        before = positions(self.generators)
+        same = "f" not in own or torch.equal(*(self("f", given).nan_to_num() for _ in "12"))
+        self.repeatable = same and positions(self.generators) == before
         has_finals = "final_constraint" in self
         self.final_names = self.constraint_names("final_constraint", "final") if has_finals else ()

@@ -11,6 +11,7 @@ import torch
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import LARGEST, runge_kutta_step
 from epi_lightning._problem import KnownTerms
+from epi_lightning.systems.external._generators import positions
 from epi_lightning.systems.graph._integrator import GraphIntegrator
 from epi_lightning.systems.graph._locator import Locator
 from epi_lightning.systems.graph._terms import Term, sparse_constraint
@@ -44,7 +45,10 @@ class Graph:
         """Raises `Untraceable` unless the graph is right on every visited state."""
         try:
             first = (torch.tensor(it[:2]) for it in self._samples)
+            before = positions(generators := self._rows.equations.generators)
             function = trace(partial(self._rows, name), *first)
+            if positions(generators) != before:  # which the trace would keep as constants
+                raise Untraceable("it draws random numbers")
             sizes = np.abs(np.nan_to_num(self._own(name, *self._samples), posinf=0, neginf=0))
         except (Untraceable, ConfigError) as refusal:
             raise Untraceable(f"in {name}, {refusal}") from None
