@@ -25,14 +25,13 @@ def _traits(system: System, scenarios: Scenarios) -> dict[str, np.ndarray]:
     return traits
 
 
-def common_traits(system: System, failing: Scenarios, usual: Scenarios) -> list[dict[str, object]]:
+def common_traits(system: System, failing: Scenarios, usual: Scenarios) -> list[dict]:
     """The draws whose ranks among the `usual` are too high, too low or too alike for chance."""
     found, others, count = [], _traits(system, usual), len(failing)
     for name, values in _traits(system, failing).items():
         ordered = np.sort(others[name])
-        ranks = sum(np.searchsorted(ordered, values, side) for side in ("left", "right")) / (
-            2 * len(ordered)
-        )  # type: ignore[call-overload]
+        below, up_to = ordered.searchsorted(values), ordered.searchsorted(values, "right")
+        ranks = (below + up_to) / (2 * len(ordered))
         off, is_spread = ranks - 0.5, ordered[0] < ordered[-1]
         chances = {
             "high": ndtr(-off.mean() * np.sqrt(12 * count)),

@@ -26,7 +26,7 @@ def stored_certificate(
     certificate: dict[str, Any], candidate: Candidate, checkpoint: Path | None
 ) -> dict[str, Any]:
     """As `verify` would give it, and kept where that keeps its own."""
-    result = certificate | {"worst_case": None, "margins": [], "file": None}
+    result: dict[str, Any] = certificate | {"worst_case": None, "margins": [], "file": None}
     result["diagnosis"] = _diagnosis(certificate, candidate) if certificate["violations"] else None
     opened = Checkpoint.open(checkpoint) if checkpoint and checkpoint.exists() else None
     if fingerprint(opened or candidate.policy) != certificate["policy"]:

@@ -95,7 +95,7 @@ def of_the_starts(
     earliest = others[record.violated[:, others].argmax(0).argsort(kind="stable")]
     searched = earliest[:_SEARCHED_STARTS]
     try:
-        kept = can_be_kept(system, record, searched, drawn and drawn.noise)
+        kept = can_be_kept(system, record, searched, drawn.noise if drawn else None)
     except EpiError:  # the user's code refused a state that only the search reached
         return
     starts = "start that violates" if len(kept) == 1 else f"{len(kept)} starts that violate"

@@ -1,6 +1,7 @@
 """Common subexpressions. CasADi 3.8's own `cse` can put a wrong symbol where two terms cancel."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import casadi as ca
 
@@ -8,9 +9,10 @@ import casadi as ca
 def shared(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:
     """A function in which no operation is done twice on the same operands."""
     function = ca.Function(name, inputs, outputs)
-    given, results = [it.nonzeros() for it in inputs], [it.nonzeros() for it in outputs]
+    given = [it.nonzeros() for it in inputs]
+    results: list[list[Any]] = [it.nonzeros() for it in outputs]
     made: dict[Hashable, ca.SX] = {}  # which keeps each alive, so that its `id` stays its own
-    slots: dict[int, ca.SX] = {}
+    slots: dict[int, Any] = {}
     for index in range(function.n_instructions()):
         op, reads = function.instruction_id(index), function.instruction_input(index)
         writes = function.instruction_output(index)

@@ -55,9 +55,11 @@ class ClosedLoop:
         self._dt, given_dt, self._alive, self._step = ca.vertsplit(program.register(4))
         parts, draws = shape.disturbance_draws
         turns = parts * max(1, shape.lags)
+        action, length, step, cost, worst, unfinished, captured = map(
+            program.register, (used.size, 1, 1, 1, along, 1, 1)
+        )
         self._piece = piece = Piece(
-            row,
-            *map(program.register, (used.size, 1, 1, 1, along, 1, 1)),
+            *(row, action, length, step, cost, worst, unfinished, captured),
             lambda: program.load_next("disturbances", program.register(draws), turns),
             shape.stiff,
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -36,7 +37,7 @@ def disturbed(
     h, before = part.length, program.register(row.numel())
     program.assign(
         (h, piece.length / parts),
-        *zip(lean.nonzeros(), map(_finite, response.nonzeros()), strict=True),
+        *zip(lean.nonzeros(), map(_finite, response.nonzeros()), strict=True),  # type: ignore[arg-type]
     )
     with program.times(parts):
         normals = piece.draw().reshape((-1, 2))
@@ -59,7 +60,7 @@ def disturbed(
 def _between_ends(
     terms: Terms, ends: tuple[ca.SX, ca.SX], moves: ca.SX, fall: ca.SX, smooth: ca.SX, energy: ca.SX
 ) -> tuple[ca.SX, ca.SX]:
-    shifts = [0, *(sign * REACH * it for sign in (1, -1) for it in ca.horzsplit(moves))]
+    shifts: list[Any] = [0, *(sign * REACH * it for sign in (1, -1) for it in ca.horzsplit(moves))]
     found = [[terms(end + shift) for shift in shifts] for end in ends]
     cost = sum(_finite(it[1] - at[0][1]) for at in found for it in at[1:]) / (4 * REACH**2)
     first, last = (ca.horzcat(*(it[2] for it in at)) for at in found)
@@ -76,4 +77,4 @@ def _between_ends(
         is_level = ca.fmin(fall[index], smooth[index] - first[index, 0]) > gentle / 50
         level = smooth[index] + is_level * gentle * ca.sqrt(energy[index])
         peaks.append(ca.fmax(level, ca.if_else(peak > higher[0], peak, higher[0])))
-    return cost, ca.vertcat(*peaks)
+    return ca.SX(cost), ca.vertcat(*peaks)

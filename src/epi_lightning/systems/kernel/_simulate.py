@@ -112,7 +112,7 @@ def record(
     columns["action"] = found["action"].reshape(*alive.shape, agents, -1).astype(np.float32)
     columns["dt"], columns["physics"] = scenarios.intervals.T * alive, found["reached"]
     settle_finals(system, columns)
-    if (left := columns["unstable"].any(0)).any():
+    if (left := np.asarray(columns["unstable"].any(0))).any():
         again = in_python(system, policy, scenarios[left], rng)
         for name in (it.name for it in fields(Record) if it.init):
             values = getattr(again, name)[name == "physics" :]

@@ -81,7 +81,7 @@ class _Traced(Plant):
             row[layout.known + index] = deviation * noise[index]
         if layout.time:
             row[layout.time] = time
-        if self._c_reads_time:  # as in `Timeline.closing`
+        if layout.time and self._c_reads_time:  # as in `Timeline.closing`
             late = ca.SX(row)
             late[layout.time] *= 1 + 4 * np.finfo(float).eps
             closing = ca.fmax(worst, self.constraint(late))

@@ -103,7 +103,7 @@ class Simulator:
                 drawn, gust = given[some, index], np.zeros((len(some), size))
             else:
                 drawn = rng.standard_normal((len(dt), 2 * (size + self.constraints)))[some]
-                gust, moved = np.zeros((len(some), size)), slice(None)
+                gust, moved = np.zeros((len(some), size)), np.ones(size, dtype=bool)
             draws, bridge = np.split(
                 drawn.reshape(len(some), 2, -1).swapaxes(0, 1), [-self.constraints], -1
             )
@@ -128,7 +128,7 @@ class Simulator:
     @property
     def disturbance_draws(self) -> tuple[int, int]:
         """As in `System`."""
-        moved = np.count_nonzero(self.rows.layout.disturbance)
+        moved = int(np.count_nonzero(self.rows.layout.disturbance))
         drawn = moved and self.halvings <= _MOST_DRAWN_HALVINGS
         return (2**self.halvings, 2 * (moved + self.constraints)) if drawn else (0, 0)
 

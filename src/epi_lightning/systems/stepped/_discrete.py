@@ -67,7 +67,7 @@ class Discrete(Stepped):
     def _describe(self) -> None:
         super()._describe()
         if self.disturbed:
-            self.disturbance_draws = 1, np.count_nonzero(self.layout.disturbance)
+            self.disturbance_draws = 1, int(np.count_nonzero(self.layout.disturbance))
 
     def _trace_plant(self, graph: "Graph") -> "Plant":
         from epi_lightning.systems.ode._plant import TracedSteps

@@ -86,9 +86,9 @@ class EpisodeCollector(Collector):
 
     def _in_one_call(self, starts: Starts, kernel: "Kernel", noise: Noise) -> TensorDictBase | None:
         episodes, agents = self.env.episodes, self.env.task.agents
-        scenarios, memory, *rest = starts
+        scenarios, memory, mid_episode, calm = starts
         decided = compiled_decisions(
-            kernel, scenarios, memory.flatten(1).numpy(), *rest, noise, episodes.rng
+            kernel, scenarios, memory.flatten(1).numpy(), mid_episode, calm, noise, episodes.rng
         )
         if not decided:
             return None

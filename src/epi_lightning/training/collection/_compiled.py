@@ -30,7 +30,9 @@ def _run(kernel: "Kernel", scenarios: Scenarios, **more: np.ndarray) -> tuple[Co
     system, kind, dt = kernel.system, kernel.actors.architecture, scenarios.intervals.T
     late = not system.config.has_ideal_actuators
     wanted = *_OF_A_STEP, *("seen",) * bool(kind.filters), *("window",) * kind.limits_rates
-    found = kernel.run(scenarios, (*wanted, *("applied", "shares") * late, "last_memory"), **more)
+    found = kernel.run(
+        scenarios, (*wanted, *("applied", "shares") * late, "last_memory"), 1, **more
+    )
     del found["ever_unstable"]
     given = told_intervals(system.config.clock, np.vstack([dt, dt[-1:]]))[..., None]
     found |= {"held_for": dt[..., None], "dt": given[:-1], "next_dt": given[1:]}
