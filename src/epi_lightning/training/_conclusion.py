@@ -55,10 +55,12 @@ def _diagnosis(certificate: dict[str, Any], candidate: Candidate) -> dict[str, A
     return {"in_common": traits, "causes": list(causes), "sentences": sentences}
 
 
-def with_certificate(verdict: dict[str, Any], certificate: dict[str, Any]) -> dict[str, Any]:
-    """The certificate's episodes are more than the evaluation's, so it has the last word."""
+def with_certificate(
+    verdict: dict[str, Any], certificate: dict[str, Any], evaluated: int
+) -> dict[str, Any]:
+    """A certificate has the last word if it has more episodes than were `evaluated`."""
     first, *others = certificate_sentences(certificate)
-    if certificate["certified"]:
+    if certificate["certified"] and (verdict["safe"] or certificate["episodes"] > evaluated):
         return verdict | {"safe": True, "cause": None, "causes": [], "sentences": [first, *others]}
     said = [] if verdict["safe"] else verdict["sentences"]
     diagnosis = (certificate["diagnosis"] or {}).get("sentences", [])

@@ -114,7 +114,7 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     if certificate:
         saved = checkpoint if config.trainer.get("enable_checkpointing", True) else None
         certificate = stored_certificate(certificate, certifying.candidate(model.policy), saved)
-        said = with_certificate(said, certificate)
+        said = with_certificate(said, certificate, episodes)
     elif status == "stopped" and certifying.tests:
         said["sentences"].append("It is NOT certified: the run was stopped after a failed test.")
     summary = {
