@@ -133,7 +133,8 @@ def test_verify_finds_the_risk_that_the_compiled_c_has_in_a_loop_of_its_own(case
     write_plant(1e3)
     settings = f"task.clock.steps={device_loop.STEPS}", f"algorithm.memory={'memory' in features}"
     torch.manual_seed(case)
-    run = lively(tiny_fit({"task": task}, "iterations=1", *settings)["checkpoint"], size=0.35)
+    size = 0.15 if endless else 0.35  # a feedback stronger than the leak might never settle
+    run = lively(tiny_fit({"task": task}, "iterations=1", *settings)["checkpoint"], size=size)
     library, count = Library(epi_lightning.export(run, "it.c")), 300
     peaks = np.array([device_loop.peak(library, features, pulse_at, rng) for _ in range(count)])
 
