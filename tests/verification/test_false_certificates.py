@@ -262,13 +262,14 @@ def test_shared_noise_is_found_behind_drawn_delays_and_gains(check):
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "delay"), [("mjcf", [0, 0.6]), ("team", 0.1), ("environment", 1)])
 def test_every_kind_is_verified_as_installed_and_has_its_margins(check, kind, delay):
-    installed = {"task.delay": delay, "task.actuator_gain": [0.9, 1.1]}
+    most = 1 if kind == "environment" else 1.1  # which would clip a greater gain
+    installed = {"task.delay": delay, "task.actuator_gain": [0.9, most]}
     result = check(kind, {}, installed, risk=0.5, margins=True, search=500)
     names = [margin["name"] for margin in result["margins"]]
-    assert result["certified"] and "s late, with a gain of 0.9 to 1.1" in result["covers"]
+    assert result["certified"] and f"s late, with a gain of 0.9 to {most}" in result["covers"]
     assert "actuator_gain" in names and ("long_run" in names) == (kind != "environment")
     assert not any(margin["note"] or margin["violates_at"] for margin in result["margins"])
-    assert 0.9 <= result["worst_case"]["actuator_gain"][0] <= 1.1
+    assert 0.9 <= result["worst_case"]["actuator_gain"][0] <= most
 
 
 def test_noise_that_no_seed_reaches_is_drawn_in_one_process(check):
