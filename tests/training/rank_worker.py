@@ -26,6 +26,8 @@ def one_update(name, episodes):
         "oscillator", f"algorithm.name={name}", "task.gap=-1.2", *LINEAR, *extra
     )
     batch = next(batches)[episodes]
+    if name == "epi":  # both ranks have screened the same episodes, which count twice
+        algorithm.constraints.reach.zero_()
     algorithm.config.minibatch = batch.numel()
     algorithm.normal = lambda like: torch.full_like(like, 0.3)
     algorithm.shared_permutation = lambda count: list(range(count))
