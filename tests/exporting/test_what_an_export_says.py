@@ -149,7 +149,9 @@ def test_an_unsafe_policy_is_exported_only_on_demand_and_then_says_so(capsys):
 @needs_a_compiler
 @pytest.mark.slow
 def test_an_export_holds_the_certificate_or_says_that_it_has_none():
-    tiny_fit({"task": {"name": Calm}}, "run_dir=run")
+    summary = tiny_fit({"task": {"name": Calm}}, "run_dir=run")
+    assert "IT_CERTIFIED 1" in epi.export("run", "it.c").with_suffix(".h").read_text()
+    Path(summary["certificate"]["file"]).unlink()
     header = prose(epi.export("run", "it.c").with_suffix(".h").read_text())
     assert "no certificate" in header and "NOT SAFE" not in header and "IT_CERTIFIED 0" in header
     result = epi.verify("run", risk=0.05, search=0, margins=False, jobs=1)
