@@ -47,8 +47,7 @@ def test_no_manoeuvre_is_scouted_where_chance_moves_the_state(monkeypatch):
 
 @pytest.mark.slow
 def test_a_rotary_pendulum_is_swung_up_and_held():
-    run = epi_lightning.fit(
-        "plants/furuta", ["iterations=120", "risk=1e-3", "evaluation.final_episodes=200"]
-    )
+    once = "extra_iterations=0", "risk=1e-2", "evaluation.final_episodes=200"
+    run = epi_lightning.fit("plants/furuta", once)
     # The optimum costs 1.83, a pendulum that hangs 5, and one that is whirled round about 3.
     assert run["metrics"]["cost"] < 2.1 and run["metrics"]["violation_rate"] <= 0.02

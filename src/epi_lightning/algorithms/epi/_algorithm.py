@@ -153,5 +153,5 @@ class EPI(ValueGradientAlgorithm):
         self.scouted.fill_(True)
         for spread in (self.state_spread, self.return_spread, self.constraints.unit):
             spread.forget()
-        self.constraints.reset(self._settings)
+        self.constraints.reset(self._settings, _scouting.FIRST_BACK_OFF)
         self.begin_iteration(self.progress, self.generator.initial_seed(), self.stride)

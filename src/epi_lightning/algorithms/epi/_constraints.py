@@ -56,8 +56,8 @@ class ConstraintWeights(nn.Module):
         self.register_buffer("reach", torch.zeros(task.constraints))
         self.reset(config)
 
-    def reset(self, config: EPIConfig) -> None:
-        first = min(_FIRST_BACK_OFF, config.max_margin) if config.margin_rate else 0.0
+    def reset(self, config: EPIConfig, first: float = _FIRST_BACK_OFF) -> None:
+        first = min(first, config.max_margin) if config.margin_rate else 0.0
         self.log_back_off.fill_(math.log(max(config.margin, first)))
         self.log_multiplier.zero_()
 

@@ -18,6 +18,7 @@ from epi_lightning.planning._scout import scout
 _OCCASIONS = (0.28, 0.55)  # shares of the run
 _FEWEST_ITERATIONS = 100  # a shorter run has not yet found the optimum that it would be stuck in
 _WARM_RATE, _WARM_STEP, _WARM_FINAL = 3e-4, 0.008, 0.3
+FIRST_BACK_OFF = 0.2  # after a warm start: a narrower one presses too sharply on its manoeuvre
 _STARTS = 64
 _MOST_WORK = 300  # Runge-Kutta steps in an episode
 _MOST_STATES = 32

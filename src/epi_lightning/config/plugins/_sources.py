@@ -106,9 +106,10 @@ _imported: dict[str, tuple[object, dict[str, Source]]] = {}
 def edited_since_import(module: ModuleType) -> list[Path]:
     """The first call for a module notes its files, and so does the first after a reload."""
     name, spec = module.__name__, module.__spec__
-    if name not in _imported or _imported[name][0] is not spec:
-        _imported[name] = spec, record_sources({"task.name": f"{name}:"})
-    return edited_files(_imported[name][1])
+    key = f"{name} {getattr(module, '__file__', None)}"  # a shell may run one script after another
+    if key not in _imported or _imported[key][0] is not spec:
+        _imported[key] = spec, record_sources({"task.name": f"{name}:"})
+    return edited_files(_imported[key][1])
 
 
 def _is_importable(module: str) -> bool:
