@@ -92,7 +92,7 @@ class Certifying(Callback):
         result = json.loads(json.dumps(result)) | {"test": len(self.tests) + 1, "policy": weights}
         counts = {key: result[key] for key in ("episodes", "violations", "risk_bound")}
         self.tests.append(counts | {"iteration": trainer.global_step})
-        if result["violations"] and not (self._best and _is_worse(result, self._best)):
+        if result["violations"] and not (self._best and _rate(result) > _rate(self._best)):
             self._best = counts | {"weights": self._candidate.policy.state_dict()}
         for logger in trainer.loggers:
             logger.log_metrics(
@@ -106,7 +106,7 @@ class Certifying(Callback):
         unsafe = ~(self._data.system.measure_constraint(failing.physics) <= 0).all(-1)
         if rate_interval(int(unsafe.sum()), result["episodes"])[0] > self.risk:
             return True
-        rates = [it["violations"] / it["episodes"] for it in self.tests[-1 - _PATIENCE :]]
+        rates = list(map(_rate, self.tests[-1 - _PATIENCE :]))
         is_far = rate_interval(result["violations"], result["episodes"])[0] > _FAR * self.risk
         return len(rates) > _PATIENCE and is_far and rates[-1] > rates[0] / 2
 
@@ -116,8 +116,12 @@ class Certifying(Callback):
             failing.cut(self._data.system.batch_steps)
         )
         violated = [it["violations"] > 0 for it in result["constraints"]]
-        shortfall = result["violations"] / result["episodes"] / self.risk
+        shortfall = _rate(result) / self.risk
         algorithm.take_failed_test(torch.tensor(violated, device=algorithm.device), shortfall)
+
+
+def _rate(test: dict[str, Any]) -> float:
+    return test["violations"] / test["episodes"]
 
 
 def _is_worse(test: dict[str, Any], other: dict[str, Any]) -> bool:
