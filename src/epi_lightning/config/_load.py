@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -59,7 +58,6 @@ from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.config.schema._environment import NAMED_TASKS, anchor_files
 from epi_lightning.config.schema._run import (
     CONFIG_VERSION,
-    ROUND,
     ROUNDS,
     RunConfig,
 )
@@ -191,7 +189,7 @@ class Draft:
                 return 0
             if {"iterations", "extra_iterations"} & written:
                 return config.extra_iterations * ("extra_iterations" in written)
-        return ROUNDS * math.ceil(ROUND * config.iterations) * can_go_on
+        return ROUNDS * config.round_length * can_go_on
 
     def _without_overrides(self, own: dict[str, Any]) -> TaskConfig | None:
         """None where that is the same task, or where it refers to an override."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
+from epi_lightning._problem import Scenarios
 from epi_lightning.certificate._candidate import Candidate
 from epi_lightning.certificate._certify import certify
 from epi_lightning.certificate._counts import numbered
@@ -62,9 +63,11 @@ class Certifying(Callback):
         is_last = iteration == config.last_iteration
         result = self._test(trainer, _TELLING if is_last else 1)
         # Only more training can answer a violation. Any other reason to withhold stands.
-        if result["violations"] and not (is_last or self._is_hopeless(result)):
-            self._learn_from(result, pl_module)
-            return
+        if result["violations"] and not is_last:
+            failing = numbered(self._candidate, self._plan, self._draws.singly, result["violating"])
+            if not self._is_hopeless(result, failing):
+                self._learn_from(result, failing, pl_module)
+                return
         if is_worse := self._best and _is_worse(result, self._best):
             for policy in (pl_module.policy, saved_policy(trainer)):
                 policy.load_state_dict(self._best["weights"])
@@ -100,9 +103,8 @@ class Certifying(Callback):
             )
         return result
 
-    def _is_hopeless(self, result: dict[str, Any]) -> bool:
+    def _is_hopeless(self, result: dict[str, Any], failing: Scenarios) -> bool:
         """Whether starts are unsafe already, or rounds bring no progress far from the risk."""
-        failing = numbered(self._candidate, self._plan, self._draws.singly, result["violating"])
         unsafe = ~(self._data.system.measure_constraint(failing.physics) <= 0).all(-1)
         if rate_interval(int(unsafe.sum()), result["episodes"])[0] > self.risk:
             return True
@@ -110,8 +112,7 @@ class Certifying(Callback):
         is_far = rate_interval(result["violations"], result["episodes"])[0] > _FAR * self.risk
         return len(rates) > _PATIENCE and is_far and rates[-1] > rates[0] / 2
 
-    def _learn_from(self, result: dict[str, Any], algorithm: Any) -> None:
-        failing = numbered(self._candidate, self._plan, self._draws.singly, result["violating"])
+    def _learn_from(self, result: dict[str, Any], failing: Scenarios, algorithm: Any) -> None:
         NearMisses(self._data.system, self._data.kept).put_first(
             failing.cut(self._data.system.batch_steps)
         )

@@ -2,12 +2,12 @@
 
 import math
 
-from epi_lightning.config.schema._run import ROUND, RunConfig
+from epi_lightning.config.schema._run import RunConfig
 
 
 def round_end(config: RunConfig, done: int) -> int:
     """The first count of iterations, from `done` on, after which the policy is tested."""
-    length = math.ceil(ROUND * config.iterations)
+    length = config.round_length
     rounds = max(0, math.ceil((done - config.iterations) / length))
     return min(config.iterations + rounds * length, config.last_iteration)
 

@@ -1,5 +1,6 @@
 """The settings of a whole run."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,7 +47,7 @@ TRAINER_ALTERNATIVES = {
     "limit_val_batches": "evaluation.episodes",
 }
 
-ROUND = 0.3  # of `iterations`, between one test and the next
+_ROUND = 0.3  # of `iterations`, between one test and the next
 ROUNDS = 5  # by default
 
 _RISK = Limit(lambda value: 1e-12 <= value < 1, "from 1e-12 to under 1")
@@ -114,6 +115,10 @@ class RunConfig(Section):
     task: TaskConfig = setting(TaskConfig(), "The task.")
     algorithm: AlgorithmConfig = setting(AlgorithmConfig(), "The algorithm.")
     trainer: dict[str, Any] = setting({}, "Arguments of `lightning.Trainer`.")
+
+    @property
+    def round_length(self) -> int:
+        return math.ceil(_ROUND * self.iterations)
 
     @property
     def last_iteration(self) -> int:

@@ -9,7 +9,7 @@ from epi_lightning.systems.core._actuators import draw_places
 from epi_lightning.systems.core._noise import noise_sizes
 from epi_lightning.systems.core._system import System
 
-_BLOCK, _BLOCK_NUMBERS = 1024, 2**20  # episodes that share a generator, and their draws at most
+_BLOCK, _BLOCK_NUMBERS = 1024, 2**20  # episodes that are drawn at once, and their draws at most
 
 
 def completed(

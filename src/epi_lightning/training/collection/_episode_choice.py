@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -53,8 +52,7 @@ class EpisodeChoice:
 
     def _drawn(self, count: int, rng: np.random.Generator) -> Scenarios:
         system = self._system
-        drawn = draw_scenarios(system, count, rng)
-        drawn = replace(drawn, intervals=drawn.intervals[:, : system.batch_steps])
+        drawn = draw_scenarios(system, count, rng).cut(system.batch_steps)
         return completed(system, drawn, rng, self._is_compiled)
 
     def choose(self, count: int, iteration: int, rng: np.random.Generator) -> Starts:
