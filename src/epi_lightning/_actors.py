@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epi_lightning._levels import Levels
+
 FEATURE_LIMIT = 10.0  # deviations; keeps a wild observation from saturating the network
 
 
@@ -18,6 +20,7 @@ class Architecture:
     filters: tuple[float, ...] | None = None  # each one's rate of decay; None without a memory
     limits_rates: bool = False
     announced: bool = True
+    levels: Levels = ()
 
 
 @dataclass(frozen=True)

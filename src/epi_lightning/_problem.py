@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from epi_lightning._levels import Levels
+
 EMPTY_SLOT = -1  # in place of a body's index
 
 Kind = Literal["built-in", "ode", "discrete", "fmu", "mujoco", "environment", "team"]
@@ -73,6 +75,7 @@ class Problem:
     disturbed: bool = False  # by declared disturbances, or by `task.noise`
     endless: bool = False
     runs_away: bool = True  # unless damping is known to bound its speed under any control
+    control_levels: Levels = ()  # empty unless some control has any
 
     @property
     def agents(self) -> int:

@@ -7,7 +7,7 @@ def certificate_sentences(result: dict[str, Any]) -> list[str]:
     count, violations = result["episodes"], result["violations"]
     diverged = f", counting {result['diverged']:,} that diverged" * bool(result["diverged"])
     if past := result["out_of_bounds"]:
-        diverged += f", counting {past:,} in which a control broke its bounds or its rate's"
+        diverged += f", counting {past:,} in which a control broke its bounds, rate or levels"
     # Enough digits to tell a bound from the risk that it just misses.
     digits = next(
         (n for n in range(3, 9) if float(f"{result['risk_bound']:.{n}g}") != result["risk"]), 3

@@ -94,6 +94,8 @@ def _span(low: float, high: float) -> str:
 
 def _control(it: Control) -> str:
     words = f"{quoted(it.name)}, from {it.low:.9g} to {it.high:.9g}"
+    if it.levels:
+        words = f"{quoted(it.name)}, one of {', '.join(f'{level:.9g}' for level in it.levels)}"
     if isinstance(it, RememberedControl):
         words += f", taken to be {it.initial:.9g} before the first step"
         for verb, rate in (("falls", it.fastest_fall), ("rises", it.fastest_rise)):

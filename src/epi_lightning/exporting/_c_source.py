@@ -12,7 +12,7 @@ from epi_lightning.exporting._c_header import (
 )
 from epi_lightning.exporting._c_memory import write_recall
 from epi_lightning.exporting._c_monitor import write_monitor
-from epi_lightning.exporting._c_writer import COMMON, Source, each
+from epi_lightning.exporting._c_writer import COMMON, Source, each, rounding
 from epi_lightning.exporting._interface import Agent, Interface
 from epi_lightning.exporting._monitor import Monitor
 from epi_lightning.formats._exports import C_MARK
@@ -113,6 +113,7 @@ def _agent(source: Source, policy: Policy, agent: Agent) -> str:
     actor = source.network(f"{name}_actor", policy.network, agent.index, controls)
     bounded = "tanhf(y[i])" if isinstance(policy, SquashedPolicy) else "clamp(y[i], -1.0f, 1.0f)"
     statements += [f"{actor}(x, y);", each(controls, f"y[i] = {bounded};")]
+    statements += rounding("y", agent.controls)
     source.function(
         f"static void {name}(const float *observation, float dt, float *y)", *statements
     )
@@ -177,6 +178,7 @@ def c_source(
         f"    const float reach = ({high}[i] - {low}[i]) / 2.0f;",
         f"    control[i] = clamp(middle + reach * control[i], {low}[i], {high}[i]);",
         "}",
+        *rounding("control", controls, physical=True),
         "return 0;",
     )
     if interface.ranges_from:

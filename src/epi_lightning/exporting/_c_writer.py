@@ -1,12 +1,15 @@
 """The arrays, functions and networks of a C file."""
 
 import textwrap
+from collections.abc import Iterator
 from string import Template
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epi_lightning._levels import stairs
 from epi_lightning.exporting._c_header import literal
+from epi_lightning.exporting._interface import Control
 from epi_lightning.networks._mlp import StackedMLP
 
 _ACTIVATIONS = {"silu": "x[i] / (1.0f + expf(-x[i]))", "relu": "x[i] < 0.0f ? 0.0f : x[i]"}
@@ -45,6 +48,16 @@ static void affine(const float *EPI_RESTRICT x, int inputs, const float *EPI_RES
 
 def each(count: int, statement: str) -> str:
     return f"for (int i = 0; i < {count}; ++i) {statement}"
+
+
+def rounding(array: str, controls: list[Control], physical: bool = False) -> Iterator[str]:
+    """The statements that put each control which has levels on the nearest."""
+    for index, levels in enumerate(tuple(it.levels) for it in controls):
+        if levels:
+            (_, least), *others = stairs((levels,), (1,), physical)[0, 0]
+            value = f"{array}[{index}]"
+            tests = (f"{value} > {literal(edge)} ? {literal(it)} : " for edge, it in others[::-1])
+            yield f"if (isfinite({value})) {value} = {''.join(tests)}{literal(least)};"
 
 
 class Source:

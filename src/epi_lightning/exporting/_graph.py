@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from epi_lightning._files import replacing
+from epi_lightning._levels import on_levels, stairs
 from epi_lightning._problem import Problem
 from epi_lightning.exporting._departure import Cases
 from epi_lightning.exporting._interface import Interface
@@ -51,14 +52,21 @@ class _Deployed(nn.Module):
 
     columns: Tensor
     bounds: Tensor | None
+    levels: Tensor | None
 
     def __init__(
-        self, actor: nn.Module, columns: list[int], bounds: Tensor | None, monitor: Monitor | None
+        self,
+        actor: nn.Module,
+        columns: list[int],
+        bounds: Tensor | None,
+        levels: Tensor | None,
+        monitor: Monitor | None,
     ) -> None:
         super().__init__()
         self.actor, self.monitor = actor, monitor
         self.register_buffer("columns", torch.tensor(columns))
         self.register_buffer("bounds", bounds)
+        self.register_buffer("levels", levels)
 
     def forward(
         self, observation: Tensor, dt: Tensor, unobserved: Tensor | None = None
@@ -72,6 +80,8 @@ class _Deployed(nn.Module):
         if self.bounds is not None:
             low, high = self.bounds.unbind(-1)
             action = ((low + high) / 2 + (high - low) / 2 * action).maximum(low).minimum(high)
+        if self.levels is not None:
+            action = on_levels(action, self.levels, torch.where)
         if self.monitor is None:
             return (action,)
         return action, *self.monitor(observation.flatten(1)[:, self.columns], dt, unobserved)
@@ -118,7 +128,9 @@ def write_graph(
     actor: nn.Module = policy
     shape: tuple[int, ...] = (task.agents, task.observation_dim)
     columns, bounds = observed_columns(task, list(range(task.agents))), _bounds(interface)
+    levels = torch.tensor(stairs(task.control_levels, task.action_sizes, physical=True)).float()
     if agent is not None:
+        levels = levels[agent, : task.action_sizes[agent]]
         actor, shape = _OneAgent(policy, task, agent), (len(interface.agents[0].observations),)
         columns, bounds = list(range(shape[0])), bounds[0]
     inputs = {"observation": torch.zeros(_BATCH, *shape), "dt": torch.full((_BATCH,), task.mean_dt)}
@@ -134,7 +146,13 @@ def write_graph(
             inputs["unobserved"] = torch.zeros(_BATCH, len(unobserved))
         outputs += ["constraint_value"] * (monitor.value is not None) + ["outside"]
         metadata |= {"unobserved": unobserved, "warning_levels": monitor.warning_levels}
-    module = kind(actor, columns, bounds if physical else None, monitor)
+    module = kind(
+        actor,
+        columns,
+        bounds if physical else None,
+        levels if physical and task.control_levels else None,
+        monitor,
+    )
     _save(output, module, inputs, outputs, metadata)
     for stale in filter(is_export, (companion(output, it) for it in ("in_range", "departure"))):
         stale.unlink()  # it was of the policy that has just been replaced

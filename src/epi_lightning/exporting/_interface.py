@@ -1,6 +1,6 @@
 """What an export says of itself: its inputs and outputs, its training, and its certificate."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ class Control:
     name: str
     low: float
     high: float
+    levels: list[float] = field(default_factory=list, kw_only=True)  # if it takes only those
 
 
 @dataclass
@@ -83,6 +84,8 @@ def _controls(task: Problem) -> list[Control]:
         bounds = (abs(rate) * half if np.isfinite(rate) else None for rate in rates)
         initial = (it.low + it.high) / 2 + half * first
         controls[index] = RememberedControl(it.name, it.low, it.high, initial, *bounds)
+    for it, levels in zip(controls, task.control_levels, strict=False):
+        it.levels = list(levels)
     return controls
 
 

@@ -111,9 +111,8 @@ class RememberingPolicy(Policy):
         return (last + self.most_change * recalled.elapsed[..., None]).clamp(-1.0, 1.0).unbind(-1)
 
     def allowed(self, action: Tensor, recalled: Recalled) -> Tensor:
-        return (
-            action.clamp(*self.window(recalled)) if self.limits_rates else action.clamp(-1.0, 1.0)
-        )
+        within = action.clamp(*self.window(recalled)) if self.limits_rates else action.clamp(-1, 1)
+        return self.on_levels(within)
 
     def remember(self, recalled: Recalled, dt: Tensor, action: Tensor) -> Tensor:
         """The memory after `action`, which is within its bounds."""

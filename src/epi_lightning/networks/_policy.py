@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from epi_lightning._actors import FEATURE_LIMIT, Actors, Architecture
+from epi_lightning._levels import on_levels, stairs
 from epi_lightning._problem import Problem
 from epi_lightning.networks._mlp import StackedMLP
 from epi_lightning.networks._normaliser import Normaliser
@@ -29,6 +30,7 @@ class Policy(nn.Module):
     """
 
     used: Tensor
+    stairs: Tensor | None
 
     def __init__(
         self,
@@ -46,6 +48,9 @@ class Policy(nn.Module):
         self.network = StackedMLP(task.agents, inputs, hidden, outputs, activation, 0.01)
         used = torch.arange(task.action_dim) < torch.tensor(task.action_sizes)[:, None]
         self.register_buffer("used", used.float())
+        self.levels = task.control_levels
+        table = torch.tensor(stairs(self.levels, task.action_sizes)).float()
+        self.register_buffer("stairs", table if self.levels else None, persistent=False)
 
     def features(self, observation: Tensor, dt: Tensor) -> Tensor:
         """[batch, agents, observation_dim + 1]."""
@@ -60,6 +65,9 @@ class Policy(nn.Module):
     def act(self, features: Tensor) -> Tensor:
         return self.mean(features).clamp(-1.0, 1.0)
 
+    def on_levels(self, action: Tensor) -> Tensor:
+        return action if self.stairs is None else on_levels(action, self.stairs, torch.where)
+
     def sound(self, observation: Tensor, dt: Tensor) -> Tensor:
         """[batch, agents, 1]: whether the inputs are finite, and `dt` is not negative."""
         timed = interval_feature(dt, self.mean_dt).isfinite().reshape(-1, 1, 1)
@@ -70,7 +78,7 @@ class Policy(nn.Module):
 
         An agent whose inputs are not sound gets NaN.
         """
-        action = self.act(self.features(observation, dt))
+        action = self.on_levels(self.act(self.features(observation, dt)))
         return action.where(self.sound(observation, dt), torch.nan)
 
     def actors(self) -> Actors | None:
@@ -81,7 +89,7 @@ class Policy(nn.Module):
             return None
         layers = [(plain(weight), plain(bias)) for weight, bias in network.weights()]
         *hidden, outputs = (bias.shape[-1] for _, bias in layers)
-        kind = Architecture(tuple(hidden), outputs, network.activation)
+        kind = Architecture(tuple(hidden), outputs, network.activation, levels=self.levels)
         return Actors(kind, layers, self.mean_dt, plain(norm.mean), plain(norm.std))
 
     def blank_memory(self, batch: int) -> Tensor:

@@ -20,6 +20,7 @@ def _left_out(system: ODE) -> list[str]:
     """What the policy meets and the ideal plant lacks."""
     config = system.config
     present = {
+        "control levels": system.control_levels,
         "delay": config.delay_range != (0, 0),
         "actuator gain": config.gain_range != (1, 1),
         "sensor noise": system.noisy_sensors,
@@ -64,6 +65,7 @@ class IdealPlant(ODE):
             )
         self.functions, self.left_out = _equations(system), _left_out(system)
         vars(self).update(vars(system))
+        self.control_levels = ()
         self.config = replace(system.config, delay=0.0, actuator_gain=1.0, noise=NoiseConfig())
         self.layout = copy.copy(system.layout)
         self.layout.disturbance = np.zeros_like(system.layout.disturbance)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._levels import on_levels, stairs
 from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._idle import idle_after_training, refuse_idle
@@ -18,10 +19,12 @@ from epi_lightning.config._machine import available_cores
 from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.formats._exports import true_names
 from epi_lightning.networks._policy import Policy
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.systems.core._metrics import summarise
+from epi_lightning.systems.core._sensing import observation_sizes
 from epi_lightning.systems.core._system import Record, System
 from epi_lightning.systems.kernel._simulate import evaluation_episodes
 from epi_lightning.tasks._registry import build_system
@@ -39,17 +42,29 @@ def _cast_inputs(policy: nn.Module, arguments: tuple, named: dict[str, Any]) -> 
     )
 
 
-def _to_physical(low: Tensor, high: Tensor, policy: Any, inputs: Any, result: Any) -> Any:
+def _to_physical(units: tuple[Tensor, ...], policy: Any, inputs: Any, result: Any) -> Any:
     if isinstance(result, tuple):  # with a memory
-        return _to_physical(low, high, policy, inputs, result[0]), *result[1:]
-    return torch.lerp(low.to(result), high.to(result), (result + 1) / 2)
+        return _to_physical(units, policy, inputs, result[0]), *result[1:]
+    low, high, levels = (it.to(result) for it in units)
+    control = torch.lerp(low, high, (result + 1) / 2)
+    return on_levels(control, levels, torch.where)
 
 
-def _padded_bounds(task: Problem) -> Iterator[Tensor]:
-    """The least and the greatest controls [agents, action_dim], with 0 where there is none."""
+def _units(task: Problem) -> Iterator[Tensor]:
+    """The least and the greatest controls [agents, action_dim], or 0, and their `stairs`."""
     for bounds, default in ((task.control_low, -1.0), (task.control_high, 1.0)):
         flat = torch.tensor(bounds or (default,) * sum(task.action_sizes), dtype=torch.float64)
         yield nn.utils.rnn.pad_sequence(list(flat.split(task.action_sizes)), batch_first=True)
+    yield torch.from_numpy(stairs(task.control_levels, task.action_sizes, physical=True))
+
+
+def _input_names(task: Problem) -> list[list[str]]:
+    """One that is no short formula in the states goes by its place."""
+    names, width = true_names(task.observation_names), task.observation_dim
+    return [
+        [(names and names[agent * width + at]) or f"observation[{at}]" for at in range(size)]
+        for agent, size in enumerate(observation_sizes(task))
+    ]
 
 
 def load_policy(
@@ -60,6 +75,7 @@ def load_policy(
     It takes raw observations of any float type, and gives deterministic float32 actions
     `[batch, agents, action_dim]`: in [-1, 1], or with `physical` in the controls' own units.
     `policy.step(obs, dt, memory)` gives them and the next memory, which None starts afresh.
+    `policy.observation_names` has, for each agent, its inputs' names in order.
     `policy.in_range(obs, dt)` tells for each row whether training visited such inputs.
     It runs no code that the checkpoint names. A policy of your own class needs its `algorithm`.
     """
@@ -72,8 +88,9 @@ def load_policy(
     if not hasattr(policy, "step"):  # a module of the user's own
         policy.step = partial(Policy.step, policy)  # type: ignore[method-assign]
     policy.in_range = partial(in_range, stored_ranges(opened))  # type: ignore[assignment]
+    policy.observation_names = _input_names(opened.task)  # type: ignore[assignment]
     if physical:
-        policy.register_forward_hook(partial(_to_physical, *_padded_bounds(opened.task)))
+        policy.register_forward_hook(partial(_to_physical, tuple(_units(opened.task))))
     return policy
 
 

@@ -69,7 +69,7 @@ def mixed(base, features):
     members = {
         name: MEMBERS.get(name, True) for name in features if name in MEMBERS or hasattr(Body, name)
     }
-    clock = {"steps": 8, "low": 0.08, "high": 0.2} if base is Flowing else {"duration": 1.0}
+    clock = {"steps": 8, "low": 0.08, "high": 0.2} if base.f is Flowing.f else {"duration": 1.0}
     task = {
         "name": type("Mixed", (base,), members),
         "clock": clock | {"announced": "unannounced" not in features},
@@ -132,6 +132,13 @@ def test_a_users_system_runs_alike_in_both(base, features, monkeypatch):
     features = [it for it in features if base is Flowing or it != "stiff"]
     system = mixed(base, features)
     assert_twins(system, lively(system, "memory" in features), monkeypatch)
+
+
+def test_levels_run_alike_in_both(monkeypatch):
+    system = mixed(
+        type("Stepped", (Flowing,), {"control_levels": {1: (0, 1, 3), 2: (-1, 0.1)}}), ["l"]
+    )
+    assert_twins(system, lively(system), monkeypatch)
 
 
 @pytest.mark.parametrize("task", ["oscillator", "mpe_corridor", "mpe_spread", "mpe_predator_prey"])

@@ -62,6 +62,8 @@ class Learner(Algorithm):
     def read(self, batch: TensorDictBase) -> Rollout:
         """Check a batch, and take it into the running statistics."""
         rollout = Rollout.of(batch, self.task.constraints)
+        if self.task.control_levels:  # slopes pass straight through the rounding
+            rollout.commanded = self.policy.on_levels(rollout.commanded)
         if self.task.free_ends:
             rollout.succeeded = rollout.terminated
         if self.config.discrete_time:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from epi_lightning._levels import on_levels, stairs
 from epi_lightning._problem import Scenarios
 from epi_lightning.systems.core._actuators import Actuators, Delivery, draw_places
 from epi_lightning.systems.core._clocks import draw_intervals
@@ -27,8 +28,8 @@ def draw_scenarios(system: System, count: int, rng: np.random.Generator) -> Scen
 class Episodes:
     """`dt` is the coming interval, and `given_dt` is what a policy is told.
 
-    An action past its bounds, or its rate's, counts as a violation. With `limiting`, which is for
-    exploration and never for a score, the nearest allowed action takes its place.
+    An action past its bounds or its rate's, or between its levels, counts as a violation. With
+    `limiting`, which is for exploration and never for a score, the nearest allowed one acts.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Episodes:
         # episode that is carried on.
         self.training = False
         self._used = system.padded_controls(1.0)
+        self._stairs = stairs(system.control_levels, system.action_sizes)
         self.actuators: Actuators | None = None
         self.first_places: np.ndarray | None = None  # of their delays and gains, as they began
         self.delivery: Delivery | None = None  # of the last interval
@@ -131,7 +133,7 @@ class Episodes:
 
     def _bounded(self, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The action to simulate, and which episodes count as out of bounds."""
-        action = allowed = asked.astype(float).clip(-1, 1)
+        action = allowed = on_levels(asked.astype(float).clip(-1, 1), self._stairs)
         if self._limiter:
             allowed = self._limiter.nearest(action, self.step_index == 0, self.given_dt)
             action = allowed if self._limiting else action

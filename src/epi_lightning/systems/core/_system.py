@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from epi_lightning._levels import Levels
 from epi_lightning._problem import Kind, KnownTerms, Problem, TeamSpec
 from epi_lightning.config.schema._tasks import TaskConfig
 
@@ -26,7 +27,7 @@ class Outcome:
     captured: np.ndarray | bool = False
     succeeded: np.ndarray | bool = False
     truncated: np.ndarray | bool = False  # by the task's own limit, as if by the clock
-    out_of_bounds: np.ndarray | bool = False  # the action broke its own bounds, or its rate's
+    out_of_bounds: np.ndarray | bool = False  # the action broke its bounds, rate or levels
     final_cost: np.ndarray | float = 0.0  # `Episodes` charges it on the step that ends an episode
 
 
@@ -100,6 +101,7 @@ class System(ABC):
     control_names: tuple[str, ...] = ()
     control_low: tuple[float, ...] = ()
     control_high: tuple[float, ...] = ()
+    control_levels: Levels = ()
     observation_sizes: tuple[int, ...] = ()
     free_ends: bool = False
     held_controls: int = 0

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from epi_lightning._actors import FEATURE_LIMIT, Actors, Architecture
+from epi_lightning._levels import on_levels, stairs
 from epi_lightning.systems.kernel._program import Program
 
 
@@ -21,6 +22,7 @@ class Decision:
     ) -> None:
         self._program, self._kind, self._used = program, architecture, ca.DM(used.T)
         self._agents, actions = used.shape
+        self._stairs = stairs(architecture.levels, used.sum(1).astype(int).tolist())
         filters = len(architecture.filters or ())
         self._filtered = observed if filters > 1 else 0
         signals = self._filtered + actions
@@ -71,6 +73,9 @@ class Decision:
             window = clipped(last[np.arange(last.size1()).repeat(2).tolist(), :] + reach, -1, 1)
             low, high = window[0::2, :], window[1::2, :]
         action = ca.tanh(action) if kind.squashed else clipped(action, low, high)
+        for agent, control in np.argwhere(np.isfinite(self._stairs).all(-1).any(-1)).tolist():
+            own = self._stairs[agent, control]
+            action[control, agent] = on_levels(action[control, agent], own, ca.if_else)
         # What a policy makes of an unsound or a wild reading is left to the policy itself.
         action += ca.if_else(
             (ca.fabs(ca.sum1(ca.sum2(seen))) < np.inf) * (self._wild == 0), 0, np.nan

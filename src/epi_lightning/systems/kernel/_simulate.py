@@ -33,6 +33,8 @@ def compiled(system: System, policy: Any) -> "Kernel | None":
     """None unless both the policy and the system can be compiled."""
     if not (actors := getattr(policy, "actors", lambda: None)()):
         return None
+    if actors.architecture.levels != system.control_levels:
+        return None
     if system.action_rates:  # the compiled loop trusts the policy to keep them
         kind, rates = actors.architecture, np.reshape(system.action_rates, (-1, 2))
         allowed = system.padded_controls(rates * actors.mean_dt)

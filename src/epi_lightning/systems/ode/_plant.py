@@ -47,7 +47,10 @@ class _Traced(Plant):
 
     def _u(self, action: ca.SX) -> ca.SX:
         controls = self._controls
-        return controls.centre + controls.half_range * action[controls.used.tolist()]
+        u = controls.centre + controls.half_range * action[controls.used.tolist()]
+        for control, level, slack in controls.each_level():
+            u[control] = ca.if_else(ca.fabs(u[control] - level) < slack, level, u[control])
+        return u
 
     def _terms(self, piece: Piece, row: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         given = row[: self._layout.known], self._u(piece.action)

@@ -23,11 +23,14 @@ class ODESystem(ABC):
     control_bounds: Sequence[Any]
     """Each control's (low, high) in its own unit, or one pair for all. By default, (-1, 1)."""
 
+    control_levels: Mapping[int | str, Sequence[float]]
+    """The only values that chosen controls take, as {"pump": (0, 1)}. They are its bounds too."""
+
     control_rate_bounds: Sequence[Any]
     """Each control's (low, high) change in a second, or None; or one pair for all."""
 
     initial_control: Sequence[float]
-    """What acted before the start: the first `u_prev`. By default, the middle of the bounds."""
+    """The first `u_prev`. By default, the middle of the bounds, or the level nearest to 0."""
 
     start_bounds: Sequence[Any]
     """Each component's (low, high) at the start, or a number. It takes the place of `start`."""

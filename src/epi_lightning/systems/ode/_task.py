@@ -67,6 +67,7 @@ class ODE(System):
         self.control_names, self.state_names = controls.names, layout.names
         self.control_low = tuple(controls.low.tolist())
         self.control_high = tuple(controls.high.tolist())
+        self.control_levels = controls.levels if any(controls.levels) else ()
         self.constraint_names = (*equations.constraint_names("c", "c"), *equations.final_names)
         self.constraints = len(self.constraint_names)
         self.final_constraints = len(equations.final_names)

@@ -27,6 +27,7 @@ _DECLARATIONS = {
     "sees": "see",
     "control_bounds": "action_bounds input_bounds u_bounds ctrl_bounds control_limits "
     "action_limits input_limits u_limits u_limit control_range u_max u_min control_low",
+    "control_levels": "action_levels input_levels control_values discrete_controls",
     "control_rate_bounds": "rate_bounds rate_limit control_rate_limits slew_rate du_bounds",
     "initial_control": "first_control start_control initial_input initial_action u_init",
     "parameter_bounds": "param_bounds parameter_range",

@@ -12,6 +12,7 @@ Difference = tuple[str, str, str]  # what differs, in the controller and in the 
 _OUTPUT_WORDS = {
     "name": "the name",
     "bounds": "the range",
+    "levels": "the set of levels",
     "rate_bounds": "the range of the rate",
     "initial": "the initial value",
 }
@@ -36,6 +37,7 @@ def interface(task: Problem) -> dict[str, Any]:
             {
                 "name": task.control_names[index] if task.control_names else None,
                 "bounds": None if low is None else [low, high],
+                "levels": list(task.control_levels[index] if task.control_levels else ()) or None,
                 "rate_bounds": rates if rates != [None, None] else None,
                 "initial": initial,
             }
@@ -72,6 +74,7 @@ def interface_differences(trained: Problem, plant: Problem) -> Iterator[Differen
         compared = {
             "name": not _is_numbered(trained.control_names),
             "bounds": before["bounds"] is not None,
+            "levels": True,
             "rate_bounds": True,
             "initial": None not in (before["initial"], now["initial"]),
         }
