@@ -25,6 +25,8 @@ _HOMES = {
     "FMUSystem": "systems.fmu._public",
     "MJCFSystem": "systems.mujoco._public",
     "ODESystem": "systems.ode._public",
+    "Series": "systems.signals._public",
+    "Steps": "systems.signals._public",
     "TeamSystem": "systems.team._public",
     "build": "training._build",
     "callbacks": "callbacks",

@@ -75,6 +75,8 @@ class Problem:
     disturbed: bool = False  # by declared disturbances, or by `task.noise`
     endless: bool = False
     runs_away: bool = True  # unless damping is known to bound its speed under any control
+    # Each one's name, its column of the state, its `every` (0 for `Steps`) and its preview.
+    signals: tuple[tuple[str, int, float, int], ...] = ()
     control_levels: Levels = ()  # empty unless some control has any
 
     @property
@@ -89,6 +91,11 @@ class Problem:
     @property
     def joint_action_dim(self) -> int:
         return self.agents * self.action_dim
+
+    @property
+    def signal_columns(self) -> list[int]:
+        """Of the state, with their previews. Nothing that a policy does moves them."""
+        return [at + lead for _, at, _, preview in self.signals for lead in range(1 + preview)]
 
     @property
     def gives_only_rewards(self) -> bool:

@@ -1,11 +1,9 @@
 import random
-import re
 from pathlib import Path
 
 import pytest
 
 from epi_lightning import EpiError
-from epi_lightning.config.reading._columns import read_column
 from epi_lightning.config.reading._intervals import read_intervals
 from epi_lightning.config.reading._text import read_text
 
@@ -98,15 +96,6 @@ def test_time_stamps_are_not_taken_for_intervals(text):
 def test_intervals_that_are_called_so_may_rise(heading):
     assert read(f"{heading}\n1\n2\n3\n4\n5\n") == [1, 2, 3, 4, 5]
     assert read("time\n2\n1\n3\n3\n") == [2, 1, 3, 3]
-
-
-def test_a_column_is_found_by_its_name():
-    path, number = Path("prices.csv"), re.compile(r"[\d.]+")
-    path.write_text("Prices, day ahead\nhour;price\n0;31.5\n\n1;\n2;28 # low\n")
-    cells = read_column(path, number, "price").cells
-    assert [(it.text, it.where[-1]) for it in cells] == [("31.5", "3"), ("", "5"), ("28", "6")]
-    with pytest.raises(EpiError, match="Did you mean 'price'"):
-        read_column(path, number, "prize")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

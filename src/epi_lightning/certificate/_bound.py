@@ -24,6 +24,13 @@ def episodes_needed(risk: float, confidence: float) -> int:
     return count + (risk_bound(0, count, confidence) > risk)
 
 
+def least_risk(episodes: int, confidence: float) -> float:
+    """That so many can show, rounded up to one digit. Above a half, none is worth stating."""
+    bound = risk_bound(0, episodes, confidence)
+    unit = 10.0 ** math.floor(math.log10(bound))
+    return min(0.5, float(f"{unit * math.ceil(bound / unit):.0e}"))
+
+
 def _size(episodes: int, risk: float, confidence: float) -> float:
     """The greatest chance that a test passes a policy whose true risk is above `risk`."""
     most = int(binom.ppf(1 - confidence, episodes, risk))

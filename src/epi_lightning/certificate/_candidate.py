@@ -30,6 +30,11 @@ class Candidate:
     changes: dict[str, Any]  # to the task that it was trained on
     threads: int = 1  # for a compiled loop
 
+    @property
+    def runs(self) -> int:
+        """The clocks that an episode of its certificate lasts."""
+        return LONG_RUN if self.task.endless else 1
+
 
 class Runner(Protocol):
     @property

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epi_lightning.certificate._bound import Plan, episodes_needed, risk_bound
+from epi_lightning.certificate._bound import Plan, episodes_needed, least_risk, risk_bound
 from epi_lightning.certificate._candidate import LONG_RUN, Candidate, Runner
 from epi_lightning.certificate._counts import count_violations, recount_finely
 from epi_lightning.certificate._evidence import Evidence
@@ -18,15 +18,29 @@ from epi_lightning.systems.external._task import Existing
 
 
 def certify(
-    workers: Runner, plan: Plan, draws: Draws, known: Sequence[str] = (), enough: float = np.inf
+    workers: Runner,
+    plan: Plan,
+    draws: Draws,
+    known: Sequence[str] = (),
+    enough: float = np.inf,
+    stated: bool = True,
 ) -> dict[str, Any]:
     """As plain data. `known` are reasons to withhold it that other tests of the pair have found.
 
-    It stops once so many episodes have violated as are `enough`.
+    It stops once so many episodes have violated as are `enough`. A risk that nobody has `stated`
+    must hold on a series' held-out data, and for new data gives way to the least that can be shown.
     """
     candidate, system = workers.shared, workers.shared.system
     counts, evidence = count_violations(workers, plan, draws.singly, enough)
     bound = risk_bound(counts["violations"], counts["episodes"], plan.attempt_confidence)
+    risk, data, on_new_data = plan.risk, None, counts.pop("on_new_data")
+    if (windows := system.independent_windows(candidate.runs)) is not None:
+        # Only the first episodes each have data of their own, as tomorrow's will.
+        met = min(windows, counts["episodes"])
+        data = {"windows": windows, "met": met, "violations": on_new_data, "own_bound": bound}
+        if bound <= risk and not stated:
+            risk = max(risk, least_risk(windows, plan.attempt_confidence))
+        bound = max(bound, risk_bound(on_new_data, met, plan.attempt_confidence))
     lanes, toothless, unrun, unasked = 1, list[str](), list[str](), list[str]()
     if isinstance(system, Existing):
         lanes, toothless = system.lanes, list(map(_sentence, system.toothless(evidence.values)))
@@ -44,12 +58,12 @@ def certify(
         "unrefuted": list(known),
     }
     finer = None
-    if bound <= plan.risk and not any(against.values()) and evidence.wanted:
+    if bound <= risk and not any(against.values()) and evidence.wanted:
         on_the_graph = recount_finely(workers, plan, draws.singly)
         finer = check_simulator(workers, evidence.scenarios, plan.seed, on_the_graph)
         against["resolved"] += [_of_the_graph(finer["graph"])] * bool(finer["graph"])
         against["resolved"] += [_disagreement(system, finer)] * bool(finer["disagreements"])
-    clauses = {"bound": bound <= plan.risk} | {name: not it for name, it in against.items()}
+    clauses = {"bound": bound <= risk} | {name: not it for name, it in against.items()}
     withheld = list(dict.fromkeys(reason for reasons in against.values() for reason in reasons))
     values = zip(candidate.task.constraint_names, evidence.values, strict=True)
     constant = [name for name, own in values if len(own) == 1]
@@ -59,8 +73,10 @@ def certify(
         "clauses": clauses,
         "risk_bound": bound,
         **asdict(plan),
+        "risk": risk,
+        "data": data,
         "planned": plan.episodes,
-        "episodes_needed": episodes_needed(plan.risk, plan.attempt_confidence),
+        "episodes_needed": episodes_needed(risk, plan.attempt_confidence),
         **counts,
         "withheld": withheld,
         "episode_seconds": list(evidence.seconds),
@@ -109,7 +125,7 @@ def _span(ends: tuple[float, float]) -> str:
 def _covers(candidate: Candidate, evidence: Evidence) -> list[str]:
     task, config = candidate.task, candidate.system.config
     name = getattr(config, "system", config.name).rpartition(":")[2]
-    steps = config.clock.episode_steps * (LONG_RUN if task.endless else 1)
+    steps = config.clock.episode_steps * candidate.runs
     late = f"{_span(config.delay_range)} s late" if config.delay_range[1] else "at once"
     sentences = [
         f"The bound covers episodes of {_span(evidence.seconds)} s, the starts and noise that "

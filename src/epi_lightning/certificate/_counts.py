@@ -13,7 +13,6 @@ from epi_lightning._problem import Scenarios
 from epi_lightning.certificate._bound import Plan, risk_bound
 from epi_lightning.certificate._candidate import (
     CERTIFICATE,
-    LONG_RUN,
     Candidate,
     Runner,
     finite_or_none,
@@ -23,7 +22,7 @@ from epi_lightning.certificate._candidate import (
 )
 from epi_lightning.certificate._evidence import MOST_QUARTERS, Evidence
 from epi_lightning.certificate._finer import disagreement, episodes_to_check, finer, only_finer
-from epi_lightning.systems.core._draws import completed
+from epi_lightning.systems.core._draws import completed, signal_numbers
 from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._noise import noise_sizes
 from epi_lightning.systems.core._scores import Scores
@@ -45,8 +44,8 @@ def batch_size(candidate: Candidate) -> int:
     )
     if compiled(system, candidate.policy):
         most, size = _COMPILED_BATCH, size + sum(noise_sizes(system, physics))
-    steps = system.config.clock.episode_steps * (LONG_RUN if task.endless else 1)
-    return max(1, min(most, _BATCH_NUMBERS // (steps * size)))
+    numbers = system.config.clock.episode_steps * size + signal_numbers(system)
+    return max(1, min(most, _BATCH_NUMBERS // (candidate.runs * numbers)))
 
 
 @contextmanager
@@ -59,8 +58,10 @@ def _batch(
         candidate.system,
     )
     with seeded_system(system, seed_from(rng)):
+        count, runs = 1 if singly else size, candidate.runs
+        calls = (range(it, it + count) for it in range(index * size, (index + 1) * size, count))
         scenarios = Scenarios.join(
-            *(draw_scenarios(system, it, rng) for it in ([1] * size if singly else [size]))
+            *(draw_scenarios(system.held_out(runs, it), count, rng) for it in calls)
         )
         if candidate.task.endless:
             scenarios = prolonged(scenarios, system, rng)
@@ -104,10 +105,12 @@ def _run_batch(
         unsafe = (each.worst > 0) | each.diverged[:, None]
         of_agents = {"agents": unsafe.size, "unsafe_agents": int(unsafe.sum())}
     failed = system.failures(path) if path else found.terminated & ~found.succeeded
+    violating = index * size + np.flatnonzero(found.unsafe)
     return of_agents | {
         "episodes": len(scenarios),
         "violations": int(found.unsafe.sum()),
-        "violating": (index * size + np.flatnonzero(found.unsafe)).tolist(),
+        "violating": violating.tolist(),
+        "on_new_data": int((violating < (system.independent_windows(candidate.runs) or 0)).sum()),
         "diverged": int(found.diverged.sum()),
         "out_of_bounds": int(found.out_of_bounds.sum()),
         "failures": int(failed.sum()),

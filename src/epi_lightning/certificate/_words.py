@@ -3,6 +3,19 @@
 from typing import Any
 
 
+def _of_the_data(data: dict[str, Any], risk: float, needed: int) -> str:
+    words = (
+        f" That is for new data, and rests on {data['met']:,} held-out windows that do not "
+        f"overlap, of which {data['violations']:,} violated. On the held-out data itself the "
+        f"bound is {data['own_bound']:.3g}."
+    )
+    remedy = (
+        f" That risk needs {needed:,} such windows. Give more data, state a greater risk, or, if "
+        "the data is all that can happen, give its series held_out=0."
+    )
+    return words + remedy * (data["own_bound"] <= risk and data["windows"] < needed)
+
+
 def certificate_sentences(result: dict[str, Any]) -> list[str]:
     count, violations = result["episodes"], result["violations"]
     diverged = f", counting {result['diverged']:,} that diverged" * bool(result["diverged"])
@@ -17,6 +30,8 @@ def certificate_sentences(result: dict[str, Any]) -> list[str]:
         f"With {100 * result['confidence']:.10g}% confidence the chance of a violation is at most "
         f"{result['risk_bound']:.{digits}g}; {result['risk']:g} was asked for."
     )
+    if data := result.get("data"):
+        bound += _of_the_data(data, result["risk"], result["episodes_needed"])
     sentences = [
         f"{'Certified' if result['certified'] else 'NOT certified'}: {violations:,} of {count:,} "
         f"episodes violated{diverged}. "

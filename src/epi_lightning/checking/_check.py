@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._errors import ConfigError
+from epi_lightning._problem import Problem
+from epi_lightning.certificate._bound import least_risk, risk_bound
+from epi_lightning.certificate._candidate import LONG_RUN
+from epi_lightning.certificate._risk import CONFIDENCE
 from epi_lightning.checking._episodes import finiteness, random_episodes, safety
 from epi_lightning.checking._equations import of_the_equations
 from epi_lightning.checking._finding import Finding
@@ -39,6 +43,19 @@ def check(
     return [dict(zip(("level", "topic", "message"), row, strict=True)) for row in findings]
 
 
+def _data(system: System, task: Problem) -> Iterator[Finding]:
+    for windows in system.signals.windows(system.config.clock) if system.signals else ():
+        yield "ok", "data", windows.sentence()
+    if (count := system.independent_windows(LONG_RUN if task.endless else 1)) is not None:
+        least = risk_bound(0, count, CONFIDENCE)
+        yield (
+            "warning" if least > least_risk(count, CONFIDENCE) else "ok",
+            "data",
+            f"{count:,} held-out windows do not overlap, so no certificate can show a risk under "
+            f"{least:.2g}. If the data is all that can happen, give its series held_out=0.",
+        )
+
+
 def _examine(system: System, algorithm: AlgorithmConfig) -> Iterator[Finding]:
     task, count = problem_of(system), len(system.action_sizes)
     agents = "1 agent" if count == 1 else f"{count} agents"
@@ -53,6 +70,7 @@ def _examine(system: System, algorithm: AlgorithmConfig) -> Iterator[Finding]:
     )
     for warning in system.warnings:
         yield "warning", "definition", warning
+    yield from _data(system, task)
     record = random_episodes(system)
     for reason in system.unresolved:
         yield "warning", "certificate", f"`verify` will give no certificate. {reason}"

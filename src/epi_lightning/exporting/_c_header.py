@@ -122,6 +122,11 @@ def _training(interface: Interface) -> Iterator[str]:
     yield from _paragraph(
         f"Observations are raw, in the task's units. `dt` is the time in seconds {meaning}"
     )
+    for name, every in interface.previews.items():
+        yield from _paragraph(
+            f"{quoted(name)} is the present sample of a series that has one every {every:.9g} s. "
+            f"{quoted(f'{name}+1')} is the forecast of the next sample, and so on."
+        )
     yield from _paragraph("It was trained for this installation:")
     yield f" *   delay of controls    {_span(*installed.delay)} s"
     yield f" *   gain of actuators    {_span(*installed.actuator_gain)}"

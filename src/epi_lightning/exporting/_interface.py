@@ -67,6 +67,7 @@ class Interface:
     certificate: dict[str, Any] | None
     unsafe: str | None  # the evidence against the policy
     safety: list[str]  # both, in sentences
+    previews: dict[str, float]  # the seconds between the samples of each signal that has one
 
     @property
     def controls(self) -> list[Control]:
@@ -149,4 +150,5 @@ def describe(
         evidence.certificate,
         evidence.unsafe,
         safety,
+        {name: every for name, _, every, preview in task.signals if preview},
     )

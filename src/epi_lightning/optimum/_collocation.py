@@ -65,16 +65,20 @@ class Collocation:
         before = ca.horzcat(first, actions[:, :-1])
         interval = np.arange(steps).repeat(pieces).tolist()
         starts = ca.horzcat((row[:size] - units.centre) / units.state, states[:, 2:-1:3])
-        held = actions[:, interval], before[:, interval], row
+        # Each piece has the signals at their means over it.
+        rows, signals = ca.repmat(row, 1, count), ca.SX.sym("s", len(plant.signals.present), count)
+        rows[plant.signals.present.tolist(), :] = signals
+        held = actions[:, interval], before[:, interval], rows
         inputs = starts, states, *held, times[:, :-1], times[:, 1:]
         piece, slopes = self._piece()
         defects, costs, within, opening = piece.map(count)(*inputs)
         opening, last = opening[:, ::pieces], (states[:, -1], actions[:, -1], before[:, -1])
-        cost = ca.sum2(costs) + ca.sum1(self._term("final_cost", *last, row, times[-1]))
-        final = self._term("final_constraint", *last, row, times[-1])
+        cost = ca.sum2(costs) + ca.sum1(self._term("final_cost", *last, rows[:, -1], times[-1]))
+        final = self._term("final_constraint", *last, rows[:, -1], times[-1])
         along = within.size1()
         # Where a decision can make c jump, the end of one interval does not stand for the next.
         self._jumps = piece.jac_sparsity(3, 2).row() + piece.jac_sparsity(3, 3).row()
+        self._jumps += piece.jac_sparsity(3, 4).row() * bool(plant.signals)
         self._jumps = sorted({*self._jumps, *piece.jac_sparsity(3, 5).row()})
         limits = ca.veccat(
             within / ca.repmat(units.constraint[:along], 1, 3 * count),
@@ -83,7 +87,7 @@ class Collocation:
         )
         changes = actions - before if plant.controls.rates is not None else ca.SX(0, 1)
 
-        variables, given = ca.veccat(states, actions), ca.veccat(row, first, times, weight)
+        variables, given = ca.veccat(states, actions), ca.veccat(row, first, times, signals, weight)
         problem = {"x": variables, "p": given, "f": weight * cost}
         problem["g"] = ca.veccat(defects, limits, changes)
         quiet: dict[str, Any] = {
@@ -146,7 +150,9 @@ class Collocation:
             decisions.append(plant.simulator.timeline.after(decisions[-1], dt))
         places = np.arange(self._steps * self.pieces + 1) / self.pieces
         times = np.interp(places, np.arange(self._steps + 1), np.ravel(decisions))
-        return np.r_[row, plant.first_actions(episode)[0], times, weight]
+        moving = episode.physics[:1].copy()
+        means = [plant.signals.wait(moving, dt) for dt in np.diff(times)[:, None] if plant.signals]
+        return np.r_[row, plant.first_actions(episode)[0], times, np.ravel(means), weight]
 
     def _bounds(self, episode: Scenarios, back_off: np.ndarray) -> dict[str, np.ndarray]:
         plant, scaled = self._plant, back_off / self._units.constraint

@@ -45,6 +45,7 @@ def compare(plant: IdealPlant, record: Record, seed: int) -> dict[str, Any]:
         "state_names": list(plant.state_names[: plant.layout.acting.start]),
         "starts": record.physics[0, :, : plant.layout.acting.start].tolist(),
         "left_out": plant.left_out,
+        "foreseen": list(plant.signals.sources),
         "tolerance": TOLERANCE,
         "seed": seed,
     }

@@ -40,6 +40,11 @@ def sentences(result: dict[str, Any]) -> list[str]:
         "It is a local optimum with the future known: the best open-loop control that IPOPT found "
         "for the same start, parameters and clock.",
     ]
+    if foreseen := result.get("foreseen"):
+        said.append(
+            f"It foresees every change of {' and '.join(map(repr, foreseen))}, a set point's too. "
+            "A policy sees no further than a preview."
+        )
     if result["left_out"]:
         said.append(
             f"It is that of the ideal plant, without the {', '.join(result['left_out'])} that the "

@@ -1,4 +1,4 @@
-"""A panel for each state, control and constraint over time, in its own unit."""
+"""A panel for each state, signal, control and constraint over time, in its own unit."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +11,7 @@ from epi_lightning.training._traces import KINDS, Trace, Traces
 
 def _draw(axes: Axes, panel: Trace, lengths: np.ndarray, time: np.ndarray) -> list[Line2D]:
     shade = colour(KINDS.index(panel.kind))
-    style = "default" if panel.kind == "state" else "steps-pre"
+    style = {"state": "default", "signal": "steps-post"}.get(panel.kind, "steps-pre")
     lines, broken = [], False
     for episode, steps in enumerate(lengths):
         at, values = time[: steps + 1, episode], panel.values[: steps + 1, episode]

@@ -24,6 +24,7 @@ from epi_lightning.systems.mujoco._public import MJCFSystem
 from epi_lightning.systems.mujoco._task import MJCF
 from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.ode._task import ODE
+from epi_lightning.systems.signals._signals import has_set_points
 from epi_lightning.systems.stepped._discrete import Discrete, discrete_settings
 from epi_lightning.systems.stepped._public import DiscreteSystem
 from epi_lightning.systems.team._adapter import UserTeam
@@ -104,10 +105,16 @@ def own_settings(config: TaskConfig) -> dict[str, Any]:
     if not isinstance(config, UserTaskConfig):
         return {}
     kind = import_class(config.name)
-    if issubclass(kind, FMUSystem):
+    if not issubclass(kind, (ODESystem, FMUSystem)):
+        return {}
+    user, own = instance_of(kind, config.arguments), dict[str, Any]()
+    if isinstance(user, FMUSystem):
         from epi_lightning.systems.fmu._kinds import fmu_settings
 
-        return fmu_settings(config, instance_of(kind, config.arguments))
-    if issubclass(kind, DiscreteSystem):
-        return discrete_settings(instance_of(kind, config.arguments))
-    return {}
+        own = fmu_settings(config, user)
+    elif isinstance(user, DiscreteSystem):
+        own = discrete_settings(user)
+    ends = (getattr(user, it, None) for it in ("final_cost", "final_constraint"))
+    if has_set_points(user) and not any(ends):
+        own["clock"] = own.get("clock", {}) | {"endless": True}
+    return own

@@ -91,7 +91,9 @@ class Certifying(Callback):
         weights = fingerprint(self._candidate.policy)
         self._plan.stream += int(weights[:12], 16)
         self._draws = Draws.of(self._candidate)
-        result = certify(Ranks(self._candidate), self._plan, self._draws, enough=enough)
+        result = certify(
+            Ranks(self._candidate), self._plan, self._draws, enough=enough, stated=bool(config.risk)
+        )
         result = json.loads(json.dumps(result)) | {"test": len(self.tests) + 1, "policy": weights}
         counts = {key: result[key] for key in ("episodes", "violations", "risk_bound")}
         self.tests.append(counts | {"iteration": trainer.global_step})

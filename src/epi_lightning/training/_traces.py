@@ -16,8 +16,9 @@ from epi_lightning.systems.core._system import Record, System
 from epi_lightning.systems.team._task import Team
 
 _FILE, _VERSION = "trajectories.npz", 1
-_MOST = {"state": 16, "control": 8, "constraint": 8}
+_MOST = {"state": 16, "control": 8, "constraint": 8, "signal": 8}
 KINDS = tuple(_MOST)
+_ORDER = "state", "signal", "control", "constraint"
 _STORED_EPISODES, _STORED_STEPS = 8, 20_000  # fewer episodes are stored where they are long
 
 
@@ -98,8 +99,9 @@ class Traces:
             [
                 Trace("state", name, state[..., i], curves.limits(i) if state_limits else ())
                 for i in moves
-                if (name := task.state_names[i]) != "t"
+                if (name := task.state_names[i]) != "t" and i not in task.signal_columns
             ],
+            [Trace("signal", name, state[..., i]) for name, i, *_ in task.signals],
             [
                 Trace("control", name, controls[..., i], (low[i], high[i]))
                 for i, name in enumerate(task.control_names)
@@ -111,8 +113,8 @@ class Traces:
         ]
         shown = list[Trace]()
         notes = ["controls as commanded"] * (not system.config.has_ideal_actuators)
-        for (kind, most), group in zip(_MOST.items(), groups, strict=True):
-            shown += group[:most]
+        for kind, group in zip(_ORDER, groups, strict=True):
+            shown += group[: (most := _MOST[kind])]
             notes += [f"{most} of {len(group)} {kind}s"] * (len(group) > most)
         return cls(curves.time, curves.alive.sum(0), shown, tally, notes)
 

@@ -91,7 +91,15 @@ def margin_label(margin: dict[str, Any]) -> str:
 
 
 def margin_sentences(result: Verification) -> list[str]:
-    return [margin["advice"] for margin in result["margins"] if margin["advice"]]
+    said = [margin["advice"] for margin in result["margins"] if margin["advice"]]
+    if run := result.get("long_run"):
+        rates = run["cost_rates"]
+        said.append(
+            f"The cost rate is {rates[0]:.4g} in an episode, and {run['cost_rate']:.4g} in a run "
+            f"of {len(rates)} episodes' time, where it ends at {rates[-1]:.4g}. "
+            + (f"It drifts {run['drift']}." if run["drift"] else "It does not drift.")
+        )
+    return said
 
 
 def margin_rows(result: Verification) -> list[dict[str, str]]:

@@ -58,6 +58,7 @@ def verify(
     For a large team of like agents the defaults are cut to a few minutes, and the result says so.
     """
     opened = Checkpoint.open(checkpoint)
+    stated = risk is not None or bool(opened.contents["config"].get("risk"))
     if risk is None:
         risk = (
             opened.contents.get("tests", {}).get("risk")
@@ -101,10 +102,13 @@ def verify(
     prepare(subject)  # so that no worker compiles it again
     subject.close()  # so that no worker shares an environment's pipes or processes
     with closing(subject), Workers(subject, jobs if draws.seeded else 1) as workers:
-        result |= certify(workers, plan, draws, lasting_reasons(others, plan.episodes))
+        result |= certify(
+            workers, plan, draws, lasting_reasons(others, plan.episodes), stated=stated
+        )
         result["caveats"] += earlier_refusal(others) + left_out
         result["worst_case"], worst = _worst_case(workers, search, seed) if search else (None, None)
         measured = measure_margins(workers, planned, seed) if margins else []
+        result["long_run"] = measured[-1].pop("performance", None) if measured else None
         result["margins"] = [with_advice(margin, subject) for margin in measured]
     return [save(path, result, worst) for path in paths][-1]
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from support import system_of
 
-from epi_lightning import DiscreteSystem, ODESystem
+from epi_lightning import DiscreteSystem, ODESystem, Series, Steps
 from epi_lightning.networks._memory import TIME_CONSTANTS, RememberingPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
 from epi_lightning.systems.core._description import whole_problem
@@ -15,6 +15,10 @@ from epi_lightning.systems.core._scores import Scores
 from epi_lightning.systems.kernel import _simulate
 from epi_lightning.systems.kernel._simulate import compiled, in_python, record, score
 
+SIGNALS = {
+    "wind": Series(np.random.default_rng(0).normal(size=(9, 12)), 0.125, preview=2, error=0.1),
+    "aim": Steps(-1, 1, hold=(0.03, 0.4)),
+}
 MEMBERS = {
     "sensor_noise": {0: 0.05, "mass": 0.1},
     "disturbances": {1: 0.3},
@@ -33,16 +37,18 @@ TASK = {
     "actuator_gain": [0.8, 1.2],
     "noise": {"variance": 1e-3},
 }
-FEATURES = [*MEMBERS, *TASK, "unannounced", "memory", "pulse", "stiff"]
+FEATURES = [*MEMBERS, *TASK, "unannounced", "memory", "pulse", "stiff", "signals"]
 
 
 class Body:
     action_sizes, control_bounds = (2, 1), ((-1, 2), (0, 3), (-1, 1))
     start_bounds, parameter_bounds = [(-0.8, 0.8)] * 3, {"mass": (1, 2)}
     pulse = stiff = False
+    signals = None
 
     def rates(self, t, x, u, p):
         push = 30.0 * ((t > 0.413) & (t < 0.419)) if self.pulse else 0
+        push = push + p.wind * p.aim if self.signals else push
         lag = (u[:, 1] - 1 - x[:, 2]) * (3000 if self.stiff else 2)
         return torch.stack([x[:, 1], (u[:, 0] * u[:, 2] - x[:, 0].sin()) / p.mass + push, lag], 1)
 
@@ -69,10 +75,11 @@ def mixed(base, features):
     members = {
         name: MEMBERS.get(name, True) for name in features if name in MEMBERS or hasattr(Body, name)
     }
+    members |= {"signals": SIGNALS} if "signals" in features else {}
     clock = {"steps": 8, "low": 0.08, "high": 0.2} if base.f is Flowing.f else {"duration": 1.0}
     task = {
         "name": type("Mixed", (base,), members),
-        "clock": clock | {"announced": "unannounced" not in features},
+        "clock": clock | {"announced": "unannounced" not in features, "endless": False},
     }
     return system_of({"task": task | {name: TASK[name] for name in features if name in TASK}})
 
@@ -148,7 +155,7 @@ def test_the_papers_tasks_run_alike_in_both(task, monkeypatch):
 
 
 def test_an_episode_is_the_same_in_any_batch_and_on_any_threads():
-    system = mixed(Flowing, ["delay", "sensor_noise", "terminated"])
+    system = mixed(Flowing, ["delay", "sensor_noise", "terminated", "signals"])
     policy, scenarios, rng = lively(system, True), drawn(system, 50), np.random.default_rng(0)
     whole, some = score(system, policy, scenarios, rng), np.array([41, 3, 17])
     assert np.array_equal(score(system, policy, scenarios, rng, threads=3).worst, whole.worst)

@@ -102,3 +102,13 @@ def test_a_policy_and_its_exports_give_exactly_the_levels(plant):
         found, state = library.array("CONTROLS"), [0 * library.array("MEMORY") for _ in blank]
         assert not library("step" if blank else "control", *state, row, 0.1, found)
         assert np.array_equal(found[::2], controls[::2])
+
+
+@pytest.mark.parametrize("levels", [None, {2: (0, 1)}])
+def test_a_rounded_control_is_learned_through_and_is_pointed_to_its_levels(levels):
+    def f(self, x, u):
+        return u[:, :2] + u[:, 2:].round()
+
+    system = changed(control_levels=levels, control_bounds=(0, 1), f=f)
+    assert system.known_terms().dynamics is None and system.known_terms().cost
+    assert ["control_levels = {'fan'" in it for it in system.warnings] == [True] * (not levels)

@@ -9,6 +9,7 @@ from tensordict import TensorDictBase
 from torch import Tensor
 
 from epi_lightning._distributed import sum_over_ranks
+from epi_lightning._problem import Problem
 from epi_lightning.networks._policy import Policy
 
 
@@ -54,6 +55,7 @@ class Rollout:
     gain: Tensor | None = None
     shares: Tensor | None = None
     window: Tensor | None = None  # [.., agents, action_dim, 2], that bounds on the rates leave
+    signals: Tensor | None = None  # [.., signals], their means over each interval
     shaping = ShapingCost()
     # The transitions, counted through steps and episodes, that the critics are fitted to in turn.
     fitted = torch.zeros(0, dtype=torch.long)
@@ -106,6 +108,7 @@ class Rollout:
             gain=optional("gain"),
             shares=optional("shares"),
             window=optional("window"),
+            signals=optional("signals"),
         )
 
     def look_ahead(self, finals: int) -> None:
@@ -113,6 +116,21 @@ class Rollout:
         values = self.constraint[..., -finals:]
         for step in reversed(range(len(values) - 1)):
             values[step] = values[step].where(self.last[step, :, None], -values[step + 1].abs())
+
+    def hold_signals(self, task: Problem) -> None:
+        """They jump, so models must see each stand at its mean from an interval's start to its end.
+
+        The state that was really `reached` stays, for the critics.
+        """
+        assert self.signals is not None
+        self.reached, self.state, columns = self.next_state, self.state.clone(), task.signal_columns
+        self.state[..., [at for _, at, *_ in task.signals]] = self.signals
+        self.next_state = self.reached.clone()
+        self.next_state[..., columns] = self.state[..., columns]
+
+    @cached_property
+    def reached(self) -> Tensor:
+        return self.next_state
 
     def features(self, policy: Policy) -> Tensor:
         """The actors' inputs [transitions, agents, size], with the diverged ones."""

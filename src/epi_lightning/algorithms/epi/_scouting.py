@@ -37,7 +37,7 @@ def better_policy(
     task, own = algorithm.task, None
     plannable = (
         not (task.installed or task.held_controls or algorithm.policy.blank_memory(1).numel())
-        and not task.control_levels
+        and not (task.control_levels or task.signals)
         and algorithm.device.type == "cpu"
         and task.state_dim <= _MOST_STATES
         and not (task.finite_horizon or rollout.last[:-1].any())  # plans know nothing of ends

@@ -106,6 +106,8 @@ class ValueGradientAlgorithm(Learner):
         return self.noise * self.normal(self.policy.used.expand(steps, episodes, -1, -1))
 
     def measure(self, rollout: Rollout) -> None:
+        if self.task.signals:
+            rollout.hold_signals(self.task)
         super().measure(rollout)
         self.critics.inputs.update(rollout.flat(rollout.state))
         self.state_spread.update(rollout.state)

@@ -75,7 +75,7 @@ class PolicyEvaluation:
 
     @torch.no_grad()
     def values(self, rollout: Rollout, progress: float) -> Values:
-        critics, heads, reached = self.critics, self.heads_read, rollout.next_state
+        critics, heads, reached = self.critics, self.heads_read, rollout.reached
         if (read := (self.traces(rollout) < 1).any(-1)).all():
             later, gradient = critics.with_gradient(reached)
             later, gradient = later[..., :heads], gradient.flatten(0, 1)

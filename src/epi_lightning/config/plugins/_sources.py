@@ -33,6 +33,15 @@ def _digest(path: Path) -> str | None:
         return None
 
 
+_read: dict[Path, dict[Path, str | None]] = {}  # by the file of the class that last did
+
+
+def note_data(kind: type, files: list[Path]) -> None:
+    """The tables that a class has just read, however it named them, count among its sources."""
+    if file := _file_of(f"{kind.__module__}:"):
+        _read[file] = {it: _digest(it) for it in files}
+
+
 def _mentioned(path: Path) -> Iterator[Path]:
     """The modules that a file may import from beside it, and the models and data that it names."""
     if path.suffix not in (".py", ".xml", ".urdf"):
@@ -82,7 +91,10 @@ def record_sources(settings: Mapping[str, Any]) -> dict[str, Source]:
                 if path == file and settings[key].startswith("__main__:"):
                     named = {it for it in named if it.suffix == ".py"}  # a script names its outputs
                 found += sorted(named.difference(found))
-            digests = {os.path.relpath(path, file.parent): _digest(path) for path in found[1:]}
+            held = {path: _digest(path) for path in found[1:]}
+            for path in found:
+                held |= _read.get(path.resolve(), {})
+            digests = {os.path.relpath(path, file.parent): it for path, it in held.items()}
             sources[key] = {"file": str(file), "digests": {_ITSELF: _digest(file), **digests}}
     return sources
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.config.reading._text import read_text
+from epi_lightning._errors import ConfigError
+from epi_lightning.config.reading._text import MAX_FILE_BYTES, read_text
 from epi_lightning.config.reading._yaml import Word
 
 # From a # on, unless it begins a spreadsheet's error such as #DIV/0!
@@ -26,9 +26,10 @@ def _cells(row: list[str]) -> list[str]:
     return [_COMMENT.sub("", cell.strip()).strip(" \"'").rstrip(",;") for cell in row[: last + 1]]
 
 
-def _rows(path: Path, lines: list[str]) -> dict[int, list[str]]:
-    """By line number, without comments and blank lines."""
-    lines = ["" if _COMMENT.match(line.strip()) else f"{line}\n" for line in lines]
+def read_rows(path: Path, limit: int = MAX_FILE_BYTES) -> tuple[list[str], dict[int, list[str]]]:
+    """Its lines, and its rows by line number, without comments and blank lines."""
+    written = read_text(path, limit).translate(_FULL_WIDTH).split("\n")
+    lines = ["" if _COMMENT.match(line.strip()) else f"{line}\n" for line in written]
     # A title may hold any punctuation, so the last line of numbers gives the delimiter.
     bare = (re.sub(r'"[^"]*"', "0", line.partition("#")[0]).strip() for line in reversed(lines))
     last = next((line for line in bare if re.search(r"\d", line)), "")
@@ -49,13 +50,23 @@ def _rows(path: Path, lines: list[str]) -> dict[int, list[str]]:
         raise ConfigError(f"{path}, line {line}: {error}") from None
     while rows and not any(rows[next(reversed(rows))]):
         rows.popitem()
-    return rows
+    return written, rows
 
 
-def read_column(path: Path, number: re.Pattern[str], name: str | None = None) -> Column:
-    """The column headed `name`, or else the only one whose cells match `number`."""
-    lines = read_text(path).translate(_FULL_WIDTH).split("\n")
-    rows = _rows(path, lines)
+def check_thousands(cells: list[Word]) -> None:
+    """Among whole hundreds, 1.500 may well be a German spreadsheet's 1500."""
+    pointed = [it for it in cells if "." in it.text]
+    hundreds = any(re.fullmatch(r"[1-9]\d\d", it.text) for it in cells)
+    if hundreds and pointed and all(re.fullmatch(r"[1-9]\d?\d?\.\d{3}", it.text) for it in pointed):
+        raise ConfigError(
+            f"{pointed[0].where}: the point in {pointed[0].text} may group thousands. "
+            "If so leave it out, and if not add a 0 at the end"
+        )
+
+
+def read_column(path: Path, number: re.Pattern[str]) -> Column:
+    """The only column whose cells match `number`."""
+    lines, rows = read_rows(path)
     numeric = {
         line: [at for at, cell in enumerate(row) if number.fullmatch(cell)]
         for line, row in rows.items()
@@ -63,15 +74,10 @@ def read_column(path: Path, number: re.Pattern[str], name: str | None = None) ->
     first = next((line for line in rows if numeric[line]), len(lines) + 1)
     above = {line: row for line, row in rows.items() if line < first}
     column = numeric.get(first, [0])[0]
-    if name is not None:
-        places = {cell: at for row in above.values() for at, cell in enumerate(row) if cell}
-        if name not in places:
-            raise ConfigError(f"{path} has no column '{name}'. {suggest(name, places)}")
-        column = places[name]
     words = []
     for line, row in rows.items():
         where, own = f"{path}, line {line}", column
-        if name is None and numeric[line]:
+        if numeric[line]:
             own, *others = numeric[line]
             if others:
                 text = lines[line - 1].strip()

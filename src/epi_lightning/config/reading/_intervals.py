@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.config.reading._columns import read_column
+from epi_lightning.config.reading._columns import check_thousands, read_column
 from epi_lightning.config.reading._convert import to_number
 from epi_lightning.config.reading._yaml import Word
 
@@ -91,17 +91,6 @@ def _check_stamps(where: str, headings: list[str], values: list[float]) -> None:
         )
 
 
-def _check_thousands(cells: list[Word]) -> None:
-    """Among whole hundreds, 1.500 may well be a German spreadsheet's 1500."""
-    pointed = [it for it in cells if "." in it.text]
-    hundreds = any(re.fullmatch(r"[1-9]\d\d", it.text) for it in cells)
-    if hundreds and pointed and all(re.fullmatch(r"[1-9]\d?\d?\.\d{3}", it.text) for it in pointed):
-        raise ConfigError(
-            f"{pointed[0].where}: the point in {pointed[0].text} may group thousands. "
-            "If so leave it out, and if not add a 0 at the end"
-        )
-
-
 def _unit(path: Path, headings: list[str]) -> Decimal:
     """The seconds in the unit that the headings state, or 1."""
     stated = {}
@@ -135,7 +124,7 @@ def read_intervals(path: Path) -> list[float]:
             raise _refusal(cell)
         number = Decimal(repr(to_number(Word(match[1], cell.where), "the interval")))
         intervals.append(float(number * (_SECONDS[match[2].casefold()] if match[2] else unit)))
-    _check_thousands(cells)
+    check_thousands(cells)
     _check_stamps(cells[0].where, above[::-1], intervals)
     for cell, interval in zip(cells, intervals, strict=True):
         if interval <= 0:

@@ -25,8 +25,17 @@ def completed(
     return scenarios
 
 
+def signal_numbers(system: System) -> int:
+    """That a compiled loop is given for one episode."""
+    clock = system.config.clock
+    return (
+        system.signals.numbers(clock.episode_steps * clock.mean_interval) if system.signals else 0
+    )
+
+
 def block_size(system: System) -> int:
     """How many episodes to draw at once."""
     physics = system.start(1, np.random.default_rng(0))
     draws = system.config.clock.episode_steps * (1 + sum(noise_sizes(system, physics)))
+    draws += signal_numbers(system)
     return max(8, min(_BLOCK, _BLOCK_NUMBERS // draws))

@@ -129,6 +129,8 @@ class Episodes:
                 if ended.any():
                     values[ended] = system.final_constraint(self.physics[ended])
                 outcome.constraint[:, -count:] = values
+        if system.signals:  # last, since what arrives now is for the next control to answer
+            system.signals.arrive(self.physics)
         return outcome
 
     def _bounded(self, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -76,5 +76,6 @@ def summarise(system: System, record: Record) -> dict[str, Any]:
 
 def evaluation_scenarios(system: System, record: Record, seed: int) -> Scenarios:
     """Those of `evaluation_episodes`, with whole clocks even where an episode ended early."""
-    drawn = draw_scenarios(system, len(record.cost), np.random.default_rng([EVALUATION, seed]))
+    rng = np.random.default_rng([EVALUATION, seed])
+    drawn = draw_scenarios(system.held_out(), len(record.cost), rng)
     return Scenarios(record.physics[0], drawn.intervals)  # a user's start may ignore the seed

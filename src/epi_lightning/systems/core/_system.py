@@ -12,6 +12,8 @@ from torch import Tensor
 from epi_lightning._levels import Levels
 from epi_lightning._problem import Kind, KnownTerms, Problem, TeamSpec
 from epi_lightning.config.schema._tasks import TaskConfig
+from epi_lightning.systems.signals._signals import Signals
+from epi_lightning.systems.signals._windows import Part
 
 
 @dataclass
@@ -95,6 +97,8 @@ class System(ABC):
     ends_at_decisions: bool = False  # an early end is judged by the state there alone
     time_column: int | None = None  # of physics, if an observation can depend on it
     team: TeamSpec | None = None  # where the agents are alike, and each has one constraint
+    signals: Signals | None = None
+    part: Part = Part()  # of their data, from which `start` draws
     # As in `Problem`. Where one is empty, `problem_of` fills it.
     constraint_names: tuple[str, ...] = ()
     state_names: tuple[str, ...] = ()
@@ -199,6 +203,8 @@ class System(ABC):
             said.append("No initial_control is declared, so the first control acts from the start.")
         if self.config.noise.variance:
             said.append("task.noise moves the state at decisions only, and not between them.")
+        if self.signals:
+            said += self.signals.assumptions(self.config.clock)
         return tuple(said)
 
     @property
@@ -213,6 +219,15 @@ class System(ABC):
     def for_validation(self) -> "System":
         """The same task, for the evaluations that a run makes as it goes."""
         return self
+
+    def held_out(self, runs: int = 1, numbers: range = range(0)) -> Self:
+        """The same task, whose episodes read the data that training never sees, as in `Part`."""
+        return self.altered(part=Part(True, runs, numbers)) if self.signals else self
+
+    def independent_windows(self, runs: int = 1) -> int | None:
+        """Of held-out data, for episodes of so many clocks. None where no data is a mere sample."""
+        each = self.signals.windows(self.config.clock) if self.signals else []
+        return min((len(it.apart(runs)) for it in each if it.is_a_sample), default=None)
 
     def finer(self) -> "System":
         """The same task, integrated and sampled far more closely, to check the simulator by."""

@@ -154,7 +154,9 @@ class ExchangeEquations(FMUEquations):
             return self.fmu.term(self.points(given), RATES)
         return super().__call__(method, given)
 
-    def start(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def start(
+        self, count: int, generator: torch.Generator, signals: Tensor
+    ) -> tuple[Tensor, Tensor]:
         drawn = uniform(self._bounds, count, generator)
         return torch.from_numpy(self.fmu.start(drawn.numpy())), drawn[:, : len(self.shown)]
 
@@ -174,7 +176,9 @@ class CoSimulationEquations(FMUEquations):
         self._places |= {it.reference: ("x", column) for column, it in columns}
         self.direct = [column for column, it in columns if it.follows_inputs]
 
-    def start(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def start(
+        self, count: int, generator: torch.Generator, signals: Tensor
+    ) -> tuple[Tensor, Tensor]:
         drawn = uniform(self._bounds, count, generator).numpy()
         x, tickets = self.fmu.start(drawn)
         return torch.from_numpy(x), torch.from_numpy(np.column_stack([drawn, tickets]))

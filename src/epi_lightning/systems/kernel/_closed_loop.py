@@ -36,7 +36,7 @@ class ClosedLoop:
     Inputs: `physics`, and for each step `dt` and `given_dt`. Where they apply: `memory`, `delay`,
     `gain`, `zero`, `initial` and `waits_at_first`, as in `Actuators`; and for each step `time`,
     the normals of `sensors` and `disturbances`, and what is added to the state (`shakes`), to the
-    observation (`misreading`) and to the action (`exploration`).
+    observation (`misreading`) and to the action (`exploration`). `signals` has their `changes`.
     `sizes` lists the results. An episode that is `unstable` here may be one that only the general
     integrator can follow.
     """
@@ -55,11 +55,11 @@ class ClosedLoop:
         self._dt, given_dt, self._alive, self._step = ca.vertsplit(program.register(4))
         parts, draws = shape.disturbance_draws
         turns = parts * max(1, shape.lags)
-        action, length, step, cost, worst, unfinished, captured = map(
-            program.register, (used.size, 1, 1, 1, along, 1, 1)
+        action, length, step, cost, worst, unfinished, captured, changes = map(
+            program.register, (used.size, 1, 1, 1, along, 1, 1, 1)
         )
         self._piece = piece = Piece(
-            *(row, action, length, step, cost, worst, unfinished, captured),
+            *(row, action, length, step, cost, worst, unfinished, captured, changes),
             lambda: program.load_next("disturbances", program.register(draws), turns),
             shape.stiff,
         )
@@ -72,6 +72,7 @@ class ClosedLoop:
             (self._alive, 1),
             (self._step, 0),
             (piece.step, np.inf),
+            (piece.changes, 0),
         )
         program.load("memory", decision.memory)
         queue = _Queue(program, used.size, shape.lags) if shape.lags else None
@@ -174,6 +175,7 @@ class ClosedLoop:
             (alive, counts * (1 - ended)),
             (self._step, self._step + 1),
         )
+        plant.take_signals(program, piece)
         for name, register in (*results.items(), ("reached", piece.row)):
             self._result(name, register)
 

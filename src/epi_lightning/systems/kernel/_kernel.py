@@ -60,6 +60,8 @@ class Kernel:
             each_step["time"] = times
         inputs = {name: it[..., None] for name, it in each_step.items()}
         inputs["physics"] = scenarios.physics
+        if system.signals:
+            inputs["signals"] = system.signals.changes(scenarios.physics, dt.sum(0))
         if scenarios.noise is not None:
             parts = split_noise(system, scenarios.physics, scenarios.noise.swapaxes(0, 1))
             parts[1] = parts[1] * config.noise.deviation(inputs["dt"])

@@ -28,6 +28,7 @@ class Piece:
     worst: ca.SX  # the greatest c, without the final constraints
     unfinished: ca.SX  # not 0 once the graph could not follow the plant
     captured: ca.SX
+    changes: ca.SX  # of the signals, that have arrived in the episode
     draw: Callable[[], ca.SX]  # loads the next part's `System.disturbance_draws`
     stiff: bool  # whether to take implicit steps where explicit ones give up
 
@@ -61,6 +62,9 @@ class Plant(ABC):
     def arrive(self, row: ca.SX, worst: ca.SX, time: ca.SX, noise: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The row and the greatest c at a decision, given its time and the sensors' normals."""
         return row, worst
+
+    def take_signals(self, program: Program, piece: Piece) -> None:  # noqa: B027
+        """Write the instructions by which those that are due at a decision arrive."""
 
     def decision_times(self, physics: np.ndarray, intervals: np.ndarray) -> np.ndarray | None:
         """[steps, n], at the end of each of `intervals` [steps, n], if `arrive` reads them."""

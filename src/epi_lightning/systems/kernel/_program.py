@@ -202,16 +202,34 @@ class Program:
         self._step = step
         return register
 
+    def load_at(self, name: str, register: ca.SX, index: ca.SX) -> None:
+        """From an array [any, size, episodes], in which each lane has its own `index`."""
+        code, slots, array = self._code, self._slots_of(register), self._array(name)
+
+        def moved(pointer: str, offset: int | str) -> str:
+            return code.value(f"getelementptr double, ptr {pointer}, i64 {offset}")
+
+        with code.counting("0", str(LANES)) as lane:
+            own = moved("%slots", lane)
+            row = code.value(f"load double, ptr {moved(own, LANES * self._slots_of(index)[0])}")
+            row = code.value(f"mul i64 {code.value(f'fptosi double {row} to i64')}, {len(slots)}")
+            at = moved(moved(moved(array, code.value(f"mul i64 {row}, %episodes")), "%lane"), lane)
+            for slot in slots:
+                value = code.value(f"load double, ptr {at}")
+                code.do(f"store double {value}, ptr {moved(own, LANES * slot)}")
+                at = moved(at, "%episodes")
+
+    def _array(self, name: str) -> str:
+        index = self._arrays.setdefault(name, len(self._arrays))
+        at = self._code.value(f"getelementptr ptr, ptr %arrays, i64 {index}")
+        return self._code.value(f"load ptr, ptr {at}")
+
     def store(self, name: str, register: ca.SX) -> None:
         """Only if `run` is given such an array."""
         self._copy(name, register, lambda at, slot: self._code.load("%slots", slot).store(at, 0))
 
     def _copy(self, name: str, register: ca.SX, copy: Callable[[str, int], None]) -> None:
-        code, slots = self._code, self._slots_of(register)
-        index = self._arrays.setdefault(name, len(self._arrays))
-        array = code.value(
-            f"load ptr, ptr {code.value(f'getelementptr ptr, ptr %arrays, i64 {index}')}"
-        )
+        code, slots, array = self._code, self._slots_of(register), self._array(name)
         given, done = code.label(), code.label()
         code.do(f"br i1 {code.value(f'icmp eq ptr {array}, null')}, label %{done}, label %{given}")
         code.do(f"{given}:")

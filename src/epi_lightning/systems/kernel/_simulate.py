@@ -132,4 +132,4 @@ def record(
 def evaluation_episodes(system: System, controller: Controller, count: int, seed: int) -> Record:
     """The same count and seed give every controller the same starts and clocks."""
     rng = np.random.default_rng([EVALUATION, seed])
-    return record(system, controller, draw_scenarios(system, count, rng), rng)
+    return record(system, controller, draw_scenarios(system.held_out(), count, rng), rng)

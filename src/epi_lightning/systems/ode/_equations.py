@@ -12,6 +12,7 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.systems.external._generators import global_generators, own_generators, positions
 from epi_lightning.systems.ode._controls import Controls
 from epi_lightning.systems.ode._public import ODESystem
+from epi_lightning.systems.signals._signals import Signals
 from epi_lightning.systems.user._arguments import Signature
 from epi_lightning.systems.user._code import UserCode
 from epi_lightning.systems.user._declarations import ranges
@@ -32,7 +33,9 @@ class Equations(UserCode):
     unshown: Sequence[str] = ()  # columns of "p" after those `shown`, and no part of the state
 
     def __init__(self, user: Any) -> None:
-        super().__init__(user)
+        self.user = user
+        self.signals = Signals(user, self.declared("signals"))
+        super().__init__(user, self.signals.names)
         self.controls, self.shown = Controls(self), self.parameters.names
         self.agents = len(self.controls.sizes)
         self.has_an_end = "final_cost" in self or "final_constraint" in self
@@ -67,9 +70,11 @@ class Equations(UserCode):
             )
         return np.array([[low, high]])
 
-    def start(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """x and "p", in float64."""
-        drawn = self.parameters.draw(count, generator)
+    def start(
+        self, count: int, generator: torch.Generator, signals: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """x and "p", in float64. What the `signals` show comes last of the `shown`."""
+        drawn = torch.cat([self.parameters.draw(count, generator), signals], -1)
         if "start" not in self.methods:
             return uniform(self._start_bounds, count, generator), drawn
         x = self("start", {"n": count, "generator": generator, "p": drawn})
@@ -80,8 +85,8 @@ class Equations(UserCode):
         """All that its methods may draw from. A rare draw shows in no result, but it does here."""
         return global_generators() + own_generators(self.user)
 
-    def probe_starts(self) -> None:
-        x, drawn = self.start(PROBES, torch.Generator().manual_seed(0))
+    def probe_starts(self, signals: Tensor) -> None:
+        x, drawn = self.start(PROBES, torch.Generator().manual_seed(0), signals)
         u, self.size = torch.tensor(self.controls.first).repeat(PROBES, 1), x.shape[1]
         self.probe(given := {"x": x, "u": u, "u_prev": u, "p": drawn, "t": x.new_zeros(PROBES)})
         own = [name for name in "fc" if name in self.methods]

@@ -1,8 +1,8 @@
 """The columns of an ODE's row of physics, and which of them each agent sees.
 
-A row is the state, then drawn values that are no part of the state, then the sensors' present
-errors. The state is x, the episode's parameters, the time if anything depends on it, the acting
-controls if c or a later `u_prev` reads them, and then those that acted before.
+A row is the state, then drawn values that are no part of the state, the signals' cursor, and the
+sensors' present errors. The state is x, the episode's parameters, the signals, the time if anything
+depends on it, the acting controls if c or a later `u_prev` reads them, and those that acted before.
 """
 
 import numpy as np
@@ -18,6 +18,9 @@ class Layout:
         self.size = size = equations.size
         own = equations.names("state_names", size) or [f"x[{i}]" for i in range(size)]
         names = [*own, *equations.shown]
+        self.signals = signals = equations.signals
+        if twice := [it for it in signals.names if [*names, "t"].count(it) > 1]:
+            raise ConfigError(f"{equations.label('signals')}: something else is named '{twice[0]}'")
         views = _read_views(equations, len(controls.sizes), names)
         timed = equations.timed or equations.has_an_end or any(len(names) in it for it in views)
         self.time = len(names) if timed else None
@@ -31,8 +34,9 @@ class Layout:
         self.held = len(held)
         self.acting = slice(visible, visible + controls.count * holds)
         self.previous = slice(self.acting.stop, self.width)
-        self.known = self.width + len(equations.unshown)  # the columns that the equations read
-        self.drawn = [*parameters, *range(self.width, self.known)]
+        signals.place(len(names) - len(signals.names), self.width + len(equations.unshown))
+        self.known = signals.cursor.stop  # the columns that the equations are given
+        self.drawn = [*parameters, *range(self.width, signals.cursor.start)]
 
         hidden = [size + column for column in equations.parameters.hidden]
         seen = [column for column in range(visible) if column not in hidden]
@@ -65,4 +69,5 @@ def _read_views(equations: Equations, agents: int, names: list[str]) -> list[lis
     label = equations.label("sees")
     if "observe" in equations:
         raise ConfigError(f"{label} and observe both say what agents see: keep one")
-    return [picks(label, it, [*names, "t"]) for it in seen_by_each(label, sees, agents)]
+    views = equations.signals.seen(seen_by_each(label, sees, agents))
+    return [picks(label, it, [*names, "t"]) for it in views]

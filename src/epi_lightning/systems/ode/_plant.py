@@ -10,6 +10,7 @@ import numpy as np
 from epi_lightning.systems.graph._trace import Untraceable
 from epi_lightning.systems.integration._integrator import TOLERANCE
 from epi_lightning.systems.integration._scan import Scan
+from epi_lightning.systems.kernel._changes import across_changes, arrive
 from epi_lightning.systems.kernel._diffusion import disturbed
 from epi_lightning.systems.kernel._events import across_events
 from epi_lightning.systems.kernel._plant import Piece, Plant, integrate, require_small
@@ -91,6 +92,10 @@ class _Traced(Plant):
             worst = ca.if_else(time == self._timeline.end, closing, worst)
         return row, worst
 
+    def take_signals(self, program: Program, piece: Piece) -> None:
+        if self._layout.signals:
+            arrive(program, piece, self._layout.signals)
+
     def decision_times(self, physics: np.ndarray, intervals: np.ndarray) -> np.ndarray | None:
         if not self._layout.time:
             return None
@@ -129,11 +134,18 @@ class TracedODE(_Traced):
         require_small(self._integrator)
 
     def advance(self, program: Program, piece: Piece) -> None:
-        deviation, carry = self._layout.disturbance, partial(self._across_events, program)
+        deviation, carry = self._layout.disturbance, partial(self._across_changes, program)
         if self._parts:
             disturbed(program, piece, partial(self._terms, piece), deviation, self._parts, carry)
         else:
             carry(piece, ca.SX.zeros(len(deviation)))
+
+    def _across_changes(self, program: Program, piece: Piece, gust: ca.SX) -> None:
+        carry = partial(self._across_events, program, gust=gust)
+        if self._layout.signals:
+            across_changes(program, piece, self._layout.signals, carry)
+        else:
+            carry(piece)
 
     def _across_events(self, program: Program, piece: Piece, gust: ca.SX) -> None:
         layout, u, time = self._layout, self._u(piece.action), self._time(piece)
@@ -159,8 +171,10 @@ class TracedSteps(_Traced):
         if len(moved := np.flatnonzero(deviation := self._layout.disturbance)):
             x = ca.densify(x)
             x[moved.tolist()] += np.sqrt(self._tick) * deviation[moved] * piece.draw()
+        clock = piece.row[[self._layout.signals.clock] * bool(self._layout.signals), 0]
         program.assign(
             (piece.row[: x.numel()], x),
+            (clock, clock + self._tick),
             (piece.cost, piece.cost + l * piece.length),
             (piece.worst, ca.fmax(piece.worst, c)),
             (piece.unfinished, piece.unfinished + (piece.length > 1.5 * self._tick)),

@@ -12,7 +12,7 @@ class ODESystem(ABC):
     """x' = f(x, u), to be steered at least cost l while c(x) <= 0.
 
     Every method is batched over its first axis, and gets tensors on the CPU. It may add arguments
-    named `t`, for the time [n], and `p`, for the episode's parameters, as in `l(self, t, x, u)`.
+    named `t`, for the time [n], and `p`, for parameters and signals, as in `l(self, t, x, u)`.
     `c` may add `u`. `l` and `c` may add `u_prev`, the control of the decision before.
     Only `action_sizes`, `f`, `l`, `c`, and `start_bounds` or `start` are required.
     """
@@ -50,6 +50,9 @@ class ODESystem(ABC):
 
     hidden_parameters: Sequence[str]
     """The parameters that agents do not see by default."""
+
+    signals: Mapping[str, Any]
+    """Inputs that vary in time, each an `epi.Series` or `epi.Steps`, and read as `p.name`."""
 
     disturbances: Mapping[int | str, float]
     """White noise on chosen components' rates: the deviation that it builds up in unit time."""

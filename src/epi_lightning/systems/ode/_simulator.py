@@ -78,7 +78,7 @@ class Simulator:
         if self.rows.layout.disturbance.any():
             whole = self._disturbed(physics, u, dt, rng)
         else:
-            whole = self._across_events(physics, u, dt, None)
+            whole = self._across_changes(physics, u, dt, None)
         if (time := self.rows.layout.time) and "t" in self.rows.equations.methods["c"].roles:
             measure = partial(self.rows.at, "c")
             whole.constraint = self.timeline.closing(whole.constraint, measure, whole.physics, time)
@@ -109,7 +109,7 @@ class Simulator:
             )
             gust[:, moved] = draws[0]
             before, h = whole.physics[some], (dt / parts)[some]
-            part = self._across_events(before, u[some], h, self._gust(h, gust))
+            part = self._across_changes(before, u[some], h, self._gust(h, gust))
             part.physics[:, :size] += (noise.at_end[some] @ draws[1, ..., None])[..., 0]
             cost, part.constraint = between_ends(
                 partial(self._measure, before, u[some]),
@@ -156,6 +156,19 @@ class Simulator:
         self.needs.add(int(np.quantile(found.needed, 0.9, method="lower")))
         return found
 
+    def _across_changes(
+        self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, gust: np.ndarray | None
+    ) -> Outcome:
+        if not (signals := self.rows.layout.signals):
+            return self._across_events(physics, u, dt, gust)
+        whole = self._begun(physics)
+        for length in signals.pieces(whole.physics, dt):
+            if len(some := np.flatnonzero((length > 0) & ~np.asarray(whole.unstable))):
+                held = None if gust is None else gust[some]
+                part = self._across_events(whole.physics[some], u[some], length[some], held)
+                _extend(whole, some, part, (length / dt)[some])
+        return self._ended(whole, physics, dt)
+
     def _across_events(
         self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, gust: np.ndarray | None
     ) -> Outcome:
@@ -180,8 +193,8 @@ class Simulator:
         )
 
     def _ended(self, whole: Outcome, physics: np.ndarray, dt: np.ndarray) -> Outcome:
-        size = self.rows.layout.size
-        whole.physics[:, size:] = self._later(physics, dt)[:, size:]
+        if time := self.rows.layout.time:
+            whole.physics[:, time] = self.timeline.after(physics[:, time], dt)
         whole.constraint_at_end = self.rows.at("c", whole.physics)
         whole.constraint = np.maximum(whole.constraint, whole.constraint_at_end)
         return whole
@@ -227,6 +240,7 @@ class Simulator:
         gust = self._gust(dt, rng.standard_normal((len(dt), size))) if is_disturbed else None
         flow = self.integrator(self.field(physics, u, gust), physics[:, :size], dt)
         after[:, :size] = flow.end
+        self.rows.layout.signals.wait(after, dt)
         return after, flow
 
     def field(self, physics: np.ndarray, u: np.ndarray, gust: np.ndarray | None = None) -> Field:

@@ -23,8 +23,14 @@ from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.ode._rows import Rows
 from epi_lightning.systems.ode._simulator import Simulator
 from epi_lightning.systems.ode._survey import survey
+from epi_lightning.systems.signals._signals import Signals
 from epi_lightning.systems.user._code import adopting
-from epi_lightning.systems.user._gradients import differentiable, require_differentiable
+from epi_lightning.systems.user._gradients import (
+    differentiable,
+    moves_in_jumps,
+    require_differentiable,
+)
+from epi_lightning.systems.user._method import PROBES
 from epi_lightning.systems.user._parameters import torch_generator
 from epi_lightning.systems.user._purity import SAMPLES
 from epi_lightning.systems.user._time import Timeline
@@ -46,13 +52,15 @@ class ODE(System):
     integrated = True  # whether it has a `simulator`
     public: type = ODESystem
     config: UserTaskConfig
+    signals: Signals
 
     def __init__(self, config: UserTaskConfig, user: ODESystem) -> None:
         self.config, self.user = config, user
         self._plants: dict[int, Plant | None] = {}  # which its copies share
         with adopting(user, self.public):
             self.equations = equations = self._read_equations()
-            equations.probe_starts()
+            self.signals = equations.signals
+            equations.probe_starts(self._signals_at_start(PROBES, np.random.default_rng(0))[0])
             self.controls, self.layout = equations.controls, Layout(equations)
             self.rows = Rows(equations, self.layout, self.controls)
             self._describe()
@@ -125,15 +133,35 @@ class ODE(System):
         constraint, final_cost = offered(self.constraint, state), None
         if "final_cost" in self.equations:
             final_cost = offered(partial(term, "final_cost"), state, constant=True)
+        # f can be differenced, so it need not be written in torch.
+        f = self.rows.rate if self.equations.repeatable and not self.equations.unshown else None
+        l = offered(partial(term, "l"), state, action, constant=True)
         return KnownTerms(
             self.observe,
             self.own_constraint if constraint else None,
-            # It can be differenced, so it need not be written in torch.
-            self.rows.rate if self.equations.repeatable and not self.equations.unshown else None,
-            offered(partial(term, "l"), state, action, constant=True),
+            f if f and self._has_slopes("f", state, action) else None,
+            l if l and self._has_slopes("l", state, action) else None,
             constraint,
             final_cost if "final_cost" in self.equations or not self.finite_horizon else _no_cost,
         )
+
+    def _has_slopes(self, method: str, state: Tensor, action: Tensor) -> bool:
+        """In every control that it depends on. If not, a learner must fit a smooth stand-in."""
+        controls, term = self.controls, partial(self.rows.term, method)
+        single = bool(self.equations.single_precision)
+        jumping = [
+            index
+            for index, column in enumerate(controls.used.tolist())
+            if moves_in_jumps(term, state, action, column, single)
+        ]
+        for index in (it for it in jumping if not controls.levels[it]):
+            name = controls.names[index] if controls.names else index
+            self.warnings += (
+                f"{self.equations.label(method)} has no slope in control {name!r}, as where that "
+                f"is rounded, so {method} must be learned. If the control takes only a few values, "
+                f"declare them, as in control_levels = {{{name!r}: (0, 1)}}, and do not round it.",
+            )
+        return not jumping
 
     @property
     def unresolved(self) -> tuple[str, ...]:
@@ -262,10 +290,16 @@ class ODE(System):
             return np.zeros(len(physics))
         return self.rows.at("final_cost", physics)
 
+    def _signals_at_start(self, count: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray]:
+        """What they show, and their cursor."""
+        rows = self.signals.start(count, rng, self.config.clock, self.part)
+        return torch.from_numpy(rows[:, self.signals.shown]), rows[:, self.signals.cursor]
+
     def start(self, episodes: int, rng: np.random.Generator) -> np.ndarray:
-        layout = self.layout
-        x, drawn = self.equations.start(episodes, torch_generator(rng))
+        layout, (shown, cursor) = self.layout, self._signals_at_start(episodes, rng)
+        x, drawn = self.equations.start(episodes, torch_generator(rng), shown)
         physics = np.zeros((episodes, layout.known + len(layout.noisy)))
+        physics[:, self.signals.cursor] = cursor
         physics[:, : self.size], physics[:, layout.drawn] = x.numpy(), drawn.numpy()
         physics[:, layout.acting.start : layout.width] = np.resize(self.controls.first, layout.held)
         self._draw_sensor_errors(physics, rng)

@@ -118,6 +118,7 @@ class Discrete(Stepped):
             going = np.flatnonzero((steps > taken) & ~diverged)
             if not len(going):
                 break
+            self.signals.arrive(after, (steps > taken) & ~diverged)
             rate, x = (
                 self.rows(name, torch.from_numpy(after[going]), torch.from_numpy(u[going]))
                 .detach()
@@ -133,6 +134,8 @@ class Discrete(Stepped):
             diverged[going], moved = ~sound, going[sound]
             after[moved, :size] = x[sound]
             cost[going] += rate
+            if self.signals:
+                after[moved, self.signals.clock] += self.tick
             if time := layout.time:
                 length = np.full(len(moved), self.tick)
                 after[moved, time] = self._timeline.after(after[moved, time], length)

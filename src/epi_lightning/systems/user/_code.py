@@ -1,6 +1,6 @@
 """The adapter through which every kind of system reads and calls its user's class."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -47,9 +47,9 @@ class UserCode:
     size: int  # of x
     agents: int | None = None  # for which `observe` gives views, unless it is one agent's own
 
-    def __init__(self, user: Any) -> None:
+    def __init__(self, user: Any, signals: Sequence[str] = ()) -> None:
         self.user, self._first = user, purity.scalars(user)
-        self.parameters = Parameters(user, self.declared)
+        self.parameters = Parameters(user, self.declared, signals)
         present = [name for name in self.signatures if self.declared(name) is not None]
         self.methods = {name: self._method(name, self.signatures[name]) for name in present}
         self.widths: dict[str, dict[Any, int]] = {}  # of each result's entries

@@ -9,6 +9,7 @@ from epi_lightning._errors import ConfigError
 
 _STEPS = (3e-2, 1e-3, 1e-5)  # of the way to another sample; one will suit the curvature and dtype
 _AGREEMENT = 0.02
+_ON_A_JUMP = 0.02  # the share of samples that a nudge may take across one
 _KINKED = 0.2  # the share of samples that may lie on a kink
 
 
@@ -35,6 +36,23 @@ def differentiable(
             return bool(_matches(function, inputs, slopes, varies).all())
     except (ConfigError, RuntimeError):
         return False
+
+
+@torch.no_grad()
+def moves_in_jumps(
+    function: Callable[[Tensor, Tensor], Tensor],
+    state: Tensor,
+    action: Tensor,
+    column: int,
+    single: bool,
+) -> bool:
+    """Whether it depends on that action and yet has no slope in it, as with `round` or `u > 0`."""
+    nudge, eps = (1e-3, 1e-6) if single else (1e-5, 1e-15)
+    other = torch.zeros_like(action)
+    other[:, column] = action[:, column].roll(1) - action[:, column]
+    here, near, far = (function(state, action + it * other) for it in (0, nudge, 1))
+    moves = nudge * (far - here).abs() > eps * here.abs()  # enough for the nudge to show
+    return bool((moves & (near != here)).sum() < _ON_A_JUMP * moves.sum())
 
 
 def require_differentiable(label: str, observe: Callable[[Tensor], Tensor], state: Tensor) -> None:

@@ -33,6 +33,7 @@ _DECLARATIONS = {
     "parameter_bounds": "param_bounds parameter_range",
     "draw_parameters": "draw_params sample_parameters",
     "hidden_parameters": "hidden_params",
+    "signals": "exogenous forecasts",
     "disturbances": "process_noise",
     "sensor_noise": "measurement_noise observation_noise",
 }

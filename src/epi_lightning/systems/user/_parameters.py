@@ -1,6 +1,6 @@
 """What a user's class draws for each episode, kept as columns beside its state."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -41,9 +41,11 @@ class Drawn(dict[str, Tensor]):
 
 
 class Parameters:
-    """Those of `parameter_bounds`, then those of `draw_parameters`."""
+    """Those of `parameter_bounds`, then those of `draw_parameters`, then the `signals` shown."""
 
-    def __init__(self, user: Any, declared: Callable[[str], Any]) -> None:
+    def __init__(
+        self, user: Any, declared: Callable[[str], Any], signals: Sequence[str] = ()
+    ) -> None:
         owner, bounds = type(user).__name__, declared("parameter_bounds") or {}
         label = f"{owner}.parameter_bounds"
         if not isinstance(bounds, Mapping):
@@ -60,6 +62,9 @@ class Parameters:
                 raise ConfigError(f"a parameter's name must be a word, not {name!r}")
             self.shapes[name] = shape = values.shape[1:]
             self.names += [f"{name}[{index}]" for index in range(shape[0])] if shape else [name]
+        self._drawn = list(self.shapes)
+        self.shapes |= dict.fromkeys(signals, torch.Size())
+        self.names += signals
         hidden = declared("hidden_parameters") or ()
         self.hidden = picks(f"{owner}.hidden_parameters", hidden, self.names)
 
@@ -79,13 +84,13 @@ class Parameters:
         return drawn
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """[count, len(names)] in float64."""
+        """In float64, without the signals."""
         drawn = self._draw(count, generator)
-        columns = [drawn[name].reshape(count, -1).double() for name in self.shapes]
+        columns = [drawn[name].reshape(count, -1).double() for name in self._drawn]
         return torch.cat([torch.zeros(count, 0, dtype=torch.float64), *columns], -1)
 
     def named(self, columns: Tensor) -> Drawn:
-        """From a tensor whose first columns are those of `draw`."""
+        """From a tensor whose first columns are those of `names`."""
         drawn, at = {}, 0
         for name, shape in self.shapes.items():
             drawn[name] = columns[:, at : at + shape[0]] if shape else columns[:, at]

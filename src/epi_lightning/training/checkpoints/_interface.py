@@ -69,6 +69,10 @@ def interface_differences(trained: Problem, plant: Problem) -> Iterator[Differen
     if trained.observation_sizes not in ((), plant.observation_sizes):
         sizes = map(str, (trained.observation_sizes, plant.observation_sizes))
         yield "each agent's number of inputs", next(sizes), next(sizes)
+    spacing = {name: every for name, _, every, _ in plant.signals}
+    for name, _, every, preview in trained.signals:
+        if preview and spacing.get(name, every) != every:
+            yield f"the spacing of the preview of '{name}'", f"{every:g} s", f"{spacing[name]:g} s"
     pairs = zip(interface(trained)["outputs"], interface(plant)["outputs"], strict=True)
     for index, (before, now) in enumerate(pairs):
         compared = {

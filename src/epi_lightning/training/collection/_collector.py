@@ -118,6 +118,7 @@ class EpisodeCollector(Collector):
         }:
             before[name] = column(flat[name]).unflatten(1, (agents, -1, *(2,) * (name == "window")))
         before["state"] = column(episodes.system.state(flat["physics"]))
+        before |= self._signals(flat["physics"], flat["held_for"][:, 0])
         if "shares" in flat:
             lags = np.flatnonzero(flat["shares"].any(0)).max(initial=0) + 1
             before["shares"] = column(flat["shares"][:, :lags])
@@ -151,7 +152,7 @@ class EpisodeCollector(Collector):
             chosen = self._explore(seen | {"memory": memory} if memory.numel() else seen)
             if memory.numel():
                 memory = chosen.pop("memory")
-            decisions.append(seen | chosen)
+            decisions.append(seen | chosen | self._signals(episodes.physics, dt))
             outcome = episodes.step(decisions[-1]["action"].detach().numpy())
             outcomes.append(outcome)
             deliveries.append(episodes.delivery)
@@ -172,6 +173,12 @@ class EpisodeCollector(Collector):
         return self._assemble(
             np.concatenate(firsts), before, Outcome(*map(np.concatenate, parts)), joined
         )
+
+    def _signals(self, physics: np.ndarray, dt: np.ndarray) -> dict[str, Tensor]:
+        """Their means over the coming intervals."""
+        if not (signals := (system := self.env.episodes.system).signals):
+            return {}
+        return {"signals": column(signals.wait(physics.copy(), dt, system.tick))}
 
     def _assemble(
         self,

@@ -31,6 +31,8 @@ class NearMisses:
         return Scenarios(*(None if it is None else it.numpy() for it in parts))  # type: ignore[arg-type]
 
     def put_first(self, failing: Scenarios) -> None:
+        if self._system.independent_windows() is not None:  # they read the held-out data
+            return
         self.forget_unless_like(failing)
         both = Scenarios.join(failing, self.scenarios) if len(self) else failing
         self.keep(both, -np.arange(len(both)))

@@ -14,6 +14,7 @@ from epi_lightning.certificate._candidate import LONG_RUN
 from epi_lightning.config._idle import unread_keys
 from epi_lightning.config._layers import flatten
 from epi_lightning.systems.core._system import System
+from epi_lightning.verification.trials._performance import performance
 from epi_lightning.verification.trials._trials import Subject
 
 _MOST_EXCUSED = 0.02
@@ -78,11 +79,15 @@ class Margin:
             self.tolerated = level
 
 
+@dataclass
 class LongRun(Margin):
     """One run answers for every level, since it tells when each episode first violates."""
 
-    def levels(self, already: np.ndarray) -> Generator[float, np.ndarray | str]:
-        first = yield LONG_RUN
+    performance: dict[str, Any] | None = None
+
+    def levels(self, already: np.ndarray) -> Generator[float, Any]:
+        if not isinstance(first := (yield LONG_RUN), str):
+            first, self.performance = first[0], performance(first[1])
         walk = super().levels(already)
         with suppress(StopIteration):
             level = next(walk)

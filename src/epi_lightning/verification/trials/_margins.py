@@ -10,7 +10,13 @@ from tqdm import tqdm
 
 from epi_lightning._errors import EpiError
 from epi_lightning._problem import Scenarios, TeamSpec
-from epi_lightning.certificate._candidate import MARGINS, prolonged, seed_from, seeded_system
+from epi_lightning.certificate._candidate import (
+    LONG_RUN,
+    MARGINS,
+    prolonged,
+    seed_from,
+    seeded_system,
+)
 from epi_lightning.systems.core._episodes import (
     draw_scenarios,
 )
@@ -92,12 +98,16 @@ def _nominal(subject: Subject, seed: int) -> Record:
         return record(system, subject.policy, _scenarios(system, rng, seed), rng)
 
 
-def _first_violations(subject: Subject, seed: int) -> np.ndarray:
-    """In a long run, counted in episodes. Infinite where there is none."""
+def _long_run(subject: Subject, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """When each first violates, in episodes, and [n, LONG_RUN] cost rates of those that last."""
     system, clock = subject.system, subject.system.config.clock
     rng, later = np.random.default_rng([MARGINS, seed]), np.random.default_rng([MARGINS, seed, 2])
     with seeded_system(system, seed_from(rng)):
-        scenarios, found = prolonged(_scenarios(system, rng, seed), system, later), []
+        scenarios, found = (
+            prolonged(_scenarios(system.held_out(LONG_RUN), rng, seed), system, later),
+            [],
+        )
+        rates = []
         if subject.task.team:  # which would end its episodes by the time
             system = system.altered(duration=np.inf)
         size = max(1, _BATCH_NUMBERS // (scenarios.physics[0].size * scenarios.intervals[0].size))
@@ -107,15 +117,17 @@ def _first_violations(subject: Subject, seed: int) -> np.ndarray:
             first = np.where(path.violated.any(0), path.violated.argmax(0), len(path.dt) - 1)
             first = (first + 1) / clock.episode_steps
             found.append(np.where(Scores.of(path).unsafe, first, np.inf))
-    return np.concatenate(found)
+            if (whole := path.alive.sum(0) == some.intervals.shape[1]).any():
+                parts = (it[:, whole].T for it in (path.cost_rate * path.dt, path.dt))
+                cost, seconds = (it.reshape(len(it), LONG_RUN, -1).sum(-1) for it in parts)
+                rates.append(cost / seconds)
+    return np.concatenate(found), np.concatenate([np.zeros((0, LONG_RUN)), *rates])
 
 
-def _answer(
-    subject: Subject, name: str, level: float, spread: Tensor, seed: int
-) -> np.ndarray | str:
+def _answer(subject: Subject, name: str, level: float, spread: Tensor, seed: int) -> Any:
     try:
         if name == "long_run":
-            return _first_violations(subject, seed)
+            return _long_run(subject, seed)
         return _unsafe(subject, name, level, spread, seed)
     except EpiError as error:
         return str(error)

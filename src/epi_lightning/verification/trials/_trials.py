@@ -40,7 +40,7 @@ class Subject(Candidate):
             system.close()
             system = build_system(config.task, threads=1)
         super().__init__(
-            system,
+            system.held_out(),
             problem_of(system),
             checkpoint.algorithm(trusted=config.algorithm.name).policy,
             list(dict.fromkeys([*checkpoint.edits(config, "task."), *system.warnings])),
@@ -53,4 +53,4 @@ class Subject(Candidate):
     def changed(self, values: dict[str, Any]) -> System:
         system = build_system(self.checkpoint.config(self.changes | values).task, threads=1)
         self.checkpoint.require_interface(problem_of(system))
-        return system
+        return system.held_out()

@@ -1,0 +1,1 @@
+"""Inputs that vary in time and that nobody controls. Private."""
