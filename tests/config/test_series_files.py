@@ -24,12 +24,12 @@ def stamped(*stamps, header="time,price"):
         "31.5\n-2\n1200.25\n",
         "Preis\n31,5\n-2\n1200,25\n",
         "price\n31,5\n-2\n1.200,25\n",
-        "hour,cost\n23,31.5\n0,-2\n1,1200.25\n",
+        "hour,price\n23,31.5\n0,-2\n1,1200.25\n",
         "Day ahead;2030\n\nDatum;von;bis;Load;Price [EUR/MWh]\n;;;MW;EUR\n"
         "31.01.2030;23:00;00:00;1;31,5\n"
         '01.02.2030;00:00;01:00;2;\u22122\n01.02.2030;01:00;02:00;3;"1.200,25"\n',
         stamped("1/2/2030 11:00 PM", "1/3/2030 12:00 AM", "1/3/2030 1:00 AM"),
-        stamped("23:00", "0:00", "1:00", header="when,value"),
+        stamped("23:00", "0:00", "1:00", header="when,price"),
         stamped("2030-03-31 00:00", "2030-03-31 01:00", "2030-03-31 03:00"),
         stamped("2030-10-27 02:00", "2030-10-27 02:00", "2030-10-27 03:00"),
         stamped("2030-03-31T01:00+01:00", "2030-03-31T03:00+02:00", "2030-03-31T02:00:00Z"),
@@ -56,7 +56,9 @@ def test_an_export_reads_as_a_clean_table(text):
         ("price\n1,500\n2,250\n", "line 2: .* thousands"),
         ("time,price\n00:00,1,5\n", "line 2: there are more cells"),
         ("1,5\n2,5\n", "line 1: .* one number or two"),
-        ("load,cost\n1.5,2\n", "no single column"),
+        ("time,load\n00:00,2.5\n", "no single column"),
+        ("Preis\ninf\n1\n", "line 2: 'inf' is not"),
+        ("price\nabout 3\n1\n", "line 2"),
     ],
 )
 def test_anything_else_is_refused_by_its_line(text, words):

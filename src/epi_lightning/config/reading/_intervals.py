@@ -58,7 +58,7 @@ def _refusal(cell: Word, remedy: str = "") -> ConfigError:
     return ConfigError(f"{cell.where}: {problem if cell.text else 'the cell is empty'}")
 
 
-def _is_spoilt(text: str) -> bool:
+def is_spoilt(text: str) -> bool:
     dated = re.search(r"[^\W\d]{3}.*\s", text) and _DATE.sub("", text)  # as a title may be
     return bool(_SPOILT.search(dated or text)) and not _LABEL.fullmatch(text)
 
@@ -72,7 +72,7 @@ def _check_headings(headings: list[Word]) -> None:
     named = [at for at, cell in enumerate(headings) if _names_the_column(cell.text)]
     written = [at for at, cell in enumerate(headings) if cell.text not in ("", "-")]
     top = max(named or written, default=0)
-    if not named and headings and _is_spoilt((last := headings[top]).text):
+    if not named and headings and is_spoilt((last := headings[top]).text):
         raise _refusal(last, ". If it is a title, put # before it")
     for at, cell in enumerate(headings[top + 1 :]):
         if not (_LABEL.fullmatch(cell.text) or (at, cell.text) == (0, "-")):  # a dash for no unit

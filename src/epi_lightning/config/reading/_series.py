@@ -12,6 +12,7 @@ from dateutil import parser
 
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.config.reading._columns import check_thousands, read_rows
+from epi_lightning.config.reading._intervals import is_spoilt
 from epi_lightning.config.reading._yaml import Word
 
 _MOST_BYTES = 200_000_000
@@ -57,12 +58,10 @@ def _header_and_data(path: Path, rows: Rows, name: str) -> tuple[list[str], Rows
     first = next((line for line, row in rows.items() if line > top and _is_data(row)), None)
     if first is None:
         raise ConfigError(f"{path} holds no numbers")
-    above = [line for line in rows if line < first]
-    header = rows[top or above[-1]] if above else []
+    above = [line for line in rows if line < first and not is_spoilt(rows[line][0])]
+    header = rows[top := top or above[-1]] if top or above else []
+    first = top + 1 if len(header) <= 1 and len(rows[first]) == 1 else first  # it may be a gap
     data = {line: row for line, row in rows.items() if line >= first}
-    for line in above if len(header) == 1 else ():
-        if (top and line > top) and re.search(r"(?i)^(nan?|n/a|null|none|-|#.*|)$", rows[line][0]):
-            data = {line: rows[line]} | data  # a gap, and no unit
     for line, row in data.items():
         if len(row) == 1 and re.fullmatch(r"-?\d+,\d+", row[0]) and len(header) != 1:
             if not header:
@@ -73,7 +72,7 @@ def _header_and_data(path: Path, rows: Rows, name: str) -> tuple[list[str], Rows
         elif header and any(row[len(header) :]):
             if len(header) > 1:
                 raise ConfigError(f"{path}, line {line}: there are more cells than headings")
-            data[line] = [",".join(row)] if top and all(map(_marks, row)) else row
+            data[line] = [",".join(row)] if all(map(_marks, row)) else row
     return header, data
 
 
@@ -85,9 +84,8 @@ def _key(heading: str) -> str:
 def _column(path: Path, header: list[str], data: Rows, name: str, is_required: bool) -> int:
     found = [at for at, it in enumerate(header) if it == name]
     found = found or [at for at, it in enumerate(header) if _key(it) == _key(name)]
-    if not (found or is_required):
+    if not (found or is_required or len(header) > 1):
         found = list({at for row in data.values() for at, it in enumerate(row) if _marks(it)})
-        found = [at for at in found if not _COUNTER.fullmatch(_cell(header, at))] or found
     if len(found) != 1:
         raise ConfigError(
             f"{path} has no single column '{name}': name one with column=. {suggest(name, header)}"
@@ -199,7 +197,7 @@ def _read(path: Path, every: float, name: str, is_required: bool, version: objec
 
 
 def read_series(path: Path, every: float, name: str, is_required: bool = False) -> np.ndarray:
-    """The column `name`. Unless that `is_required`, the only column of values will do."""
+    """The column `name`. Unless that `is_required`, one with no heading beside it will do."""
     version = None
     with suppress(OSError):  # which reading reports
         version = hash(path.read_bytes()) if path.is_file() else None
