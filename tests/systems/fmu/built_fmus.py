@@ -53,7 +53,7 @@ class Reactor(FMUSystem):
 
 
 @cache
-def _binary(version, shared):
+def binary(version, shared=False, source=SOURCE):
     kinds = (fmi2.FMU2Model, fmi2.FMU2Slave) if version == 2 else (fmi3.FMU3Model, fmi3.FMU3Slave)
     names = {name for kind in kinds for name in dir(kind) if name.startswith("fmi")}
     with tempfile.TemporaryDirectory() as folder:
@@ -67,7 +67,7 @@ def _binary(version, shared):
             f"-I{Path(fmpy.__file__).parent}/c-code",
             *["-DSHARED"] * shared,
         ]
-        command = ["cc", "-O1", "-shared", "-fPIC", *flags, SOURCE, stubs, "-lm", "-o", library]
+        command = ["cc", "-O1", "-shared", "-fPIC", *flags, source, stubs, "-lm", "-o", library]
         subprocess.run(command, check=True)
         return library.read_bytes()
 
@@ -90,15 +90,15 @@ def _description(version, interfaces, events, step):
     rates = unknowns("ContinuousStateDerivative", {2: [1, 3], 4: [1, 3, 5]})
     if version == 2:
         root = f'guid="tank" numberOfEventIndicators="{int(events)}"'
-        count = '<ScalarVariable name="count" valueReference="99"><Integer/></ScalarVariable>'
+        note = '<ScalarVariable name="note" valueReference="99"><String/></ScalarVariable>'
         structure = f"<Outputs>{outputs}</Outputs><Derivatives>{rates}</Derivatives>"
     else:
-        root, count = 'instantiationToken="tank"', '<Int32 name="count" valueReference="99"/>'
+        root, note = 'instantiationToken="tank"', '<String name="note" valueReference="99"/>'
         structure = outputs + rates + '<EventIndicator valueReference="7"/>' * events
     experiment = f'<DefaultExperiment stepSize="{step}"/>' if step else ""
     return (
         f'<fmiModelDescription fmiVersion="{version}.0" modelName="tank" {root}>{interfaces}'
-        f"{experiment}<ModelVariables>{''.join(variables)}{count}</ModelVariables>"
+        f"{experiment}<ModelVariables>{''.join(variables)}{note}</ModelVariables>"
         f"<ModelStructure>{structure}</ModelStructure></fmiModelDescription>"
     )
 
@@ -113,6 +113,6 @@ def build(
     platform = platform or (fmpy.platform if version == 2 else fmpy.platform_tuple)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("modelDescription.xml", _description(version, interfaces, events, step))
-        binary = f"binaries/{platform}/tank{fmpy.sharedLibraryExtension}"
-        archive.writestr(binary, _binary(version, shared or single))
+        place = f"binaries/{platform}/tank{fmpy.sharedLibraryExtension}"
+        archive.writestr(place, binary(version, shared or single))
     return str(Path(path).absolute())

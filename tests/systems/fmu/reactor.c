@@ -17,14 +17,16 @@ enum { NEW, INITIALISING, EVENT, CONTINUOUS, STEPPING, BROKEN };
 #define API(two, three) fmi2Status fmi2##two
 #define AND_COUNT
 typedef fmi2CallbackLogger Logger;
+typedef fmi2Boolean Flag;
 #else
 #include "fmi3Functions.h"
 #define API(two, three) fmi3Status fmi3##three
 #define AND_COUNT , size_t count
 typedef fmi3LogMessageCallback Logger;
+typedef fmi3Boolean Flag;
 #endif
 
-typedef struct { double v[COUNT]; int mode, steps, quenching, unread; Logger log; } Tank;
+typedef struct { double v[COUNT], last_event; int mode, steps, quenching, unread; Logger log; } Tank;
 static int living, made;
 
 static int fail(Tank *m, const char *why) {
@@ -46,7 +48,7 @@ static void restore(Tank *m) {
     memset(m->v, 0, sizeof m->v);
     m->v[CONCENTRATION] = 0.85, m->v[TEMPERATURE] = 324, m->v[COOLANT] = 300;
     m->v[FEED] = 1, m->v[FAILS_ABOVE] = 1e9;
-    m->mode = NEW, m->quenching = m->unread = 0;
+    m->mode = NEW, m->quenching = m->unread = m->last_event = 0;
 }
 
 static void *make(Logger log, int steps) {
@@ -75,11 +77,14 @@ static void rates(const Tank *m, double t, const double *x, double *dx) {
     dx[1] = (inlet - x[1] + 5e4 / 239 * burn + 5e4 / 23900 * (m->v[COOLANT] - x[1])) / 60;
 }
 
+static double threshold(const Tank *m) {
+    return m->v[QUIRK] == SWITCH ? 330 : m->quenching ? 320 : 335;
+}
+
 /* Returns whether the state jumped. */
 static int update(Tank *m) {
     double heat = m->v[TEMPERATURE];
-    if (m->v[QUIRK] == SWITCH) m->quenching = heat > 330;
-    if (m->v[QUIRK] == HYSTERESIS) m->quenching = heat > (m->quenching ? 320 : 335);
+    if (m->v[QUIRK] == SWITCH || m->v[QUIRK] == HYSTERESIS) m->quenching = heat > threshold(m);
     if (m->v[QUIRK] != JUMP || heat <= 335) return 0;
     m->v[TEMPERATURE] = 320;
     return 1;
@@ -137,7 +142,7 @@ API(ExitInitializationMode, ExitInitializationMode)(void *c) {
 
 API(EnterEventMode, EnterEventMode)(void *c) {
     REQUIRE(m->mode == CONTINUOUS);
-    return m->mode = EVENT, OK;
+    return m->mode = EVENT, m->last_event = m->v[TIME], OK;
 }
 
 API(EnterContinuousTimeMode, EnterContinuousTimeMode)(void *c) {
@@ -145,8 +150,18 @@ API(EnterContinuousTimeMode, EnterContinuousTimeMode)(void *c) {
     return m->mode = CONTINUOUS, OK;
 }
 
-API(SetTime, SetTime)(void *c, double t) {
+API(CompletedIntegratorStep, CompletedIntegratorStep)(void *c, Flag final, Flag *event, Flag *end) {
     REQUIRE(m->mode == CONTINUOUS);
+    return *event = *end = 0, OK;
+}
+
+API(GetEventIndicators, GetEventIndicators)(void *c, double *z, size_t n) {
+    REQUIRE(m->mode == CONTINUOUS && n == 1);
+    return *z = m->v[TEMPERATURE] - threshold(m), OK;
+}
+
+API(SetTime, SetTime)(void *c, double t) {
+    REQUIRE(m->mode == CONTINUOUS && t >= m->last_event);
     return m->v[TIME] = t, OK;
 }
 

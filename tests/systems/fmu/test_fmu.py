@@ -15,6 +15,7 @@ import epi_lightning
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.fmu import _pool
+from epi_lightning.systems.fmu._transfer import Transfer
 
 FILE = Path(__file__).with_name("built_fmus.py")
 BUILT = runpy.run_path(str(FILE))
@@ -106,7 +107,7 @@ def test_a_row_can_be_advanced_again_on_fewer_instances_than_episodes(kind, sing
     monkeypatch.setattr(_pool, "MOST_COPIES" if single else "MOST_INSTANCES", 3)
     system = system_of(task(build("b.fmu", 2, kind, single=single), parameter_bounds=DRAWN))
     np.testing.assert_array_equal(recorded(system, 6).physics, wanted.physics)
-    assert len(system.pool.library.instances) == 4
+    assert len(system.pools[0].library.instances) == 4
     twin, rows = copy.deepcopy(system), [4, 0, 0, 2]
     system.close()
     for user, step in ((system, 7), (roomy, 0), (twin, 4), (roomy, 7)):
@@ -135,13 +136,14 @@ def test_a_failed_step_makes_its_own_episode_unsafe_and_no_other(version, kind, 
     record = recorded(system_of(task(fmu, clock, parameter_bounds={"fails_above": limit})), 8, 0.2)
     np.testing.assert_array_equal(record.unstable.any(0), hottest > limit)
     np.testing.assert_array_equal(record.violated.any(0), hottest > limit)
-    assert caplog.text.count("It said: the tank boils") == (kind == CO)
+    assert caplog.text.count("It said: the tank boils") == 1
 
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_switch_is_followed_and_a_hysteresis_needs_co_simulation(version):
     fmu = build("a.fmu", version, ME, CO, events=True)
-    system = system_of(task(fmu, kind=ME, parameter_bounds={"quirk": BUILT["SWITCH"]}))
+    system = system_of(task(fmu, parameter_bounds={"quirk": BUILT["SWITCH"]}))
+    assert problem_of(system).offers_dynamics
     record = recorded(system, 2, 0.5)
     assert record.physics[..., 1].max() > 332
     require_scipys_episode(record, 0, 1, 0, True, tolerance=2e-3)
@@ -149,8 +151,8 @@ def test_a_switch_is_followed_and_a_hysteresis_needs_co_simulation(version):
         given = {"parameter_bounds": {"quirk": BUILT[quirk]}}
         with pytest.raises(epi_lightning.EpiError, match=f"{words}.*Set kind = 'co_simulation'"):
             system_of(task(fmu, kind=ME, **given))
-    assert not problem_of(system_of(task(fmu, **given))).offers_dynamics
-    assert problem_of(system_of(task(build("b.fmu", version, ME, CO)))).offers_dynamics
+        # Random controls do not reach these events in so short an episode.
+        assert system_of(task(fmu, {"dt": 1, "duration": 4}, **given)).wiring.model.kind == CO
 
 
 def test_a_hysteresis_that_only_a_policy_reaches_is_not_scored():
@@ -174,9 +176,15 @@ def test_a_hysteresis_that_only_a_policy_reaches_is_not_scored():
         ({}, {"inputs": {"feed": [0, 1]}}, "no input of a.fmu, whose inputs are: coolant"),
         ({}, {"inputs": {"coolant": [0, 350]}}, "own limits, 200"),
         ({}, {"outputs": ["duty"]}, "Did you mean 'jacket.duty'"),
-        ({}, {"outputs": ["count"]}, "of type Integer"),
+        ({}, {"outputs": ["note"]}, "of type String"),
         ({}, {"outputs": []}, "outputs of a.fmu are: concentration"),
-        ({}, {"start_bounds": {"celsius": [50, 55]}}, "is computed by"),
+        ({}, {"start_bounds": {"celsius": [50, 55]}}, "is computed by.*states: concentration"),
+        ({}, {"disturbances": {"temperature": 1}}, "disturbances cannot reach.*Model Exchange"),
+        ({}, {"disturbances": {"celsius": 1}}, "no continuous state"),
+        ({}, {"warm_up": -1}, "0 or more seconds"),
+        ({"step": 0.25}, {"warm_up": 0.3}, "warm_up must be whole steps"),
+        ({}, {"warm_up_inputs": {"coolant": 300}}, "without a warm_up"),
+        ({}, {"warm_up": 9, "parameter_bounds": {"fails_above": 300}}, "warm up.*tank boils"),
         ({}, {"parameter_bounds": {"coolant": 300}}, "already set"),
         ({}, {"parameter_bounds": {"feed": [6, 7]}}, "feed = 6.*It said: the feed is too rich"),
         ({}, {"parameter_bounds": {"quirk": 6, "fails_above": 300}}, "fatal error"),
@@ -214,7 +222,9 @@ def test_ten_thousand_resets_leak_nothing(version, kind, quirk):
     def after(batches):
         for _ in range(batches):
             system.start(50, rng)
-        living, made = system.pool.initialise(_pool.SPARE, np.empty(0)).get([13, 14])
+        pool, counts = system.pools[0], map(system.wiring.model.variables, ("living", "made"))
+        assert pool.initialise(_pool.SPARE, np.empty(0))
+        living, made = pool.read(_pool.SPARE, Transfer(pool.model, [it.item() for it in counts]))
         return living, process.num_fds(), made, process.memory_info().rss
 
     before, later = after(10), after(200)

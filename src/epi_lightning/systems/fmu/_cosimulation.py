@@ -1,67 +1,83 @@
 """Episodes of a Co-Simulation FMU, whose state is hidden inside an instance."""
 
-import logging
-
 import numpy as np
 
+from epi_lightning._errors import ConfigError
 from epi_lightning.systems.core import _journal as journal
 from epi_lightning.systems.fmu import _kernels as kernels
 from epi_lightning.systems.fmu._description import Variable
-from epi_lightning.systems.fmu._library import last_words
-from epi_lightning.systems.fmu._pool import SPARE, Pool, references
-from epi_lightning.systems.fmu._wiring import Wiring
+from epi_lightning.systems.fmu._library import last_words, require_alive
+from epi_lightning.systems.fmu._pool import SPARE, Pool
+from epi_lightning.systems.fmu._transfer import Transfer
 
-log = logging.getLogger("epi_lightning")
 
-_MOST_SAMPLES = 64  # in an interval
+class FallsShortError(ConfigError):
+    """The FMU did not get to the time that it was asked for."""
+
+
+class WarmUpError(ConfigError):
+    """It may only need a shorter step."""
 
 
 class CoSimulation:
-    def __init__(self, wiring: Wiring, pool: Pool, read: list[Variable]) -> None:
-        self._pool, self._inputs, self._read = pool, references(wiring.controls), references(read)
+    def __init__(self, pool: Pool, read: list[Variable]) -> None:
+        self._pool, self._read = pool, Transfer(pool.model, read)
         self._journal = journal.Journal()
-        self._has_warned = False
+        self.warm_steps = 0  # of the warm-up, which is left out until its step is known
+
+    def _moves(
+        self, u: np.ndarray, drawn: np.ndarray, *steps: np.ndarray | float, warming: bool = False
+    ) -> np.ndarray:
+        """`steps` are their length and their count."""
+        inputs = self._pool.inputs.rows(self._pool.wiring.given(u, drawn, warming), len(drawn))
+        return np.column_stack([inputs, *(np.broadcast_to(it, len(drawn)) for it in steps)])
+
+    def _warm_up(self, slot: int, drawn: np.ndarray) -> bool:
+        if not (steps := self.warm_steps):
+            return True
+        u, length = self._pool.first_control, self._pool.wiring.warm_up / steps
+        return self._repeats(slot, self._moves(u, drawn[None], length, steps, warming=True))
 
     def start(self, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variables that are read, and the tickets."""
         pool, tickets = self._pool, journal.tickets(drawn)
-        x = np.empty((len(drawn), len(self._read)))
+        x = np.empty((len(drawn), len(self._read.columns)))
         for indices, slots, _ in pool.lease(tickets.tolist()):
             for index, slot in zip(indices, slots, strict=True):
-                if (instance := pool.initialise(slot, drawn[index])) is None:
+                if not pool.initialise(slot, drawn[index]):
                     raise pool.refusal(drawn[index])
-                x[index] = instance.get(self._read.tolist())
+                pool.require_starts(slot, drawn[index])
+                if not self._warm_up(slot, drawn[index]):
+                    raise WarmUpError(*pool.refusal(drawn[index], "warm up").args)
+                x[index] = pool.read(slot, self._read)
             pool.keep(tickets[indices].tolist(), slots)
         return x, tickets
 
-    def _run(
-        self, slots: np.ndarray, first: int, moves: np.ndarray, marks: np.ndarray, out: np.ndarray
-    ) -> int:
-        """The first row that failed, or their count. A move is u, a step's length and a count."""
-        pool, wanted = self._pool, self._read[: out.shape[-1]]
-        given = self._inputs, moves[:, :-2].copy(), moves[:, -2].copy(), marks, wanted, out
-        row, status = kernels.simulate(
-            pool.table, slots, first, pool.model.version, pool.clocks, *given
-        )
-        pool.require_alive(status)
-        if status != kernels.OK and not self._has_warned:
-            self._has_warned = True
-            log.warning(
-                "%s failed a step after %.6g s. Such an episode ends, and counts as unsafe.%s",
-                *(pool.model.name, pool.clocks[slots[row]], last_words()),
+    def _run(self, slots: np.ndarray, first: int, moves: np.ndarray, out: np.ndarray) -> int:
+        """The first row that failed, or their count."""
+        pool, model = self._pool, self._pool.model
+        given = pool.clocks, pool.inputs.route, moves, self._read.route, out
+        row, status = kernels.simulate(pool.table, slots, first, model.version, *given)
+        require_alive(model, status)
+        if status == kernels.SHORT:
+            raise FallsShortError(
+                f"{model.name} did not complete a step of {moves[row, -2]:g} s, so it takes only "
+                "whole steps of its own. Give their length as task.max_step."
             )
         return row
 
+    def _repeats(self, slot: int, moves: np.ndarray) -> bool:
+        """Whether the instance makes all these moves."""
+        return self._run(np.full(len(moves), slot), 0, moves, np.empty((0, 0, 0))) == len(moves)
+
     def _replay(self, slot: int, ticket: float, drawn: np.ndarray) -> bool:
         """Whether the instance now stands at the ticket."""
-        made = self._journal.moves(ticket)
+        made, pool = self._journal.moves(ticket), self._pool
         if not made and ticket != journal.tickets(drawn[None])[0]:
             return False  # the middle of an episode that another process began
-        if self._pool.initialise(slot, drawn) is None:
-            return False
-        moves = np.frombuffer(b"".join(made)).reshape(-1, len(self._inputs) + 2)
-        slots, marks = np.full(len(moves), slot), moves[:, -1:].astype(np.int64)
-        return self._run(slots, 0, moves, marks, np.empty((len(moves), 1, 0))) == len(moves)
+        moves = np.frombuffer(b"".join(made)).reshape(-1, len(pool.inputs) + 2).copy()
+        began = pool.initialise(slot, drawn) and self._warm_up(slot, drawn)
+        return began and self._repeats(slot, moves)
 
     def advance(
         self,
@@ -70,28 +86,29 @@ class CoSimulation:
         u: np.ndarray,
         length: np.ndarray,
         steps: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The samples [n, samples, read], the steps before each, and the new tickets.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What is read after each step [n, steps, read], and the new tickets.
 
-        A row that failed has samples of NaN.
+        A row of fewer steps repeats its last sample, and one that failed has samples of NaN.
         """
-        count, pool = min(int(steps.max()), _MOST_SAMPLES), self._pool
-        marks = -(-np.arange(1, count + 1) * steps[:, None] // count)
-        moves = np.column_stack([u, length, steps])
+        pool, moves = self._pool, self._moves(u, drawn, length, steps)
         reached = journal.tickets(np.column_stack([tickets, moves]))
+        reached[steps == 0] = tickets[steps == 0]
         # Rows that shadow another are run once.
         _, firsts, twins = np.unique(reached, return_index=True, return_inverse=True)
-        samples = np.full((len(u), count, len(self._read)), np.nan)
+        samples = np.full((len(u), steps.max(), len(self._read)), np.nan)
         for indices, slots, strangers in pool.lease(tickets[firsts].tolist()):
             rows, ready = firsts[indices], np.ones(len(slots), dtype=bool)
             for place in strangers:
                 ready[place] = self._replay(slots[place], tickets[rows[place]], drawn[rows[place]])
             rows, slots = rows[ready], slots[ready]
             out, at = np.empty((len(rows), *samples.shape[1:])), 0
-            while (at := self._run(slots, at, moves[rows], marks[rows], out)) < len(rows):
+            while (at := self._run(slots, at, moves[rows], out)) < len(rows):
+                pool.warn(pool.clocks[slots[at]], last_words())
                 out[at], slots[at], at = np.nan, SPARE, at + 1
             samples[rows] = out
             pool.keep(reached[rows].tolist(), slots)
+            rows = rows[steps[rows] > 0]
             made = map(bytes, moves[rows])
             self._journal.record(tickets[rows].tolist(), made, reached[rows].tolist())
-        return samples[firsts[twins]], marks, reached
+        return samples[firsts[twins]][..., self._read.columns], reached

@@ -2,7 +2,7 @@
 
 import difflib
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,30 +13,51 @@ from epi_lightning._errors import ConfigError, MissingExtraError
 
 EXCHANGE, CO_SIMULATION = "model_exchange", "co_simulation"
 _MOST_LISTED = 20
+_WHOLE = [f"{sign}Int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "U")]
+# The types that hold numbers in each version of FMI, with NumPy's name for each.
+TYPES = {
+    2: {"Real": "float64", "Integer": "int32", "Boolean": "int32"},
+    3: {it: it.lower() for it in ("Float64", "Float32", *_WHOLE)} | {"Boolean": "uint8"},
+}
+_MIRRORED = "_D_outputAlias_"  # OpenModelica's prefix for a state that is also an output
 
 
 @dataclass(frozen=True)
 class Variable:
-    name: str
-    reference: int  # which its aliases share
-    unit: str = ""
-    causality: str = "local"
-    start: float | None = None
-    settable: bool = False  # before initialisation
-    continuous: bool = True
-    follows_inputs: bool = False  # at once, for all that the FMU says
-    limits: tuple[float, float] = (-np.inf, np.inf)
+    """One number. It equals its aliases."""
+
+    name: str = field(compare=False)
+    number: int  # its value reference
+    type: str = ""
+    element: int = 0  # of an array
+    unit: str = field(default="", compare=False)
+    causality: str = field(default="local", compare=False)
+    start: float | None = field(default=None, compare=False)
+    settable: bool = field(default=False, compare=False)  # before initialisation
+    continuous: bool = field(default=True, compare=False)
+    # At once, for all that the FMU says.
+    follows_inputs: bool = field(default=False, compare=False)
+    limits: tuple[float, float] = field(default=(-np.inf, np.inf), compare=False)
 
     @property
     def label(self) -> str:
         return f"{self.name} [{self.unit}]" if self.unit else self.name
 
+    @property
+    def is_whole(self) -> bool:
+        return "Int" in self.type or self.type == "Boolean"
 
-TIME = Variable("t", -1, causality="independent")
+
+# The time into an episode, the FMU's own time, and that at which the episode starts.
+TIME, OWN_TIME, START_TIME = Variable("t", -1), Variable("time", -2), Variable("start_time", -3)
 
 
-def _is_real(found: Any) -> bool:
-    return found.type in ("Real", "Float64") and not found.shape
+def _number(word: str) -> float:
+    return float({"true": "1", "false": "0"}.get(word, word))
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_LISTED] + ["..."] * (len(names) > _MOST_LISTED)) or "none"
 
 
 class Description:
@@ -62,7 +83,10 @@ class Description:
             raise ConfigError(
                 f"{self.name} is of FMI {model.fmiVersion}. Export it for FMI 2 or 3."
             )
-        self.has_events = model.numberOfEventIndicators > 0
+        self.indicators = model.numberOfEventIndicators
+        self.time = TIME  # what its independent variable stands for
+        self.signals: dict[str, Variable] = {}  # the user's, which are read as its own are
+        self.fatal = ""  # the message, once it has reported a fatal error
         interfaces = {EXCHANGE: model.modelExchange, CO_SIMULATION: model.coSimulation}
         self.kinds = [name for name, interface in interfaces.items() if interface]
         self.kind = self._chosen(kind, model.numberOfContinuousStates)
@@ -70,30 +94,47 @@ class Description:
         self.identifier = interface.modelIdentifier
         self.single_instance = interface.canBeInstantiatedOnlyOncePerProcess
         self.binary = self._find_binary(files)
-        self.fixed_step = self.kind == CO_SIMULATION and (
-            not interface.canHandleVariableCommunicationStepSize
+        self.completes_steps = getattr(interface, "needsCompletedIntegratorStep", False)
+        own_step, experiment = (
+            getattr(interface, "fixedInternalStepSize", 0),
+            model.defaultExperiment,
         )
-        experiment = model.defaultExperiment
-        step = getattr(interface, "fixedInternalStepSize", 0) or getattr(experiment, "stepSize", 0)
-        self.step = float(step or 0)
+        self.step = float(own_step or 0) or float(getattr(experiment, "stepSize", 0) or 0)
+        varies = getattr(interface, "canHandleVariableCommunicationStepSize", True)
+        self.fixed_step = bool(float(own_step or 0)) or not varies
         self.tolerance = float(getattr(experiment, "tolerance", 0) or 0) or None
+        self.log_categories = tuple(it.name for it in model.logCategories)
+        self._read_variables(model)
 
+    def _read_variables(self, model: Any) -> None:
+        self._declared = model.modelVariables
         self._found = {it.name: it for it in model.modelVariables}
+        for it in model.modelVariables:
+            if it.type == "Clock" and it.causality == "input":
+                raise ConfigError(
+                    f"{self.name} has the input clock '{it.name}', and nothing here would make it "
+                    "tick. Export it with the sampling inside, as a Co-Simulation without clocks."
+                )
+        # Of several aliases, only one has the start value.
+        with_starts_last = sorted(model.modelVariables, key=lambda it: it.start is not None)
+        self._owners = {self._key(it): it for it in with_starts_last}
         self._indirect = {
-            it.variable.valueReference
+            self._key(it.variable)
             for it in model.outputs
-            if _is_real(it.variable)
-            and it.dependencies is not None
+            if it.dependencies is not None
             and all(other.causality != "input" for other in it.dependencies)
         }
         states = [it.variable.derivative for it in model.derivatives]
-        self.states = [part for it in states for part in self._parts(it)]
+        self.states = [part for it in states for part in self._elements(it, it.name)]
+        for state in states:
+            if (name := state.name.replace(_MIRRORED, "")) in self._found:
+                self._found[name] = state
 
     def _chosen(self, kind: str | None, states: int) -> str:
         if not self.kinds:
             raise ConfigError(f"{self.name} offers neither Model Exchange nor Co-Simulation")
         if kind is None:
-            kind = self.kinds[-1 if self.has_events or not states else 0]
+            kind = self.kinds[0 if states else -1]
         if kind not in self.kinds:
             offered = " or ".join(map(repr, self.kinds))
             raise ConfigError(f"the kind of {self.name} can be {offered}, not {kind!r}")
@@ -125,46 +166,75 @@ class Description:
             + (", or compile its sources with `fmpy compile`." if sources else ".")
         )
 
-    def _parts(self, state: Any) -> list[Variable]:
-        """An array's elements have no reference, so only Model Exchange reaches them."""
-        if _is_real(state):
-            return [self._variable(state)]
-        count = int(np.prod(state.shape)) * (self.kind == EXCHANGE)
-        return [Variable(f"{state.name}[{index + 1}]", -2) for index in range(count)]
+    def _key(self, found: Any) -> tuple[str, int]:
+        whole = "Integer" if self.version == 2 else "Int64"
+        return whole if found.type == "Enumeration" else found.type, found.valueReference
 
-    def _variable(self, found: Any) -> Variable:
+    def _elements(self, found: Any, name: str) -> list[Variable]:
         def attribute(name: str) -> Any:
             return getattr(found, name) or getattr(found.declaredType, name, None)
 
-        if found.causality == "independent":
-            return TIME
+        kind, number = key = self._key(found)
+        owner, places = self._owners[key], list(np.ndindex(found.shape))
+        starts = [_number(it) for it in (owner.start or "").split()]
+        least, most = ("0", "1") if kind == "Boolean" else ("-inf", "inf")
+        least = "0" if kind.startswith("UInt") else least
+        is_rigid = owner.variability == "constant" or owner.causality == "structuralParameter"
         varies = found.variability in ("continuous", "discrete")
-        return Variable(
-            found.name,
-            found.valueReference,
-            attribute("unit") or "",
-            found.causality,
-            None if found.start is None else float(found.start),
-            settable=found.start is not None and found.variability != "constant",
-            continuous=found.variability == "continuous",
-            follows_inputs=varies and found.valueReference not in self._indirect,
-            limits=(float(attribute("min") or "-inf"), float(attribute("max") or "inf")),
-        )
+        name = name.replace(_MIRRORED, "")
+        return [
+            Variable(
+                f"{name}[{','.join(str(it + 1) for it in place)}]" if place else name,
+                *(number, kind, element, attribute("unit") or "", owner.causality),
+                start=starts[element % len(starts)] if starts else None,
+                settable=owner.start is not None and not is_rigid,
+                continuous=found.variability == "continuous" and kind[0] in "RF",  # a float
+                follows_inputs=varies and key not in self._indirect,
+                limits=(float(attribute("min") or least), float(attribute("max") or most)),
+            )
+            for element, place in enumerate(places)
+        ]
 
-    def variable(self, name: Any) -> Variable:
+    def __contains__(self, name: str) -> bool:
+        return name in self._found or name.rpartition("[")[0] in self._found
+
+    def siblings(self, variable: Variable) -> list[Variable]:
+        """The elements of its array, or itself."""
+        owner = self._owners[variable.type, variable.number]
+        return self._elements(owner, owner.name)
+
+    def variables(self, name: Any) -> np.ndarray:
+        """What the name stands for, in the shape of an array, or else with no axis."""
         if not isinstance(name, str):
             raise ConfigError(f"an FMU's variables go by their names, not by {name!r}")
-        if (found := self._found.get(name)) is None:
-            if name == TIME.name:
-                return TIME
+        if name in self.signals:
+            return np.array(self.signals[name])
+        whole = name if name in self._found else name.rpartition("[")[0]
+        if (found := self._found.get(whole)) is None:
+            if name in (TIME.name, OWN_TIME.name):
+                return np.array(TIME if name == TIME.name else self.time)
             raise ConfigError(f"{self.name} has no variable '{name}'. {self._hint(name)}")
-        if not _is_real(found):
-            what = "an array" if found.shape else f"of type {found.type}"
-            raise ConfigError(
-                f"'{name}' of {self.name} is {what}, "
-                "and only single variables of type Real or Float64 can be named"
-            )
-        return self._variable(found)
+        if found.causality == "independent":
+            return np.array(self.time)
+        if self._key(found)[0] not in TYPES[self.version]:
+            raise ConfigError(f"'{name}' of {self.name} is of type {found.type}, and no number")
+        elements = self._elements(found, whole)
+        if whole == name:
+            return np.array(elements).reshape(found.shape)
+        if not (chosen := [it for it in elements if it.name == name.replace(" ", "")]):
+            known = _listed([it.name for it in elements])
+            raise ConfigError(f"{self.name} has no variable '{name}', only {known}")
+        return np.array(chosen[0])
+
+    def calculated(self) -> list[Variable]:
+        """What it works out once, as it initialises."""
+        return [
+            element
+            for (kind, _), it in self._owners.items()
+            if it.variability in ("fixed", "tunable") and it.initial != "exact"
+            if kind in TYPES[self.version]
+            for element in self._elements(it, it.name)
+        ]
 
     def _hint(self, name: str) -> str:
         known = {it.lower(): it for it in self._found}
@@ -174,5 +244,6 @@ class Description:
         return f"Its outputs are: {self.listed('output')}."
 
     def listed(self, causality: str) -> str:
-        names = [name for name, it in self._found.items() if it.causality == causality]
-        return ", ".join(names[:_MOST_LISTED] + ["..."] * (len(names) > _MOST_LISTED)) or "none"
+        if causality == "state":
+            return _listed([it.name for it in self.states])
+        return _listed([it.name for it in self._declared if it.causality == causality])

@@ -1,140 +1,183 @@
-"""A Model Exchange FMU as functions of points (x, u, parameters, t), with no memory."""
+"""A Model Exchange FMU as a function of points (x, inputs, what was drawn, t), with no memory.
 
+Episodes share its instances, in any order. So where it may have a memory, each path is also shown
+to a *witness*: an instance that is called as FMI prescribes, and that must give the same answers.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from epi_lightning._errors import ConfigError
-from epi_lightning.systems.fmu import _kernels as kernels
 from epi_lightning.systems.fmu._description import Variable
-from epi_lightning.systems.fmu._library import Instance
-from epi_lightning.systems.fmu._pool import SPARE, Pool, references
-from epi_lightning.systems.fmu._wiring import Wiring
+from epi_lightning.systems.fmu._points import Points, Witnesses, no_ode
+from epi_lightning.systems.fmu._pool import SPARE
+from epi_lightning.systems.fmu._transfer import Transfer
+from epi_lightning.systems.integration._flow import NODES, Rate, Scales
+from epi_lightning.systems.integration._integrator import Flow, Integrator
 
 _NUDGE = 1e-6  # of a component's size
 _AGREEMENT = 1e-5  # of a column's size; an FMU may solve equations by iteration
-RATES = references([])
-_EVENTS = {
-    kernels.JUMP: "an event at which its state jumps",
-    kernels.TIME_EVENT: "time events",
-}
+_TRIALS = 4  # of each start value
+_WARM_STEPS = 64  # at least
 
 
 class Exchange:
     """Most parameters are fixed at initialisation, so each set of them has an instance."""
 
-    def __init__(self, wiring: Wiring, pool: Pool) -> None:
-        self._wiring, self._pool, self._model = wiring, pool, wiring.model
-        self._inputs = references(wiring.controls)
-        self.has_events = self._model.has_events or not all(it.continuous for it in wiring.controls)
-        self._edges = np.cumsum([len(self._model.states), len(self._inputs)]).tolist()
+    def __init__(self, pool: Points, witnesses: Witnesses, computed: list[Variable]) -> None:
+        self._pool, self._witnesses = pool, witnesses
+        self._wiring, self._model = pool.wiring, pool.model
+        self._computed, self._nothing = Transfer(pool.model, computed), Transfer(pool.model, [])
+        self._sizes: np.ndarray | float = 0.0  # the largest that were usual in any batch
+        self.lasting = self._lasting_starts(computed)
+        starts = self._wiring.starts
+        self._wiring.starts = {it: starts[it] for it in self.lasting} | starts
 
-    def _no_ode(self, cause: str) -> ConfigError:
-        return ConfigError(
-            f"{self._model.name} has {cause}, which Model Exchange does not cover here. "
-            f"{self._model.remedy}"
-        )
+    def _begin(self, drawn: np.ndarray) -> np.ndarray:
+        """The states that the FMU initialises itself to, but for those that were drawn."""
+        if not self._pool.initialise(SPARE, drawn):
+            raise self._pool.refusal(drawn)
+        self._pool.require_starts(SPARE, drawn)
+        given = dict(zip(self._wiring.drawn, drawn, strict=True))
+        own = zip(self._model.states, self._pool.states(SPARE), strict=True)
+        return np.array([given.get(state, value) for state, value in own])
 
-    def _initialise(self, slot: int, drawn: np.ndarray) -> Instance | None:
-        if (instance := self._pool.initialise(slot, drawn)) is None:
-            return None
-        status = kernels.settle(self._pool.table[slot], self._model.version, np.zeros(8, np.int32))
-        self._pool.require_alive(status)
-        if status == kernels.TIME_EVENT:
-            raise self._no_ode(_EVENTS[status])
-        return instance if status in (kernels.OK, kernels.JUMP) else None
+    def _lasting_starts(self, computed: list[Variable]) -> list[Variable]:
+        """Those that the FMU calculates something from, which makes them parameters too."""
+        wiring, wanted = self._wiring, Transfer(self._model, computed + self._model.calculated())
+        draws = wiring.draw(_TRIALS + 1, torch.Generator().manual_seed(0))
+        ends = [*wiring.controls.values(), *(wiring.starts[it] for it in wiring.driven)]
+        u = np.transpose([np.resize(it, _TRIALS) for it in ends])
+
+        def answer(trial: int, column: int | None) -> np.ndarray:
+            drawn, x = draws[trial].copy(), self._begin(draws[trial])
+            if column is not None:
+                own = list(wiring.drawn.values())[column]
+                drawn[column] = draws[trial + 1, column] if trial > 1 else own[trial]
+                if not self._pool.initialise(SPARE, drawn):
+                    return np.array(np.nan)
+            point = np.r_[x, u[trial], drawn, 0.0][None]
+            return self._pool.run(point, np.array([SPARE]), True, wanted, False)
+
+        usual = [answer(trial, None) for trial in range(_TRIALS)]
+        return [
+            variable
+            for column, variable in enumerate(wiring.starts, len(wiring.parameters))
+            if any(
+                (np.abs(answer(trial, column) - it) > 1e-7 * np.abs(it)).any()
+                for trial, it in enumerate(usual)
+            )
+        ]
 
     def start(self, drawn: np.ndarray) -> np.ndarray:
-        """The states that the FMU initialises itself to, but for those that were drawn."""
-        x = np.empty((len(drawn), len(self._model.states)))
-        for row, values in zip(x, drawn, strict=True):
-            if (instance := self._initialise(SPARE, values)) is None:
-                raise self._pool.refusal(values)
-            row[:] = instance.states()
-        states = [it.reference for it in self._model.states]
-        for column, variable in enumerate(self._wiring.starts, len(self._wiring.parameters)):
-            if variable.reference in states:
-                x[:, states.index(variable.reference)] = drawn[:, column]
-        return x
+        x = np.reshape([self._begin(it) for it in drawn], (len(drawn), len(self._model.states)))
+        if not (period := self._wiring.warm_up):
+            return x
+        kept = drawn[:, : len(self._wiring.parameters) + len(self.lasting)]
+        samples = drawn[:, [list(self._wiring.drawn).index(it) for it in self._wiring.driven]]
+        rest = np.c_[np.tile(self._pool.first_control, (len(x), 1)), samples, kept]
 
-    def _run(self, points: np.ndarray, slots: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """NaN where the FMU fails. A negative slot is of an instance that did not initialise."""
-        (states, controls), pool = self._edges, self._pool
-        rows = np.flatnonzero((slots >= 0) & np.isfinite(points).all(-1))
-        given, own = points[rows], slots[rows]
-        x, u = given[:, :states].copy(), given[:, states:controls].copy()
-        t, out = given[:, -1].copy(), np.empty((len(rows), len(wanted) or states))
-        arguments = self._model.version, self.has_events, t, x, self._inputs, u, wanted, out
-        row = 0
-        while True:
-            row, status = kernels.evaluate(pool.table, own, row, *arguments)
-            if status == kernels.OK:
-                break
-            pool.require_alive(status)
-            if status in _EVENTS:
-                pool.forget()
-                raise self._no_ode(_EVENTS[status])
-            parameters = given[row, controls:-1]  # a failed instance must be reset
-            if not self._initialise(own[row], parameters):
-                raise pool.refusal(parameters)
-            out[row], row = np.nan, row + 1
-        values = np.full((len(points), out.shape[1]), np.nan)
-        values[rows] = out
-        return values
+        def field(some: np.ndarray) -> Rate:
+            return lambda x, t: self.values(np.c_[x, rest[some], t - period], warming=True)
 
-    def values(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Of the variables with the `wanted` references, or the `RATES`."""
-        parameters, pool = np.ascontiguousarray(points[:, self._edges[1] : -1]), self._pool
-        sets, which = [b""], np.zeros(len(points), dtype=np.int64)
-        if parameters.shape[1]:
-            whole = parameters.view(f"V{parameters.shape[1] * 8}")[:, 0]
-            unique, which = np.unique(whole, return_inverse=True)
-            sets = unique.tolist()
-        values = np.empty((len(points), len(wanted) or self._edges[0]))
-        for indices, slots, strangers in pool.lease(sets):
-            for place in strangers:
-                if not self._initialise(slots[place], np.frombuffer(sets[indices[place]])):
-                    slots[place] = -1
-            of_sets = np.full(len(sets), -2)
-            of_sets[indices] = slots
-            rows = np.flatnonzero(of_sets[which] > -2)
-            values[rows] = self._run(points[rows], of_sets[which[rows]], wanted)
-            pool.keep([sets[index] for index in indices], slots.clip(min=SPARE))
-        return values
+        integrator = Integrator(Scales.unknown(x.shape[1]), period / _WARM_STEPS, tolerance=1e-6)
+        flow = integrator(field, x, np.full(len(x), period))
+        self.follow(np.c_[x, rest, np.full(len(x), -period)], flow, warming=True)
+        if flow.diverged.any():
+            raise self._pool.refusal(drawn[flow.diverged][0], "warm up")
+        return flow.end
 
-    def term(self, points: Tensor, wanted: np.ndarray) -> Tensor:
-        """The same with a gradient, which is found by differences."""
-        return _Differenced.apply(points.double(), self, wanted)
+    def _sets(self, points: np.ndarray) -> np.ndarray:
+        """The bytes of what each point drew."""
+        drawn = np.ascontiguousarray(points[:, self._pool.drawn])
+        return drawn.view(f"V{drawn.shape[1] * 8}")[:, 0] if drawn.size else np.zeros(len(drawn))
 
-    def require_no_memory(self, points: np.ndarray, computed: list[Variable]) -> None:
-        """An instance that other episodes have used must answer as a new one does."""
-        for wanted in [RATES] + [references(computed)] * bool(computed):
-            used = self.values(points, wanted)
-            new = np.full(used.shape, np.nan)
-            for row, point in enumerate(points):
-                if self._initialise(SPARE, point[self._edges[1] : -1]):
-                    new[row] = self._run(point[None], np.array([SPARE]), wanted)[0]
-            size = np.abs(new) + np.median(np.abs(np.nan_to_num(new)), 0)
-            if (np.abs(used - new) > _AGREEMENT * size).any():
-                raise self._no_ode("a memory beyond its continuous states, such as a hysteresis")
+    def values(
+        self, points: np.ndarray, rates: bool = True, computed: bool = False, warming: bool = False
+    ) -> np.ndarray:
+        """The states' rates, or the computed variables, or both. NaN where the FMU fails."""
+        sets, owners = np.unique(self._sets(points), return_inverse=True)
+        question = rates, self._computed if computed else self._nothing, warming
+        return self._pool.answers(points, sets.tolist(), owners, question)
+
+    def term(self, points: Tensor, rates: bool) -> Tensor:
+        """The rates or else the computed variables, with a gradient found by differences."""
+        return _Differenced.apply(points.double(), partial(self._interpolated, rates))
+
+    def _interpolated(self, rates: bool, points: np.ndarray) -> np.ndarray:
+        """Linear between the levels of a whole-numbered control, so that a learner has a slope."""
+        base, controls = points.copy(), slice(len(self._model.states), self._pool.drawn.start)
+        base[:, controls] = self._wiring.on_levels(points[:, controls])
+        result = at_base = self.values(base, rates, not rates)
+        for column, control in enumerate(self._wiring.controls, controls.start):
+            if control.is_whole and (beyond := (points - base)[:, column]).any():
+                levels, moved = self._wiring.levels[control], base.copy()
+                above = np.searchsorted(levels, points[:, column]).clip(1, len(levels) - 1)
+                moved[:, column] = levels[above] + levels[above - 1] - base[:, column]
+                change = self.values(moved, rates, not rates) - at_base
+                result = result + change * (beyond / (moved - base)[:, column])[:, None]
+        return result
+
+    def _keys(self, points: np.ndarray) -> list[Hashable]:
+        """Any witness will do that drew the same and has got as far, so no episode needs a name."""
+        seen, keys = Counter[Hashable](), list[Hashable]()
+        for key in zip(
+            self._sets(points).tolist(), points[:, -1].astype(np.float32).tolist(), strict=True
+        ):
+            keys.append((key, seen[key]))
+            seen[key] += 1
+        return keys
+
+    def witness(
+        self, points: np.ndarray, episodes: np.ndarray, warming: bool = False
+    ) -> np.ndarray:
+        """Which of the points it fails at. They lie along paths, one episode after another."""
+        _, firsts, owners = np.unique(episodes, return_index=True, return_inverse=True)
+        lasts = np.r_[firsts[1:], len(points)] - 1
+        keys, later = self._keys(points[firsts]), self._keys(points[lasts])
+        seen = self._witnesses.answers(points, keys, owners, (True, self._computed, warming), later)
+        shared = self.values(points, True, True, warming)
+        self._sizes = np.maximum(self._sizes, np.median(np.abs(np.nan_to_num(seen)), 0))
+        if (np.abs(shared - seen) > _AGREEMENT * (np.abs(seen) + self._sizes)).any():
+            cause = "a memory beyond its continuous states, such as a hysteresis, latch or delay"
+            raise no_ode(self._model, cause)
+        return np.isnan(seen).any(-1)
+
+    def follow(self, began: np.ndarray, flow: Flow, warming: bool = False) -> None:
+        """Mark the episodes of a flow from the points `began` in which the FMU fails."""
+        pieces = flow.pieces[np.lexsort([flow.pieces.start, flow.pieces.rows])]
+        if len(pieces.rows) and (self._pool.has_events or self._model.completes_steps):
+            kept = np.ones(pieces.nodes.shape[:2], dtype=bool)
+            kept[1:, 0] = np.diff(pieces.rows) != 0  # a piece begins where the last one ended
+            episodes = pieces.rows.repeat(kept.sum(1))
+            points = began[episodes]
+            points[:, : flow.end.shape[1]] = pieces.nodes[kept]
+            points[:, -1] += (pieces.start[:, None] + pieces.length[:, None] * NODES)[kept]
+            flow.diverged[episodes[self.witness(points, episodes, warming)]] = True
+        failure = self._witnesses.failure or self._pool.failure
+        self._witnesses.failure = self._pool.failure = None
+        if failure and flow.diverged.any():
+            self._pool.warn(*failure)
 
 
 class _Differenced(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, points: Tensor, exchange: Exchange, wanted: np.ndarray) -> Tensor:
-        at = points.detach().numpy()
-        values = exchange.values(at, wanted)
-        ctx.given, ctx.slopes = (exchange, wanted, at, values), None
+    def forward(ctx: Any, points: Tensor, function: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+        values = function(at := points.detach().numpy())
+        ctx.given, ctx.slopes = (function, at, values), None
         return torch.from_numpy(values.copy())
 
     @staticmethod
-    def backward(ctx: Any, by_values: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, by_values: Tensor) -> tuple[Tensor, None]:
         if ctx.slopes is None:
-            exchange, wanted, at, values = ctx.given
+            function, at, values = ctx.given
             size = np.abs(np.nan_to_num(at)).mean(0)
             nudges = _NUDGE * np.where(size > 0, size, 1.0)
-            changes = [exchange.values(at + move, wanted) - values for move in np.diag(nudges)]
+            changes = [function(at + move) - values for move in np.diag(nudges)]
             ctx.slopes = torch.from_numpy(np.stack(changes, -1) / nudges).nan_to_num(0.0, 0.0, 0.0)
-        return (by_values[..., None] * ctx.slopes).sum(1), None, None
+        return (by_values[..., None] * ctx.slopes).sum(1), None

@@ -3,30 +3,49 @@
 import copy
 import ctypes
 import os
+import re
 import shutil
 import tempfile
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable
 from contextlib import chdir, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.fmu import _kernels as kernels
-from epi_lightning.systems.fmu._description import EXCHANGE, Description
+from epi_lightning.systems.fmu._description import EXCHANGE, TYPES, Description
+from epi_lightning.systems.fmu._transfer import Transfer
 
-_said: deque[str] = deque(maxlen=1)  # FMPy's logger for FMI 2 is one for the whole process
+_said: deque[str] = deque(maxlen=3)  # FMPy's logger for FMI 2 is one for the whole process
 
 
 def last_words() -> str:
-    """A sentence with the FMU's last complaint, or nothing."""
-    return f" It said: {_said.pop()}" if _said else ""
+    """A sentence with the FMU's last complaints, or nothing."""
+    words = " ".join(dict.fromkeys(_said))
+    _said.clear()
+    return words and f" It said: {words}"
+
+
+def require_alive(model: Description, status: int = kernels.OK) -> None:
+    """After a fatal error FMI allows no call of any instance, not even to free it."""
+    if status == kernels.FATAL:
+        model.fatal = f"{model.name} reported a fatal error.{last_words()}"
+    if model.fatal:
+        raise ConfigError(model.fatal)
 
 
 def _note(status: int, message: bytes | None) -> None:
     if status > kernels.OK and message:
-        _said.append(message.decode(errors="replace").strip())
+        _said.append(" ".join(message.decode(errors="replace").split()))
+
+
+@cache
+def _complaints(categories: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(it for it in categories if re.search("(?i)error|fatal|discard", it))
 
 
 def _log3(environment: Any, status: int, category: bytes, message: bytes) -> None:
@@ -50,75 +69,97 @@ def _callbacks() -> tuple[Any, Any]:
     return callbacks, logger
 
 
+@cache
+def _thread_key() -> int:
+    key = ctypes.c_uint()
+    ctypes.CDLL(None).pthread_key_create(ctypes.byref(key), None)
+    return key.value
+
+
+def _give_a_thread_key(dll: ctypes.CDLL) -> None:
+    """OpenModelica's FMUs never create theirs. They overwrite key 0, and Python then crashes."""
+    if os.name == "posix" and hasattr(dll, "mmc_thread_data_key"):
+        key = ctypes.c_uint.in_dll(dll, "mmc_thread_data_key")
+        key.value = key.value or _thread_key()
+
+
+def functions(version: int) -> list[str]:
+    """Those of the kernels' table."""
+    names = [pair[version - 2] for pair in kernels.FUNCTIONS]
+    names += [way + kind for kind in TYPES[version] for way in ("Get", "Set")]
+    return [f"fmi{version}{it}" for it in names]
+
+
 class Instance:
     def __init__(self, model: Description, code: Any) -> None:
         self._model, self._used = model, False
         self.fmi = copy.copy(code)  # it shares the loaded functions
+        found: list[Any] = [getattr(code.dll, it, None) for it in functions(model.version)]
+        addresses = [ctypes.cast(it, ctypes.c_void_p).value or 0 for it in found]
+        self.row = np.array([0, *addresses], dtype=np.int64)  # of the kernels' table
         self._instantiate()
-        names = (f"fmi{model.version}{pair[model.version - 2]}" for pair in kernels.FUNCTIONS)
-        functions: list[Any] = [getattr(code.dll, name, None) for name in names]
-        self._addresses = [ctypes.cast(it, ctypes.c_void_p).value or 0 for it in functions]
-
-    @property
-    def row(self) -> list[int]:
-        """Of the kernels' table."""
-        return [self.fmi.component, *self._addresses]
 
     def _instantiate(self) -> None:
-        is_old = self._model.version == 2
+        logger = (
+            {"callbacks": _callbacks()[0]} if self._model.version == 2 else {"logMessage": _log3}
+        )
         try:
-            self.fmi.instantiate(
-                **{"callbacks": _callbacks()[0]} if is_old else {"logMessage": _log3}
-            )
+            self.fmi.instantiate(loggingOn=True, **logger)
         except Exception as error:
             raise ConfigError(
                 f"{self._model.name} could not be instantiated.{last_words()}"
             ) from error
+        self.row[kernels.INSTANCE] = self.fmi.component
 
     def free(self) -> None:
         if component := self.fmi.component:
             self.fmi.component = None
             getattr(self.fmi, f"fmi{self._model.version}FreeInstance")(component)
 
-    def _set(self, values: Mapping[int, float]) -> None:
-        if values:
-            setter = self.fmi.setReal if self._model.version == 2 else self.fmi.setFloat64
-            setter(list(values), list(values.values()))
-
-    def get(self, references: list[int]) -> list[float]:
-        getter = self.fmi.getReal if self._model.version == 2 else self.fmi.getFloat64
-        return getter(references) if references else []
-
-    def states(self) -> list[float]:
-        states = (ctypes.c_double * len(self._model.states))()
-        self.fmi.getContinuousStates(states, len(states))
-        return list(states)
-
-    def initialise(self, values: Mapping[int, float], inputs: Mapping[int, float]) -> bool:
-        """At time 0, from any state. Returns whether the FMU accepted these values."""
+    def _accepts(self, function: Callable, *arguments: Any) -> bool:
+        """Of FMPy's functions, which raise a status, and of the kernels, which return it."""
         from fmpy.fmi1 import FMICallException
 
-        fmi, tolerance = self.fmi, self._model.tolerance
-        if self._used:
-            try:
-                fmi.reset()
-            except FMICallException:  # some exporters never wrote it
-                self.free()
-                self._instantiate()
-        self._used = True
-        _said.clear()
         try:
-            self._set(values)
-            if self._model.version == 2:
-                fmi.setupExperiment(tolerance)
-                fmi.enterInitializationMode()
-            else:
-                fmi.enterInitializationMode(tolerance)
-            self._set(inputs)
-            fmi.exitInitializationMode()
-        except FMICallException:
-            return False
-        return True
+            status = function(*arguments) or kernels.OK
+        except FMICallException as error:
+            status = error.status
+        require_alive(self._model, status)
+        return status <= kernels.WARNING
+
+    def transfer(self, way: int, transfer: Transfer, values: np.ndarray) -> bool:
+        given = self.row, way, self._model.version, transfer.route, values
+        return self._accepts(kernels.transfer, *given)
+
+    def initialise(
+        self, time: float, values: tuple[Transfer, np.ndarray], inputs: tuple[Transfer, np.ndarray]
+    ) -> bool:
+        """From any state. Returns whether the FMU accepted these values."""
+        categories = self._model.log_categories
+        # With the others it may log every call, and some failures too are filed under those.
+        if self._initialise(time, values, inputs, _complaints(categories)):
+            return True
+        if categories and not _said:
+            self._initialise(time, values, inputs, categories)
+        return False
+
+    def _initialise(self, time: float, values: Any, inputs: Any, logged: tuple[str, ...]) -> bool:
+        fmi, model, accepts = self.fmi, self._model, self._accepts
+        if self._used and not accepts(fmi.reset):  # some exporters never wrote it
+            self.free()
+            self._instantiate()
+        self._used = True
+        if logged:
+            accepts(fmi.setDebugLogging, True, logged)
+        _said.clear()
+        begin = fmi.setupExperiment if model.version == 2 else fmi.enterInitializationMode
+        return (
+            self.transfer(kernels.SET, *values)
+            and accepts(begin, model.tolerance, time)
+            and (model.version > 2 or accepts(fmi.enterInitializationMode))
+            and self.transfer(kernels.SET, *inputs)
+            and accepts(fmi.exitInitializationMode)
+        )
 
 
 class Library:
@@ -159,15 +200,15 @@ class Library:
     def add_instance(self) -> None:
         if self._model.single_instance or not self._loaded:
             self._loaded.append(self._load())
+            _give_a_thread_key(self._loaded[-1].dll)
         self.instances.append(Instance(self._model, self._loaded[-1]))
 
-    def close(self, sound: bool = True) -> None:
-        """An FMU that is not `sound` may not be called again, even to free it."""
+    def close(self) -> None:
         if os.getpid() != self._owner:  # a forked worker leaves the files to its parent
             return
-        while sound and self.instances:
+        while self.instances and not self._model.fatal:
             self.instances.pop().free()
-        while sound and self._loaded:
+        while self._loaded and not self._model.fatal:
             self._loaded.pop().freeLibrary()
         self.instances, self._loaded = [], []
         shutil.rmtree(self._folder, ignore_errors=True)

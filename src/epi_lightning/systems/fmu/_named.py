@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,30 +34,36 @@ class NamedMethod(Method):
     """Its "x" has a column for each variable that it `reads`, which a first call shows."""
 
     def __init__(self, user: Any, name: str, signature: Signature, wiring: Wiring) -> None:
-        readers = {"x": self._read, "u_prev": self._read_previous}
+        readers = {"x": self._read, "p": self._read, "u_prev": self._read_previous}
         unpack = {role: partial(Variables, read) for role, read in readers.items()}
-        super().__init__(user, name, signature, [it.name for it in wiring.parameters], unpack)
-        self._model, self._controls = wiring.model, [it.name for it in wiring.controls]
+        names = [*(it.name for it in wiring.parameters), *wiring.model.signals]
+        super().__init__(user, name, signature, names, unpack)
+        self._model, self._controls = wiring.model, list(wiring.controls)
         self.reads: list[Variable] = []
-        self._columns: dict[str, int] = {}
+        self._columns: dict[str, np.ndarray] = {}  # in the shape of an array
         self._is_first = True
         ones = torch.ones(PROBES, len(self._controls))
-        self.probe({"x": ones, "u_prev": ones, "t": 0 * ones[:, 0]})
+        self.probe({"x": ones, "p": ones, "u_prev": ones, "t": 0 * ones[:, 0]})
         self._is_first = False
 
     def _read(self, x: Tensor, name: Any) -> Tensor:
         if not isinstance(name, str) or name not in self._columns:
-            variable = self._model.variable(name)
+            found = self._model.variables(name)
             if not self._is_first:
                 raise ConfigError(f"it did not read '{name}' at first. Read the same names always")
-            self._columns[name] = len(self.reads)
-            self.reads.append(variable)
+            self._columns[name] = len(self.reads) + np.arange(found.size).reshape(found.shape)
+            self.reads += found.flat
         if self._is_first:
-            return x.new_full((len(x),), self.reads[self._columns[name]].start or 1.0)
-        return x[:, self._columns[name]]
+            x = x.new_tensor([it.start or 1.0 for it in self.reads]).repeat(len(x), 1)
+        return _picked(x, self._columns[name])
 
     def _read_previous(self, u: Tensor, name: Any) -> Tensor:
-        if name not in self._controls:
-            hint = suggest(str(name), self._controls)
+        found = self._model.variables(name)
+        if not all(it in self._controls for it in found.flat):
+            hint = suggest(name, [it.name for it in self._controls])
             raise ConfigError(f"u_prev holds only the inputs, and not {name!r}. {hint}")
-        return u[:, self._controls.index(name)]
+        return _picked(u, np.vectorize(self._controls.index)(found))
+
+
+def _picked(values: Tensor, columns: np.ndarray) -> Tensor:
+    return values[:, torch.from_numpy(columns) if columns.ndim else int(columns)]

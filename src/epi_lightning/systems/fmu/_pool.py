@@ -1,15 +1,21 @@
 """Instances of an FMU, each known by a key for the state that it is in, and reused by reset."""
 
+import logging
+import math
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._errors import ConfigError
 from epi_lightning.systems.fmu import _kernels as kernels
-from epi_lightning.systems.fmu._library import Instance, Library, last_words
+from epi_lightning.systems.fmu._description import EXCHANGE, START_TIME
+from epi_lightning.systems.fmu._library import Library, functions, last_words, require_alive
+from epi_lightning.systems.fmu._transfer import Transfer
 from epi_lightning.systems.fmu._wiring import Wiring
+
+log = logging.getLogger("epi_lightning")
 
 MOST_INSTANCES, MOST_COPIES = 2048, 128  # the latter of a library that allows one instance
 _MOST_IDLE = 256  # instances beyond the largest batch, which keep other episodes waiting
@@ -22,25 +28,29 @@ class Lease(NamedTuple):
     strangers: list[int]  # the places in this lease whose instance is not yet in its key's state
 
 
-def references(variables: Any) -> np.ndarray:
-    return np.array([it.reference for it in variables], dtype=np.uint32)
-
-
 class Pool:
     def __init__(self, wiring: Wiring, first_control: np.ndarray) -> None:
-        self._wiring, self._first_control, self.model = wiring, first_control, wiring.model
+        self.wiring, self.first_control, self.model = wiring, first_control, wiring.model
         self._most = MOST_COPIES if self.model.single_instance else MOST_INSTANCES
-        self.table = np.zeros((self._most + 1, 1 + len(kernels.FUNCTIONS)), dtype=np.int64)
+        self.table = np.zeros((self._most + 1, 1 + len(functions(self.model.version))), np.int64)
         self.clocks = np.zeros(len(self.table))  # each instance's time
         self._library: Library | None = None
         self._held: dict[Hashable, int] = {}  # the longest unused first
+        given = (*wiring.fixed, *wiring.drawn)
+        before = [it for it in given if it.settable and it.causality != "input"]
+        self._values = Transfer(self.model, before)
+        self._starting = [it for it in wiring.starts if it not in wiring.driven]
+        self._starts = Transfer(self.model, self._starting)
+        self.inputs = Transfer(self.model, wiring.inputs)
+        self.has_warned = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._wiring, self._first_control)
+        return type(self), (self.wiring, self.first_control)
 
     @property
     def library(self) -> Library:
         """It is opened again if it is needed after `close`."""
+        require_alive(self.model)
         if self._library is None:
             self._library = Library(self.model)
             weakref.finalize(self, self._library.close)
@@ -48,9 +58,9 @@ class Pool:
             self._library.add_instance()
         return self._library
 
-    def close(self, sound: bool = True) -> None:
+    def close(self) -> None:
         if self._library:
-            self._library.close(sound)
+            self._library.close()
         self._library = None
         self.forget()
 
@@ -62,6 +72,7 @@ class Pool:
 
         An instance loses its key, until it is given one by `keep`.
         """
+        require_alive(self.model)
         slots = [self._held.pop(key, SPARE) for key in keys]
         strangers = [index for index, slot in enumerate(slots) if slot == SPARE]
         if strangers:
@@ -87,28 +98,46 @@ class Pool:
     def keep(self, keys: Sequence[Hashable], slots: np.ndarray) -> None:
         self._held.update(it for it in zip(keys, slots.tolist(), strict=True) if it[1] != SPARE)
 
-    def initialise(self, slot: int, drawn: np.ndarray) -> Instance | None:
-        """`drawn` is the parameters and perhaps the starts. None if the FMU refuses them."""
-        wiring, instance = self._wiring, self.library.instances[slot]
-        given = wiring.fixed | dict(zip(wiring.controls, self._first_control.tolist(), strict=True))
-        given |= zip((*wiring.parameters, *wiring.starts), drawn.tolist(), strict=False)
-        values, inputs = dict[int, float](), dict[int, float]()
-        for variable, value in given.items():
-            if variable.causality == "input":
-                inputs[variable.reference] = value
-            elif variable.settable:
-                values[variable.reference] = value
-        accepted = instance.initialise(values, inputs)
-        self.table[slot], self.clocks[slot] = instance.row, 0.0
-        return instance if accepted else None
+    def initialise(self, slot: int, drawn: np.ndarray) -> bool:
+        """Where the warm-up begins. Returns whether the FMU accepts what was `drawn`."""
+        wiring, instance = self.wiring, self.library.instances[slot]
+        given = wiring.given(self.first_control, drawn, warming=True)
+        self.clocks[slot] = time = given[START_TIME] - wiring.warm_up
+        values, inputs = ((it, it.rows(given, 1)[0]) for it in (self._values, self.inputs))
+        accepted = instance.initialise(time, values, inputs)
+        self.table[slot] = instance.row
+        return accepted
 
-    def refusal(self, drawn: np.ndarray) -> ConfigError:
-        variables = (*self._wiring.parameters, *self._wiring.starts)
-        pairs = [f"{it.name} = {value:.6g}" for it, value in zip(variables, drawn, strict=False)]
+    def read(self, slot: int, transfer: Transfer) -> np.ndarray:
+        values = np.empty(len(transfer))
+        if not self.library.instances[slot].transfer(kernels.GET, transfer, values):
+            raise ConfigError(f"the variables of {self.model.name} cannot be read.{last_words()}")
+        return values[transfer.columns]
+
+    def require_starts(self, slot: int, drawn: np.ndarray) -> None:
+        """A start value may be only a guess, from which the FMU solves its initial equations."""
+        model, given = self.model, self.wiring.given(self.first_control, drawn)
+        for variable, value in zip(self._starting, self.read(slot, self._starts), strict=True):
+            is_set_later = model.kind == EXCHANGE and variable in model.states
+            if not (is_set_later or math.isclose(value, given[variable], rel_tol=1e-6)):
+                raise ConfigError(
+                    f"'{variable.name}' was to start at {given[variable]:.6g}, and {model.name} "
+                    f"initialised it to {value:.6g}: its start value is only a guess. Fix that "
+                    "value in the model (fixed = true in Modelica), or draw a parameter that "
+                    f"decides it. Its parameters: {model.listed('parameter')}."
+                )
+
+    def refusal(self, drawn: np.ndarray, what: str = "initialise") -> ConfigError:
+        pairs = [
+            f"{it.name} = {value:.6g}" for it, value in zip(self.wiring.drawn, drawn, strict=False)
+        ]
         values = f" with {', '.join(pairs)}" if pairs else ""
-        return ConfigError(f"{self.model.name} failed to initialise{values}.{last_words()}")
+        return ConfigError(f"{self.model.name} failed to {what}{values}.{last_words()}")
 
-    def require_alive(self, status: int) -> None:
-        if status == kernels.FATAL:
-            self.close(sound=False)
-            raise EpiError(f"{self.model.name} reported a fatal error.{last_words()}")
+    def warn(self, time: float, words: str) -> None:
+        if not self.has_warned:
+            self.has_warned = True
+            log.warning(
+                "%s failed at its time %.6g s. Such an episode ends, and counts as unsafe.%s",
+                *(self.model.name, time, words),
+            )

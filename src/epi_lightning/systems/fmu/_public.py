@@ -32,6 +32,21 @@ class FMUSystem(ABC):
     parameter_bounds: Mapping[str, Any]
     """The same, of parameters and of inputs that are no controls."""
 
+    signals: Mapping[str, Any]
+    """A `Series` or `Steps` by name, read as `p.price`. One that names an input drives it."""
+
+    start_time: Any
+    """(low, high) of the FMU's time as an episode starts, or a number. By default, `warm_up`."""
+
+    warm_up: float
+    """For how many seconds the FMU runs before each episode, under `initial_control`."""
+
+    warm_up_inputs: Mapping[str, float]
+    """The inputs that have other values meanwhile."""
+
+    disturbances: Mapping[str, float]
+    """White noise on chosen states' rates, as for an ODE. It needs Model Exchange."""
+
     kind: str
     """Which to use of an FMU that has both: "model_exchange" or "co_simulation"."""
 
@@ -44,11 +59,15 @@ class FMUSystem(ABC):
     sensor_noise: Mapping[str, float]
     """The deviation of the error with which agents see chosen `outputs`."""
 
+    control_levels: Mapping[str, Sequence[float]]
+    """The only values of chosen controls, which `inputs` need not list. By default a Boolean or an
+    integer takes every whole number within its bounds."""
+
     control_rate_bounds: Sequence[Any]
     """Each input's (low, high) change in a second, or None; or one pair for all."""
 
     initial_control: Sequence[float]
-    """The inputs with which the FMU is initialised. By default, the middle of the bounds."""
+    """The inputs with which the FMU is initialised. By default, as for an ODE."""
 
     constraint_names: Sequence[str]
 

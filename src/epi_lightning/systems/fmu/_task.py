@@ -21,6 +21,13 @@ from epi_lightning.systems.user._declarations import deviations
 _TRIAL_DECISIONS = 3
 
 
+class _Calm(np.random.Generator):
+    """For a trial without disturbances."""
+
+    def standard_normal(self, size: Any = None, *_: Any, **__: Any) -> Any:
+        return np.zeros(size)
+
+
 class FMU(ODE):
     kind = "fmu"
     public = FMUSystem
@@ -29,7 +36,7 @@ class FMU(ODE):
     graph = "an FMU is compiled code"
 
     def __init__(self, config: UserTaskConfig, user: Any, wiring: Wiring) -> None:
-        self.wiring = wiring
+        self.wiring, self.pools = wiring, list[Pool]()
         try:
             super().__init__(config, user)
         except BaseException:
@@ -38,8 +45,7 @@ class FMU(ODE):
 
     def _read_equations(self) -> FMUEquations:
         equations = self.equations_class(self.user, self.wiring)
-        self.pool = Pool(self.wiring, equations.controls.first)
-        equations.connect(self.pool)
+        equations.connect(self.pools)
         return equations
 
     def _describe(self) -> None:
@@ -81,8 +87,8 @@ class FMU(ODE):
         starts, ends = self.start(2, np.random.default_rng(0)), []
         dt = np.full(2, self.tick or self.config.clock.mean_interval)
         for count in (2, 1):
-            self.pool.forget()
-            physics, rng = starts[:count], np.random.default_rng(0)
+            self.pools[0].forget()
+            physics, rng = starts[:count], _Calm(np.random.PCG64(0))
             for _ in range(_TRIAL_DECISIONS):
                 physics = self._carry(physics, u[:count], dt[:count], rng).physics
             ends.append(physics[0, : self.size] - starts[0, : self.size])
@@ -94,5 +100,5 @@ class FMU(ODE):
             )
 
     def close(self) -> None:
-        if pool := getattr(self, "pool", None):
+        for pool in self.pools:
             pool.close()

@@ -1,6 +1,6 @@
 """The methods of a user's `ODESystem`, and the starts of its episodes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,13 +10,14 @@ from torch import Tensor
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.systems.external._generators import global_generators, own_generators, positions
+from epi_lightning.systems.integration._integrator import Flow
 from epi_lightning.systems.ode._controls import Controls
 from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.signals._signals import Signals
 from epi_lightning.systems.user._arguments import Signature
 from epi_lightning.systems.user._code import UserCode
 from epi_lightning.systems.user._declarations import ranges
-from epi_lightning.systems.user._method import PROBES
+from epi_lightning.systems.user._method import PROBES, Given
 from epi_lightning.systems.user._parameters import uniform
 
 ENDS = "terminated", "succeeded", "final_cost", "final_constraint"
@@ -79,6 +80,9 @@ class Equations(UserCode):
             return uniform(self._start_bounds, count, generator), drawn
         x = self("start", {"n": count, "generator": generator, "p": drawn})
         return x.detach().double(), drawn
+
+    def accept(self, flow: Flow, given: Callable[[], Given]) -> None:
+        """Told of each path that the integrator took from the `given` rows. It may fail some."""
 
     @cached_property
     def generators(self) -> list[Any]:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from epi_lightning.systems.core._noise import Drawn
 from epi_lightning.systems.core._system import Outcome
@@ -213,8 +214,7 @@ class Simulator:
             worst, at_end = np.zeros((2, len(dt), self.constraints))
         if len(left):
             physics, u, dt = physics[left], u[left], dt[left]
-            field = self.field(physics, u, None if gust is None else gust[left])
-            flow = self.integrator(field, physics[:, :size], dt)
+            flow = self._integrate(physics, u, dt, None if gust is None else gust[left])
             along = Quadrature(
                 partial(self._measure, physics, u), flow.pieces, dt, self.constraints
             )
@@ -238,10 +238,18 @@ class Simulator:
         size, after = self.rows.layout.size, self._later(physics, dt)
         is_disturbed = self.rows.layout.disturbance.any()
         gust = self._gust(dt, rng.standard_normal((len(dt), size))) if is_disturbed else None
-        flow = self.integrator(self.field(physics, u, gust), physics[:, :size], dt)
+        flow = self._integrate(physics, u, dt, gust)
         after[:, :size] = flow.end
         self.rows.layout.signals.wait(after, dt)
         return after, flow
+
+    def _integrate(
+        self, physics: np.ndarray, u: np.ndarray, dt: np.ndarray, gust: np.ndarray | None
+    ) -> Flow:
+        rows = self.rows
+        flow = self.integrator(self.field(physics, u, gust), physics[:, : rows.layout.size], dt)
+        rows.equations.accept(flow, lambda: rows.given(*map(torch.from_numpy, (physics, u))))
+        return flow
 
     def field(self, physics: np.ndarray, u: np.ndarray, gust: np.ndarray | None = None) -> Field:
         def field(some: np.ndarray) -> Rate:
