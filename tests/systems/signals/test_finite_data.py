@@ -87,3 +87,30 @@ def test_a_cost_rate_drifts_only_beyond_chance_and_after_the_first_episode():
     assert not performance(noise + 9 * (np.arange(10) == 0))["drift"]
     assert performance(noise + 0.1 * np.arange(10))["drift"] == "up"
     assert performance(noise[:0]) is None
+
+
+class Follower(epi.ODESystem):
+    """It takes several decisions to cross its range, so resting short of a set point would pay."""
+
+    action_sizes, start_bounds = (1,), [(-1, 1)]
+    signals = {"wanted": epi.Steps(-1, 1, hold=(3, 15))}
+
+    def f(self, x, u):
+        return 0.5 * u
+
+    def l(self, x, u, p):
+        return (x[:, 0] - p.wanted) ** 2
+
+    def c(self, x):
+        return x[:, 0] - 9
+
+
+@pytest.mark.slow
+def test_a_policy_rests_at_its_set_point_and_does_not_hedge_against_the_next():
+    task = {"name": Follower, "clock": {"dt": 1, "duration": 20}}
+    epi.fit({"task": task, "run_dir": "run"}, ["iterations=60", "episodes=32", "risk=0.5"])
+    policy, wanted = epi.load_policy("run"), torch.tensor([[-0.8], [0.8]])
+    x = torch.zeros(2, 1)
+    for _ in range(30):
+        x = x + 0.5 * policy(torch.stack([x, wanted], -1), torch.ones(2))[:, 0].detach()
+    np.testing.assert_allclose(x, wanted, atol=0.04)

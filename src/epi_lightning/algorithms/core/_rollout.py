@@ -57,6 +57,7 @@ class Rollout:
     window: Tensor | None = None  # [.., agents, action_dim, 2], that bounds on the rates leave
     signals: Tensor | None = None  # [.., signals], their means over each interval
     shaping = ShapingCost()
+    aim_kept = torch.tensor(True)  # where no set point of an endless plant changes
     # The transitions, counted through steps and episodes, that the critics are fitted to in turn.
     fitted = torch.zeros(0, dtype=torch.long)
 
@@ -120,11 +121,15 @@ class Rollout:
     def hold_signals(self, task: Problem) -> None:
         """They jump, so models must see each stand at its mean from an interval's start to its end.
 
-        The state that was really `reached` stays, for the critics.
+        A set point stands at what the actors saw. The state that was `reached` is for the critics.
         """
         assert self.signals is not None
         self.reached, self.state, columns = self.next_state, self.state.clone(), task.signal_columns
-        self.state[..., [at for _, at, *_ in task.signals]] = self.signals
+        for (_, at, every, _), mean in zip(task.signals, self.signals.unbind(-1), strict=True):
+            if every or not task.endless:
+                self.state[..., at] = mean
+            else:
+                self.aim_kept = self.aim_kept & (self.reached[..., at] == self.state[..., at])
         self.next_state = self.reached.clone()
         self.next_state[..., columns] = self.state[..., columns]
 

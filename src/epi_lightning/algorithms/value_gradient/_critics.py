@@ -119,7 +119,10 @@ class PolicyEvaluation:
         """V_ret's target [steps, episodes, 1], and its stage of the costate recursion."""
         duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
         (by_middle, by_action), shaping = self.models.cost_gradients(rollout), rollout.shaping
-        stage = return_stage(by_middle, by_action + shaping.by_action, duration, decay)
+        # No slope passes a set point's change. The least mean cost would hedge against the next
+        # one, and so rest short of the present one.
+        carry = decay * rollout.aim_kept
+        stage = return_stage(by_middle, by_action + shaping.by_action, duration, carry)
         if self.models.costs_at_start:
             stage.by_state, stage.by_next_state = 2 * stage.by_state, 0 * stage.by_next_state
         slope = (shaping.by_next_state * duration[..., None])[:, :, None]
