@@ -9,6 +9,11 @@ _MEMORY = 0.9  # share of the logarithm that outlives an iteration
 _CONSTANT = 1e-6  # a quantity that varies less than this, relative to its size, is constant
 
 
+def _median(values: Tensor) -> Tensor:
+    """As `median(0)`, which CUDA refuses when it must be deterministic."""
+    return values.quantile(0.5, 0, interpolation="lower")
+
+
 class Spread(nn.Module):
     """The median episode's RMS distance from the batch's centre. It is equal on every rank."""
 
@@ -32,8 +37,8 @@ class Spread(nn.Module):
 
     def _add(self, episodes: Tensor) -> None:
         means, variances = episodes.unbind(1)
-        centre = means.median(0).values
-        size = (variances + (means - centre).square()).median(0).values.sqrt()
+        centre = _median(means)
+        size = _median(variances + (means - centre).square()).sqrt()
         varies = size > _CONSTANT * centre.abs()
         if self.measured:
             # A jump by orders of magnitude is followed at once: the first batch may stand still.

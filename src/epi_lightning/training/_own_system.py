@@ -8,6 +8,7 @@ from epi_lightning._problem import KnownTerms
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._system import System
+from epi_lightning.systems.user._gradients import require_autograd
 from epi_lightning.tasks._registry import build_system
 
 
@@ -38,6 +39,7 @@ class OwnSystem:
 
     def _here(self) -> tuple[System, KnownTerms]:
         if (process := os.getpid()) not in self._built:
+            require_autograd()
             self._built[process] = self._build(world_size())
         return self._built[process]
 

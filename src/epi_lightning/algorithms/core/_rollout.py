@@ -57,7 +57,6 @@ class Rollout:
     window: Tensor | None = None  # [.., agents, action_dim, 2], that bounds on the rates leave
     signals: Tensor | None = None  # [.., signals], their means over each interval
     shaping = ShapingCost()
-    aim_kept = torch.tensor(True)  # where no set point of an endless plant changes
     # The transitions, counted through steps and episodes, that the critics are fitted to in turn.
     fitted = torch.zeros(0, dtype=torch.long)
 
@@ -132,6 +131,11 @@ class Rollout:
                 self.aim_kept = self.aim_kept & (self.reached[..., at] == self.state[..., at])
         self.next_state = self.reached.clone()
         self.next_state[..., columns] = self.state[..., columns]
+
+    @cached_property
+    def aim_kept(self) -> Tensor:
+        """Where no set point of an endless plant changes."""
+        return self.dt.new_ones((), dtype=torch.bool)
 
     @cached_property
     def reached(self) -> Tensor:

@@ -5,12 +5,24 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from epi_lightning._errors import ConfigError
+from epi_lightning._errors import ConfigError, EpiError
 
 _STEPS = (3e-2, 1e-3, 1e-5)  # of the way to another sample; one will suit the curvature and dtype
 _AGREEMENT = 0.02
 _ON_A_JUMP = 0.02  # the share of samples that a nudge may take across one
 _KINKED = 0.2  # the share of samples that may lie on a kink
+
+
+def require_autograd() -> None:
+    """It fails in a fork if the parent's autograd has threads for a device, even an unused one."""
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            torch.ones((), requires_grad=True).backward()
+    except RuntimeError as error:
+        raise EpiError(
+            "PyTorch cannot differentiate in a forked process on a machine with a GPU. "
+            "Use strategy='ddp_spawn', or epi.fit with trainer.devices, which do not fork."
+        ) from error
 
 
 def differentiable(
@@ -22,6 +34,7 @@ def differentiable(
     output, so no unit enters. `constant` accepts a function that has no graph and never varies,
     and `partly` one that has any slope at all.
     """
+    require_autograd()  # or its failure would be taken for the function's
     try:
         with torch.enable_grad():
             leaves = [tensor.detach().clone().requires_grad_() for tensor in inputs]

@@ -20,7 +20,7 @@ def episode_series(outputs: Mapping[str, Any], batch: Any) -> dict[str, list[Any
     if not series:
         return {}
     steps = min(int(batch["next", "done"][0].flatten().int().argmax()) + 1, _SERIES_POINTS)
-    dt = batch["dt"][0, :steps, 0]
+    dt = batch["dt"][0, :steps, 0].cpu()  # CUDA has no deterministic cumsum
     return {"time": (dt.cumsum(0) - dt).tolist()} | {
         name: values[:steps, 0].tolist() for name, values in series.items()
     }

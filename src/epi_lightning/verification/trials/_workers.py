@@ -22,6 +22,7 @@ from epi_lightning.certificate._candidate import seeded_system
 from epi_lightning.config.plugins._classes import import_class, name_of
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.core._system import System
+from epi_lightning.systems.user._gradients import require_autograd
 from epi_lightning.tasks._registry import build_system
 from epi_lightning.verification.trials._trials import Subject
 
@@ -80,9 +81,7 @@ def _sample(subject: Subject) -> bytes:
 
 
 def _differentiate(_: Subject) -> None:
-    """Raises in a fork if autograd has threads for a device, even one that torch does not list."""
-    with torch.enable_grad():
-        torch.ones((), requires_grad=True).backward()
+    require_autograd()
 
 
 class Workers(ExitStack, Generic[Shared]):
