@@ -98,6 +98,11 @@ class Problem:
         return [at + lead for _, at, _, preview in self.signals for lead in range(1 + preview)]
 
     @property
+    def charges_switching(self) -> bool:
+        """Whether some control has levels, and a method reads the previous control."""
+        return bool(self.control_levels) and self.held_controls > sum(self.action_sizes)
+
+    @property
     def gives_only_rewards(self) -> bool:
         """Whether its cost has no equation, and it is neither a robot with contacts nor a team."""
         return not (self.offers_cost or self.contacts or self.team)

@@ -112,3 +112,27 @@ def test_a_rounded_control_is_learned_through_and_is_pointed_to_its_levels(level
     system = changed(control_levels=levels, control_bounds=(0, 1), f=f)
     assert system.known_terms().dynamics is None and system.known_terms().cost
     assert ["control_levels = {'fan'" in it for it in system.warnings] == [True] * (not levels)
+
+
+class Heater(epi.DiscreteSystem):
+    action_sizes, control_levels, start_bounds = (1,), {0: (0, 1)}, [(19, 21)]
+
+    def step(self, x, u):
+        return x + (12 - x + 20 * u) / 60
+
+    def l(self, x, u, u_prev):
+        return (x[:, 0] - 20) ** 2 + 2 * (u - u_prev)[:, 0].abs()
+
+    def c(self, x):
+        return (x[:, 0] - 20).abs() - 3
+
+
+@pytest.mark.slow
+def test_a_thermostat_that_pays_for_switching_comes_near_dynamic_programming():
+    grid, value = np.linspace(17, 23, 3001), np.zeros((2, 3001))
+    for _ in range(60):
+        off, on = (np.interp(Heater().step(grid, u), grid, value[u]) for u in (0, 1))
+        value = (grid - 20) ** 2 + np.array([np.minimum(off, on + 2), np.minimum(off + 2, on)])
+    settings = ["iterations=100", "episodes=64", "risk=0.1", "evaluation.final_episodes=500"]
+    cost = epi.fit({"task": {"name": Heater}, "run_dir": "run"}, settings)["metrics"]["cost"]
+    assert cost < 1.15 * value[0, np.abs(grid - 20) <= 1].mean()

@@ -19,6 +19,7 @@ from epi_lightning.algorithms.value_gradient._exploration import Exploration, ep
 from epi_lightning.algorithms.value_gradient._feedback import feedback
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
 from epi_lightning.algorithms.value_gradient._shaping import CostShaping
+from epi_lightning.algorithms.value_gradient._switching import switching_gradient
 from epi_lightning.algorithms.value_gradient._team_models import TeamModels
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
 from epi_lightning.epigraph import _losses
@@ -152,6 +153,9 @@ class ValueGradientAlgorithm(Learner):
         # Values and rates of any size are fair, so it is their pure numbers that must be finite.
         of_action = by_action * (self.task.mean_dt / self.value_units[:, None])
         require_finite({"costate": costate.sum(0) / limit, "Hamiltonian's gradient": of_action})
+        if self.task.charges_switching and self.policy.stairs is not None:
+            given = self.policy.stairs, self.noise, values.advantage, by_action[:, :, 0]
+            by_action[:, :, 0] = switching_gradient(rollout, *given)
         return costate, by_action
 
     def return_alone(self, rollout: Rollout, *slopes: Tensor) -> tuple[Tensor, Losses]:
@@ -183,7 +187,7 @@ class ValueGradientAlgorithm(Learner):
             yield (
                 config.target_weight * of_target
                 + self.residual_weight * of_residual
-                + config.vgi_weight * of_vgi
+                + config.vgi_weight * of_vgi * (not self.task.charges_switching)
             )
         return target_metrics | residual_metrics | vgi_metrics
 

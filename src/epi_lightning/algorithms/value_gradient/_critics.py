@@ -33,6 +33,7 @@ class Values(NamedTuple):
     now: Tensor
     later: Tensor
     later_gradient: Tensor  # [transitions, heads, d], of those whose trace is under 1
+    advantage: Tensor  # [steps, episodes], of V_ret's target, once `return_head` has found that
 
 
 @dataclass
@@ -94,7 +95,7 @@ class PolicyEvaluation:
             gradient[-len(trust) :, 0] *= trust[:, None]
         later[..., 0] = self.horizon.unless_over(rollout, later[..., 0], progress)
         gradient[:, 0] = self._terminal_gradient(rollout, read, gradient[:, 0])
-        return Values(now, later, gradient)
+        return Values(now, later, gradient, torch.zeros_like(rollout.dt))
 
     def settledness(self, rollout: Rollout) -> Tensor:
         """From 0 to 1: how still each episode stood in its last quarter.
@@ -130,6 +131,7 @@ class PolicyEvaluation:
         cost = (rollout.charged_rate + shaping.rate) * duration
         trace = self.trace(rollout, self.config.target_trace)
         target = return_targets(cost, decay, values.later[..., 0], trace, rollout.last)
+        values.advantage.copy_(target - values.now[..., 0])
         return target[..., None], stage
 
     def measure(self, rollout: Rollout, target: Tensor, return_spread: Spread) -> None:
@@ -140,6 +142,8 @@ class PolicyEvaluation:
 
     def rests(self, rollout: Rollout, iteration: int) -> bool:
         """Where every trace is 1, no costate reads a critic before the clock's end."""
+        if self.task.charges_switching:  # the advantage reads V_ret everywhere
+            return False
         return iteration % _FITTED_EVERY > 0 and bool((self.traces(rollout)[:-1] == 1).all())
 
     def columns(self, rollout: Rollout, target: Tensor) -> list[Tensor]:
