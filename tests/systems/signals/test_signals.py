@@ -104,6 +104,17 @@ def test_series_are_drawn_together_and_training_meets_no_held_out_sample(shape):
     assert count == {2: 10, 1: 12}[len(shape)] and np.diff(np.sort(first)).min() >= 6
 
 
+def test_rows_that_overlap_or_repeat_are_not_counted_as_new_data():
+    def count(rows):
+        return meter(signals={"price": epi.Series(rows, every=0.1)}).independent_windows()
+
+    record = (rng := np.random.default_rng(0)).normal(size=2400)
+    sliding, days = np.lib.stride_tricks.sliding_window_view(record, 24), record.reshape(-1, 24)
+    assert count(days) == count(days.round()) == count(days * (np.arange(24) > 11)) == 20
+    assert 20 <= count(sliding) <= 28
+    assert count(rng.permutation(sliding)) == count(np.tile(days, (5, 1))) == 0
+
+
 @pytest.mark.parametrize(
     ("sees", "seen"),
     [([["price"]], [1, 2, 3]), ([["price+2", "price", 0]], [3, 1, 0]), ([["total"]], [0])],

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from epi_lightning._errors import ConfigError
 from epi_lightning.config.reading._series import read_series
+from epi_lightning.systems.signals._overlaps import repeats
 from epi_lightning.systems.signals._public import Series, Steps
 from epi_lightning.systems.user._declarations import numbers, ranges
 
@@ -84,6 +85,13 @@ class Recorded:
                 "A value that lasts through an episode is a parameter."
             )
         self.shape, self._values = values.shape, values.ravel()
+        self._repeats: dict[int, np.ndarray] = {}
+
+    def repeats(self, first: int) -> np.ndarray:
+        """Which of its rows from `first` on are no new data."""
+        if first not in self._repeats:
+            self._repeats[first] = repeats(self._values.reshape(self.shape), first)
+        return self._repeats[first]
 
     def sample(self, index: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coming = index[:, None] + np.arange(1 + self.preview)

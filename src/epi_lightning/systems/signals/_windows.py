@@ -49,9 +49,12 @@ class Windows:
 
     def apart(self, runs: int) -> np.ndarray:
         """The places of held-out windows that share no sample."""
+        if self._are_rows:
+            repeated = np.all([it.repeats(self._split) for it in self.series.values()], 0)
+            return self._split + np.flatnonzero(~repeated)
         length = self._length(runs)
-        stride = length + _SLIP * (not self._are_rows)
-        return np.arange(self._split, self._total - length + 1 - _ROUNDING, stride).astype(int)
+        end = self._total - length + 1 - _ROUNDING
+        return np.arange(self._split, end, length + _SLIP).astype(int)
 
     def draw(
         self, count: int, rng: np.random.Generator, part: Part
