@@ -39,7 +39,7 @@ _BATCH_NUMBERS = 250_000  # states in the pieces of one interval, which bounds a
 def episodes_to_check(candidate: Candidate, episodes: int) -> int:
     """None where the count itself ran that code, and it takes only whole steps."""
     if compiled(system := candidate.system, candidate.policy):
-        return min(episodes, _IN_OWN_CODE)
+        return min(episodes, _IN_OWN_CODE // candidate.runs)
     if system.takes_whole_steps:
         return 0
     share, least = (12, 64) if isinstance(system, ODE) else (48, 4 if system.team else 16)
