@@ -142,7 +142,9 @@ class _Recorder(TorchDispatchMode):
         table: list[Any] = [0.0]
         index = _INDEX_PLACES.get(name)
         if index and any(map(self.follows, tree_leaves(args[index]))):
-            _refuse("picks entries by the data; torch.where can do that in a graph")
+            _refuse(
+                "picks entries by the data; torch.where can do that in a graph, or an epi.Series"
+            )
 
         def numbered(tensor: Tensor) -> Tensor:
             table.extend(self.read(tensor).ravel())

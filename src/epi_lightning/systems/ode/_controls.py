@@ -53,10 +53,11 @@ class Controls:
 
     def _read_bounds(self) -> np.ndarray:
         """[controls, 2]. One that has levels may have None for its own, or be left out."""
-        label, given = self._code.label("control_bounds"), self._code.declared("control_bounds")
-        given = (-1, 1) if given is None else given
+        label, declared = self._code.label("control_bounds"), self._code.declared("control_bounds")
+        given: Any = (-1, 1) if declared is None else declared
         stepped = np.flatnonzero(list(map(len, self.levels)))
-        if len(stepped) and listed(given) and any(map(np.ndim, given := list(given))):
+        if len(stepped) and listed(given) and any(map(np.ndim, given)):
+            given = list(given)
             for control in stepped if len(given) + len(stepped) == self.count else ():
                 given.insert(control, None)
             for control in stepped if len(given) == self.count else ():
