@@ -27,8 +27,7 @@ def risk_of(config: RunConfig, system: System) -> float:
         )
     if not system.plant():
         return RISK
-    is_long = system.config.clock.endless  # so each episode of its test lasts for ten
-    return _OF_THE_PAPER if system.kind == "built-in" or is_long else _OF_A_GRAPH
+    return _OF_THE_PAPER if system.kind == "built-in" else _OF_A_GRAPH
 
 
 def planned_test(risk: float, seed: int, earlier: int, is_alone: bool) -> Plan:

@@ -90,8 +90,8 @@ class RunConfig(Section):
     risk: float | None = setting(
         None,
         "The greatest chance that an episode violates, which `fit` certifies at 95% confidence. By"
-        " default it is 1e-5 for a system of your own that compiles, 1e-4 if that is endless and"
-        " for the particles and the oscillator, and 1e-3 elsewhere.",
+        " default it is 1e-5 for a system of your own that compiles, 1e-4 for the particles and the"
+        " oscillator, and 1e-3 elsewhere.",
         _RISK,
     )
     iterations: int = setting(
