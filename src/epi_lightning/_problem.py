@@ -77,6 +77,7 @@ class Problem:
     runs_away: bool = True  # unless damping is known to bound its speed under any control
     # Each one's name, its column of the state, its `every` (0 for `Steps`) and its preview.
     signals: tuple[tuple[str, int, float, int], ...] = ()
+    origin: tuple[float, ...] = ()  # as `task.origin`. Learners and policies count from it.
     control_levels: Levels = ()  # empty unless some control has any
 
     @property
@@ -91,6 +92,11 @@ class Problem:
     @property
     def joint_action_dim(self) -> int:
         return self.agents * self.action_dim
+
+    @property
+    def input_origin(self) -> np.ndarray:
+        """[agents, observation_dim]."""
+        return np.resize(self.origin[self.state_dim :] or 0.0, (self.agents, self.observation_dim))
 
     @property
     def signal_columns(self) -> list[int]:

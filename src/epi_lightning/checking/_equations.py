@@ -26,6 +26,7 @@ def of_the_equations(system: ODE, task: Problem, record: Record) -> Iterator[Fin
 def _precision(system: ODE, task: Problem, record: Record) -> Iterator[Finding]:
     """Components that move too little for float32, which the networks work in."""
     x = record.physics[..., : system.size]
+    x = x if system.equations.single_precision else system.counted(x)
     moves, sizes = np.abs(np.diff(x, axis=0))[record.alive], np.abs(x[1:])[record.alive]
     single = " and ".join(system.equations.single_precision)
     for name, move, size in zip(task.state_names, moves.T, sizes.T, strict=False):

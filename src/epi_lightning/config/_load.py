@@ -159,6 +159,8 @@ class Draft:
     def resolved(self, own: dict[str, Any], problem: "Problem | None" = None) -> RunConfig:
         if problem and problem.kind in ("mujoco", "environment"):
             own = own | {"contacts": problem.contacts}
+        elif problem and problem.kind in ("ode", "discrete", "fmu"):
+            own = own | {"origin": list(problem.origin)}
         config = self.checked(own, recipe(self.defaults, self.merged(own), problem))
         config.extra_iterations = self._extra_iterations(config)
         check_run(config)

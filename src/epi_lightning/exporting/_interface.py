@@ -1,6 +1,7 @@
 """What an export says of itself: its inputs and outputs, its training, and its certificate."""
 
 from dataclasses import dataclass, field, fields
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -90,11 +91,21 @@ def _controls(task: Problem) -> list[Control]:
     return controls
 
 
+def _counted(name: str, origin: float) -> str:
+    return f"{name} {'-' if origin > 0 else '+'} {abs(origin):.15g}" if origin else name
+
+
 def _agent(task: Problem, index: int, names: tuple[str, ...], ranges: Ranges | None) -> Agent:
     size, before = observation_sizes(task)[index], sum(task.action_sizes[:index])
+    own = list(names[index * task.observation_dim :][:size]) or [""] * size
     return Agent(
         index,
-        list(names[index * task.observation_dim :][:size]) or [""] * size,
+        [
+            _counted(it or f"observation[{at}]", origin)
+            if (origin := task.input_origin[index, at])
+            else it
+            for at, it in enumerate(own)
+        ],
         _controls(task)[before : before + task.action_sizes[index]],
         ranges.observation[:, index, :size].T.tolist() if ranges else [],
     )
@@ -135,12 +146,20 @@ def describe(
     safety = list(evidence.sentences)
     if evidence.unsafe:
         safety.insert(0, f"NOT SAFE, and exported with allow_unsafe. {evidence.unsafe}")
+    if task.input_origin.any():
+        safety.append(
+            "An input lies too far from 0 for float32, so its name has an origin taken off. "
+            "Subtract that in double precision, and pass the difference."
+        )
     if evidence.certificate and len(agents) < task.agents:
         safety.append("The certificate is the whole team's: the others must run their exports too.")
     return Interface(
         [_agent(task, index, names, ranges) for index in agents],
         checkpoint.task.mean_dt,
-        list(task.state_names),
+        [
+            _counted(*it)
+            for it in zip(task.state_names, chain(task.origin, repeat(0)), strict=False)
+        ],
         list(task.constraint_names),
         ranges.dt.tolist() if ranges else [float(intervals.min()), float(intervals.max())],
         duration,

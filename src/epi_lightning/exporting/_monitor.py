@@ -102,7 +102,10 @@ class Monitor(nn.Module):
         self.warning_levels: list[float] = []
         self.value: ConstraintValue | None = None
         if isinstance(algorithm, EPI):
-            weights, offsets, exact = state_from_observation(system, state.numpy(), columns)
+            counted = (
+                system.altered(observe=system.known_terms().observe) if system.origin else system
+            )
+            weights, offsets, exact = state_from_observation(counted, state.numpy(), columns)
             self.unobserved = np.flatnonzero(~exact).tolist()
             weights = np.vstack([weights * exact, np.eye(len(exact))[~exact]])
             self.value = ConstraintValue(algorithm.critics, weights, offsets * exact)

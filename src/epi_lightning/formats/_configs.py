@@ -25,6 +25,7 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
         "algorithm.constraint_horizon": None,
         "algorithm.own_constraints": True,
     },
+    3: {"task.origin": []},
 }
 
 _REMOVED_AFTER_3 = {

@@ -35,7 +35,7 @@ def rollout(
     for name in ("action", "dt", "cost_rate", "constraint", "alive"):
         arrays[name] = getattr(record, name)
     if isinstance(algorithm, ValueGradientAlgorithm) and not system.team:
-        values = algorithm.critics(torch.from_numpy(state).float()).numpy()
+        values = algorithm.critics(torch.from_numpy(system.counted(state)).float()).numpy()
         arrays["return_value"] = values[..., 0]
         if values.shape[-1] > 1:
             arrays["constraint_value"] = values[..., 1:]

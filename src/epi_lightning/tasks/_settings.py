@@ -31,8 +31,8 @@ def with_system(draft: Draft, threads: int | None = None) -> tuple[RunConfig, "S
     except BaseException:
         system.close()
         raise
-    if hasattr(settings.task, "contacts"):
-        vars(given.task)["contacts"] = settings.task.contacts
+    for measured in vars(settings.task).keys() & {"contacts", "origin"}:
+        vars(given.task)[measured] = vars(settings.task)[measured]
     if settings.task != given.task:  # it refers to a value of the recipe
         system.close()
         system = build_system(settings.task, threads)

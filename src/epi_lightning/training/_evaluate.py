@@ -21,6 +21,7 @@ from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.formats._exports import true_names
 from epi_lightning.networks._policy import Policy
+from epi_lightning.networks._ranges import Ranges
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.systems.core._metrics import summarise
@@ -40,6 +41,28 @@ def _cast_inputs(policy: nn.Module, arguments: tuple, named: dict[str, Any]) -> 
         tuple(torch.as_tensor(value, dtype=dtype) for value in arguments),
         {key: torch.as_tensor(value, dtype=dtype) for key, value in named.items()},
     )
+
+
+def _less_origin(origin: Tensor, obs: Any) -> Tensor:
+    if not origin.any():
+        return obs
+    obs = torch.as_tensor(obs, dtype=torch.float64 if isinstance(obs, (list, tuple)) else None)
+    if obs.is_floating_point() and obs.dtype != torch.float64:
+        raise EpiError(
+            f"an input of this policy lies near {origin.flatten()[origin.abs().argmax()]:.12g}, "
+            f"where {obs.dtype} is too coarse for it. Give the observations in float64."
+        )
+    return obs - origin.to(obs.device)
+
+
+def _count_inputs(origin: Tensor, policy: Any, arguments: tuple, named: dict) -> tuple[tuple, dict]:
+    if arguments:
+        return (_less_origin(origin, arguments[0]), *arguments[1:]), named
+    return (), named | {"observation": _less_origin(origin, named["observation"])}
+
+
+def _in_range(ranges: Ranges | None, origin: Tensor, obs: Any, dt: Any) -> Tensor:
+    return in_range(ranges, _less_origin(origin, obs), dt)
 
 
 def _to_physical(units: tuple[Tensor, ...], policy: Any, inputs: Any, result: Any) -> Any:
@@ -77,6 +100,7 @@ def load_policy(
     `policy.step(obs, dt, memory)` gives them and the next memory, which None starts afresh.
     `policy.observation_names` has, for each agent, its inputs' names in order.
     `policy.in_range(obs, dt)` tells for each row whether training visited such inputs.
+    An input that lies too far from 0 for float32 must come in float64.
     It runs no code that the checkpoint names. A policy of your own class needs its `algorithm`.
     """
     opened = Checkpoint.open(checkpoint)
@@ -84,10 +108,12 @@ def load_policy(
         name_of(algorithm) if isinstance(algorithm, type) else algorithm
     ).policy
     # Hooks, and no wrapper, so that the module keeps its attributes and its state_dict's keys.
+    if (origin := torch.from_numpy(opened.task.input_origin)).any():
+        policy.register_forward_pre_hook(partial(_count_inputs, origin), with_kwargs=True)
     policy.register_forward_pre_hook(_cast_inputs, with_kwargs=True)
     if not hasattr(policy, "step"):  # a module of the user's own
         policy.step = partial(Policy.step, policy)  # type: ignore[method-assign]
-    policy.in_range = partial(in_range, stored_ranges(opened))  # type: ignore[assignment]
+    policy.in_range = partial(_in_range, stored_ranges(opened), origin)  # type: ignore[assignment]
     policy.observation_names = _input_names(opened.task)  # type: ignore[assignment]
     if physical:
         policy.register_forward_hook(partial(_to_physical, tuple(_units(opened.task))))
@@ -107,7 +133,9 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
             )
     refuse_idle(config.set_by_user, idle_after_training(config.task))
     system = build_system(config.task, config.physics_threads or available_cores())
-    checkpoint.require_fit(config, problem_of(system), ("task.partition", "algorithm.name"))
+    checkpoint.require_fit(
+        config, problem_of(system), ("task.partition", "task.origin", "algorithm.name")
+    )
     edits = tuple(checkpoint.edits(config, "task."))
     # With the config too, so that a system that is built from it again has them.
     config.task.load_warnings += edits

@@ -235,6 +235,11 @@ class UserTaskConfig(TaskConfig):
     contacts: bool | None = setting(
         None, "Start from the settings for contacts; by default, if a MuJoCo model makes any."
     )
+    origin: list[float] | None = setting(
+        None,
+        "What the networks count the state and then the observations from. It is measured, and is"
+        " empty unless a value lies too far from 0 for float32.",
+    )
 
 
 _TRIANGLE = [[0.0, 0.6], [-0.6, -0.6], [0.6, -0.6]]

@@ -44,6 +44,7 @@ def whole_problem(system: System) -> Problem:
         control_low=system.control_low or (-1.0,) * controls,
         control_high=system.control_high or (1.0,) * controls,
         signals=system.signals.described if system.signals else (),
+        origin=system.origin,
         control_levels=system.control_levels,
         observation_sizes=system.observation_sizes or (observation.shape[-1],) * agents,
         contacts=system.contacts or bool(getattr(config, "contacts", None)),

@@ -106,6 +106,7 @@ class System(ABC):
     control_low: tuple[float, ...] = ()
     control_high: tuple[float, ...] = ()
     control_levels: Levels = ()
+    origin: tuple[float, ...] = ()
     observation_sizes: tuple[int, ...] = ()
     free_ends: bool = False
     held_controls: int = 0
@@ -148,8 +149,12 @@ class System(ABC):
         """The state x that critics and models see."""
         return physics
 
+    def counted(self, state: np.ndarray) -> np.ndarray:
+        """Less its `origin`, as `known_terms` and the networks take it."""
+        return state - self.origin[: state.shape[-1]] if self.origin else state
+
     def sense(self, physics: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The float32 state and observations."""
+        """The float32 state and observations, each less its `origin`."""
         state = torch.from_numpy(self.state(physics).astype(np.float32))
         return state, self.observe(state)
 

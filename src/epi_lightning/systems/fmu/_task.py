@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from epi_lightning._errors import ConfigError
 from epi_lightning._problem import Problem
@@ -72,14 +71,12 @@ class FMU(ODE):
         return replace(whole, observation_names=tuple(labels[it] for it in self._views.flat))
 
     @torch.no_grad()
-    def sense(self, physics: np.ndarray) -> tuple[Tensor, Tensor]:
+    def _seen(self, physics: np.ndarray) -> np.ndarray:
         outputs = self.equations.columns("observe", self.rows.given(torch.from_numpy(physics)))
         padded = np.zeros((len(physics), outputs.shape[1] + 1))
         padded[:, :-1] = outputs.numpy()
         padded[:, self.layout.noisy] += physics[:, self.layout.known :]
-        parts = self.state(physics), padded.take(self._views, 1)
-        state, seen = (torch.from_numpy(it.astype(np.float32)) for it in parts)
-        return state, seen
+        return padded.take(self._views, 1)
 
     def _require_separate_instances(self) -> None:
         """An episode must go the same way alone as beside another."""

@@ -173,7 +173,10 @@ class GraphIntegrator:
         h = left / to_go
         trial = method(lambda state, time: terms(state, time, held)[0], x, t, h)
         end, magnitude = trial.at(1.0), ca.fabs(x)
-        size = ca.fmax(ca.fmin(magnitude, scales.spread + 1e-3 * magnitude), scales.floor)
+        slack = ca.fmin(
+            ca.fmax(scales.spread, 1e-8 * magnitude), 1e-3 * magnitude
+        )  # as in `Scales`
+        size = ca.fmax(ca.fmin(magnitude, scales.spread + slack), scales.floor)
         size = ca.fmax(size, ca.fabs(end - x))
         error = ca.mmax(trial.error / (self.settings.tolerance * size + 1 / _HUGE))
         error = ca.if_else(error < _HUGE, error, _HUGE)

@@ -51,6 +51,7 @@ class Layout:
             deviations(equations.label(member), equations.declared(member), among)
             for member, among in (("disturbances", own), ("sensor_noise", names))
         )
+        self.seen_origin = np.zeros(())  # of the observations, once the survey has measured it
         self.noisy = np.flatnonzero(noise)
         self.sensor_noise = noise[self.noisy]
 

@@ -65,8 +65,10 @@ class _Traced(Plant):
         for index, column in enumerate(layout.noisy.tolist()):
             measured[column] += row[layout.known + index]
         if "observe" in self._methods:
-            return self._at("observe", measured)
-        return ca.vertcat(measured[: layout.width], 0)[layout.views.ravel().tolist()]
+            seen = self._at("observe", measured)
+        else:
+            seen = ca.vertcat(measured[: layout.width], 0)[layout.views.ravel().tolist()]
+        return seen - layout.seen_origin.ravel()
 
     def constraint(self, row: ca.SX) -> ca.SX:
         return self._at("c", row)

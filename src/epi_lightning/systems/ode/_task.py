@@ -19,6 +19,7 @@ from epi_lightning.systems.integration._flow import Scales
 from epi_lightning.systems.integration._integrator import ROUGH_TOLERANCE, Flow, Integrator
 from epi_lightning.systems.ode._equations import Equations
 from epi_lightning.systems.ode._layout import Layout
+from epi_lightning.systems.ode._origin import counted_from, measured_origin
 from epi_lightning.systems.ode._public import ODESystem
 from epi_lightning.systems.ode._rows import Rows
 from epi_lightning.systems.ode._simulator import Simulator
@@ -107,6 +108,17 @@ class ODE(System):
         rng = np.random.default_rng(2)
         self.visited = rng.permutation(visited)[:_KEPT_ROWS]
         self._known = self._find_known_terms(rng)
+        self._set_origin()
+
+    def _set_origin(self) -> None:
+        """A stored run gives its own, since its networks were fitted to that."""
+        state, seen = self.state(self.visited), self._seen(self.visited)
+        samples, origin = np.c_[state, seen.reshape(len(seen), -1)], self.config.origin
+        if origin is None or len(origin) not in (0, samples.shape[1]):
+            origin = measured_origin(samples).tolist()
+        if any(origin):
+            self.origin = tuple(origin)
+            self.layout.seen_origin = np.reshape(origin[state.shape[1] :], seen.shape[1:])
 
     def _explore(self, starts: np.ndarray, constraints: int) -> np.ndarray:
         """The rows that random controls visit. The simulator is fitted to them."""
@@ -242,7 +254,10 @@ class ODE(System):
         return self.with_integrator(self.simulator.integrator.finer())
 
     def known_terms(self) -> KnownTerms:
-        return self._known
+        if not self.origin:
+            return self._known
+        origin = np.array(self.origin[: self.layout.width])
+        return counted_from(self._known, origin, self.layout.seen_origin)
 
     def constraint(self, state: Tensor) -> Tensor:
         methods = ("c", "final_constraint")[: 1 + bool(self.final_constraints)]
@@ -259,17 +274,22 @@ class ODE(System):
         return physics[..., : self.layout.width]
 
     def sense(self, physics: np.ndarray) -> tuple[Tensor, Tensor]:
+        parts = self.counted(self.state(physics)), self._seen(physics) - self.layout.seen_origin
+        state, seen = (torch.from_numpy(it.astype(np.float32)) for it in parts)
+        return state, seen
+
+    @torch.no_grad()
+    def _seen(self, physics: np.ndarray) -> np.ndarray:
+        """[n, agents, size] in float64, with the sensors' errors."""
         measured, layout = self.state(physics), self.layout
-        state = torch.from_numpy(measured.astype(np.float32))
         if self.noisy_sensors:
             measured = measured.copy()
             measured[:, layout.noisy] += physics[:, layout.known :]
         if "observe" in self.equations:
-            with torch.no_grad():
-                return state, self.observe(torch.from_numpy(measured.copy())).float()
-        padded = np.zeros((len(measured), layout.width + 1), dtype=np.float32)
+            return self.observe(torch.from_numpy(measured.copy())).numpy()
+        padded = np.zeros((len(measured), layout.width + 1))
         padded[:, :-1] = measured
-        return state, torch.from_numpy(padded.take(layout.views, 1))
+        return padded.take(layout.views, 1)
 
     def noisy_columns(self) -> slice:
         return slice(self.size)

@@ -24,7 +24,7 @@ from epi_lightning.training.checkpoints._stored_policy import describe_policy
 
 log = logging.getLogger("epi_lightning")
 
-SAME_NETWORKS = ("algorithm.activation",)
+SAME_NETWORKS = ("algorithm.activation", "task.origin")
 SAME_RUN = ("algorithm.name", *SAME_NETWORKS, "algorithm.optimiser", "task.name", "task.partition")
 
 

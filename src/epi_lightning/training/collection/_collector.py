@@ -117,7 +117,7 @@ class EpisodeCollector(Collector):
             "gain",
         }:
             before[name] = column(flat[name]).unflatten(1, (agents, -1, *(2,) * (name == "window")))
-        before["state"] = column(episodes.system.state(flat["physics"]))
+        before["state"] = column(episodes.system.counted(episodes.system.state(flat["physics"])))
         before |= self._signals(flat["physics"], flat["held_for"][:, 0])
         if "shares" in flat:
             lags = np.flatnonzero(flat["shares"].any(0)).max(initial=0) + 1
