@@ -6,58 +6,31 @@ all:
   # The last steps must move c by less than its margin.
   algorithm: {horizon: 1, final_step: 0.01, final_rate: 0.01}
 equations:
-  # With exact slopes and nothing left to chance, few iterations suffice.
-  iterations: 240
-  episodes: 64
+  iterations: 200
+  extra_iterations: 900
+  episodes: 96
   algorithm:
+    horizon: 3
     final_step: 0.003
     margin: 0.015
-    actor_hidden: [48, 48]
+    actor_hidden: [32, 32]
     critic_hidden: [32, 32]
-    minibatch: 384
+    minibatch: 512
     actor_steps: 8
+    momentum: 0.8
     violation_target: 0.002
     # Without safety, paths soon settle through an obstacle's centre, where no slope leads out.
     safety_start: 0.02
-    safety_end: 0.4
-long:
-  # The more decisions follow a change of action, the farther it moves the path.
-  iterations: 400
+    safety_end: 0.35
 learned:
   iterations: 300
+  extra_iterations: 1050
   episodes: 64
   algorithm:
-    # Safety waits until episodes are whole. In a short one, to stop short of a limit costs nothing.
-    safety_start: 0.2
+    # Safety waits for the models, and for episodes that no longer run away.
+    safety_start: 0.15
+    safety_end: 0.4
     violation_target: 0.002
-endless:
-  # A quarter of each batch is spent on episodes that carry on.
-  iterations: 300
-  episodes: 128
-  algorithm:
-    margin: 0.13  # a long run meets ten times the danger, so it does not narrow
-    # Safety comes in over about as many iterations as in the shorter run.
-    safety_start: 0
-    safety_end: 0.2
-installed:
-  # Hidden faults make each episode's gradient noisy, and the rare ones decide.
-  iterations: 360
-  episodes: 192
-  algorithm:
-    horizon: 3
-    final_step: 0.005
-    margin: 0.015
-    minibatch: 1024
-    actor_hidden: [32, 32]
-    tail_weight: 10
-    violation_target: 0.008
-    noise_start: 0.3
-    safety_start: 0.1
-    safety_end: 0.35
-deadline:
-  # A final constraint is met at one instant, and bold steps keep missing it on alternate sides.
-  iterations: 360
-  algorithm: {switch_width: 1, final_step: 0.005, tail_weight: 10, violation_target: 0.008}
 rewards:
   # Each step of an environment is dear, and small batches learn about as much as large ones.
   iterations: 100
@@ -74,23 +47,6 @@ rewards:
     final_rate: 0.03
     safety_start: 0.03
     safety_end: 0.3
-particles:
-  iterations: 140
-  episodes: 64
-  algorithm:
-    actor_hidden: [48, 48]
-    critic_hidden: [32, 32]
-    minibatch: 384
-    actor_steps: 8
-    # Their aim is one violation in 10,000 episodes, ten times fewer than a plant's.
-    margin: 0.095
-    tail_weight: 10
-mpe_corridor:
-  iterations: 200  # taking turns at the gap is slower to learn
-mpe_predator_prey:
-  iterations: 200
-  # Without safety the predators meet in one point, and may part in an order that makes them cross.
-  algorithm: {safety_start: 0, safety_end: 0.05}
 locomotion:
   iterations: 600
   episodes: 16

@@ -74,7 +74,6 @@ class Problem:
     kind: Kind | None = None  # checkpoints before format 4 do not say
     disturbed: bool = False  # by declared disturbances, or by `task.noise`
     endless: bool = False
-    runs_away: bool = True  # unless damping is known to bound its speed under any control
     # Each one's name, its column of the state, its `every` (0 for `Steps`) and its preview.
     signals: tuple[tuple[str, int, float, int], ...] = ()
     origin: tuple[float, ...] = ()  # as `task.origin`. Learners and policies count from it.
@@ -145,6 +144,7 @@ class KnownTerms:
     # (x, u, h [..., 1]) to the state after one Runge-Kutta step, faster than through `dynamics`.
     step: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     sparse_constraint: Callable[[], SparseConstraint | None] | None = None
+    goal: Callable[[Tensor], Tensor] | None = None  # [n, d] -> [n], how far from success
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,8 @@ def _closing_words(summary: dict[str, Any]) -> str:
     if (certificate := summary["certificate"]) and verdict["safe"]:
         how = "certified" if certificate["certified"] else "NOT CERTIFIED"
         ending = f", with a policy that is {how} at a risk of {certificate['risk']:g}."
+    if verdict["shortcomings"]:
+        ending += " It FALLS SHORT of its task."
     lines = [
         f"{summary['status'].capitalize()} after {summary['iteration']} iterations, "
         f"{summary['frames']:,} steps, {summary['wall_seconds']:.0f} s "

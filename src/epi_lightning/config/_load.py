@@ -191,7 +191,7 @@ class Draft:
                 return 0
             if {"iterations", "extra_iterations"} & written:
                 return config.extra_iterations * ("extra_iterations" in written)
-        return ROUNDS * config.round_length * can_go_on
+        return (config.extra_iterations or ROUNDS * config.round_length) * can_go_on
 
     def _without_overrides(self, own: dict[str, Any]) -> TaskConfig | None:
         """None where that is the same task, or where it refers to an override."""

@@ -17,7 +17,6 @@ if TYPE_CHECKING:  # it imports torch
 _BUDGETED_STEPS = 100  # the longest episode that gets the whole of a tuned budget
 _FEWEST_EPISODES = 4
 _FARTHEST_SIGHT = 300  # decisions over which the weight of an environment's rewards halves
-_LONG_EPISODE = 100  # decisions
 
 
 def built_in_parent(schema: type) -> str | None:
@@ -33,22 +32,17 @@ def families(task: TaskConfig, of_equations: tuple[str, ...] = ()) -> tuple[str,
     return tuple(dict.fromkeys(("all", task.family, *own, task.name)))
 
 
-def _of_equations(config: RunConfig, problem: "Problem") -> tuple[str, ...]:
-    algorithm, deadline = vars(config.algorithm), ("deadline",) * bool(problem.final_constraints)
-    if problem.kind not in ("ode", "discrete", "fmu"):
-        return ()
-    if problem.installed or algorithm.get("memory"):
-        return ("installed", *deadline)
-    own: tuple[str, ...]
-    if problem.disturbed or config.task.clock.kind == "irregular":
-        own = ()
-    elif not problem.offers_dynamics or algorithm.get("dynamics") == "learned":
-        own = ("learned",)
-    elif "learned" in map(algorithm.get, ("cost", "constraint")):
-        own = ()
+def _of_equations(config: RunConfig, problem: "Problem | None") -> tuple[str, ...]:
+    """A built-in task's recipe follows from its name, so it needs no `problem`."""
+    if problem is None or problem.kind == "built-in":
+        has_equations = offers_f = config.task.family in ("particles", "oscillator")
     else:
-        own = ("equations", *("long",) * (problem.steps >= _LONG_EPISODE))
-    return (*own, *("endless",) * problem.endless, *deadline)
+        has_equations, offers_f = (
+            problem.kind in ("ode", "discrete", "fmu"),
+            problem.offers_dynamics,
+        )
+    is_known = offers_f and vars(config.algorithm).get("dynamics") != "learned"
+    return ("equations" if is_known else "learned",) * has_equations
 
 
 def _sections(name: str | None, wanted: tuple[str, ...]) -> list[Layer]:
@@ -68,7 +62,7 @@ def recipe(
     task, schema = given.task, type(defaults.algorithm)
     parent = built_in_parent(schema)
     own = schema.__mro__[: schema.__mro__.index(ALGORITHMS[parent])] if parent else ()
-    wanted = families(task, _of_equations(given, problem) if problem else ())
+    wanted = families(task, _of_equations(given, problem))
     layers = [typed(layer, defaults) for layer in _sections(parent, wanted)]
     for layer, kind in product(layers, own):
         for name in vars(kind).get("__annotations__", ()):

@@ -49,9 +49,11 @@ def later_share(worst: Tensor, softness: Tensor, last: Tensor) -> Tensor:
     """How much of the soft maximum of c, from each interval on, lies after that interval.
 
     The soft maximum is softness * ln Σ exp(c / softness). A hard one would put a constraint's whole
-    gradient on one instant, though a path may run along it for most of an episode.
+    gradient on one instant, though a path may run along it for most of an episode. Past the
+    limit, intervals weigh as their violations do, so that all of them are mended at once.
     """
     levels = worst / softness
+    levels = levels.where(levels < 0, levels.log1p())
     cut = torch.where(last, -torch.inf, 0.0)[..., None]
     onwards = _backwards(lambda own, end, later: np.logaddexp(own, later + end), levels, cut)
     later = torch.cat([onwards[1:] + cut[:-1], torch.full_like(levels[:1], -torch.inf)])

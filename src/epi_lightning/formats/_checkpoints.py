@@ -59,6 +59,8 @@ def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
     # Lightning's `WeightAveraging` loads this itself, past `upgraded_weights`.
     if "current_model_state" in contents and contents["parent"] in ("epi", "cbf", "penalty"):
         contents["current_model_state"] = renamed(contents["current_model_state"])
+    if "run" in contents:
+        contents["run"]["repeated_iterations"] = 0
     task, step = contents["config"]["task"], contents["task"]["mean_dt"]
     contents["task"]["endless"] = task.get("clock", {}).get("endless", False)
     step = task.get("step") or step  # an environment's

@@ -14,12 +14,14 @@ _OPTIONAL_PARTS = (
     *("models.dynamics.", "models.cost.", "models.graded"),
     *("state_spread.", "return_spread.", "shaping.fence.", "shaping.hazard."),
 )
-# Up to format 3 no episodes were screened, and no test was made.
+# Up to format 3 no episodes were screened, no test was made, and no run started again.
 _SCREENING = (
     "constraints.least_back_off",
     "constraints.screened",
     "constraints.reach",
     "screened_bound",
+    "restarted",
+    "failed_tests",
 )
 _RENAMED = {
     "caution.log_margin": "constraints.log_back_off",

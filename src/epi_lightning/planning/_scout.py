@@ -17,6 +17,7 @@ _PLAN_ROUNDS, _FAMILY_ROUNDS = 6, 10
 _STRAGGLER = 0.1  # deviations of l behind the best tenth of the plans, which teach
 _TAUGHT = 0.75  # of each plan. Near its end a plan stops caring, which a policy never may.
 _TUBE = 0.3  # deviations of the state around the plans, over which the pupil learns
+_PUPILS = 3  # at the most, until one follows the plans from every start
 _STEPS, _MINIBATCH, _RATE = 4000, 256, 1e-2
 
 Observe = Callable[[Tensor], Tensor]
@@ -81,11 +82,16 @@ def scout(
     if not (plans := _leaders(problem, plans)).dt.numel():
         return None
 
-    pupil = _imitate(new_policy(), plans, observe, generator)
-    theirs = follow(pupil)
-    cheaper = (cost(*own) - cost(*theirs)).nan_to_num().quantile(0.4) > _WORTHWHILE
-    merits = problem.merit(*theirs, dt)
-    if not (cheaper and merits.median() < problem.merit(*own, dt).median()):
-        return None
-    # However badly an episode fails, it counts as one failure.
-    return float((cost(*own).median() - merits).relu().mean()), pupil
+    before, best, wanted = cost(*own), None, problem.merit(*own, dt).median()
+    for _ in range(_PUPILS):
+        pupil = _imitate(new_policy(), plans, observe, generator)
+        theirs = follow(pupil)
+        merits = problem.merit(*theirs, dt)
+        cheaper = (before - cost(*theirs)).nan_to_num().quantile(0.4) > _WORTHWHILE
+        # However badly an episode fails, it counts as one failure.
+        gain = float((before.median() - merits).relu().mean())
+        if cheaper and merits.median() < wanted and not (best and best[0] > gain):
+            best = gain, pupil
+            if (merits < merits.median() + _WORTHWHILE).all():
+                break
+    return best

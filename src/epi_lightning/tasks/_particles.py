@@ -46,7 +46,6 @@ def _length(offset: Tensor) -> Tensor:
 class Particles(System):
     config: ParticlesConfig
     drawing = "particles"
-    may_run_away = False
     _spacing = _GRID_SPACING
 
     def __init__(self, config: ParticlesConfig) -> None:

@@ -17,7 +17,6 @@ from epi_lightning.certificate._risk import planned_test, risk_of
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._metrics import rate_interval
 from epi_lightning.training._data import RolloutData
-from epi_lightning.training._rounds import ends_a_round
 from epi_lightning.training.callbacks._trainer_internals import saved_policy, stop
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._tested import fingerprint
@@ -58,7 +57,7 @@ class Certifying(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         config, iteration = self._config, trainer.global_step
-        if not ends_a_round(config, iteration):
+        if self._data.iterations.round_end(iteration) > iteration:
             return
         is_last = iteration == config.last_iteration
         result = self._test(trainer, _TELLING if is_last else 1)

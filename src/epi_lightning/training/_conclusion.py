@@ -60,9 +60,11 @@ def with_certificate(
 ) -> dict[str, Any]:
     """A certificate has the last word if it has more episodes than were `evaluated`."""
     first, *others = certificate_sentences(certificate)
+    lacking = verdict["shortcomings"].values()
     if certificate["certified"] and (verdict["safe"] or certificate["episodes"] > evaluated):
-        return verdict | {"safe": True, "cause": None, "causes": [], "sentences": [first, *others]}
-    said = [] if verdict["safe"] else verdict["sentences"]
+        sentences = [first, *others, *lacking]
+        return verdict | {"safe": True, "cause": None, "causes": [], "sentences": sentences}
+    said = [] if verdict["safe"] else [it for it in verdict["sentences"] if it not in lacking]
     diagnosis = (certificate["diagnosis"] or {}).get("sentences", [])
     diagnosis = diagnosis[:2] if said else diagnosis  # which has searched its own failures
-    return verdict | {"sentences": [*said, first, *certificate["withheld"], *diagnosis]}
+    return verdict | {"sentences": [*said, first, *certificate["withheld"], *diagnosis, *lacking]}

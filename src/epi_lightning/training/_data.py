@@ -110,7 +110,7 @@ class RolloutData(LightningDataModule):
         inner = inner.inner if isinstance(inner, RunCheckpointIO) else inner
         trainer.strategy.checkpoint_io = RunCheckpointIO(self._config_of(model), model, inner)
         average_parameters_alone(trainer)
-        schedule = EvaluationSchedule(self.config)
+        schedule = EvaluationSchedule(self.config, self.iterations.round_end)
         own = [self.iterations, StepHooks(), schedule, self.history, self.ranges]
         others = [it for it in trainer.callbacks if type(it) not in map(type, own)]  # type: ignore[attr-defined]
         trainer.callbacks = own + others  # type: ignore[attr-defined]

@@ -25,6 +25,7 @@ from epi_lightning.training._conclusion import stored_certificate, with_certific
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._evaluate import finite_metrics, run_episodes
 from epi_lightning.training._folder import claimed_folder, short_name, task_label
+from epi_lightning.training._pacing import Pacing
 from epi_lightning.training._quiet import quiet_libraries
 from epi_lightning.training._ranks import Ranks, find_ranks, other_ranks
 from epi_lightning.training._traces import Traces, is_built_in, write_traces
@@ -45,13 +46,15 @@ def fit(
     """Train, or resume from `ckpt_path`, and return what `summary.json` holds.
 
     `config` is a file, a shipped config's name or a mapping. `overrides` is a list of
-    "key=value" or a dict of dotted keys. It warns if the policy is not certified.
+    "key=value" or a dict of dotted keys. It warns if the policy is not certified, misses its goal
+    or is no better than it began.
     """
     summary = train(open_settings(config, overrides, ckpt_path))
-    if "verdict" in summary and not (summary["certificate"] or {}).get(
-        "certified", summary["verdict"]["safe"]
-    ):
-        log.warning("%s", " ".join(summary["verdict"]["sentences"]))
+    if said := summary.get("verdict"):
+        if not (summary["certificate"] or {}).get("certified", said["safe"]):
+            log.warning("%s", " ".join(said["sentences"]))
+        elif said["shortcomings"]:
+            log.warning("%s", " ".join(said["shortcomings"].values()))
     return summary
 
 
@@ -74,10 +77,11 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     limits = [config.trainer.get(key) for key in STOP_KEYS]
     data.last_iteration = min([config.last_iteration, *(int(n) for n in limits if n and n > 0)])
     data.iterations.last, certifying = config.last_iteration, Certifying(config, data)
-    counts, history = Counts(), []
+    counts, history, pacing = Counts(), [], Pacing(config, data)
     if resumed:
         require_resumable(resumed, config)
         certifying.restore(resumed)
+        pacing.restore(resumed)
         counts, history = Counts.stored_in(resumed.contents), resumed.contents["run"]["history"]
 
     folder = Path(config.run_dir or ".")  # other ranks write nothing
@@ -86,6 +90,7 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
         config.run_dir = str(folder)
     callbacks: list[Callback] = [
         stack.enter_context(closing(GracefulStop(data.iterations))),
+        pacing,
         certifying,
     ]
     if config.trainer.get("enable_checkpointing", True):

@@ -73,7 +73,7 @@ def make_trainer(
         shown.append(ZTrajectory())
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if settings.get("enable_progress_bar", True) and not has_bar:
-        shown.append(Progress(config))
+        shown.append(Progress())
     callbacks += [it for it in shown if not any(isinstance(own, type(it)) for own in callbacks)]
     callbacks += ours
     passed = {k: v for k, v in settings.items() if k not in (*STOP_KEYS, *COMPONENT_KEYS)}

@@ -23,11 +23,11 @@ from epi_lightning.networks._slots import TeamPolicy
 
 
 class Sampling(NamedTuple):
-    """Which episodes an algorithm asks of its next batch. By default they are fresh and whole."""
+    """Which episodes an algorithm asks of its next batch. By default they are fresh."""
 
-    episode_share: float = 1.0  # of each episode's decisions, where the plant can run away
     hard_share: float = 0.0  # of the batch, for near misses
     archives: bool = False  # whether near misses are kept by now
+    thoroughness: float = 1.0  # times the usual count of episodes to screen for them
 
 
 class Algorithm(LightningModule):

@@ -1,7 +1,8 @@
 """An algorithm's optimisers: their schedule, and steps that all ranks take alike."""
 
 import math
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ from epi_lightning.networks._soap import SOAP
 Diagnostics = dict[str, Any]
 # Yields one loss for each step of its optimiser, and returns its diagnostics.
 Losses = Generator[Tensor, None, Diagnostics]
+
+_DAMPING = 0.5  # of a move that momentum carries on
 
 
 class Descent:
@@ -90,6 +93,23 @@ class Descent:
                 self.step(losses)
             running = {name: running[name] for name in losses}
         return report
+
+    @contextmanager
+    def carried(self, name: str, momentum: float) -> Iterator[None]:
+        """Nesterov's momentum on the whole of what the optimiser's steps within have moved.
+
+        What swings to and fro between iterations is damped, and a steady drift is sped up.
+        """
+        optimiser = self.optimisers[name]
+        parameters = optimiser.param_groups[0]["params"] if momentum else []
+        before = [it.detach().clone() for it in parameters]
+        yield
+        for parameter, old in zip(parameters, before, strict=True):
+            if (state := optimiser.state.get(parameter)) and not self.fault:
+                moved = parameter.detach() - old
+                state["velocity"] = moved + momentum * state.get("velocity", 0.0)
+                with torch.no_grad():
+                    parameter.copy_(old + _DAMPING * (moved + momentum * state["velocity"]))
 
     def _gradients(self, name: str, loss: Tensor) -> list[Tensor]:
         parameters = self.optimisers[name].param_groups[0]["params"]

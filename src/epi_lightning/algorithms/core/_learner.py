@@ -64,6 +64,7 @@ class Learner(Algorithm):
         rollout = Rollout.of(batch, self.task.constraints)
         if self.task.control_levels:  # slopes pass straight through the rounding
             rollout.commanded = self.policy.on_levels(rollout.commanded)
+        self.cut_short(rollout)
         if self.task.free_ends:
             rollout.succeeded = rollout.terminated
         if self.config.discrete_time:
@@ -79,6 +80,9 @@ class Learner(Algorithm):
         if self.task.final_constraints:
             rollout.look_ahead(self.task.final_constraints)
         return rollout
+
+    def cut_short(self, rollout: Rollout) -> None:
+        """A learner may end episodes sooner than the task did."""
 
     @property
     def normalises_observations(self) -> bool:

@@ -46,7 +46,7 @@ class Rollout:
     succeeded: Tensor
     ended: Tensor  # terminated, or out of time
     final_cost: Tensor
-    valid: Tensor  # False where the simulation diverged
+    valid: Tensor  # False where the simulation diverged, or after a cut
     fresh: Tensor  # [episodes], drawn with no regard to how hard it is
     carried_on: Tensor  # [episodes], from the last batch
     neighbours: Tensor | None = None  # [.., slots], where each row is one agent of a team
@@ -110,6 +110,24 @@ class Rollout:
             window=optional("window"),
             signals=optional("signals"),
         )
+
+    def cut_after(self, marked: Tensor) -> None:
+        """End each episode at its first `marked` transition. The rest repeat it, as invalid."""
+        if not (marked := marked & ~self.last).any():
+            return
+        steps = torch.arange(len(marked), device=marked.device)[:, None].expand_as(marked)
+
+        def latest(where: Tensor) -> Tensor:
+            return steps.where(where, -1).cummax(0).values
+
+        gone = latest(marked.roll(1, 0)) > latest(self.first)
+        source = latest(~gone)[gone], gone.nonzero()[:, 1]
+        for name, values in vars(self).items():
+            if torch.is_tensor(values) and values.is_floating_point():
+                setattr(self, name, values.index_put((gone,), values[source]))
+        self.last = self.last | marked | gone
+        for name in ("valid", "terminated", "succeeded", "ended"):
+            setattr(self, name, getattr(self, name) & ~gone)
 
     def look_ahead(self, finals: int) -> None:
         """Until its end, an episode's last `finals` constraints stand as near 0 as they end."""
@@ -184,6 +202,13 @@ class Rollout:
     @cached_property
     def failed(self) -> Tensor:
         return self.terminated & ~self.succeeded
+
+    @cached_property
+    def recovering(self) -> Tensor:
+        """[.., constraints]: the intervals from an unsafe start, until it is first left behind."""
+        steps = torch.arange(len(self.dt), device=self.dt.device)[:, None, None]
+        began = steps.where(self.first[..., None], 0).cummax(0).values
+        return steps.where(self.constraint_at_start <= 0, -1).cummax(0).values < began
 
     @cached_property
     def violations(self) -> Tensor:

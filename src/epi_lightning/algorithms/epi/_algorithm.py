@@ -1,10 +1,12 @@
 """EPI (Wang et al., ICLR 2026), with the corrected mathematics. `learn` is its Algorithm 1."""
 
+from dataclasses import replace
+
 import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from epi_lightning._distributed import max_over_ranks
+from epi_lightning._distributed import gather, max_over_ranks
 from epi_lightning._problem import KnownTerms, Problem
 from epi_lightning.algorithms.core._base import Sampling
 from epi_lightning.algorithms.core._descent import Diagnostics
@@ -18,6 +20,8 @@ from epi_lightning.config.schema._algorithms import EPIConfig
 from epi_lightning.epigraph._outer import branch_gap, optimal_z
 
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
+_MOST_THOROUGH = 6.0
+_AT_ONCE = 0.05  # share of the run
 
 
 class EPI(ValueGradientAlgorithm):
@@ -30,14 +34,19 @@ class EPI(ValueGradientAlgorithm):
     evaluation: EpigraphEvaluation
     return_range: Tensor
     scouted: Tensor
+    restarted: Tensor
+    failed_tests: Tensor
     screened_bound: Tensor
 
     def __init__(self, config: EPIConfig, task: Problem, known: KnownTerms) -> None:
         super().__init__(config, task, known, heads=1 + task.constraints)
         self.constraints = self.constraints_class(config, task)
         self._warm_settings = _scouting.after_warm_start(config)
+        self._second_settings = replace(config, safety_start=0.0, safety_end=_AT_ONCE)
         self.register_buffer("return_range", torch.full((2,), torch.finfo().min))  # -least, most
         self.register_buffer("scouted", torch.tensor(False))
+        self.register_buffer("restarted", torch.tensor(False))
+        self.register_buffer("failed_tests", torch.tensor(0))
         self.register_buffer("screened_bound", torch.tensor(1.0))
 
     def learn(self, batch: TensorDictBase) -> Diagnostics:
@@ -66,10 +75,14 @@ class EPI(ValueGradientAlgorithm):
         of_return, of_constraints = by_action[:, :, 0], by_action[:, :, 1:]
         ramp, unit = self.safety_ramp(), self.return_spread.size
         unit = unit.maximum(constraints.cost_of_a_move(of_return) * ~self.scouted)
-        weights = constraints.multipliers(ramp * settings.constraint_weight, unit) * on_constraint
-        weights = weights * constraints.tail_weights(v_cons, settings.tail_weight * (ramp == 1))
-        if constraints.screened:  # so rare an episode says nothing of the mean cost
-            of_return = of_return * rollout.fresh[:, None]
+        far = constraints.far_outside(rollout, v_cons) * settings.safety
+        weights = constraints.multipliers(settings.constraint_weight, unit) * far.clamp(min=ramp)
+        tail = settings.tail_weight * far.clamp(min=ramp == 1)
+        weights = weights * on_constraint * constraints.tail_weights(v_cons, tail)
+        if constraints.screened:
+            # A rare episode says nothing of the mean cost. But its cost shows why it was lost, or
+            # how near a scouted manoeuvre came to that.
+            of_return = of_return * (rollout.fresh | ~rollout.valid[-1] | self.scouted)[:, None]
         actor = self.actor_losses(rollout, of_return + (weights[..., None] * of_constraints).sum(2))
 
         # The dual step: each multiplier and back-off follows the episodes.
@@ -77,7 +90,8 @@ class EPI(ValueGradientAlgorithm):
 
         report |= {"policy/scouted": 1.0} if self.scouted else {}
         report |= {"risk/bound": self.screened_bound.clone()} if constraints.screened else {}
-        return report | outer | self.descent.together(critic=critic, actor=actor)
+        with self.descent.carried("actor", settings.momentum * (ramp == 1)):
+            return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def outer_step(
         self, rollout: Rollout, values: Values, return_target: Tensor, constraint_target: Tensor
@@ -113,8 +127,8 @@ class EPI(ValueGradientAlgorithm):
 
     def sampling(self) -> Sampling:
         config, archives = self.config, adapts(self.progress, self._settings)
-        share = super().sampling().episode_share
-        return Sampling(share, config.hard_share, archives and config.hard_share > 0)
+        thorough = min(2.0 ** int(self.failed_tests), _MOST_THOROUGH)
+        return Sampling(config.hard_share, archives and config.hard_share > 0, thorough)
 
     def nearness(self, worst: Tensor) -> Tensor:
         return self.constraints.nearness(worst)
@@ -124,11 +138,14 @@ class EPI(ValueGradientAlgorithm):
         self.screened_bound.fill_(bound)
 
     def take_failed_test(self, violated: Tensor, shortfall: float) -> None:
+        self.failed_tests += 1
         self.constraints.widen(violated, shortfall, self._settings)
 
     @property
     def _settings(self) -> EPIConfig:
-        return self._warm_settings if self.scouted else self.config
+        if self.scouted:
+            return self._warm_settings
+        return self._second_settings if self.restarted else self.config
 
     @property
     def normalises_observations(self) -> bool:
@@ -140,11 +157,28 @@ class EPI(ValueGradientAlgorithm):
         schedule["lr"] = min(schedule["lr"], self._settings.actor_rate)
 
     def between_iterations(self, last_batch: TensorDictBase) -> None:
-        if _scouting.is_due(self.config, self.progress, self.stride) and not self.models.learned():
-            rollout = Rollout.of(last_batch, self.task.constraints)
+        if _scouting.is_due(self.progress, self.stride):
+            self.scout(last_batch)
+
+    def scout(self, batch: TensorDictBase) -> None:
+        """Adopt a planner's manoeuvre, if it is far better than the actors' in this batch."""
+        if self.config.scout and self.config.safety and not (self.scouted or self.models.learned()):
+            rollout = Rollout.of(batch, self.task.constraints)
             units = self.constraints.unit.size, self.state_spread.size
             if weights := _scouting.better_policy(self, rollout, *units):
                 self.warm_start(weights)
+
+    def start_again(self) -> None:
+        """From new weights, and with safety from the first iteration."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(gather(self.generator.initial_seed())[0])
+            self.take_over(type(self)(self.config, self.task, self.known).state_dict())
+        self.restarted.fill_(True)
+
+    def take_over(self, weights: dict[str, Tensor]) -> None:
+        self.load_state_dict(weights)
+        for optimiser in self.descent.optimisers.values():
+            optimiser.state.clear()
 
     def warm_start(self, weights: dict[str, Tensor]) -> None:
         """Go on, in small steps, from actors that already know a far better manoeuvre."""
@@ -153,5 +187,5 @@ class EPI(ValueGradientAlgorithm):
         self.scouted.fill_(True)
         for spread in (self.state_spread, self.return_spread, self.constraints.unit):
             spread.forget()
-        self.constraints.reset(self._settings, _scouting.FIRST_BACK_OFF)
+        self.constraints.reset(self._settings)
         self.begin_iteration(self.progress, self.generator.initial_seed(), self.stride)

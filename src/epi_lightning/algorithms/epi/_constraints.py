@@ -16,9 +16,12 @@ _SMALL_MOVE = 0.2  # of an action, which spans 2
 _FIRST_BACK_OFF = 0.13
 _MOST_MULTIPLIER = 100.0  # times its floor: a constraint that cannot be kept does no more harm
 _AFTER_A_FAILURE = 1.3, 0.15  # times the back-off, and more for each e-fold that a test was off
+_ROAMING = 2.5  # times the starts' distance from a limit
+_LOST = 1.0  # deviations past the limit, from which no back-off would have saved an episode
 _FAR = 0.3  # deviations beyond the back-off, from which an episode is no near miss
 # Where episodes are screened. Levels of c are in back-offs.
 _LEAST_MULTIPLIER = 0.25  # times its floor, since near misses get more than their share of a batch
+_MOST_FOR_A_FEW = 4.0  # times its floor, where the bulk of the episodes needs no more
 _NEAR_MISSES, _HELD_AT = 0.9, -0.8  # the multiplier holds this quantile of them there
 _EDGE = 3  # of the nearest episodes, whose mean is the edge of the tail
 _SLOWING = 0.4  # the last share of the run, in which narrowing slows to a stop
@@ -56,8 +59,8 @@ class ConstraintWeights(nn.Module):
         self.register_buffer("reach", torch.zeros(task.constraints))
         self.reset(config)
 
-    def reset(self, config: EPIConfig, first: float = _FIRST_BACK_OFF) -> None:
-        first = min(first, config.max_margin) if config.margin_rate else 0.0
+    def reset(self, config: EPIConfig) -> None:
+        first = min(_FIRST_BACK_OFF, config.max_margin) if config.margin_rate else 0.0
         self.log_back_off.fill_(math.log(max(config.margin, first)))
         self.log_multiplier.zero_()
 
@@ -83,7 +86,16 @@ class ConstraintWeights(nn.Module):
         """In cost for each unit of c. `floor` is in deviations of both."""
         return floor * self.log_multiplier.exp() * (return_unit / self.unit.size)
 
-    def tail_weights(self, v_cons: Tensor, tail: float) -> Tensor:
+    def far_outside(self, rollout: Rollout, v_cons: Tensor) -> Tensor:
+        """From 0 to 1, as a path will go far past a limit. Safety is not eased in for those.
+
+        Early actors may cut through an obstacle. To roam without bound would only spoil their
+        scales, and drive their outputs to where no slope brings them back in time.
+        """
+        room = _ROAMING * rollout.constraint_at_start[0].abs().mean(0)
+        return (v_cons / room.where(room > 0, torch.inf) - 1).clamp(0, 1)
+
+    def tail_weights(self, v_cons: Tensor, tail: Tensor) -> Tensor:
         """More for the rare paths that cross the back-off than for the many that touch it."""
         return 1 + tail * (v_cons / self.clearance + 1).clamp(0, 2)
 
@@ -96,6 +108,8 @@ class ConstraintWeights(nn.Module):
         """Rarer episodes are taken to reach as far beyond these as these are spread."""
         greatest = joined(worst.clamp(-1e30, 1e30)).topk(len(worst), 0).values
         greatest = (greatest / self.unit.size).clamp(-1e3, 1e3)
+        # Lost episodes are mended by running them again. The others show what back-off is needed.
+        greatest = greatest.where(greatest < _LOST, greatest[-1]).sort(0, descending=True).values
         edge = greatest[:_EDGE].mean(0)
         thickness = (edge - greatest[-1]).where(greatest[-1] > -1e3, 0.0)
         self.reach.copy_(edge + thickness)
@@ -114,13 +128,14 @@ class ConstraintWeights(nn.Module):
         first = rollout.constraint_at_start[0].minimum(rollout.constraint[0])
         worst = rollout.constraint.amax(0).where(first <= 0, torch.nan) / self.clearance
         # One that was carried on fails by drifting, which no back-off mends.
-        counted = ~rollout.fresh if self.screened else rollout.fresh & ~rollout.carried_on
-        rows = joined(torch.cat([worst, counted[:, None]], -1))
-        worst = rows[:, :-1].where(rows[:, -1:] > 0, torch.nan)
+        marks = torch.stack([rollout.fresh & ~rollout.carried_on, ~rollout.fresh], -1)
+        worst, *marked = joined(torch.cat([worst, marks], -1)).split([worst.shape[1], 1, 1], -1)
+        fresh, near_misses = (worst.where(it > 0, torch.nan) for it in marked)
         if self.screened:
-            (rise, widening), least = self._by_screening(worst, progress), _LEAST_MULTIPLIER
+            rise, widening = self._by_screening(fresh, near_misses, progress)
         else:
-            (rise, widening), least = self._by_the_batch(worst, progress, config), 1.0
+            rise, widening = self._by_the_batch(fresh, progress, config)
+        least = _LEAST_MULTIPLIER if self.screened else 1.0
         self.log_multiplier += config.price_rate * rise
         self.log_multiplier.clamp_(math.log(least), math.log(_MOST_MULTIPLIER))
         if progress >= config.safety_end:
@@ -128,16 +143,22 @@ class ConstraintWeights(nn.Module):
             self.log_back_off.clamp_(max=math.log(config.max_margin))
             self.log_back_off.clamp_(min=self.least_back_off.clamp(min=config.margin).log())
 
-    def _by_screening(self, near_misses: Tensor, progress: float) -> tuple[Tensor, Tensor]:
+    def _by_screening(
+        self, fresh: Tensor, near_misses: Tensor, progress: float
+    ) -> tuple[Tensor, Tensor]:
         """How fast the multiplier should rise, and the back-off widen."""
         level = near_misses.nanquantile(_NEAR_MISSES, 0).nan_to_num(-torch.inf)
         too_near = (2 * self.reach / self.back_off).clamp(-1, 0.5)
-        # A wider one is no use while the multiplier cannot hold this one.
-        wider = too_near * ((level < _HELD_AT / 3) & (self.back_off < _WIDEST_SCREENED))
+        rise = (level - _HELD_AT).clamp(-1, 1).maximum(too_near)
+        # Wound up for a few episodes, it would drown the cost, and with it the actors' skill.
+        is_high = self.log_multiplier > math.log(_MOST_FOR_A_FEW)
+        is_spent = is_high & ~(fresh.nanquantile(_BULK, 0) > _TOO_NEAR)
+        # A wider back-off is no use while the multiplier can still be raised to hold this one.
+        can_widen = ((level < _HELD_AT / 3) | is_spent) & (self.back_off < _WIDEST_SCREENED)
+        wider = too_near * can_widen
         # The last steps are small, so the policy is slow to show that a back-off is too narrow.
         narrower = too_near * min(1.0, (1 - progress) / _SLOWING)
-        rise = (level - _HELD_AT).clamp(-1, 1).maximum(too_near)
-        return rise, torch.where(too_near > 0, wider, narrower)
+        return rise.where(~is_spent, rise.clamp(max=-0.5)), wider.where(too_near > 0, narrower)
 
     def _by_the_batch(
         self, fresh: Tensor, progress: float, config: EPIConfig

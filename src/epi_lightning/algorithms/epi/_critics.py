@@ -14,6 +14,7 @@ from epi_lightning.epigraph._hamiltonian import constraint_residual
 from epi_lightning.epigraph._targets import constraint_targets, later_share
 
 _USUAL_HOLD = 2.0  # mean intervals, which no uniform clock exceeds
+_NEVER = 1e6  # back-offs
 _KEPT_OVER_AN_EPISODE = 0.8  # of a future violation, unless `constraint_discount` is set
 
 
@@ -38,9 +39,15 @@ class EpigraphEvaluation(PolicyEvaluation):
             held = share * rollout.dt[..., None] / self.task.mean_dt
             return self.config.hold_margin * clearance * (held - _USUAL_HOLD).clamp(min=0)
 
-        peak = self.models.peak(rollout, self.state_spread.size, hold_back_off)
+        def handicap(share: float) -> Tensor:
+            # No action mends an unsafe start itself, so what counts is how far each interval gets.
+            return hold_back_off(share) - _NEVER * clearance * (1 - share) * recovering
+
+        recovering = rollout.recovering
+        peak = self.models.peak(rollout, self.state_spread.size, handicap)
         added, softness = hold_back_off(peak.share), self.config.switch_width * clearance
         worst = rollout.constraint.maximum((peak.value + added).where(added > 0, -torch.inf))
+        worst = worst.where(~recovering, rollout.constraint_at_end)
         decay = (self.log_constraint_discount * rollout.dt).exp()
         carry = decay[..., None] * later_share(worst, softness, rollout.last)
         if finals := self.task.final_constraints:

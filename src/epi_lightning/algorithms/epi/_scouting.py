@@ -15,19 +15,17 @@ from epi_lightning.dynamics._known import known_dynamics
 from epi_lightning.planning._problem import ControlProblem
 from epi_lightning.planning._scout import scout
 
-_OCCASIONS = (0.28, 0.55)  # shares of the run
+_OCCASION = 0.52  # share of the run, by which the actors have stopped gaining
 _FEWEST_ITERATIONS = 100  # a shorter run has not yet found the optimum that it would be stuck in
-_WARM_RATE, _WARM_STEP, _WARM_FINAL = 3e-4, 0.008, 0.3
-FIRST_BACK_OFF = 0.2  # after a warm start: a narrower one presses too sharply on its manoeuvre
 _STARTS = 64
 _MOST_WORK = 300  # Runge-Kutta steps in an episode
 _MOST_STATES = 32
 _MOST_CHANCE = 0.3  # of a component's motion that f leaves unexplained: plans know nothing of it
 
 
-def is_due(config: EPIConfig, progress: float, stride: float) -> bool:
-    passed = any(progress - stride / 2 < it <= progress + stride / 2 for it in _OCCASIONS)
-    return passed and stride <= 1 / _FEWEST_ITERATIONS and config.scout and config.safety
+def is_due(progress: float, stride: float) -> bool:
+    passed = progress - stride / 2 < _OCCASION <= progress + stride / 2
+    return passed and stride <= 1 / _FEWEST_ITERATIONS
 
 
 def better_policy(
@@ -78,13 +76,17 @@ def after_warm_start(config: EPIConfig) -> EPIConfig:
     """A scouted manoeuvre is near its optimum, and one bold step loses it."""
     return replace(
         config,
-        actor_rate=min(config.actor_rate, _WARM_RATE),
-        action_step=min(config.action_step, _WARM_STEP),
-        final_step=_WARM_FINAL,
+        actor_rate=min(config.actor_rate, 3e-4),
+        action_step=min(config.action_step, 0.008),
+        final_step=0.3,
+        momentum=0.0,
+        # Noise that lasts keeps the manoeuvre away from where it would fail.
         noise_start=min(config.noise_start, 0.06),
-        noise_end=config.noise_end and min(config.noise_end, 0.03),
+        noise_end=min(config.noise_end or 0.03, 0.03),
         safety_start=0.0,
         safety_end=0.0,
         # Pressed harder, the actors drop the manoeuvre and violate more.
         constraint_weight=config.constraint_weight / 5,
+        tail_weight=min(config.tail_weight, 1.0),
+        max_margin=min(config.max_margin, max(config.margin, 0.1)),
     )

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from epi_lightning._problem import KnownTerms, Problem
-from epi_lightning.algorithms.core._base import Sampling
 from epi_lightning.algorithms.core._descent import Diagnostics, Losses
 from epi_lightning.algorithms.core._faults import require_finite
 from epi_lightning.algorithms.core._learner import Learner, start_at_rest
@@ -15,9 +14,11 @@ from epi_lightning.algorithms.core._replay import Replay
 from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._actors import actor_losses
 from epi_lightning.algorithms.value_gradient._critics import PolicyEvaluation, Values
-from epi_lightning.algorithms.value_gradient._exploration import Exploration, episode_share
+from epi_lightning.algorithms.value_gradient._exploration import Exploration
 from epi_lightning.algorithms.value_gradient._feedback import feedback
+from epi_lightning.algorithms.value_gradient._goal import goal_slope
 from epi_lightning.algorithms.value_gradient._models import Models, Transitions
+from epi_lightning.algorithms.value_gradient._runaways import runs_away
 from epi_lightning.algorithms.value_gradient._shaping import CostShaping
 from epi_lightning.algorithms.value_gradient._switching import switching_gradient
 from epi_lightning.algorithms.value_gradient._team_models import TeamModels
@@ -89,9 +90,8 @@ class ValueGradientAlgorithm(Learner):
         super().begin_iteration(progress, seed, stride)
         self.exploration.reset()
 
-    def sampling(self) -> Sampling:
-        grows = self.models.learns_dynamics
-        return Sampling(episode_share(self.task, self.progress, self.stride) if grows else 1.0)
+    def cut_short(self, rollout: Rollout) -> None:
+        rollout.cut_after(runs_away(rollout, self.task, self.progress))
 
     def explore(self, step: dict[str, Tensor]) -> dict[str, Tensor]:
         return self.exploration.act(self.policy, step, self.noise, self.normal)
@@ -133,6 +133,9 @@ class ValueGradientAlgorithm(Learner):
     def shape_cost(self, rollout: Rollout) -> None:
         unit, usual_state = self.horizon.cost_rates.std, self.critics.inputs.mean
         rollout.shaping = self.shaping(rollout, self.progress, unit, usual_state)
+        if self.known.goal:
+            slope = rollout.shaping.by_next_state + goal_slope(rollout, self.known.goal)
+            rollout.shaping = rollout.shaping._replace(by_next_state=slope)
 
     def costates(self, rollout: Rollout, stage: Stage, values: Values) -> tuple[Tensor, Tensor]:
         """Every head's costate and ∂H/∂u, through the models and the closed loop.

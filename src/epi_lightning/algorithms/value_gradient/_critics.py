@@ -65,7 +65,8 @@ class PolicyEvaluation:
         """Of each head's costate, [steps, episodes, heads]."""
         per_interval = self.config.return_trace
         hidden_end = self.task.finite_horizon and self.models.known.final_cost is None
-        if per_interval is None and (hidden_end or rollout.terminated.any()):
+        unforeseen = rollout.failed if self.models.known.goal else rollout.terminated
+        if per_interval is None and (hidden_end or unforeseen.any()):
             per_interval = min(self._usual_trace, _TRACE_WITH_ENDS)
         return self.trace(rollout, per_interval)[..., None]
 
@@ -108,9 +109,14 @@ class PolicyEvaluation:
 
     @torch.enable_grad()
     def _terminal_gradient(self, rollout: Rollout, read: Tensor, gradient: Tensor) -> Tensor:
-        """A failure costs the same anywhere. A success keeps the critic's slope, to come sooner."""
-        over = self.horizon.is_over(rollout) & ~rollout.succeeded & read
-        if (final_cost := self.models.known.final_cost) is None or not over.any():
+        """A failure costs the same anywhere, and the critic knows nothing past a runaway.
+
+        Where the goal has no slope of its own, a success keeps the critic's, to come sooner.
+        """
+        known, over = self.models.known, self.horizon.is_over(rollout) & read
+        over = over if known.goal else over & ~rollout.succeeded
+        gradient = gradient * torch.cat([rollout.valid[1:], rollout.valid[-1:]])[read][:, None]
+        if (final_cost := known.final_cost) is None or not over.any():
             return gradient * ~(over & rollout.terminated)[read][:, None]
         state = rollout.next_state[over].requires_grad_()
         (slope,) = torch.autograd.grad(final_cost(state).sum(), state)

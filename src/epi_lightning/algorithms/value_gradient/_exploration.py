@@ -1,4 +1,4 @@
-"""How the actors explore through a run: their noise, and how much of each episode they run."""
+"""How the actors explore through a run: their noise."""
 
 from collections.abc import Callable
 
@@ -12,24 +12,9 @@ from epi_lightning.networks._policy import Policy
 
 # A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
 _LAST_NOISE, _LAST_NOISE_WITH_INDICATOR = 0.003, 0.05
-_FIRST_SHARE = 0.1  # of an episode
-_GROWN_AFTER, _GROWN_BY = 60, 0.3  # iterations, or this share of the run if that is sooner
-_FEWEST_TO_GROW = 100  # iterations
 _CORRELATION_TIMES = 8.0, 40.0  # decisions
 
 Normal = Callable[[Tensor], Tensor]
-
-
-def episode_share(task: Problem, progress: float, stride: float) -> float:
-    """How much of each episode to run, while f is being learned.
-
-    An unstable plant runs far away under the first actors. Models that are fitted out there
-    are too coarse to bring it back, so episodes grow as the actors learn to hold it.
-    """
-    smooth = task.offers_cost and not (task.contacts or task.team)
-    if not smooth or task.finite_horizon or stride > 1 / _FEWEST_TO_GROW:
-        return 1.0
-    return _FIRST_SHARE ** max(0.0, 1 - progress / min(_GROWN_BY, _GROWN_AFTER * stride))
 
 
 class Exploration:

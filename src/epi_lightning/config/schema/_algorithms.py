@@ -244,6 +244,11 @@ class EPIConfig(ValueGradientConfig):
         " not compiled uses less of it.",
         _UNDER_ALL,
     )
+    momentum: float = setting(
+        0.0,
+        "How much of the actors' move is carried into later iterations, once safety has come in.",
+        _UNDER_ALL,
+    )
     scout: bool = setting(True, "Search the task's own f for a far better manoeuvre, and adopt it.")
 
 

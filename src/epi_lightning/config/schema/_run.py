@@ -101,7 +101,7 @@ class RunConfig(Section):
     )
     extra_iterations: int = setting(
         0,
-        "The most iterations that `epi` adds until its policy is certified.",
+        "The most iterations that `epi` adds, while it still gains and until it is certified.",
         NON_NEGATIVE,
     )
     episodes: int = setting(64, "Episodes in an iteration's batch, on each rank.", POSITIVE)

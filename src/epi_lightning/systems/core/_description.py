@@ -64,5 +64,4 @@ def whole_problem(system: System) -> Problem:
         kind=system.kind,
         disturbed=system.disturbed or config.noise.variance > 0,
         endless=config.clock.endless,
-        runs_away=system.may_run_away,
     )

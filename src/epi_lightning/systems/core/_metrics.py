@@ -11,7 +11,7 @@ from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._system import Record, System
 
 # Random streams. The stream's number enters the seed, so no seed makes two of them meet.
-TRAINING, VALIDATION, EVALUATION = range(3)
+TRAINING, VALIDATION, EVALUATION, PACING = range(4)
 
 
 def rate_interval(events: int, trials: int) -> list[float]:

@@ -81,8 +81,8 @@ class System(ABC):
     constraints: int = 1
     score_scale: float = 1.0
     contacts: bool = False
-    may_run_away: bool = True  # unless damping is known to bound its speed under any control
     finite_horizon: bool = False  # whether there is a `final_cost`
+    has_goal: bool = False  # whether episodes are meant to end in success
     drawing: str = "panels"  # the kind of picture that shows it, of `rendering/pictures`
     noisy_sensors: bool = False
     # The parts of a held action's time, and the standard normals that disturb each, if those can

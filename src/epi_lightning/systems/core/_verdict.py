@@ -18,6 +18,8 @@ _SEARCHED_STARTS = 4
 _NAMED_CONSTRAINTS, _NAMED_COMPONENTS = 3, 8
 _FEW_ITERATIONS = 20
 _RARE = 0.05
+_FEW_MISSED = 0.01  # of episodes
+_NO_GAIN = 0.01  # of the cost
 
 
 def describe_state(system: System, physics: np.ndarray) -> str:
@@ -73,17 +75,69 @@ def _breach(entry: Mapping[str, Any], episodes: int) -> str:
     )
 
 
+def _recovering(record: Record, unsafe: np.ndarray) -> np.ndarray:
+    """The intervals [steps, n] from the `unsafe` starts until a decision first finds them safe."""
+    still = ~(record.constraint_at_end <= 0).all(-1)
+    return np.logical_and.accumulate(np.vstack([unsafe, still[:-1]])) & record.alive
+
+
+def recovery(record: Record, unsafe: np.ndarray) -> dict[str, Any]:
+    """Of the episodes whose start is `unsafe`. A time ends at the first safe decision."""
+    recovering = _recovering(record, unsafe)
+    recovered = (recovering & (record.constraint_at_end <= 0).all(-1)).any(0)
+    times = (record.dt * recovering).sum(0)[recovered]
+    return {
+        "episodes": int(unsafe.sum()),
+        "recovered": int(recovered.sum()),
+        "median_time": float(np.median(times)) if len(times) else None,
+        "longest_time": float(times.max()) if len(times) else None,
+        "violating_again": int((record.violated & ~recovering).any(0)[unsafe].sum()),
+    }
+
+
+def _recovery(record: Record, unsafe: np.ndarray) -> str:
+    if not (found := recovery(record, unsafe))["recovered"]:
+        return "None of them recovers. "
+    return (
+        f"{found['recovered']} of them recover, typically within {found['median_time']:.3g} s and "
+        f"all within {found['longest_time']:.3g} s, and {found['violating_again']} violate again. "
+    )
+
+
+def _unsafe_starts(system: System, record: Record) -> np.ndarray:
+    return ~(system.measure_constraint(record.physics[0]) <= 0).all(-1)
+
+
+def shortcomings(
+    system: System, record: Record, history: Sequence[Mapping[str, Any]]
+) -> Iterator[Cause]:
+    """What a safe policy may still fail at."""
+    missed, episodes = int((~record.succeeded.any(0)).sum()), len(record.cost)
+    if system.has_goal and missed > _FEW_MISSED * episodes:
+        yield "goal_not_reached", f"The goal is NOT REACHED in {missed} of {episodes} episodes."
+    if len(history) > 1:
+        first, last = history[0], history[-1]
+        is_cheaper = last["cost"] < first["cost"] - _NO_GAIN * abs(first["cost"])
+        gained = (last[it] < first[it] for it in ("violation_rate", "failure_rate"))
+        if not (is_cheaper or any(gained) or last["success_rate"] > first["success_rate"]):
+            yield (
+                "no_gain",
+                f"The policy is NO BETTER than it began: it costs {last['cost']:.4g}, and cost "
+                f"{first['cost']:.4g} after one iteration. `check` shows whether the controls "
+                "move the cost.",
+            )
+
+
 def of_the_starts(
     system: System, record: Record, violating: np.ndarray, drawn: Scenarios | None = None
 ) -> Iterator[Cause]:
     """Whether any control could have saved the `violating` episodes, with what they had `drawn`."""
-    unsafe = ~(system.measure_constraint(record.physics[0]) <= 0).all(-1)
-    if unsafe.any():
+    if (unsafe := _unsafe_starts(system, record)).any():
         example = describe_state(system, record.physics[0, unsafe.argmax()])
         yield (
             "unsafe_starts",
             f"{unsafe.sum()} of {unsafe.size} episodes are unsafe at their start, such as "
-            f"{example}, and no policy can mend that. "
+            f"{example}, and no policy can mend that. {_recovery(record, unsafe)}"
             + ("Check the sign of c: it must be negative when safe." if unsafe.all() else "")
             + ("" if unsafe.all() else "Narrow the starts."),
         )
@@ -181,7 +235,12 @@ def verdict(
         if evidence or not found or run[0] in ("stopped", "too_short"):
             causes.append((run[0], " ".join([*evidence, run[1]])))
 
-    if unsafe := int(record.violated.any(0).sum()):
+    at_start = _unsafe_starts(system, record)
+    if at_start.any() and not at_start.all():
+        count, others = int(record.violated.any(0)[~at_start].sum()), int((~at_start).sum())
+        how = f"is NOT SAFE in {count} of" if count else "was safe in all"
+        sentences = [f"The policy {how} the {others} evaluation episodes that start safe."]
+    elif unsafe := int(record.violated.any(0).sum()):
         sentences = [f"The policy is NOT SAFE in {unsafe} of {episodes} evaluation episodes."]
     elif causes:
         sentences = ["The policy is NOT SHOWN TO BE SAFE."]
@@ -197,10 +256,13 @@ def verdict(
         )
     if failed := int(system.failures(record).sum()):
         sentences.append(f"{failed} of {episodes} episodes end early in failure.")
+    lacking = dict(shortcomings(system, record, history)) if finished else {}
     return {
         "safe": not causes,
         "cause": causes[0][0] if causes else None,
         "causes": [name for name, _ in causes],
         "broken": broken,
-        "sentences": sentences + [sentence for _, sentence in causes],
+        "unsafe_starts": recovery(record, at_start) if at_start.any() else None,
+        "shortcomings": lacking,
+        "sentences": [*sentences, *(sentence for _, sentence in causes), *lacking.values()],
     }

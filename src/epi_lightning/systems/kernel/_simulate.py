@@ -77,8 +77,12 @@ def score(
     rng: np.random.Generator,
     threads: int = 1,
     misreading: np.ndarray | None = None,
+    patient: bool = True,
 ) -> Scores:
-    """`rng` draws only what the scenarios leave open."""
+    """`rng` draws only what the scenarios leave open.
+
+    Unless it is `patient`, what the compiled loop cannot finish counts as diverged.
+    """
     if not (kernel := compiled(system, policy)):
         return Scores.of(in_python(system, policy, scenarios, rng, misreading))
     scenarios, more = completed(system, scenarios, rng), {}
@@ -89,7 +93,8 @@ def score(
     cost, worst, seconds, steps, *ends = (found[name] for name in wanted)
     flags = *(it[:, 0] > 0 for it in ends), *np.zeros((3, len(cost)), dtype=bool)
     scores = Scores(cost[:, 0], worst, seconds[:, 0], steps[:, 0].astype(int), *flags)
-    if (left := found["ever_unstable"][:, 0] > 0).any():
+    scores.diverged = left = found["ever_unstable"][:, 0] > 0
+    if patient and (left := left.copy()).any():
         errors = None if misreading is None else misreading[left]
         for name, values in vars(
             Scores.of(in_python(system, policy, scenarios[left], rng, errors))

@@ -66,6 +66,7 @@ class MJCF(System):
             self._drawing, self._rests = self._terms.parameters, self._keyframe_rows()
             self._prepare_parameters()
             self.finite_horizon = "final_cost" in self._terms
+            self.has_goal = "succeeded" in self._terms
             if self._terms.timed:  # `t` counts from the start, whatever a keyframe's own time
                 self._rests[:, 0] = 0.0
             physics = self.start(PROBES, np.random.default_rng(0))

@@ -31,6 +31,7 @@ from epi_lightning.systems.user._gradients import (
     moves_in_jumps,
     require_differentiable,
 )
+from epi_lightning.systems.user._margin import margin_of
 from epi_lightning.systems.user._method import PROBES
 from epi_lightning.systems.user._parameters import torch_generator
 from epi_lightning.systems.user._purity import SAMPLES
@@ -91,6 +92,7 @@ class ODE(System):
             self.action_rates = tuple(
                 (controls.rates / controls.half_range[:, None]).ravel().tolist()
             )
+        self.has_goal = "succeeded" in equations
         self.disturbed = bool(layout.disturbance.any())
         self.declares_initial_control = equations.declared("initial_control") is not None
         if self.declares_initial_control or self.action_rates or self.equations.takes("u_prev"):
@@ -155,6 +157,7 @@ class ODE(System):
             l if l and self._has_slopes("l", state, action) else None,
             constraint,
             final_cost if "final_cost" in self.equations or not self.finite_horizon else _no_cost,
+            goal=margin_of(partial(term, "succeeded"), state) if self.has_goal else None,
         )
 
     def _has_slopes(self, method: str, state: Tensor, action: Tensor) -> bool:

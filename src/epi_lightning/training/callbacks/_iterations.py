@@ -15,7 +15,7 @@ from epi_lightning._distributed import gather, own_share, sum_over_ranks
 from epi_lightning._errors import EpiError
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config.schema._run import RunConfig
-from epi_lightning.training._rounds import progress
+from epi_lightning.training._rounds import progress, round_end
 from epi_lightning.training.callbacks._schedule import scalars_are_read
 from epi_lightning.training.callbacks._trainer_internals import resume_at, set_global_step, stop
 from epi_lightning.training.collection._rollouts import iteration_seeds
@@ -32,6 +32,7 @@ class Counts:
     iteration: int = 0
     frames: int = 0  # environment steps
     skipped_iterations: int = 0
+    repeated_iterations: int = 0  # of the schedule, while it waited or after it went back
     unstable_episodes: int = 0
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0
@@ -41,9 +42,10 @@ class Counts:
         return cls(**{field.name: checkpoint["run"][field.name] for field in fields(cls)})
 
 
-def begin_iteration(config: RunConfig, algorithm: Algorithm, iteration: int, rank: int) -> None:
-    _, seed = iteration_seeds(config.seed, iteration, rank)
-    algorithm.begin_iteration(progress(config, iteration), seed, 1 / config.iterations)
+def begin_iteration(config: RunConfig, algorithm: Algorithm, counts: Counts, rank: int) -> None:
+    _, seed = iteration_seeds(config.seed, counts.iteration, rank)
+    share = progress(config, counts.iteration, counts.repeated_iterations)
+    algorithm.begin_iteration(share, seed, 1 / config.iterations)
 
 
 def _is_scalar(value: Any) -> bool:
@@ -61,13 +63,16 @@ class Iterations(Callback):
         self.signal = 0  # that ended them
         self._faults_in_a_row = 0
 
+    def round_end(self, done: int) -> int:
+        return round_end(self._config, done, self.counts.repeated_iterations)
+
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
             self.counts = self.counts if trainer.global_step else Counts()
             self._faults_in_a_row = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
+        begin_iteration(self._config, pl_module, self.counts, trainer.global_rank)
         self._wall = self._idle_since = time.perf_counter()
         self._cpu = time.process_time()
 
@@ -100,7 +105,7 @@ class Iterations(Callback):
                 dict(zip(scalars, values, strict=True)), on_step=True, on_epoch=False, batch_size=1
             )
         # Lightning fetches the next batch before any hook of the next step.
-        begin_iteration(self._config, pl_module, self.counts.iteration, trainer.global_rank)
+        begin_iteration(self._config, pl_module, self.counts, trainer.global_rank)
         if not fault:
             pl_module.between_iterations(batch)
         self._idle_since = time.perf_counter()

@@ -14,9 +14,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from matplotlib.axes import Axes
 from tqdm import tqdm
 
-from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.formats._checkpoints import constraint_names
-from epi_lightning.training._rounds import round_end
 
 log = logging.getLogger("epi_lightning")
 
@@ -74,13 +72,13 @@ class FramesBoard(TensorBoardLogger):
 
 
 class Progress(Callback):
-    def __init__(self, config: RunConfig) -> None:
-        self._config = config
+    def __init__(self) -> None:
         self._bar: tqdm | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._round_end = trainer.datamodule.iterations.round_end  # type: ignore[attr-defined]
         self._bar = tqdm(
-            total=round_end(self._config, trainer.global_step + 1),
+            total=self._round_end(trainer.global_step + 1),
             initial=trainer.global_step,
             disable=not trainer.is_global_zero,
             mininterval=0.2 if sys.stderr.isatty() else 10.0,
@@ -90,7 +88,7 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         assert self._bar is not None
-        self._bar.total = round_end(self._config, trainer.global_step)
+        self._bar.total = self._round_end(trainer.global_step)
         self._bar.update()
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:

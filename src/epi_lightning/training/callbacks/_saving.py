@@ -48,7 +48,7 @@ class BestPolicy:
 
     def accepts(self, trainer: Trainer, policy: nn.Module, quick: Standing) -> bool:
         config, confirmed = self._config, None
-        late = trainer.global_step > _LATE * config.iterations or self.confirmed
+        late = trainer.lightning_module.progress > _LATE or self.confirmed
         if self.quick is None:
             better = True
         elif config.evaluation.episodes or not late:

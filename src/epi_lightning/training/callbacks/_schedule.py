@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
@@ -11,7 +12,6 @@ from epi_lightning._problem import Problem
 from epi_lightning.config._validate import transition_bytes
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.config.schema._teams import TeamConfig, usual_episodes
-from epi_lightning.training._rounds import ends_a_round
 from epi_lightning.training.callbacks._trainer_internals import callbacks_of
 
 _EVALUATIONS = 15  # in a run
@@ -52,8 +52,8 @@ class EvaluationSchedule(Callback):
     Trainer stops. A Trainer that was given a `val_check_interval` keeps it, counted in iterations.
     """
 
-    def __init__(self, config: RunConfig) -> None:
-        self._config = config
+    def __init__(self, config: RunConfig, round_end: Callable[[int], int]) -> None:
+        self._config, self._round_end = config, round_end
         self._given: dict[str, Any] = {}
         self._is_ours = False
         self.is_due = True
@@ -73,7 +73,7 @@ class EvaluationSchedule(Callback):
         if self._is_ours:
             config, iteration = self._config, trainer.global_step + 1
             every = config.evaluation.every or math.ceil(config.iterations / _EVALUATIONS)
-            is_an_end = iteration in (1, trainer.max_steps) or ends_a_round(config, iteration)
+            is_an_end = iteration in (1, trainer.max_steps, self._round_end(iteration))
             self.is_due = iteration % every == 0 or is_an_end
             saves = any(isinstance(it, ModelCheckpoint) for it in trainer.checkpoint_callbacks)
             # Lightning validates at each `val_check_batch`, and whenever it is told to stop.

@@ -21,7 +21,6 @@ from epi_lightning.systems.kernel._simulate import compiled, score
 from epi_lightning.training.collection._collector import Starts
 from epi_lightning.training.collection._near_misses import NearMisses
 
-_FEWEST_STEPS = 4  # of an episode that an algorithm cuts short
 _SCREEN_EVERY = 5  # iterations
 _FEWEST_SCREENED = 512  # at a time
 _WORTH_SCREENING = 1e5  # episodes, which cost little beside training. A large risk gets part of it.
@@ -78,14 +77,13 @@ class EpisodeChoice:
             scenarios.physics[self._carried] = ends.numpy()[living]
             if (stored := self._kept["carried_memory"]).shape[1:] == memory.shape[1:]:
                 memory[self._carried] = stored[living]
-        share = wanted.episode_share if task.runs_away and not task.endless else 1.0
-        steps = max(_FEWEST_STEPS, math.ceil(share * scenarios.intervals.shape[1]))
-        return Starts(scenarios.cut(steps), memory, self._carried, hard)
+        return Starts(scenarios, memory, self._carried, hard)
 
     def _screen(self, rng: np.random.Generator) -> None:
         """Ever more as the run goes, since a later policy's near misses stay near for longer."""
         algorithm, near, size = self._algorithm, self._near, block_size(self._system)
         share = 4 * algorithm.progress**3 * algorithm.stride * _SCREEN_EVERY
+        share *= self._wanted.thoroughness
         in_a_run = max(1 / (risk := self._risk()), math.sqrt(_WORTH_SCREENING / risk))
         count = max(_FEWEST_SCREENED, round(share * in_a_run / world_size()))
         greatest, violations = np.zeros((0, self._task.constraints)), 0
@@ -106,7 +104,8 @@ class EpisodeChoice:
     def _scored(
         self, scenarios: Scenarios, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        scores = score(self._system, self._algorithm.policy, scenarios, rng, self._threads)
+        policy = self._algorithm.policy
+        scores = score(self._system, policy, scenarios, rng, self._threads, patient=False)
         return self._near.mendable(scenarios, scores.worst), scores.unsafe
 
     def _nearness(self, worst: np.ndarray) -> np.ndarray:

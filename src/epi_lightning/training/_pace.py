@@ -1,0 +1,45 @@
+"""Whether a policy is still gaining, from how it stood on the same episodes as it trained."""
+
+import numpy as np
+
+from epi_lightning.systems.core._scores import Scores
+
+_GAIN = 0.005  # of the cost's size
+_COLLAPSE = 0.1
+_SAFER = 0.8  # times the violations' depth
+_MANY = 0.02  # of episodes, which are worth waiting for
+
+
+def standing(scores: Scores, sound: np.ndarray) -> np.ndarray:
+    """The unsafe share, the mean cost and its size, and each constraint's mean violation.
+
+    An episode whose start is not `sound` cannot be blamed for one.
+    """
+    cost = np.where(scores.diverged, 0.0, scores.cost)
+    depth = np.where(sound[:, None], scores.worst.clip(min=0), 0.0).mean(0)
+    shown = np.where(scores.diverged.mean() > _MANY, np.inf, cost.mean())
+    return np.r_[(scores.unsafe & sound).mean(), shown, np.abs(cost).mean(), depth]
+
+
+def unsafe_share(standings: np.ndarray) -> float:
+    """Lately. Bold steps make it come and go."""
+    return float(np.median(standings[-3:, 0]))
+
+
+def has_collapsed(now: list[float], best: list[float]) -> bool:
+    """Whether many more episodes violate than at best, or they cost far more."""
+    return now[0] > best[0] + _MANY / 2 or now[1] > best[1] + _COLLAPSE * best[2]
+
+
+def is_gaining(standings: np.ndarray, recent: int) -> bool:
+    """Whether the best of the `recent` ones is clearly better than the best before them."""
+    if not (recent := min(recent, len(standings) - 1)) > 0:
+        return False
+    before, now = standings[:-recent], standings[-recent:]
+    if unsafe_share(standings) > _MANY:
+        is_worst = np.median(now[:, 3:], 0) > 0
+        if (now[:, 3:].min(0) < _SAFER * before[:, 3:].min(0))[is_worst].any():
+            return True
+    # A cost that was bought with violations is no mark to beat.
+    fair = before[before[:, 0] <= now[:, 0].max() + _MANY, 1]
+    return bool(now[:, 1].min() < fair.min(initial=np.inf) - _GAIN * now[:, 2].min())
