@@ -127,7 +127,7 @@ def risk() -> str:
             "certified": each(runs, lambda run: "yes" if run["certified"] == "True" else "**no**"),
             "tests": each(runs, lambda run: run["tests"]),
             "cost": each(runs, lambda run: f"{float(run['cost']):.3f}"),
-            "violating, of 10,000": each(runs, lambda run: run["violating"]).strip(", "),
+            "violating, of 2,000": each(runs, lambda run: run["violating"]).strip(", "),
             "CPU s": each(runs, lambda run: f"{float(run['cpu_seconds']):.0f}"),
         }
 
@@ -135,8 +135,8 @@ def risk() -> str:
 
 
 def compiled_speed() -> str:
-    """Of the runs of risk.py that the last release made too, with their geometric mean."""
-    runs = [run for run in read("risk") if run["release_cpu_seconds"]]
+    """Each task's times beside the last release's, with their geometric mean."""
+    runs = read("beside_release")
     names = {
         "microseconds": "µs an episode in `verify`",
         "training_seconds": "CPU s of training",

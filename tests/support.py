@@ -17,7 +17,7 @@ from epi_lightning.config._load import read_draft
 from epi_lightning.config.schema._baselines import ALGORITHMS
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.tasks._settings import with_system
-from epi_lightning.training.callbacks._iterations import begin_iteration
+from epi_lightning.training.callbacks._iterations import Counts, begin_iteration
 from epi_lightning.training.collection._team_rollouts import rollouts_class
 
 TESTS = Path(__file__).parent
@@ -94,7 +94,7 @@ def learner(config, *overrides, rank=0):
         kind = rollouts_class(system)
         loader = iter(kind(settings, system, algorithm, range(settings.iterations), rank))
         for iteration in range(settings.iterations):
-            begin_iteration(settings, algorithm, iteration, rank)
+            begin_iteration(settings, algorithm, Counts(iteration), rank)
             yield next(loader)
 
     return algorithm, batches()

@@ -6,8 +6,8 @@ all:
   # The last steps must move c by less than its margin.
   algorithm: {horizon: 1, final_step: 0.01, final_rate: 0.01}
 equations:
-  iterations: 200
-  extra_iterations: 900
+  iterations: 240
+  extra_iterations: 1080
   episodes: 96
   algorithm:
     horizon: 3

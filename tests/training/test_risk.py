@@ -24,7 +24,7 @@ from epi_lightning.systems.kernel._kernel import Kernel
 from epi_lightning.systems.kernel._simulate import score
 from epi_lightning.tasks._settings import load_config
 from epi_lightning.training._certifying import Certifying
-from epi_lightning.training._rounds import ends_a_round, progress
+from epi_lightning.training._rounds import progress, round_end
 
 QUICK = {
     "episodes": 16,
@@ -120,8 +120,8 @@ def test_a_run_goes_on_only_where_its_iterations_were_not_set(tmp_path):
 
 def test_each_round_repeats_the_end_of_the_schedule():
     config = load_config("oscillator", ["iterations=10", "extra_iterations=5"])
-    assert [it for it in range(16) if ends_a_round(config, it)] == [10, 13, 15]
-    assert [progress(config, it) for it in range(8, 15)] == [0.8, 0.9, 0.7, 0.8, 0.9, 0.8, 0.9]
+    assert [it for it in range(16) if round_end(config, it, 0) == it] == [10, 13, 15]
+    assert [progress(config, it, 0) for it in range(8, 15)] == [0.8, 0.9, 0.7, 0.8, 0.9, 0.8, 0.9]
 
 
 def fit(chance, **settings):

@@ -118,8 +118,9 @@ def shortcomings(
     if len(history) > 1:
         first, last = history[0], history[-1]
         is_cheaper = last["cost"] < first["cost"] - _NO_GAIN * abs(first["cost"])
-        gained = (last[it] < first[it] for it in ("violation_rate", "failure_rate"))
-        if not (is_cheaper or any(gained) or last["success_rate"] > first["success_rate"]):
+        is_safer = last["violation_rate"] < first["violation_rate"]
+        ends_otherwise = last["termination_rate"] != first["termination_rate"]
+        if not (is_cheaper or is_safer or ends_otherwise):
             yield (
                 "no_gain",
                 f"The policy is NO BETTER than it began: it costs {last['cost']:.4g}, and cost "
