@@ -19,7 +19,7 @@ import torch
 from rows import RESULTS, add_row, stored_rows
 
 import epi_lightning as epi
-from epi_lightning.training.callbacks._iterations import begin_iteration
+from epi_lightning.training.callbacks._iterations import Counts, begin_iteration
 from epi_lightning.training.collection._team_rollouts import TeamRollouts
 
 SEEDS = 113, 114, 115
@@ -103,7 +103,7 @@ def one_iteration(agents: int) -> dict[str, Any]:
     before, seconds = peak(), []
     for iteration in range(WARM_UP + TIMED):
         began = time.process_time()
-        begin_iteration(data.config, model, iteration, 0)
+        begin_iteration(data.config, model, Counts(iteration), 0)
         model.training_step(next(batches))
         seconds.append(time.process_time() - began)
     return {

@@ -33,9 +33,8 @@ risk iterations extra_iterations episodes seed run_dir init_from evaluation.fina
 _OWN = {"name": "plant.py:Plant"}
 _ODE = Problem(1, 1, (1,), 1, 0.05, steps=60, kind="ode", offers_dynamics=True)
 _ODES = {
-    "an ideal ODE": _ODE,
+    "an ODE": _ODE,
     "a learned ODE": replace(_ODE, offers_dynamics=False),
-    "an installed ODE": replace(_ODE, installed=True),
 }
 TASKS = {"yours": _OWN, **dict.fromkeys(_ODES, _OWN), "contacts": _OWN | {"contacts": True}}
 TASKS |= {name: {"name": name} for name in NAMED_TASKS}

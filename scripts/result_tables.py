@@ -134,6 +134,23 @@ def risk() -> str:
     return markdown([row(*it) for it in grouped(read("risk"), lambda run: run["plant"]).items()])
 
 
+def mixes() -> str:
+    return markdown(
+        [
+            dict(
+                zip(("plant", "features"), run["plant"].replace(",", ", ").split(":"), strict=True)
+            )
+            | {
+                "certified": "yes" if run["certified"] == "True" else "**no**",
+                "bound": f"{float(run['risk_bound']):.0e}",
+                "cost": f"{float(run['cost']):.2f}",
+                "CPU s": f"{float(run['cpu_seconds']):.0f}",
+            }
+            for run in read("mixes")
+        ]
+    )
+
+
 def compiled_speed() -> str:
     """Each task's times beside the last release's, with their geometric mean."""
     runs = read("beside_release")
@@ -358,6 +375,7 @@ MAKERS = (
     benchmark,
     learned_plants,
     risk,
+    mixes,
     compiled_speed,
     rules,
     beside_the_release,

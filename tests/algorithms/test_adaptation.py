@@ -114,6 +114,12 @@ def test_a_constraint_that_cannot_be_kept_has_a_bounded_multiplier_and_back_off(
     assert dual.step([9.0] * 100, screened) == [0, 0]
 
 
+@pytest.mark.parametrize(("bulk", "is_high"), [(-3.0, False), (0.0, True)])
+def test_screened_a_multiplier_winds_up_for_the_bulk_and_not_for_a_few(dual, bulk, is_high):
+    dual.step([1.0] * 50 + [bulk] * 50, 1.0, iterations=100)
+    assert (dual.weights.log_multiplier.exp() > 5) == is_high
+
+
 def test_an_episode_that_starts_unsafe_moves_no_multiplier_up(dual):
     dual.rollout.constraint_at_start[:] = 1.0
     assert dual.step([9.0] * 100)[1] <= 0 and dual.step([9.0] * 100, -3.0)[1] <= 0

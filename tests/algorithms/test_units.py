@@ -84,5 +84,5 @@ def test_a_discount_that_is_set_is_per_second_and_the_default_follows_the_clock(
             learner({"task": task}, clock, *extra)[0].horizon
             for extra in ([], ["algorithm.discount=0.9"])
         )
-        assert default.decay(torch.tensor(20.0 * stretch)) == pytest.approx(0.5)
+        assert default.decay(torch.tensor(3 * 20.0 * stretch)) == pytest.approx(0.5)
         assert chosen.decay(torch.tensor(2.0)) == pytest.approx(0.81)

@@ -33,8 +33,8 @@ def documented(task, titles):
     ("config", "label", "title"),
     [
         ({"task": {"name": f"{PLANTS}/../examples/arm.py:Arm"}}, "yours", "Your own system"),
-        ({"task": f"{PLANTS}/reactor.py:Reactor"}, "an ideal ODE", "Your own system"),
-        ({"task": INSTALLED}, "an installed ODE", "Your own system"),
+        ({"task": f"{PLANTS}/reactor.py:Reactor"}, "an ODE", "Your own system"),
+        ({"task": INSTALLED}, "an ODE", "Your own system"),
         ({"task": "mpe_corridor"}, "mpe_corridor", "Task: mpe_\\*"),
         ({"task": "mujoco_ant"}, "mujoco_ant", "Task: mujoco_ant"),
         ({"task": "swarm"}, "swarm", "Task: swarm"),

@@ -89,6 +89,7 @@ def test_constraint_costates_match_autograd_through_the_running_maximum(softness
     trace, path = whole_trace(), Path.straight(states[:-1].detach(), states[1:].detach())
     _, share, gradient = worst_on_path(lambda x: constraint(x)[..., None], constraint, path)
     worst = constraint(states[:-1].lerp(states[1:], share))
+    worst = worst - worst.max().detach()  # past the limit it is no soft maximum
     value = softness * (worst / softness).logsumexp(0)
     by_start, by_push = torch.autograd.grad(value.sum(), [start, pushes])
 

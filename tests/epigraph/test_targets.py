@@ -70,14 +70,16 @@ def test_constraint_targets_match_a_slow_loop(last):
             assert found[step, e, 0] == pytest.approx(float(wanted), abs=1e-5)
 
 
-def test_the_later_share_is_the_slope_of_the_soft_maximum(last):
+def test_the_later_share_is_that_of_a_penalty_which_is_exponential_and_then_quadratic(last):
     worst, softness = torch.randn(STEPS, EPISODES, 1, requires_grad=True), torch.tensor(0.7)
     found = later_share(worst.detach(), softness, last)
     for step in range(STEPS):
         for e in range(EPISODES):
             end = horizons(last, step, e, 1.0)[-1][0]
-            soft = softness * (worst[step : end + 1, e] / softness).logsumexp(0)
-            own = torch.autograd.grad(soft.sum(), worst)[0][step, e, 0]
+            level = worst[step : end + 1, e] / softness
+            penalty = level.exp().where(level < 0, 1 + level + level**2 / 2)
+            slopes = torch.autograd.grad(penalty.sum(), worst)[0]
+            own = slopes[step, e, 0] / slopes.sum()
             assert found[step, e, 0] == pytest.approx(1 - float(own), abs=1e-5)
 
 

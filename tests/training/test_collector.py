@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from support import learner, system_of
+from support import system_of
 from torchrl.collectors import Collector
 
 from epi_lightning.systems.interfaces._torchrl import ContinuousTimeEnv
@@ -55,11 +55,3 @@ def test_a_batch_is_what_torchrls_own_loop_collects(task):
     assert (ours.shape, ours.names) == (theirs.shape, theirs.names)
     torch.testing.assert_close(ours.to_dict(), theirs.to_dict(), rtol=0, atol=0)
     assert ours["next", "terminated"][:, :-1].any() == (task is FALLS_OFTEN)
-
-
-@pytest.mark.parametrize(("dynamics", "first"), [("learned", 6), ("known", 60)])
-def test_episodes_start_short_only_where_f_is_learned(dynamics, first):
-    settings = "iterations=100", "episodes=2", "task.clock.steps=60"
-    _, batches = learner("plants/buck", *settings, f"algorithm.dynamics={dynamics}")
-    lengths = [batch.shape[1] for _, batch in zip(range(31), batches, strict=False)]
-    assert lengths == sorted(lengths) and (lengths[0], lengths[-1]) == (first, 60)

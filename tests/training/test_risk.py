@@ -107,7 +107,7 @@ def test_a_run_goes_on_only_where_its_iterations_were_not_set(tmp_path):
     def extra(config, *overrides):
         return load_config(config, overrides).extra_iterations
 
-    assert extra("oscillator") == 300
+    assert (extra("oscillator"), extra("mujoco_half_cheetah")) == (1080, 375)
     assert (
         extra("oscillator", "iterations=200") == extra("oscillator", "algorithm.name=penalty") == 0
     )

@@ -21,16 +21,16 @@ def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch)
         return 1.0, found[-1]
 
     monkeypatch.setattr(_scouting, "scout", scout)
-    run = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=28"])
+    run = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=52"])
     model = epi_lightning.EPI.load_from_checkpoint(run["checkpoint"])
-    model.begin_iteration(0.28, 0)
+    model.begin_iteration(0.52, 0)
     assert len(found) == 1
     adopted = not differences(model.policy.state_dict(), found[0].state_dict())
     assert adopted == (outcome == "finds") == (model.noise <= 0.06)
     assert adopted == (model.safety_ramp() == 1)
 
-    whole = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=31"])
-    resumed = epi_lightning.fit(None, ["trainer.max_steps=31"], ckpt_path=run["checkpoint"])
+    whole = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=57"])
+    resumed = epi_lightning.fit(None, ["trainer.max_steps=57"], ckpt_path=run["checkpoint"])
     assert not differences(*(torch.load(it["checkpoint"])["state_dict"] for it in (whole, resumed)))
 
 
@@ -40,7 +40,7 @@ def test_no_manoeuvre_is_scouted_where_chance_moves_the_state(monkeypatch):
     for task in ("mpe_formation", "mpe_predator_prey"):
         algorithm, batches = learner(task, "task.clock.steps=50")
         algorithm.read(batch := next(batches))
-        algorithm.begin_iteration(0.28, 0, 0.01)
+        algorithm.begin_iteration(0.52, 0, 0.01)
         algorithm.between_iterations(batch)
     assert looked == ["mpe_formation"]
 

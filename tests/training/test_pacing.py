@@ -1,0 +1,100 @@
+"""A run waits while it gains, starts again if it has failed, and keeps a scouted manoeuvre."""
+
+import numpy as np
+import pytest
+import torch
+from support import TINY, differences
+
+import epi_lightning as epi
+from epi_lightning.algorithms.epi import _scouting
+from epi_lightning.training._pace import has_collapsed, is_gaining
+from epi_lightning.training._pacing import Pacing
+
+# It waits at 20, and its rounds leave 40 iterations over.
+SHORT = [*TINY, "iterations=40", "extra_iterations=100", "evaluation.every=100", "risk=0.99"]
+SHORT += ["algorithm.safety_end=0.25", "task.clock.steps=3"]
+
+
+def standings(costs, unsafe=0.0, depths=0.0):
+    return np.stack(np.broadcast_arrays(unsafe, costs, np.abs(costs), depths), 1)
+
+
+@pytest.mark.parametrize(
+    ("rows", "gaining"),
+    [
+        (standings([9.0, 8, 7, 7.5]), True),
+        (standings([-7.0, -8, -7.5, -9]), True),
+        (standings([9.0, 8, 7.99, 7.98]), False),
+        (standings([8.0, 9, 8.5, 8.2]), False),
+        (standings([1.0, 9, 8, 7], [1, 0, 0, 0]), True),
+        (standings([1.0, 2, 3, 4], 1, [4, 3, 2, 1]), True),
+        (standings([1.0, 2, 3, 4], 1, [4, 3, 3, 3]), False),
+        (standings([1.0]), False),
+    ],
+    ids=["cheaper", "earning", "level", "noisy", "once unsafe", "safer", "stuck", "too soon"],
+)
+def test_a_gain_is_a_new_best_in_cost_or_in_violations(rows, gaining):
+    assert is_gaining(rows, 2) == gaining
+
+
+def test_a_collapse_is_a_leap_in_violations_or_in_cost():
+    best = [0.0, -10.0, 10.0]
+    nows = [0.004, -9.5, 10], [0.05, -11, 10], [0, -8, 10]
+    assert [has_collapsed(it, best) for it in nows] == [False, True, True]
+
+
+def scripted(monkeypatch, standing):
+    """`standing` of the iteration and the algorithm gives the unsafe share and the cost."""
+
+    def told(self, algorithm):
+        return [*standing(self._data.iterations.counts.iteration, algorithm), 1.0, 0.0]
+
+    monkeypatch.setattr(Pacing, "_standing", told)
+
+
+def weights(summary):
+    return torch.load(summary["checkpoint"])["state_dict"]
+
+
+@pytest.mark.slow
+def test_the_schedule_waits_while_the_cost_falls_within_its_cap_and_resumes_exactly(monkeypatch):
+    scripted(monkeypatch, lambda done, _: (0.0, -min(done, 30)))
+    whole = epi.fit("oscillator", SHORT)
+    assert (whole["repeated_iterations"], whole["tests"][0]["iteration"]) == (25, 65)
+    part = epi.fit("oscillator", [*SHORT, "trainer.max_steps=27"])
+    resumed = epi.fit(None, ["trainer.max_steps=-1"], ckpt_path=part["checkpoint"])
+    assert not differences(weights(whole), weights(resumed))
+
+    scripted(monkeypatch, lambda done, _: (0.0, -done))
+    assert epi.fit("oscillator", SHORT)["repeated_iterations"] == 40
+    assert epi.fit("oscillator", [*SHORT, "extra_iterations=60"])["repeated_iterations"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("second", "kept"), [(0.1, True), (0.9, False)])
+def test_a_failed_start_is_tried_again_and_the_safer_is_kept(monkeypatch, second, kept):
+    ramps = []
+
+    def standing(done, algorithm):
+        ramps.append(algorithm._settings.safety_end)
+        return (second if algorithm.restarted else 0.5), 1.0
+
+    scripted(monkeypatch, standing)
+    summary = epi.fit("oscillator", SHORT)
+    assert summary["repeated_iterations"] == 20 and ramps == [0.25] * 3 + [0.05] * 3
+    assert bool(weights(summary)["restarted"]) == kept
+
+
+@pytest.mark.slow
+def test_a_scouted_policy_that_collapses_is_put_back(monkeypatch):
+    found = []
+
+    def scout(problem, policy, new_policy, *_):
+        found.append(new_policy())
+        return 1.0, found[0]
+
+    monkeypatch.setattr(_scouting, "scout", scout)
+    scripted(monkeypatch, lambda done, _: (float(done > 52), 1.0))
+    summary = epi.fit("oscillator", [*SHORT, "iterations=100", "extra_iterations=0"])
+    model = epi.EPI.load_from_checkpoint(summary["checkpoint"])
+    assert not differences(model.policy.state_dict(), found[0].state_dict())
