@@ -67,6 +67,12 @@ class Pacing(Callback):
         """How many iterations to repeat, at this `place` in the schedule."""
         iterations, done = self._config.iterations, self._data.iterations.counts.iteration
         to_go = round(_WAITS_AT * iterations) - place
+        if to_go < 0 and place < iterations and any(it[-1] for it in algorithm.task.signals):
+            # With a preview, much of the gain comes only as the steps shrink. So the rest of the
+            # schedule is drawn out by as much as it waited.
+            waited = _EVERY * (len(self._standings) - 1) - (place + to_go - safe)
+            due = place + waited * (1 + to_go / (place + to_go - iterations))
+            return _EVERY * (not to_go % _EVERY and min(spare, due - done + self._began) >= _EVERY)
         if place < safe or to_go < 0 or to_go % _EVERY or (spare < _EVERY and not self._failed):
             return 0
         self._standings.append(self._standing(algorithm))
