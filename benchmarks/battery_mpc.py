@@ -30,9 +30,16 @@ class MPC:
     def __init__(self) -> None:
         model = do_mpc.model.Model("discrete")
         energy, power = model.set_variable("_x", "energy"), model.set_variable("_u", "power")
-        price, least = (model.set_variable("_tvp", it) for it in ("price", "least"))
-        model.set_rhs("energy", after := energy + power - 0.015 * power**2)
-        model.setup()
+        for name in ("price", "least"):
+            model.set_variable("_tvp", name)
+        model.set_rhs("energy", energy + power - 0.015 * power**2)
+        model.setup()  # which makes new symbols
+        energy, power = model.x["energy"], model.u["power"]
+        after, price, least = (
+            energy + power - 0.015 * power**2,
+            model.tvp["price"],
+            model.tvp["least"],
+        )
         self.mpc = mpc = do_mpc.controller.MPC(model)
         mpc.set_param(n_horizon=HORIZON, t_step=1, store_full_solution=False)
         mpc.settings.supress_ipopt_output()
