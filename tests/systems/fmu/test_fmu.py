@@ -8,14 +8,17 @@ import numpy as np
 import psutil
 import pytest
 import torch
+import yaml
 from scipy.integrate import solve_ivp
 from support import advance, manual_code, random_actions, system_of, tiny_fit
 
 import epi_lightning
+from epi_lightning.config._load import to_yaml
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import record_episodes
 from epi_lightning.systems.fmu import _pool
 from epi_lightning.systems.fmu._transfer import Transfer
+from epi_lightning.tasks._settings import load_config
 
 FILE = Path(__file__).with_name("built_fmus.py")
 BUILT = runpy.run_path(str(FILE))
@@ -137,6 +140,14 @@ def test_a_failed_step_makes_its_own_episode_unsafe_and_no_other(version, kind, 
     np.testing.assert_array_equal(record.unstable.any(0), hottest > limit)
     np.testing.assert_array_equal(record.violated.any(0), hottest > limit)
     assert caplog.text.count("It said: the tank boils") == 1
+
+
+def test_a_run_of_format_3_keeps_an_fmu_with_events_as_a_co_simulation():
+    fmu = build("a.fmu", 2, ME, CO, events=True)
+    stored = yaml.safe_load(to_yaml(load_config(task(fmu))))
+    assert problem_of(system_of(stored)).offers_dynamics
+    del stored["task"]["fmu_with_events"]
+    assert not problem_of(system_of(stored | {"version": 3})).offers_dynamics
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -235,6 +235,11 @@ class UserTaskConfig(TaskConfig):
     contacts: bool | None = setting(
         None, "Start from the settings for contacts; by default, if a MuJoCo model makes any."
     )
+    fmu_with_events: str = setting(
+        "model_exchange",
+        "The kind to try first, for an FMU that has both and event indicators.",
+        choices=("model_exchange", "co_simulation"),
+    )
     origin: list[float] | None = setting(
         None,
         "What the networks count the state and then the observations from. It is measured, and is"

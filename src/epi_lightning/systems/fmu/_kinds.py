@@ -260,7 +260,9 @@ def _has_a_choice(user: Any, model: Description) -> bool:
 
 def fmu_system(config: UserTaskConfig, user: FMUSystem) -> FMU:
     """Model Exchange has error control and gives training its dynamics, so it is tried first."""
-    if (model := describe(user)).kind == EXCHANGE:
+    if (model := describe(user)).indicators and _has_a_choice(user, model):
+        model = describe(user, config.fmu_with_events) if model.kind == EXCHANGE else model
+    if model.kind == EXCHANGE:
         try:
             return Exchanged(config, user, Wiring(user, model))
         except NoODEError:
