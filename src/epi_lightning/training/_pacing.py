@@ -67,12 +67,8 @@ class Pacing(Callback):
         """How many iterations to repeat, at this `place` in the schedule."""
         iterations, done = self._config.iterations, self._data.iterations.counts.iteration
         to_go = round(_WAITS_AT * iterations) - place
-        if to_go < 0 and place < iterations and any(it[-1] for it in algorithm.task.signals):
-            # With a preview, much of the gain comes only as the steps shrink. So the rest of the
-            # schedule is drawn out by as much as it waited.
-            waited = _EVERY * (len(self._standings) - 1) - (place + to_go - safe)
-            due = place + waited * (1 + to_go / (place + to_go - iterations))
-            return _EVERY * (not to_go % _EVERY and min(spare, due - done + self._began) >= _EVERY)
+        if to_go < 0 and place < iterations and not to_go % _EVERY:
+            return _EVERY * (min(spare, self._owed(place, safe)) >= _EVERY)
         if place < safe or to_go < 0 or to_go % _EVERY or (spare < _EVERY and not self._failed):
             return 0
         self._standings.append(self._standing(algorithm))
@@ -93,6 +89,15 @@ class Pacing(Callback):
         algorithm.start_again()
         return place
 
+    def _owed(self, place: int, safe: int) -> float:
+        """Iterations to repeat by now. A slow learner also gains slowly as its steps shrink, so
+        the rest of the schedule is drawn out by as much as the wait outlasted it."""
+        iterations, done = self._config.iterations, self._data.iterations.counts.iteration
+        waits = round(_WAITS_AT * iterations)
+        waited = _EVERY * (len(self._standings) - 1 - (waits - safe) // _EVERY)
+        due = (waited / (iterations - waits) - 1) * (place - waits)
+        return due - max(0, done - self._began - place - waited)
+
     def _keep_manoeuvre(self, algorithm: EPI) -> None:
         """Once it is lost, no slope leads back to it."""
         now, held = self._standing(algorithm), self._held
@@ -109,5 +114,6 @@ class Pacing(Callback):
         with torch.no_grad():
             scenarios = draw_scenarios(system, count, rng).cut(system.batch_steps)
             scores = score(system, policy, scenarios, rng, self._data.threads, patient=False)
-        own = standing(scores, (system.measure_constraint(scenarios.physics) <= 0).all(-1))
+        sound = (system.measure_constraint(scenarios.physics) <= 0).all(-1)
+        own = standing(scores, np.asarray(sound))
         return mean_over_ranks(torch.from_numpy(own).to(algorithm.device)).tolist()

@@ -106,11 +106,11 @@ class Follower(epi.ODESystem):
 
 
 @pytest.mark.slow
-def test_a_policy_centres_on_its_set_point_and_does_not_hedge_against_the_next():
+def test_a_policy_rests_at_its_set_point_and_does_not_hedge_against_the_next():
     task = {"name": Follower, "clock": {"dt": 1, "duration": 20}}
     epi.fit({"task": task, "run_dir": "run"}, ["iterations=60", "episodes=32", "risk=0.5"])
     policy, wanted = epi.load_policy("run"), torch.tensor([[-0.8], [0.8]])
     x = torch.zeros(2, 1)
     for _ in range(30):
-        last, x = x, x + 0.5 * policy(torch.stack([x, wanted], -1), torch.ones(2))[:, 0].detach()
-    np.testing.assert_allclose((last + x) / 2, wanted, atol=0.04)  # the last interval's mean
+        x = x + 0.5 * policy(torch.stack([x, wanted], -1), torch.ones(2))[:, 0].detach()
+    np.testing.assert_allclose(x, wanted, atol=0.04)
