@@ -82,7 +82,9 @@ def test_costates_between_neighbours_are_the_whole_teams_gradient():
     assert (rollout.neighbours[0] != rollout.neighbours[-1]).any() and (
         rollout.neighbours < -1
     ).any()
-    stage = return_stage(*models.cost_gradients(rollout), rollout.dt, torch.ones_like(rollout.dt))
+    stage = return_stage(
+        *models.cost_gradients(rollout, 0.5), rollout.dt, torch.ones_like(rollout.dt)
+    )
     unit, trace = algorithm.state_spread.size, ~rollout.last[..., None] * 1.0
     _, by_action = models.costates(
         rollout,

@@ -44,7 +44,7 @@ def test_the_slope_of_the_cost_is_the_mean_price_of_its_own_interval(every):
     rollout = algorithm.read(next(batches))
     first = np.abs(rollout.observation[..., 0, 1, None].numpy() - RECORD).argmin(-1)
     mean = RECORD[first[..., None] + np.arange(round(1 / every))].mean(-1)
-    slope = algorithm.models.cost_gradients(rollout)[1] - 2 * rollout.applied
+    slope = algorithm.models.cost_gradients(rollout, 0.0)[1] - 2 * rollout.applied
     np.testing.assert_allclose(slope[..., 0], mean, atol=1e-5)
 
 

@@ -125,15 +125,20 @@ class PolicyEvaluation:
     def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
         """V_ret's target [steps, episodes, 1], and its stage of the costate recursion."""
         duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
-        (by_middle, by_action), shaping = self.models.cost_gradients(rollout), rollout.shaping
+        shares, shaping = self.models.cost_shares, rollout.shaping
+        slopes = [self.models.cost_gradients(rollout, it) for it in shares]
+        by_state, by_action = (torch.stack(it) for it in zip(*slopes, strict=True))
         # No slope passes a set point's change. The least mean cost would hedge against the next
         # one, and so rest short of the present one.
         carry = decay * rollout.aim_kept
-        stage = return_stage(by_middle, by_action + shaping.by_action, duration, carry)
-        if self.models.costs_at_start:
-            stage.by_state, stage.by_next_state = 2 * stage.by_state, 0 * stage.by_next_state
-        slope = (shaping.by_next_state * duration[..., None])[:, :, None]
-        stage.by_next_state = stage.by_next_state + slope
+        stage = return_stage(
+            by_state.mean(0), by_action.mean(0) + shaping.by_action, duration, carry
+        )
+        # That stage shares l's slope equally between the interval's ends.
+        later = (by_state * (by_state.new_tensor(shares) - 0.5).view(-1, 1, 1, 1)).mean(0)
+        stage.by_state = stage.by_state - (later * duration[..., None])[:, :, None]
+        later = later + shaping.by_next_state
+        stage.by_next_state = stage.by_next_state + (later * duration[..., None])[:, :, None]
         cost = (rollout.charged_rate + shaping.rate) * duration
         trace = self.trace(rollout, self.config.target_trace)
         target = return_targets(cost, decay, values.later[..., 0], trace, rollout.last)

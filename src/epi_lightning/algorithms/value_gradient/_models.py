@@ -24,6 +24,7 @@ _HUBER = 0.02  # deviations. Nearly an absolute error, which keeps a cost's kink
 # An environment may have rare impacts. Fitted by squares, they give f steep slopes everywhere.
 _HUBER_WITH_IMPACTS = 0.05
 _ERROR_STRIDE = 7
+_GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5
 _MOST_BEND = 3.0  # deviations of the state
 
 
@@ -74,7 +75,6 @@ class Models(nn.Module):
             observe = known.observe if config.cost_heads == "per_agent" else None
             self.cost = LearnedCost(task, config.cost_hidden, config.activation, observe)
         self.learns_dynamics = isinstance(self.dynamics, LearnedDynamics)
-        self.costs_at_start = task.discrete and self.cost is None
         self.constraint: Critics | None = None
         if config.constraint == "learned" or not task.differentiable_constraint:
             self.constraint = Critics(
@@ -169,9 +169,16 @@ class Models(nn.Module):
             return self.known.cost(middle, action)
         return self.cost(middle, action, dt)
 
-    def cost_gradients(self, rollout: Rollout) -> tuple[Tensor, Tensor]:
-        """The derivatives of l in the middle state and in the action."""
-        at = rollout.state if self.costs_at_start else rollout.middle
+    @property
+    def cost_shares(self) -> tuple[float, ...]:
+        """Where in an interval l is read. The middle alone is blind to a swing to and fro."""
+        if self.cost is not None or self.task.team:
+            return (0.5,)
+        return (0.0,) if self.task.discrete else _GAUSS_POINTS
+
+    def cost_gradients(self, rollout: Rollout, share: float) -> tuple[Tensor, Tensor]:
+        """The derivatives of l in the state and in the action, at that share of each interval."""
+        at = rollout.state.lerp(rollout.next_state, share)
         with torch.enable_grad():
             inputs = [x.flatten(0, 1).detach().requires_grad_() for x in (at, rollout.applied)]
             total = self.cost_rate(inputs[0], inputs[1], rollout.dt.flatten()).sum()

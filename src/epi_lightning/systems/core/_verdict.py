@@ -105,7 +105,7 @@ def _recovery(record: Record, unsafe: np.ndarray) -> str:
 
 
 def _unsafe_starts(system: System, record: Record) -> np.ndarray:
-    return ~(system.measure_constraint(record.physics[0]) <= 0).all(-1)
+    return ~np.asarray((system.measure_constraint(record.physics[0]) <= 0).all(-1))
 
 
 def shortcomings(

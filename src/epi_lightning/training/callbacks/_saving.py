@@ -48,7 +48,8 @@ class BestPolicy:
 
     def accepts(self, trainer: Trainer, policy: nn.Module, quick: Standing) -> bool:
         config, confirmed = self._config, None
-        late = trainer.lightning_module.progress > _LATE or self.confirmed
+        model: Any = trainer.lightning_module
+        late = model.progress > _LATE or self.confirmed
         if self.quick is None:
             better = True
         elif config.evaluation.episodes or not late:
