@@ -41,7 +41,7 @@ class Cart(epi.ODESystem):
         return [x[:, 1], u[:, 0]]
 
     def l(self, x, u):
-        return torch.ones(len(x))
+        return 1
 
     def c(self, x):
         return x[:, 1].abs() - 2

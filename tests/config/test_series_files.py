@@ -29,6 +29,9 @@ def stamped(*stamps, header="time,price"):
         "31.01.2030;23:00;00:00;1;31,5\n"
         '01.02.2030;00:00;01:00;2;\u22122\n01.02.2030;01:00;02:00;3;"1.200,25"\n',
         stamped("1/2/2030 11:00 PM", "1/3/2030 12:00 AM", "1/3/2030 1:00 AM"),
+        stamped("20240101:0110", "20240101:0210", "20240101:0310"),
+        stamped("2024010123", "2024010200", "2024010201", header="MESS_DATUM,price"),
+        stamped("1704067200", "1704070800", "1704074400", header="timestamp,price"),
         stamped("23:00", "0:00", "1:00", header="when,price"),
         stamped("2030-03-31 00:00", "2030-03-31 01:00", "2030-03-31 03:00"),
         stamped("2030-10-27 02:00", "2030-10-27 02:00", "2030-10-27 03:00"),
@@ -37,6 +40,19 @@ def stamped(*stamps, header="time,price"):
 )
 def test_an_export_reads_as_a_clean_table(text):
     assert read(text) == [31.5, -2, 1200.25]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        stamped("2024010100", "2024010107", "2024010108", header="MESS_DATUM,price"),
+        stamped("1704067200000", "1704068100000", "1704069000000", header="timestamp,price"),
+        "price\n3\n-999\n4\n",
+    ],
+)
+def test_a_gap_that_is_written_in_plain_numbers_is_found(text):
+    with pytest.raises(EpiError, match="line 3"):
+        read(text)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from epi_lightning._problem import Problem, Scenarios
+from epi_lightning.config.schema._tasks import LONG_RUN
 from epi_lightning.systems.core._clocks import draw_intervals
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._generators import own_generators, seeded
@@ -18,7 +19,6 @@ Result = TypeVar("Result")
 
 # Random streams, apart from each other and from those of training and `evaluate`.
 CERTIFICATE, SEARCH, MARGINS, MONITOR, FINER = range(101, 106)
-LONG_RUN = 10  # episodes' time
 
 
 @dataclass

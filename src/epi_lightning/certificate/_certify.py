@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from epi_lightning.certificate._bound import Plan, episodes_needed, least_risk, risk_bound
-from epi_lightning.certificate._candidate import LONG_RUN, Candidate, Runner
+from epi_lightning.certificate._candidate import Candidate, Runner
 from epi_lightning.certificate._counts import count_violations, recount_finely
 from epi_lightning.certificate._evidence import Evidence
 from epi_lightning.certificate._finer import check_simulator
 from epi_lightning.certificate._independence import Draws, dependence
 from epi_lightning.certificate._length import early_ends, short_clock, unsettled
+from epi_lightning.config.schema._tasks import LONG_RUN
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._task import Existing
 
@@ -31,12 +32,15 @@ def certify(
     must hold on a series' held-out data, and for new data gives way to the least that can be shown.
     """
     candidate, system = workers.shared, workers.shared.system
+    windows = system.independent_windows(candidate.runs)
+    if repeated := (dealt := system.held_out_windows(candidate.runs)) - (windows or 0):
+        plan.episodes = max(plan.episodes, dealt)
     counts, evidence = count_violations(workers, plan, draws.singly, enough)
     bound = risk_bound(counts["violations"], counts["episodes"], plan.attempt_confidence)
     risk, data, on_new_data = plan.risk, None, counts.pop("on_new_data")
-    if (windows := system.independent_windows(candidate.runs)) is not None:
+    if windows is not None:
         # Only the first episodes each have data of their own, as tomorrow's will.
-        met = min(windows, counts["episodes"])
+        met = max(0, min(windows, counts["episodes"] - repeated))
         data = {"windows": windows, "met": met, "violations": on_new_data, "own_bound": bound}
         if bound <= risk and not stated:
             risk = max(risk, least_risk(windows, plan.attempt_confidence))

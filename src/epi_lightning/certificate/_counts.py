@@ -110,7 +110,7 @@ def _run_batch(
         "episodes": len(scenarios),
         "violations": int(found.unsafe.sum()),
         "violating": violating.tolist(),
-        "on_new_data": int((violating < (system.independent_windows(candidate.runs) or 0)).sum()),
+        "on_new_data": int((violating < system.held_out_windows(candidate.runs)).sum()),
         "diverged": int(found.diverged.sum()),
         "out_of_bounds": int(found.out_of_bounds.sum()),
         "failures": int(failed.sum()),

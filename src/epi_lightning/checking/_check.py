@@ -10,7 +10,6 @@ import numpy as np
 from epi_lightning._errors import ConfigError
 from epi_lightning._problem import Problem
 from epi_lightning.certificate._bound import least_risk, risk_bound
-from epi_lightning.certificate._candidate import LONG_RUN
 from epi_lightning.certificate._risk import CONFIDENCE
 from epi_lightning.checking._episodes import finiteness, random_episodes, safety
 from epi_lightning.checking._equations import of_the_equations
@@ -19,6 +18,7 @@ from epi_lightning.checking._installation import installation
 from epi_lightning.checking._simulation import repeatability, splitting
 from epi_lightning.config._load import Overrides, log_warnings, read_draft
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
+from epi_lightning.config.schema._tasks import LONG_RUN
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.core._verdict import early_ends

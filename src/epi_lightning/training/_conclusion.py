@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import binom
 
 from epi_lightning._files import write_json
 from epi_lightning.certificate._bound import Plan
@@ -12,6 +13,7 @@ from epi_lightning.certificate._counts import numbered
 from epi_lightning.certificate._diagnosis import common_traits, traits_sentence
 from epi_lightning.certificate._independence import drawn_singly
 from epi_lightning.certificate._words import certificate_sentences
+from epi_lightning.systems.core._system import Record
 from epi_lightning.systems.core._verdict import of_the_starts
 from epi_lightning.systems.kernel._simulate import record
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
@@ -19,15 +21,24 @@ from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint, head
 
 _USUAL = 256  # episodes, with which the failing are compared
 _NAMED = 3
+_NO_CHANCE = 1e-3
 _CHANGED = "A callback changed the weights after this test: run `verify` on them."
 
 
 def stored_certificate(
-    certificate: dict[str, Any], candidate: Candidate, checkpoint: Path | None
+    certificate: dict[str, Any], candidate: Candidate, checkpoint: Path | None, evaluated: Record
 ) -> dict[str, Any]:
-    """As `verify` would give it, and kept where that keeps its own."""
+    """As `verify` would give it, and kept where that keeps its own.
+
+    The `evaluated` episodes may refute it.
+    """
     result: dict[str, Any] = certificate | {"worst_case": None, "margins": [], "file": None}
     result["diagnosis"] = _diagnosis(certificate, candidate) if certificate["violations"] else None
+    unsafe = evaluated.violated.any(0)
+    if result["certified"] and binom.sf(unsafe.sum() - 1, len(unsafe), result["risk"]) < _NO_CHANCE:
+        refuted = f"{unsafe.sum():,} of {len(unsafe):,} evaluation episodes violated: too many."
+        result |= {"certified": False, "clauses": result["clauses"] | {"unrefuted": False}}
+        result |= {"withheld": [refuted], "caveats": [refuted, *result["caveats"]]}
     opened = Checkpoint.open(checkpoint) if checkpoint and checkpoint.exists() else None
     if fingerprint(opened or candidate.policy) != certificate["policy"]:
         return result | {"certified": False, "withheld": [_CHANGED]}

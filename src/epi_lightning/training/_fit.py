@@ -118,7 +118,8 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     said = verdict(data.system, record, history, status == "finished")
     if certificate:
         saved = checkpoint if config.trainer.get("enable_checkpointing", True) else None
-        certificate = stored_certificate(certificate, certifying.candidate(model.policy), saved)
+        tested = certifying.candidate(model.policy)
+        certificate = stored_certificate(certificate, tested, saved, record)
         said = with_certificate(said, certificate, episodes)
     elif status == "stopped" and certifying.tests:
         said["sentences"].append("It is NOT certified: the run was stopped after a failed test.")

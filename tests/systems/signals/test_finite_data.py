@@ -82,6 +82,32 @@ def test_a_failed_test_shows_training_none_of_the_held_out_data():
     assert not epi.verify("run", search=0, margins=False, jobs=1)["certified"]
 
 
+class Store(epi.ODESystem):
+    """One day in five is calm, and then no control keeps it from emptying."""
+
+    action_sizes, start_bounds = (1,), [(-0.1, 0.1)]
+    signals = {
+        "wind": epi.Series((1 + RECORD.reshape(-1, 4)) * (np.arange(250) % 5 > 0)[:, None], 1)
+    }
+
+    def f(self, x, u, p):
+        return p.wind[:, None] - 0.5 + 0.05 * u
+
+    def l(self, x, u):
+        return u[:, 0] ** 2
+
+    def c(self, x):
+        return -1 - x[:, 0]
+
+
+@pytest.mark.slow
+def test_a_day_that_recurs_is_tested_though_it_is_no_new_data():
+    task = {"name": Store, "clock": CLOCK}
+    found = tiny_fit({"task": task}, "risk=0.2")["certificate"]
+    assert not found["certified"] and found["violations"] == 10
+    assert (found["episodes"], found["data"]["windows"]) == (50, 40)
+
+
 def test_a_cost_rate_drifts_only_beyond_chance_and_after_the_first_episode():
     noise = np.random.default_rng(0).exponential(size=(200, 10))
     assert not performance(noise + 9 * (np.arange(10) == 0))["drift"]

@@ -1,5 +1,6 @@
 """Signals in the simulators: against closed forms, and the laws that they are drawn from."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy.stats import kstest
 from support import system_of
 
 import epi_lightning as epi
+from epi_lightning.config.schema._tasks import ClockConfig
 from epi_lightning.optimum._search import optimal_costs
 from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
+from epi_lightning.systems.signals._signals import Signals
 
 ROWS = np.random.default_rng(0).uniform(1, 2, (10, 5))
 
@@ -113,6 +116,17 @@ def test_rows_that_overlap_or_repeat_are_not_counted_as_new_data():
     assert count(days) == count(days.round()) == count(days * (np.arange(24) > 11)) == 20
     assert 20 <= count(sliding) <= 28
     assert count(rng.permutation(sliding)) == count(np.tile(days, (5, 1))) == 0
+    assert count(np.tile(record[:240], 10)) == 0 < count(record)
+
+
+def test_an_endless_plant_is_told_where_its_rows_end():
+    def words(**clock):
+        return " ".join(
+            Signals(Meter(), {"price": epi.Series(ROWS, 1)}).assumptions(config(**clock))
+        )
+
+    config = partial(ClockConfig, "fixed", dt=1.0, duration=float(ROWS.shape[1]))
+    assert "ENDS" in words(endless=True) and "ENDS" not in words()
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,9 @@ _TIME = re.compile(
     r"(?i)(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?(?:(z|[-+]\d\d):?(\d\d)?)?"
 )
 _COUNTER = re.compile(r"(?i)(t|time\w*|hours?|minutes?|seconds?|days?|index|step|sample|epoch)\b.*")
+_COMPACT = re.compile(r"(20\d\d)(0[1-9]|1[0-2])([0-3]\d)[:T]?([01]\d|2[0-3])([0-5]\d)?")
+_UNIX = re.compile(r"(1\d{9})\.?(\d*)")
+_MISSING = -999.0, -9999.0  # as weather services mark a gap
 _SPACES = str.maketrans({"\u2212": "-"} | dict.fromkeys(" '\u2019\u00a0\u202f"))
 _NUMBERS = {
     mark: re.compile(
@@ -160,7 +163,21 @@ def _clocks_may_change(time: datetime) -> bool:
     return time.weekday() == 6 and time.hour <= 4 and time.month in (3, 4, 9, 10, 11)
 
 
+def _spelt_out(text: str, is_a_time: bool) -> str:
+    """A stamp such as 2024010107 or 20240101:0710, or one in Unix time, as a date and a time."""
+    if found := _COMPACT.fullmatch(text):
+        return "{}-{}-{} {}:{}".format(*found.groups("00"))
+    if is_a_time and (found := _UNIX.fullmatch(text)):
+        return str(datetime(1970, 1, 1) + timedelta(seconds=float(f"{found[1]}.{found[2] or 0}")))
+    return text
+
+
 def _check_spacing(path: Path, header: list[str], data: Rows, column: int, every: float) -> None:
+    stamps = {at for at, it in enumerate(header) if _COUNTER.fullmatch(it)}
+    data = {
+        line: [it if at == column else _spelt_out(it, at in stamps) for at, it in enumerate(row)]
+        for line, row in data.items()
+    }
     lines, first = list(data), next(iter(data.values()))
     dated = [at for at, it in enumerate(first) if _DATE.search(it) or _TIME.search(it)]
     texts = {line: " ".join(_cell(row, at) for at in dated) for line, row in data.items()}
@@ -193,6 +210,9 @@ def _read(path: Path, every: float, name: str, is_required: bool, version: objec
     column = _column(path, header, data, name, is_required)
     values = _values([Word(_cell(row, column), f"{path}, line {it}") for it, row in data.items()])
     _check_spacing(path, header, data, column, every)
+    if (marked := np.isin(values, _MISSING)).any() and (values[~marked] > _MISSING[0] / 2).all():
+        line, value = list(data)[marked.argmax()], values[marked][0]
+        raise ConfigError(f"{path}, line {line}: {value:g} marks a missing value. Fill the gap.")
     return values
 
 

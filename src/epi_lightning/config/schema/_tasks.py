@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 from epi_lightning.config.schema._fields import NON_NEGATIVE, POSITIVE, Section, setting
 
+LONG_RUN = 10  # episodes' time, for which an endless plant is tested
+
 
 @dataclass
 class ClockConfig:

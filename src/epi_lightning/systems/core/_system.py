@@ -232,7 +232,12 @@ class System(ABC):
     def independent_windows(self, runs: int = 1) -> int | None:
         """Of held-out data, for episodes of so many clocks. None where no data is a mere sample."""
         each = self.signals.windows(self.config.clock) if self.signals else []
-        return min((len(it.apart(runs)) for it in each if it.is_a_sample), default=None)
+        return min((it.count_new(runs) for it in each if it.is_a_sample), default=None)
+
+    def held_out_windows(self, runs: int = 1) -> int:
+        """With those that repeat others. So many of a test's episodes are dealt one."""
+        each = self.signals.windows(self.config.clock) if self.signals else []
+        return max((len(it.apart(runs)) for it in each if it.is_a_sample), default=0)
 
     def finer(self) -> "System":
         """The same task, integrated and sampled far more closely, to check the simulator by."""

@@ -134,13 +134,14 @@ def of_the_starts(
 ) -> Iterator[Cause]:
     """Whether any control could have saved the `violating` episodes, with what they had `drawn`."""
     if (unsafe := _unsafe_starts(system, record)).any():
+        is_every = unsafe.all() and drawn is None  # or else they were picked for violating
         example = describe_state(system, record.physics[0, unsafe.argmax()])
         yield (
             "unsafe_starts",
             f"{unsafe.sum()} of {unsafe.size} episodes are unsafe at their start, such as "
             f"{example}, and no policy can mend that. {_recovery(record, unsafe)}"
-            + ("Check the sign of c: it must be negative when safe." if unsafe.all() else "")
-            + ("" if unsafe.all() else "Narrow the starts."),
+            + ("Check the sign of c: it must be negative when safe." if is_every else "")
+            + ("" if is_every else "Narrow the starts."),
         )
     others = np.flatnonzero(violating & ~unsafe)
     # Each trial of an outside environment would be a whole replay in Python, and a team's joint

@@ -85,13 +85,14 @@ class Recorded:
                 "A value that lasts through an episode is a parameter."
             )
         self.shape, self._values = values.shape, values.ravel()
-        self._repeats: dict[int, np.ndarray] = {}
+        self._repeats: dict[tuple[int, ...], np.ndarray] = {}
 
-    def repeats(self, first: int) -> np.ndarray:
-        """Which of its rows from `first` on are no new data."""
-        if first not in self._repeats:
-            self._repeats[first] = repeats(self._values.reshape(self.shape), first)
-        return self._repeats[first]
+    def repeats(self, firsts: np.ndarray, size: int, old: int) -> np.ndarray:
+        """Which of the windows that begin there, after the `old` ones, are no new data."""
+        if (key := (len(firsts), size, old)) not in self._repeats:
+            windows = self._values.take(firsts[:, None] + np.arange(size), mode="clip")
+            self._repeats[key] = repeats(windows, old)
+        return self._repeats[key]
 
     def sample(self, index: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coming = index[:, None] + np.arange(1 + self.preview)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epi_lightning.config.schema._tasks import ClockConfig
+from epi_lightning.config.schema._tasks import LONG_RUN, ClockConfig
 from epi_lightning.systems.signals._sources import Recorded
 
 _ROUNDING = 1e-9
@@ -33,6 +33,7 @@ class Windows:
         )
         longest = clock.high if "high" in clock.keys_read else clock.mean_interval
         self._seconds = clock.episode_steps * longest
+        self._tested = self._seconds * (LONG_RUN if clock.endless else 1)
         self._total = math.ceil(min(it.shape[0] * self._share(it) for it in own) - _ROUNDING)
         # Data that is too short for two episodes is a schedule, which each follows from its start.
         self._is_schedule = self._total < 2 * self._length(1)
@@ -50,11 +51,22 @@ class Windows:
     def apart(self, runs: int) -> np.ndarray:
         """The places of held-out windows that share no sample."""
         if self._are_rows:
-            repeated = np.all([it.repeats(self._split) for it in self.series.values()], 0)
-            return self._split + np.flatnonzero(~repeated)
+            return np.arange(self._split, self._total)
         length = self._length(runs)
         end = self._total - length + 1 - _ROUNDING
         return np.arange(self._split, end, length + _SLIP).astype(int)
+
+    def count_new(self, runs: int) -> int:
+        """Of those, the ones that repeat no other. A test must meet the rest too: a day that
+        recurs, such as a calm one, is all the more likely to come again."""
+        length = self._length(runs)
+        trained = np.arange(0, self._split - length + 1, length)
+        places, repeated = np.r_[trained, self.apart(runs)], []
+        for it in self.series.values():
+            samples = it.shape[1] if self._are_rows else 1 / self._share(it)
+            firsts, size = (places * samples).astype(int), max(1, int(length * samples))
+            repeated.append(it.repeats(firsts, size, len(trained)))
+        return int((~np.all(repeated, 0)).sum())
 
     def draw(
         self, count: int, rng: np.random.Generator, part: Part
@@ -77,6 +89,17 @@ class Windows:
 
     def sentence(self) -> str:
         """What a score covers."""
+        own = self.series.values()
+        lasts = min(it.shape[-1] * it.every for it in own)
+        if not (self._are_rows or self._is_schedule) or lasts >= self._tested * (1 - _ROUNDING):
+            return self._origin_of_scores()
+        return (
+            f"{self._origin_of_scores()} That data ENDS {lasts:g} s into an episode of up to "
+            f"{self._tested:g} s, and its last sample is held for the rest. To cover all of that "
+            "time, give one long record."
+        )
+
+    def _origin_of_scores(self) -> str:
         names, total = " and ".join(f"'{it}'" for it in self.series), self._total
         kind = "rows" if self._are_rows else f"samples of {self._unit:g} s"
         if self._is_schedule:

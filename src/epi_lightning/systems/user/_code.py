@@ -132,6 +132,8 @@ class UserCode:
             return results.views(label, result, count, self.agents)
         if method in ("observe", "observe_neighbour", "sense", *_CONSTRAINTS):
             return results.columns(label, result, count)
+        if method == "l" and isinstance(result, (int, float)):  # as for least time
+            result = torch.full((count,), float(result), dtype=torch.float64)
         return results.shaped(label, result, (count,), (count, 1)).reshape(count)
 
     @property

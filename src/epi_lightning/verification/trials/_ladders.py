@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._errors import ConfigError, suggest
-from epi_lightning.certificate._candidate import LONG_RUN
 from epi_lightning.config._idle import unread_keys
 from epi_lightning.config._layers import flatten
+from epi_lightning.config.schema._tasks import LONG_RUN
 from epi_lightning.systems.core._system import System
 from epi_lightning.verification.trials._performance import performance
 from epi_lightning.verification.trials._trials import Subject

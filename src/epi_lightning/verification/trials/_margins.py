@@ -11,12 +11,12 @@ from tqdm import tqdm
 from epi_lightning._errors import EpiError
 from epi_lightning._problem import Scenarios, TeamSpec
 from epi_lightning.certificate._candidate import (
-    LONG_RUN,
     MARGINS,
     prolonged,
     seed_from,
     seeded_system,
 )
+from epi_lightning.config.schema._tasks import LONG_RUN
 from epi_lightning.systems.core._episodes import (
     draw_scenarios,
 )
