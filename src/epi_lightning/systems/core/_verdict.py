@@ -119,7 +119,7 @@ def shortcomings(
         first, last = history[0], history[-1]
         is_cheaper = last["cost"] < first["cost"] - _NO_GAIN * abs(first["cost"])
         is_safer = last["violation_rate"] < first["violation_rate"]
-        ends_otherwise = last["termination_rate"] != first["termination_rate"]
+        ends_otherwise = last.get("termination_rate") != first.get("termination_rate")
         if not (is_cheaper or is_safer or ends_otherwise):
             yield (
                 "no_gain",
