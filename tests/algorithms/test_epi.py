@@ -56,7 +56,7 @@ class Recording(epi_lightning.EPI):
 def taught_by(loss):
     """The critic's losses after steps on one alone, and the actors' gradient that follows."""
     weights = [f"algorithm.{name}_weight={int(name == loss)}" for name in LOSSES]
-    settings = f"name={__name__}:Recording", "return_trace=0.9", *THOROUGH
+    settings = f"name={__name__}:Recording", "return_trace=0.9", "horizon=1", *THOROUGH
     algorithm, batches = learner("mpe_corridor", *weights, *(f"algorithm.{it}" for it in settings))
     report = algorithm.training_step(next(batches))
     algorithm.training_step(next(batches))

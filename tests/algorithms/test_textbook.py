@@ -179,4 +179,4 @@ def test_an_unsafe_start_is_left_at_once_and_counted_apart():
     found = verdict["unsafe_starts"]
     assert found["recovered"] == found["episodes"] > 200 and found["violating_again"] == 0
     assert found["median_time"] == 1800 and verdict["cause"] == "unsafe_starts"
-    assert "was safe in all" in verdict["sentences"][0] and not verdict["safe"]
+    assert "start safe, none violate" in verdict["sentences"][1] and not verdict["safe"]

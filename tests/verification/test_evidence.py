@@ -91,6 +91,7 @@ def test_a_certificate_records_what_it_tested_and_lapses_with_an_edit(run):
     assert tested["controller"]["outputs"][0] == {
         "name": "flow",
         "bounds": [10, 20],
+        "levels": None,
         "rate_bounds": pytest.approx([-1, 2]),
         "initial": pytest.approx(12),
     }

@@ -90,7 +90,8 @@ class EPI(ValueGradientAlgorithm):
 
         report |= {"policy/scouted": 1.0} if self.scouted else {}
         report |= {"risk/bound": self.screened_bound.clone()} if constraints.screened else {}
-        with self.descent.carried("actor", settings.momentum * (ramp == 1)):
+        momentum = settings.momentum * (self.progress >= settings.safety_end)
+        with self.descent.carried("actor", momentum):
             return report | outer | self.descent.together(critic=critic, actor=actor)
 
     def outer_step(

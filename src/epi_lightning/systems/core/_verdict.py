@@ -237,12 +237,7 @@ def verdict(
         if evidence or not found or run[0] in ("stopped", "too_short"):
             causes.append((run[0], " ".join([*evidence, run[1]])))
 
-    at_start = _unsafe_starts(system, record)
-    if at_start.any() and not at_start.all():
-        count, others = int(record.violated.any(0)[~at_start].sum()), int((~at_start).sum())
-        how = f"is NOT SAFE in {count} of" if count else "was safe in all"
-        sentences = [f"The policy {how} the {others} evaluation episodes that start safe."]
-    elif unsafe := int(record.violated.any(0).sum()):
+    if unsafe := int(record.violated.any(0).sum()):
         sentences = [f"The policy is NOT SAFE in {unsafe} of {episodes} evaluation episodes."]
     elif causes:
         sentences = ["The policy is NOT SHOWN TO BE SAFE."]
@@ -251,6 +246,9 @@ def verdict(
             f"The policy was safe in all {episodes} evaluation episodes, which puts its violation "
             f"rate below {rate_interval(0, episodes)[1]:.1%} with 95% confidence."
         ]
+    if (at_start := _unsafe_starts(system, record)).any() and not at_start.all():
+        count, others = record.violated.any(0)[~at_start].sum(), (~at_start).sum()
+        sentences.append(f"Of the {others} that start safe, {count or 'none'} violate.")
     sentences += [_breach(entry, episodes) for entry in broken[:_NAMED_CONSTRAINTS]]
     if (more := len(broken) - _NAMED_CONSTRAINTS) > 0:
         sentences.append(
