@@ -75,8 +75,7 @@ def task(system, dt, duration):
 
 
 def first_rollout(system, dt, steps):
-    config = {"task": {"name": system, "clock": {"dt": dt, "steps": steps}}}
-    algorithm, batches = learner(config, f"task.clock.steps={steps}", "episodes=8")
+    algorithm, batches = learner(task(system, dt, dt * steps), "episodes=8")
     return algorithm, next(batches)
 
 

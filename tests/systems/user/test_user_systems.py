@@ -63,7 +63,7 @@ def test_sound_systems_pass_the_check(config):
         ("def terminated(self, x): return x[:, 0] < 9", "error", "ends", "first decision"),
         ("def f(self, x, u): return (x - 1).sqrt()", "error", "finite values", "diverged in 128"),
         (
-            "def start(self, n, generator): return torch.outer(-1e6 * torch.arange(n), torch.eye(2)[0])",
+            "def start(self, n, generator): return [-1e6 * torch.arange(n), 0]",
             "warning",
             "precision",
             "x[0] moves",

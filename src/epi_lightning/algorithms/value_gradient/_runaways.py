@@ -44,8 +44,13 @@ def _cost_runs_away(rate: Tensor, progress: float) -> Tensor:
     return away & (rate > _SETTING_OUT * early)
 
 
+def _median(values: Tensor) -> Tensor:
+    """Over episodes. `nanmedian` has no deterministic form on CUDA."""
+    return values.nanquantile(0.5, 0, interpolation="lower")
+
+
 def _far_outside(constraint: Tensor) -> Tensor:
     """As when a rare episode loses its balance. The bulk, and an unsafe start, set the scale."""
-    usual = constraint.amax(0).nanmedian(0).values.abs().maximum(constraint[0])
-    deviation = constraint.std(0, correction=0).nanmedian(0).values
+    usual = _median(constraint.amax(0)).abs().maximum(constraint[0])
+    deviation = _median(constraint.std(0, correction=0))
     return (constraint > _USUAL_PEAKS * usual + _DEVIATIONS * deviation).any(-1)
