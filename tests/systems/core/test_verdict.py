@@ -35,7 +35,9 @@ def evaluated(action, **members):
 
 
 def history(*rates):
-    return [{"iteration": 10 * i, "violation_rate": rate} for i, rate in enumerate(rates, 1)]
+    return [
+        {"iteration": 10 * i, "violation_rate": rate, "cost": -i} for i, rate in enumerate(rates, 1)
+    ]
 
 
 def test_the_metrics_say_which_constraint_how_far_and_when():
