@@ -158,7 +158,7 @@ def test_a_verdict_says_that_a_goal_was_missed_and_nothing_gained(caplog):
 
 @pytest.mark.slow
 def test_an_unstable_linear_plant_comes_near_its_regulator():
-    summary = epi.fit(task(Pole, 0.05, 3), [*ONCE, "iterations=150"])
+    summary = epi.fit(task(Pole, 0.05, 3), [*ONCE, "episodes=96"])
     starts = epi.rollout(summary["run_dir"], episodes=500)["state"][:, 0]
     least = (starts @ solve_continuous_are(A, B, Q, np.eye(1)) * starts).sum(1).mean()
     found = epi.evaluate(summary["run_dir"], episodes=500)

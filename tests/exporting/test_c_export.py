@@ -212,7 +212,8 @@ def test_every_monitor_gives_the_critics_values_and_notices_the_unfamiliar(plant
     assert 250 <= control.reshape(len(dt), -1)[3:, 0].min() < 350
     assert stored == session.get_modelmeta().custom_metadata_map | stored
     names = json.loads(stored["epi_lightning.json"])
-    assert names["agents"][0]["controls"] == [{"name": "coolant", "low": 250, "high": 350}]
+    (control,) = names["agents"][0]["controls"]
+    assert control == {"name": "coolant", "low": 250, "high": 350, "levels": []}
     levels = re.search(r"IT_WARNING_LEVELS {(.*)}", Path("it.h").read_text())[1].replace("f", "")
     assert json.loads(f"[{levels}]") == pytest.approx(names["warning_levels"])
     assert names["constraints"] == ["hot", "full"] and names["inputs"] == list(given)
