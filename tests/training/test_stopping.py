@@ -49,7 +49,7 @@ def test_a_signal_saves_and_prints_the_command_that_resumes(number, ranks, recei
         else:
             psutil.Process(process.pid).children()[0].send_signal(number)
         output, errors = process.communicate(timeout=120)
-    assert process.returncode == 128 + number and "Traceback" not in errors
+    assert process.returncode == 128 + number and "Traceback" not in errors, errors
     done = learned_state(LAST)["/run/iteration"]
     assert f"Stopped after {done} iterations" in output
     command = shlex.split(output.split("Resume:")[1])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from epi_lightning._distributed import together
+from epi_lightning._distributed import min_over_ranks, together
 from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._faults import require_finite
@@ -155,7 +155,10 @@ class PolicyEvaluation:
         """Where every trace is 1, no costate reads a critic before the clock's end."""
         if self.task.charges_switching:  # the advantage reads V_ret everywhere
             return False
-        return iteration % _FITTED_EVERY > 0 and bool((self.traces(rollout)[:-1] == 1).all())
+        if not iteration % _FITTED_EVERY:
+            return False
+        # An episode may end early on one rank alone, and all must take the same steps.
+        return bool(min_over_ranks((self.traces(rollout)[:-1] == 1).all().float()))
 
     def columns(self, rollout: Rollout, target: Tensor) -> list[Tensor]:
         """The state and target of each `fitted` transition, and then its x, f, l and c midway.
