@@ -26,7 +26,8 @@ def test_a_scouted_policy_is_adopted_and_then_moved_gently(outcome, monkeypatch)
     model.begin_iteration(0.52, 0)
     assert len(found) == 1
     adopted = not differences(model.policy.state_dict(), found[0].state_dict())
-    assert adopted == (outcome == "finds") == (model.noise <= 0.06)
+    assert adopted == (outcome == "finds") == (model._settings.action_step < 0.01)
+    model.begin_iteration(0.1, 0)
     assert adopted == (model.safety_ramp() == 1)
 
     whole = epi_lightning.fit("oscillator", [*SMALL, "trainer.max_steps=57"])

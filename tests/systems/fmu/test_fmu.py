@@ -281,7 +281,7 @@ def test_every_verb_takes_an_installed_fmu(kind, step, caplog):
     )
     members = {"parameter_bounds": DRAWN, "sensor_noise": {"temperature": 0.1}}
     installed = {"delay": [0.25, 0.5], "actuator_gain": [0.99, 1.01]}
-    clock = {"steps": 6, "low": 1, "high": 2, "endless": True, "announced": False}
+    clock = {"steps": 6, "low": 1, "high": 2, "endless": kind == CO, "announced": False}
     config = task(build("a.fmu", 3, kind, step=step), clock, name, installed, **members)
     assert [it for it in epi_lightning.check(config) if it["level"] == "error"] == []
     tiny_fit(config, "run_dir=run", "task.clock.steps=6")
