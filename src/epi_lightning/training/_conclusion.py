@@ -34,7 +34,7 @@ def stored_certificate(
     """
     result: dict[str, Any] = certificate | {"worst_case": None, "margins": [], "file": None}
     result["diagnosis"] = _diagnosis(certificate, candidate) if certificate["violations"] else None
-    unsafe = evaluated.violated.any(0)
+    unsafe = np.asarray(evaluated.violated.any(0))
     if result["certified"] and binom.sf(unsafe.sum() - 1, len(unsafe), result["risk"]) < _NO_CHANCE:
         refuted = f"{unsafe.sum():,} of {len(unsafe):,} evaluation episodes violated: too many."
         result |= {"certified": False, "clauses": result["clauses"] | {"unrefuted": False}}

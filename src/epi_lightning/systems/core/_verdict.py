@@ -91,7 +91,7 @@ def recovery(record: Record, unsafe: np.ndarray) -> dict[str, Any]:
         "recovered": int(recovered.sum()),
         "median_time": float(np.median(times)) if len(times) else None,
         "longest_time": float(times.max()) if len(times) else None,
-        "violating_again": int((record.violated & ~recovering).any(0)[unsafe].sum()),
+        "violating_again": int(((record.violated & ~recovering).any(0) & unsafe).sum()),
     }
 
 
@@ -247,7 +247,7 @@ def verdict(
             f"rate below {rate_interval(0, episodes)[1]:.1%} with 95% confidence."
         ]
     if (at_start := _unsafe_starts(system, record)).any() and not at_start.all():
-        count, others = record.violated.any(0)[~at_start].sum(), (~at_start).sum()
+        count, others = (record.violated.any(0) & ~at_start).sum(), (~at_start).sum()
         sentences.append(f"Of the {others} that start safe, {count or 'none'} violate.")
     sentences += [_breach(entry, episodes) for entry in broken[:_NAMED_CONSTRAINTS]]
     if (more := len(broken) - _NAMED_CONSTRAINTS) > 0:
