@@ -77,8 +77,8 @@ def _breach(entry: Mapping[str, Any], episodes: int) -> str:
 
 def _recovering(record: Record, unsafe: np.ndarray) -> np.ndarray:
     """The intervals [steps, n] from the `unsafe` starts until a decision first finds them safe."""
-    still = ~(record.constraint_at_end <= 0).all(-1)
-    return np.logical_and.accumulate(np.vstack([unsafe, still[:-1]])) & record.alive
+    still = ~(record.constraint_at_end[:-1] <= 0).all(-1)
+    return np.logical_and.accumulate(np.vstack([unsafe, still])) & record.alive
 
 
 def recovery(record: Record, unsafe: np.ndarray) -> dict[str, Any]:
