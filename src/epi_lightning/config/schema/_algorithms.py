@@ -78,7 +78,7 @@ class ModelBasedConfig(LearnerConfig):
         "`known` uses the task's own f, and `learned` fits a model. `auto` uses f if there is one.",
         choices=_OR_AUTO,
     )
-    cost: str = setting("auto", "The same choice for the cost rate l.", choices=_OR_AUTO)
+    cost: str = setting("auto", "As `dynamics`, for the cost rate l.", choices=_OR_AUTO)
     constraint: str = setting(
         "known",
         "`known` takes the task's c, unless it cannot be differentiated.",

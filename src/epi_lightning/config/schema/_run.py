@@ -84,14 +84,12 @@ class RunConfig(Section):
     seed: int = setting(113, "The random seed, which decides the whole run.", _SEED)
     run_dir: str | None = setting(
         None,
-        "The run's folder; by default a new one in `runs/`. If it already holds a run, a number"
-        " is added to its name.",
+        "The run's folder; by default a new one in `runs/`.",
     )
     risk: float | None = setting(
         None,
         "The greatest chance that an episode violates, which `fit` certifies at 95% confidence. By"
-        " default it is 1e-5 for a system of your own that compiles, 1e-4 for the particles and the"
-        " oscillator, and 1e-3 elsewhere.",
+        " default it is 1e-5 for a system of your own that compiles, and greater elsewhere.",
         _RISK,
     )
     iterations: int = setting(
@@ -110,7 +108,9 @@ class RunConfig(Section):
     max_faults: int = setting(3, "Stop after this many non-finite iterations in a row.", POSITIVE)
     rank_timeout: float = setting(300.0, "How long a rank waits for the others, s.", POSITIVE)
     torch_threads: int = setting(1, "Threads for the networks, on each rank.", POSITIVE)
-    physics_threads: int = setting(0, "MuJoCo threads; 0 shares the cores out.", NON_NEGATIVE)
+    physics_threads: int = setting(
+        0, "MuJoCo's threads, or an environment's processes; 0 shares the cores out.", NON_NEGATIVE
+    )
     evaluation: EvaluationConfig = setting(EvaluationConfig(), "Evaluation.")
     task: TaskConfig = setting(TaskConfig(), "The task.")
     algorithm: AlgorithmConfig = setting(AlgorithmConfig(), "The algorithm.")

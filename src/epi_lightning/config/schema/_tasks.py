@@ -15,9 +15,7 @@ class ClockConfig:
 
     kind: str = setting(
         "irregular",
-        "`irregular`: `steps` intervals of at least `low` that fill `duration` (a flat Dirichlet)"
-        " or, with `tick`, multiples of it from `low` to `high`. `fixed`: `dt` until `duration`."
-        " `uniform`: `steps` intervals from `low` to `high`. `list`: `intervals`.",
+        "How the intervals between decisions are drawn.",
         choices=("irregular", "fixed", "uniform", "list"),
     )
     steps: int = setting(50, "Decisions in an `irregular` or `uniform` episode.", POSITIVE)
