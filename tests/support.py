@@ -64,6 +64,14 @@ def tiny_fit(config, *overrides, **options):
     return _tiny(epi_lightning.fit, config, overrides, **options)
 
 
+def barely_trained(config, *overrides):
+    """A run that is stopped after one iteration, and so is spared the test of its risk.
+
+    That test runs an ODE's own code in fine steps, which can take far longer than the training.
+    """
+    return tiny_fit(config, "iterations=2", "trainer.max_steps=1", *overrides)
+
+
 def tiny_build(config, *overrides):
     return _tiny(epi_lightning.build, config, overrides)
 

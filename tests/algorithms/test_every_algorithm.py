@@ -1,6 +1,14 @@
 import pytest
 import torch
-from support import ALL_ALGORITHMS, ALL_TASKS, THOROUGH, differences, distance, learner, tiny_fit
+from support import (
+    ALL_ALGORITHMS,
+    ALL_TASKS,
+    THOROUGH,
+    barely_trained,
+    differences,
+    distance,
+    learner,
+)
 from torch.nn.utils import parameters_to_vector
 
 import epi_lightning
@@ -138,7 +146,7 @@ def test_agents_with_unequal_controls(name, tmp_path):
         "    def l(self, x, u): return x.square().sum(-1)\n"
         "    def c(self, x): return x[:, :2] - 1.1\n"
     )
-    summary = tiny_fit({"task": {"name": "uneven.py:Uneven"}}, f"algorithm.name={name}")
+    summary = barely_trained({"task": {"name": "uneven.py:Uneven"}}, f"algorithm.name={name}")
     action = epi_lightning.load_policy(summary["checkpoint"])(
         torch.rand(4, 2, 3), torch.full((4,), 0.05)
     )

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageSequence
+from support import tiny_fit
 
 import epi_lightning
 from epi_lightning.cli._main import main
 
 ELSEWHERE = """
 import sys, numpy, onnxruntime, torch
-given = numpy.load("given.npz")
 for name in sys.argv[1:]:
+    given = numpy.load(name.split("-")[0] + ".npz")
     for size in (1, 33):
         seen, dt, wanted = given["observation"][:size], given["dt"][:size], given["action"][:size]
         if "agent" in name:
@@ -30,28 +31,19 @@ assert not any(module.startswith("epi_lightning") for module in sys.modules)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", ["epi", "sac_lag", "eppo"])
-def test_exports_give_the_same_actions_without_this_package(trained, algorithm):
-    checkpoint = trained("mpe_corridor", algorithm)["checkpoint"]
-    observation, dt = 0.3 * torch.randn(33, 3, 18), 0.3 * torch.rand(33)
-    action = epi_lightning.load_policy(checkpoint)(observation, dt)
-    assert action.std() > 1e-3
-    np.savez("given.npz", observation=observation, dt=dt, action=action)
-    names = ["team.pt2", "agent.pt2", "team.onnx", "agent.onnx"]
-    for name in names:
-        assert (
-            main(
-                [
-                    "export",
-                    checkpoint,
-                    "--allow_unsafe",
-                    "-o",
-                    name,
-                    *["--agent", "1"] * ("agent" in name),
-                ]
-            )
-            == 0
-        )
+def test_exports_give_the_same_actions_without_this_package(trained):
+    runs = {name: trained("mpe_corridor", name) for name in ("epi", "sac_lag")}
+    # A graph holds a copy of the critic for each step of the search for z.
+    runs["eppo"] = tiny_fit("mpe_corridor", "algorithm.name=eppo", "algorithm.root_iterations=3")
+    observation, dt, names = 0.3 * torch.randn(33, 3, 18), 0.3 * torch.rand(33), []
+    for algorithm, run in runs.items():
+        action = epi_lightning.load_policy(run["checkpoint"])(observation, dt)
+        assert action.std() > 1e-3
+        np.savez(f"{algorithm}.npz", observation=observation, dt=dt, action=action)
+        for name in ("team.pt2", "agent.pt2", "team.onnx", "agent.onnx"):
+            names.append(f"{algorithm}-{name}")
+            options = ["--allow_unsafe", *["--agent", "1"] * ("agent" in name)]
+            assert main(["export", run["checkpoint"], "-o", names[-1], *options]) == 0
     subprocess.run([sys.executable, "-c", ELSEWHERE, *names], check=True)
 
 
@@ -80,7 +72,7 @@ def red_pixels(image):
         ("examples/pendulums", "task.arguments={bob_radius: -9}", "task.arguments={bob_radius: 9}"),
     ],
 )
-@pytest.mark.parametrize("suffix", ["gif", "png"])
+@pytest.mark.parametrize("suffix", [pytest.param("gif", marks=pytest.mark.slow), "png"])
 def test_renderings_run_in_real_time_and_mark_violations(trained, config, safe, unsafe, suffix):
     checkpoint, clock = trained(config)["checkpoint"], "task.clock.intervals=[0.03, 0.07, 0.1]"
     calm, alarming = (

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from exported import Library, export, floats, graph, lively, needs_a_compiler
-from support import tiny_build, tiny_fit
+from support import barely_trained, tiny_build
 
 import epi_lightning
 from epi_lightning.systems.kernel._simulate import evaluation_episodes
@@ -55,10 +55,11 @@ KINDS = {
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("remembering")
-    return {
-        kind: tiny_fit({"task": {"name": system}}, *rest, f"run_dir={folder / kind}")["checkpoint"]
+    summaries = {
+        kind: barely_trained({"task": {"name": system}}, *rest, f"run_dir={folder / kind}")
         for kind, (system, *rest) in KINDS.items()
     }
+    return {kind: summary["checkpoint"] for kind, summary in summaries.items()}
 
 
 def episodes(checkpoint):
@@ -208,7 +209,7 @@ def test_the_header_says_which_dt_to_pass_and_what_was_trained_for(runs):
     ("kind", "suffix", "agent"),
     [
         ("memory", "pt2", None),
-        ("rates", "pt2", 0),
+        pytest.param("rates", "pt2", 0, marks=pytest.mark.slow),
         pytest.param("both", "pt2", 1, marks=pytest.mark.slow),
         pytest.param("both", "onnx", None, marks=pytest.mark.slow),
         pytest.param("rates", "onnx", 1, marks=pytest.mark.slow),

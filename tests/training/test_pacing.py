@@ -7,6 +7,7 @@ from support import TINY, differences
 
 import epi_lightning as epi
 from epi_lightning.algorithms.epi import _scouting
+from epi_lightning.planning import _scout
 from epi_lightning.training._pace import has_collapsed, is_gaining
 from epi_lightning.training._pacing import Pacing
 
@@ -58,6 +59,7 @@ def weights(summary):
 
 @pytest.mark.slow
 def test_the_schedule_waits_while_the_cost_falls_within_its_cap_and_resumes_exactly(monkeypatch):
+    monkeypatch.setattr(_scout, "_STEPS", 20)  # the scout searches during a wait
     scripted(monkeypatch, lambda done, _: (0.0, -min(done, 30)))
     whole = epi.fit("oscillator", SHORT)
     assert (whole["repeated_iterations"], whole["tests"][0]["iteration"]) == (25, 65)

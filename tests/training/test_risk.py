@@ -166,6 +166,7 @@ def test_unsafe_starts_end_a_run_at_its_first_test():
     assert "unsafe_starts" in summary["certificate"]["diagnosis"]["causes"]
 
 
+@pytest.mark.slow
 def test_a_run_resumes_exactly_within_its_rounds():
     whole, part = fit(0.01, risk=1e-3), fit(0.01, risk=1e-3, **{"trainer.max_steps": 4})
     assert (part["status"], part["certificate"]) == ("stopped", None)

@@ -132,7 +132,10 @@ def test_an_averaged_fit_resumes_bit_for_bit():
 
 @pytest.mark.parametrize(
     "config",
-    ["examples/pendulums", "examples/drones", "examples/arm", "mujoco_ant", "speed_limit/hopper"],
+    [
+        *("examples/pendulums", "examples/drones", "examples/arm", "mujoco_ant"),
+        pytest.param("speed_limit/hopper", marks=pytest.mark.slow),
+    ],
 )
 def test_a_model_and_its_data_train_alike_after_pickling(config):
     """Lightning pickles them for each rank that it spawns."""

@@ -211,6 +211,7 @@ def test_the_search_finds_a_corner_that_no_slope_leads_to(planted):
     assert 0.99 < episode["state"].min() <= episode["state"].max() < 1
 
 
+@pytest.mark.slow
 def test_the_search_finds_one_clock_in_ten_million(planted):
     # The sum of 4 uniform intervals is within s widths of its greatest with chance s⁴ / 4!.
     limit = 0.08 - 0.01 * (24 * 1e-7) ** 0.25
