@@ -11,7 +11,7 @@ from epi_lightning.experiments.runs._results import Row, grouped
 from epi_lightning.experiments.runs._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
-_NAMES = "results", "method", "environments", "installed", "fmu", "paper", "baselines", "risk"
+_NAMES = "results", "method", "environments", "paper", "baselines", "risk"
 PAGES = [*(ROOT / "docs" / f"{name}.md" for name in _NAMES), ROOT / "benchmarks" / "README.md"]
 BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
 
