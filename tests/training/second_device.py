@@ -18,7 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from support import tiny_fit
+from support import barely_trained
 
 from epi_lightning import _distributed, fit
 from epi_lightning.training import _trainer
@@ -163,9 +163,8 @@ def install():
 
 def train(config, *overrides):
     """One iteration, and another after a resume."""
-    stopped = tiny_fit(
-        config, "iterations=2", "trainer.max_steps=1", "trainer.logger=false", *overrides
-    )
+    steps = ["task.clock.steps=5"] * ("task.clock.duration" not in " ".join(overrides))
+    stopped = barely_trained(config, "trainer.logger=false", *steps, *overrides)
     fit(ckpt_path=stopped["checkpoint"])
 
 

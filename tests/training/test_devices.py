@@ -17,14 +17,21 @@ class Heater(epi.ODESystem):
     def l(self, x, u, p, u_prev): return (x[:, 0] - p.aim) ** 2 + (u - u_prev)[:, 0] ** 2
     def c(self, x): return x[:, 0] - 0.9
 """
+# Every operation is inspected in Python, so each loop takes only a few turns.
+BRIEF = {
+    "macpo": ["algorithm.solver_iterations=2"],
+    "eppo": ["algorithm.root_iterations=2"],
+    "cbf": ["algorithm.barrier_steps=2"],
+}
+MODELS = ["algorithm.dynamics_steps=2", "algorithm.cost_steps=2"]
 RUNS = {
-    **{name: ["mpe_corridor", f"algorithm.name={name}"] for name in ALL_ALGORITHMS},
+    **{it: ["mpe_corridor", f"algorithm.name={it}", *BRIEF.get(it, [])] for it in ALL_ALGORITHMS},
     "installed": ["plants/reactor_installed"],
     "final cost": ["plants/docking"],
     "levels and signals": [{"task": {"name": "heater.py:Heater"}}],
-    "like agents": ["swarm", "task.agents=4", "task.clock.steps=4"],
-    "contacts": ["mujoco_half_cheetah"],
-    "rewards": ["stock/pendulum", "task.training_steps=12", "algorithm.dynamics_steps=2"],
+    "like agents": ["swarm", "task.agents=4", "task.seconds_per_metre=0.2", *MODELS],
+    "contacts": ["mujoco_half_cheetah", *MODELS],
+    "rewards": ["stock/pendulum", "task.clock.duration=0.6", *MODELS],
 }
 FORKED = """
 import lightning, epi_lightning as epi

@@ -1,6 +1,7 @@
 import socket
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import psutil
@@ -54,19 +55,16 @@ def test_an_update_on_two_halves_equals_one_on_the_whole(ranks, name):
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
-    return tiny_fit("mpe_formation", *TWO, f"run_dir={tmp_path_factory.mktemp('unbroken')}")
+    with chdir(folder := tmp_path_factory.mktemp("unbroken")):
+        return tiny_fit("mpe_formation", *TWO, f"run_dir={folder / 'run'}")
 
 
 @pytest.mark.slow
-def test_two_ranks_resume_bit_for_bit_and_only_one_writes(unbroken, tmp_path):
-    stopped = tiny_fit("mpe_formation", *TWO, "run_dir=run", "trainer.max_steps=3")
-    assert [path.name for path in tmp_path.iterdir()] == ["run"]
-    assert len(list(Path("run").glob("events.*"))) == 1
-    resumed = epi_lightning.fit(ckpt_path=stopped["checkpoint"])
-    assert resumed["frames"] == 2 * 6 * 48
-    assert not differences(
-        learned_state(unbroken["checkpoint"]), learned_state(resumed["checkpoint"])
-    )
+def test_only_one_of_two_ranks_writes(unbroken):
+    """That they resume bit for bit is in test_risk.py."""
+    folder = Path(unbroken["run_dir"])
+    assert list(folder.parent.iterdir()) == [folder] and len(list(folder.glob("events.*"))) == 1
+    assert unbroken["frames"] == 2 * 6 * 48
 
 
 @pytest.mark.slow

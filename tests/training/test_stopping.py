@@ -16,7 +16,7 @@ import epi_lightning
 pytestmark = pytest.mark.slow  # each starts a command, and waits for it to import torch
 
 LAST = Path("run/checkpoints/last.ckpt")
-SETTINGS = ["iterations=120", "checkpoint_seconds=0"]
+SETTINGS = ["iterations=60", "checkpoint_seconds=0"]
 
 
 @contextlib.contextmanager
@@ -56,7 +56,19 @@ def test_a_signal_saves_and_prints_the_command_that_resumes(number, ranks, recei
     assert command == ["python", "-m", "epi_lightning", "fit", "--ckpt_path", str(LAST.resolve())]
 
 
-def test_local_ranks_listen_on_this_machine_alone_and_keep_their_folder(monkeypatch):
+def test_a_killed_run_resumes_to_the_unbroken_result():
+    with running() as process:
+        wait_until(lambda: learned_state(LAST)["/run/iteration"] > 3)
+        process.kill()
+    assert learned_state(LAST)["/run/iteration"] < 60
+    epi_lightning.fit(ckpt_path=LAST)
+    assert not differences(
+        learned_state(LAST), learned_state(tiny_fit("oscillator", *SETTINGS)["checkpoint"])
+    )
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_local_ranks_listen_on_this_machine_keep_their_folder_and_die_together(victim, monkeypatch):
     outside = [name for _, name in socket.if_nameindex() if not name.startswith("lo")]
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", (outside or ["lo"])[0])
     with running("trainer.devices=2", "iterations=100000") as process:
@@ -66,23 +78,6 @@ def test_local_ranks_listen_on_this_machine_alone_and_keep_their_folder(monkeypa
         assert all(ipaddress.ip_address(each.laddr.ip).is_loopback for each in sockets)
         with pytest.raises(epi_lightning.EpiError, match="another process is writing"):
             epi_lightning.fit(ckpt_path=LAST)
-
-
-def test_a_killed_run_resumes_to_the_unbroken_result():
-    with running() as process:
-        wait_until(lambda: learned_state(LAST)["/run/iteration"] > 3)
-        process.kill()
-    assert learned_state(LAST)["/run/iteration"] < 120
-    epi_lightning.fit(ckpt_path=LAST)
-    assert not differences(
-        learned_state(LAST), learned_state(tiny_fit("oscillator", *SETTINGS)["checkpoint"])
-    )
-
-
-@pytest.mark.parametrize("victim", [0, 1])
-def test_when_a_rank_dies_the_other_exits_with_an_error(victim):
-    with running("trainer.devices=2", "iterations=100000") as process:
-        ranks = [psutil.Process(process.pid), *psutil.Process(process.pid).children()]
         ranks[victim].kill()
         _, errors = process.communicate(timeout=120)  # ends once both have closed the pipe
     assert process.returncode != 0

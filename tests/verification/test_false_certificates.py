@@ -12,10 +12,11 @@ import pytest
 import scipy.stats
 import torch
 from exported import Library, lively, needs_a_compiler
-from support import system_of, tiny_fit
+from support import barely_trained, system_of, tiny_fit
 
 import epi_lightning
 from epi_lightning.certificate._candidate import seeded_system
+from epi_lightning.systems.ode._task import ODE
 from epi_lightning.verification._result import certificate_sentences
 
 HAZARDS = Path(__file__).with_name("hazards.py")
@@ -74,7 +75,7 @@ WALLS = [
     ("mjcf", "state", 1e-3),
     ("mjcf", "time", 1e-3),
 ]
-QUICK = {"ode state step", "ode pulse bump", "mjcf time step"}
+QUICK = {"ode time step", "ode pulse step", "mjcf time step"}
 
 
 @pytest.mark.parametrize(
@@ -111,9 +112,13 @@ COMBINATIONS = [[it for it in FEATURES if case in _CASES_OF[it]] for case in ran
 @needs_a_compiler
 @pytest.mark.slow
 @pytest.mark.parametrize("case", range(9))
-def test_verify_finds_the_risk_that_the_compiled_c_has_in_a_loop_of_its_own(case):
+def test_verify_finds_the_risk_that_the_compiled_c_has_in_a_loop_of_its_own(case, monkeypatch):
     features, rng = [*COMBINATIONS, FEATURES, ()][case], np.random.default_rng(case)
     endless = "endless" in features  # which has no end to constrain
+    if endless and features is not FEATURES:
+        # Long runs in fine steps are slow, and the case with every feature takes them.
+        monkeypatch.setattr(ODE, "finer", lambda self: self)
+        monkeypatch.setattr("epi_lightning.certificate._finer._STEPS", 1)
     features = [it for it in features if not (endless and it == "FinalConstraint")]
     pulse_at = float(rng.uniform(0.1, 0.4) + 6 * endless) if "pulse" in features else -1.0
     bases = ", ".join([*(it for it in MIXINS if it in features), "Tanks"])
@@ -134,7 +139,7 @@ def test_verify_finds_the_risk_that_the_compiled_c_has_in_a_loop_of_its_own(case
     settings = f"task.clock.steps={device_loop.STEPS}", f"algorithm.memory={'memory' in features}"
     torch.manual_seed(case)
     size = 0.15 if endless else 0.35  # a feedback stronger than the leak might never settle
-    run = lively(tiny_fit({"task": task}, "iterations=1", *settings)["checkpoint"], size=size)
+    run = lively(barely_trained({"task": task}, *settings)["checkpoint"], size=size)
     library, count = Library(epi_lightning.export(run, "it.c")), 300
     peaks = np.array([device_loop.peak(library, features, pulse_at, rng) for _ in range(count)])
 

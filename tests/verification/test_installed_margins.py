@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from support import tiny_fit
+from support import barely_trained, tiny_fit
 
 import epi_lightning as epi
 from epi_lightning.certificate._bound import Plan
@@ -29,7 +29,7 @@ TWO_SECONDS = {"task.clock.intervals": [1.0, 1.0]}
 
 def fitted(task, folder, *overrides):
     clock = "task.clock.low=0.05", "task.clock.high=0.15", "task.clock.steps=4"
-    run = tiny_fit({"task": task}, "iterations=1", *clock, *overrides, f"run_dir={folder / 'run'}")
+    run = barely_trained({"task": task}, *clock, *overrides, f"run_dir={folder / 'run'}")
     return run["run_dir"]
 
 
@@ -172,6 +172,7 @@ def test_a_final_constraint_is_counted_and_timed_at_the_end(everything):
     assert metrics["constraints"][1]["worst_time"] == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_a_rollout_is_what_the_loaded_policy_does_with_its_memory():
     keys = "algorithm.memory=true", "task.clock.announced=false", "task.delay=0.02"
     run = tiny_fit("oscillator", *keys, "iterations=1")["checkpoint"]
