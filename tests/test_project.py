@@ -56,7 +56,9 @@ def test_every_measured_row_names_its_commit():
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
 def test_the_notebooks_run(path, monkeypatch, tmp_path):
-    monkeypatch.setenv("EPI_NOTEBOOK_OVERRIDES", "iterations=3 episodes=8 risk=0.5")
+    brief = "iterations=3 episodes=8 risk=0.5 evaluation.episodes=2 evaluation.final_episodes=8"
+    animated = " task.clock.steps=10 task.clock.duration=1" * (path.stem == "1_first_run")
+    monkeypatch.setenv("EPI_NOTEBOOK_OVERRIDES", brief + animated)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -10,7 +10,7 @@ import pytest
 import torch
 import yaml
 from scipy.integrate import solve_ivp
-from support import advance, manual_code, random_actions, system_of, tiny_fit
+from support import advance, barely_trained, manual_code, random_actions, system_of, tiny_fit
 
 import epi_lightning
 from epi_lightning.config._load import to_yaml
@@ -284,7 +284,7 @@ def test_every_verb_takes_an_installed_fmu(kind, step, caplog):
     clock = {"steps": 6, "low": 1, "high": 2, "endless": kind == CO, "announced": False}
     config = task(build("a.fmu", 3, kind, step=step), clock, name, installed, **members)
     assert [it for it in epi_lightning.check(config) if it["level"] == "error"] == []
-    tiny_fit(config, "run_dir=run", "task.clock.steps=6")
+    barely_trained(config, "run_dir=run", "task.clock.steps=6")
     assert tiny_fit(None, "iterations=4", "task.clock.steps=6", ckpt_path="run")["iteration"] == 4
     assert epi_lightning.evaluate("run", episodes=8)["unstable_episodes"] == 0
     result = epi_lightning.verify("run", risk=0.3, search=0, margins=kind == CO, jobs=2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from exported import Library, export, graph, lively, needs_a_compiler
-from support import system_of, tiny_fit
+from support import barely_trained, system_of
 
 import epi_lightning as epi
 from epi_lightning.systems.core._episodes import record_episodes
@@ -80,7 +80,7 @@ def test_an_action_between_levels_is_rounded_in_exploration_and_violates_in_a_sc
 @needs_a_compiler
 @pytest.mark.parametrize("plant", [Geared, Remembering])
 def test_a_policy_and_its_exports_give_exactly_the_levels(plant):
-    tiny_fit({"task": {"name": plant}, "run_dir": "run"})
+    barely_trained({"task": {"name": plant}, "run_dir": "run"})
     checkpoint = lively("run/checkpoints/last.ckpt", size=1.0)
     episodes = epi.evaluate(checkpoint, episodes=16)
     assert not episodes["violation_rate"]
