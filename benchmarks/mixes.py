@@ -32,8 +32,8 @@ MIXES = [
 ]
 # Each plant's disturbances, control_rate_bounds, and final constraint.
 PLANTS = {
-    # From a control of 0, no policy could save its hardest starts at this rate.
-    "van_der_pol": ({0: 0.01}, "[(-3, 3)]; initial_control = [1]", "x.square().sum(-1) - 0.3**2"),
+    # No policy could save its hardest starts from a control of 0, or with thrice the disturbance.
+    "van_der_pol": ({0: 0.003}, "[(-3, 3)]; initial_control = [1]", "x.square().sum(-1) - 0.3**2"),
     "tanks": ({0: 0.01, 2: 0.01}, [(-0.5, 0.5)], "11.5 - x[:, :2]"),
     "overtake": ({3: 0.1}, [(-10, 10), (-0.4, 0.4)], "15 - x[:, 0]"),
 }

@@ -1,5 +1,7 @@
 """Traced graphs against the torch code that they came from."""
 
+from functools import partial
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from epi_lightning.systems.graph._terms import Term
 from epi_lightning.systems.graph._trace import Untraceable, trace
 
 MATRIX = torch.tensor([[2.0, 0.3, 0.0], [0.1, 1.5, -0.4], [0.0, 0.2, 3.0]], dtype=torch.float64)
+EDGES = torch.tensor([-0.5, 0.0, 0.25], dtype=torch.float64)
 UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh atanh exp expm1 log1p erf floor ceil abs
 sign reciprocal square sigmoid relu neg exp2 deg2rad rad2deg round trunc"""
 
@@ -41,6 +44,23 @@ FUNCTIONS = {
     "cross": lambda x: torch.linalg.cross(x, x.sin().flip(-1)) + x.cumsum(-1),
     "pieces": lambda x: torch.cat([x[:, [2, 0]], torch.stack(x.unbind(-1)[1:], -1), x.diff()], -1),
     "padding": lambda x: functional.pad(x, (1, 1), value=2.0),
+    "tables": lambda x: (
+        x * MATRIX[(3.3 * x[:, 0]).floor().long()]  # from -3 to 2
+        + MATRIX[1][(x + 1).long()] * MATRIX.T[:, (2 * x[:, 1].abs()).long()].T
+        + MATRIX.index_select(-1, (x[:, 2] > 0).long()).T
+    ),
+    "picks from its own row": lambda x: (
+        x.gather(1, (x[:, :2] + 1.5).long()) + x[torch.arange(len(x)), (x[:, 2] > 0).long(), None]
+    ),
+    "sorted tables": lambda x: sum(
+        x * search(it, right=right)
+        for search in (
+            partial(torch.bucketize, boundaries=EDGES),
+            partial(torch.searchsorted, EDGES),
+        )
+        for it in (x, (4 * x).round() / 4)  # which meets the edges
+        for right in (False, True)
+    ),
     "edits in place": edited,
     "a mass matrix": mass_matrix,
 }
@@ -101,12 +121,21 @@ def by_swallowed_branch(x):
         (lambda x: x + torch.randn_like(x), "random"),
         (lambda x: x - x.mean(0), "another's row"),
         (lambda x: MATRIX[x.argmax(-1)], "argmax"),
-        (lambda x: MATRIX[x.max(-1).indices], "by the data"),
+        (lambda x: MATRIX[x.max(-1).indices], "depends on the data"),
+        (lambda x: MATRIX[x[:, 0].long(), x[:, 1].long()], "one index"),
+        (lambda x: torch.arange(301.0)[x.long()], "at most 300"),
+        (lambda x: x[(x > 0.5).long()[:, 0]], "another's row"),
     ],
 )
 def test_what_has_no_graph_is_refused_with_its_line(function, words):
     with pytest.raises(Untraceable, match=words):
         trace(function, torch.rand(2, 3, dtype=torch.float64))
+
+
+def test_an_index_outside_its_table_gives_no_number():
+    x = torch.tensor([[0.0], [2.0], [3.0], [-3.0], [-4.0]], dtype=torch.float64)
+    values = term_of(lambda x: MATRIX[0][x.long()], x)(x)
+    assert values.nan_to_num(9).ravel().tolist() == [2, 0, 9, 2, 9]
 
 
 def test_a_nan_is_not_lost_in_a_maximum():

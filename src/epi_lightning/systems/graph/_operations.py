@@ -10,6 +10,8 @@ import numpy as np
 
 Axes = int | Sequence[int] | None
 
+MOST_LOOKED_UP = 300  # entries of a table, each of which costs the graph a comparison
+
 
 def _each(scalar: Callable[..., Any]) -> Callable[..., np.ndarray]:
     def apply(*arrays: Any) -> np.ndarray:
@@ -178,6 +180,32 @@ def _affine(offset: Any, a: np.ndarray, b: np.ndarray, beta: float = 1, alpha: f
     return _add(_times(beta, offset), _times(alpha, _product(a, b)))
 
 
+def looked_up(entries: Sequence[np.ndarray], at: np.ndarray, wraps: bool) -> np.ndarray:
+    """`entries[at]`, element by element. Where torch would raise an error, it gives NaN."""
+
+    def below(end: int) -> np.ndarray:
+        return _each(operator.lt)(at, end)
+
+    def among(first: int, end: int) -> np.ndarray:
+        if (middle := (first + end) // 2) == first:
+            return entries[first]
+        return _where(below(middle), among(first, middle), among(middle, end))
+
+    if wraps:
+        at = _where(below(0), _add(at, len(entries)), at)
+    return _where(below(0), np.nan, _where(below(len(entries)), among(0, len(entries)), np.nan))
+
+
+def _bucketize(
+    x: np.ndarray, edges: np.ndarray, right: bool = False, side: str = "", **options: Any
+) -> np.ndarray:
+    if edges.ndim != 1 or not 0 < len(edges) <= MOST_LOOKED_UP or options.get("sorter") is not None:
+        raise NotImplementedError
+    # Counted from the top, where torch puts a NaN.
+    under = _each(operator.lt if right or side == "right" else _of_numbers(operator.le))
+    return _subtract(len(edges), _sum(under(x[..., None], edges), -1))
+
+
 def _extreme(pair: Callable, along: Callable) -> Callable[..., np.ndarray]:
     return lambda a, *rest: (pair if rest and isinstance(rest[0], np.ndarray) else along)(a, *rest)
 
@@ -248,6 +276,8 @@ ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "any": _reduction(ca.logic_or),
     "all": _reduction(ca.logic_and),
     "cumsum": _cumsum,
+    "bucketize": _bucketize,
+    "searchsorted": lambda edges, x, **options: _bucketize(x, edges, **options),
     "logsumexp": _logsumexp,
     "_softmax": _softmax,
     "linalg_vector_norm": _norm,

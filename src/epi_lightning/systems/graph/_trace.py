@@ -18,7 +18,14 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from epi_lightning.systems.graph._operations import ARITHMETIC, MOVES, SHAPE_ONLY, entries_of
+from epi_lightning.systems.graph._operations import (
+    ARITHMETIC,
+    MOST_LOOKED_UP,
+    MOVES,
+    SHAPE_ONLY,
+    entries_of,
+    looked_up,
+)
 from epi_lightning.systems.graph._sharing import shared
 
 _EXITS = (Tensor.numpy, Tensor.__array__, Tensor.tolist, Tensor.__dlpack__)
@@ -33,6 +40,7 @@ _OVERFLOWED = np.frompyfunc(
     lambda x: ca.if_else(ca.fabs(x) > float(np.finfo(np.float32).max), ca.sign(x) * np.inf, x), 1, 1
 )
 _INDEX_PLACES = {"index": 1, "index_put": 1, "index_select": 2, "index_copy": 2, "gather": 2}
+_WRITES = "index_put", "index_copy"
 _BRANCHES = ("_local_scalar_dense", "is_nonzero", "nonzero", "masked_select", "equal")
 
 
@@ -142,9 +150,7 @@ class _Recorder(TorchDispatchMode):
         table: list[Any] = [0.0]
         index = _INDEX_PLACES.get(name)
         if index and any(map(self.follows, tree_leaves(args[index]))):
-            _refuse(
-                "picks entries by the data; torch.where can do that in a graph, or an epi.Series"
-            )
+            return self._looked_up(func, name, *args[: index + 1])
 
         def numbered(tensor: Tensor) -> Tensor:
             table.extend(self.read(tensor).ravel())
@@ -160,6 +166,30 @@ class _Recorder(TorchDispatchMode):
             args[-1] = len(table) - 1
         places = func(*args, **kwargs).long().numpy()
         return np.fromiter(table, object, len(table))[places.ravel()]
+
+    def _looked_up(self, func: Any, name: str, table: Tensor, *place: Any) -> np.ndarray:
+        """By an index that depends on the data. Torch is asked what each value of it would pick."""
+        listed = isinstance(place[0], (list, tuple))
+        indices = list(place[0]) if listed else [*[None] * (place[0] % table.ndim), place[1]]
+        axis, *others = (at for at, it in enumerate(indices) if self.follows(it))
+        masks = any(it is not None and it.dtype == torch.bool for it in indices)
+        if others or masks or name in _WRITES or (size := table.shape[axis]) > MOST_LOOKED_UP:
+            _refuse(
+                f"picks entries by the data, which a graph can do with one index into at most "
+                f"{MOST_LOOKED_UP}; use torch.where, or an epi.Series"
+            )
+        index = indices[axis]
+
+        def picked(source: Tensor, by: Tensor) -> np.ndarray:
+            indices[axis] = by
+            return func(source, *([indices] if listed else [axis, by])).numpy().ravel()
+
+        entries, numbers = self.read(table).ravel(), torch.arange(table.numel()).view(table.shape)
+        options = [entries[picked(numbers, torch.full_like(index, it))] for it in range(size)]
+        # A table whose entries are their own places tells which of the indices each result took.
+        own, shape = torch.arange(index.numel()), list(table.movedim(axis, -1).shape[:-1])
+        taken = picked(own.expand(*shape, -1).movedim(-1, axis), own.view(index.shape))
+        return looked_up(options, self.read(index).ravel()[taken], wraps=listed)
 
 
 class _Exits(TorchFunctionMode):

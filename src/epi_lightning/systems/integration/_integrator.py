@@ -70,6 +70,11 @@ class Integrator:
             least_pieces=max(64, 4 * self.least_pieces),
         )
 
+    def in_parts(self, parts: int) -> "Integrator":
+        """For each of so many parts of an interval, which share its least steps and pieces."""
+        steps, pieces = -(-self.least_steps // parts), -(-self.least_pieces // parts)
+        return replace(self, least_steps=steps, least_pieces=pieces)
+
     def __call__(self, field: Field, x: np.ndarray, dt: np.ndarray) -> Flow:
         with np.errstate(all="ignore"):
             return _Interval(self, field, x, dt).run()

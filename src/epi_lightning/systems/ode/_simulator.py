@@ -97,6 +97,7 @@ class Simulator:
         else:
             noise = self.residual(physics, u, dt)
         whole, parts = self._begun(physics), 2**noise.halvings
+        in_parts = dataclasses.replace(self, integrator=self.integrator.in_parts(int(parts.min())))
         for index in range(parts.max()):
             if not len(some := np.flatnonzero((parts > index) & ~whole.unstable)):
                 break
@@ -110,7 +111,7 @@ class Simulator:
             )
             gust[:, moved] = draws[0]
             before, h = whole.physics[some], (dt / parts)[some]
-            part = self._across_changes(before, u[some], h, self._gust(h, gust))
+            part = in_parts._across_changes(before, u[some], h, self._gust(h, gust))
             part.physics[:, :size] += (noise.at_end[some] @ draws[1, ..., None])[..., 0]
             cost, part.constraint = between_ends(
                 partial(self._measure, before, u[some]),
