@@ -31,6 +31,7 @@ class Pacing(Callback):
 
     def __init__(self, config: RunConfig, data: RolloutData) -> None:
         self._config, self._data = config, data
+        self._waits_at = round(_WAITS_AT * config.iterations)
         self._standings: list[list[float]] = []
         self._began = 0  # the iteration of the latest start
         # A `standing` and its `weights`: of a failed start, or of a scouted policy while it held.
@@ -52,30 +53,35 @@ class Pacing(Callback):
         config, counts = self._config, self._data.iterations.counts
         spare = config.extra_iterations - ROUNDS * config.round_length - counts.repeated_iterations
         place = counts.iteration - counts.repeated_iterations
-        safe = round(config.algorithm.safety_end * config.iterations)
-        back = self._wait(pl_module, batch, place, safe, spare)
+        back = self._wait(pl_module, batch, place, spare)
         if pl_module.scouted and not self._held:  # a new manoeuvre gets the wait again
-            self._standings, self._began = [], counts.iteration - safe
-            back = max(0, min(spare, place - safe))
+            self._standings, self._began = [], counts.iteration - self._safe
+            back = max(0, min(spare, place - self._safe))
         if pl_module.scouted and not (self._held and place % _EVERY):
             self._keep_manoeuvre(pl_module)
         if back:
             counts.repeated_iterations += back
             begin_iteration(config, pl_module, counts, trainer.global_rank)
 
-    def _wait(self, algorithm: EPI, batch: Any, place: int, safe: int, spare: int) -> int:
+    def _wait(self, algorithm: EPI, batch: Any, place: int, spare: int) -> int:
         """How many iterations to repeat, at this `place` in the schedule."""
         iterations, done = self._config.iterations, self._data.iterations.counts.iteration
-        to_go = round(_WAITS_AT * iterations) - place
+        to_go = self._waits_at - place
         if to_go < 0 and place < iterations and not to_go % _EVERY:
-            return _EVERY * (min(spare, self._owed(place, safe)) >= _EVERY)
-        if place < safe or to_go < 0 or to_go % _EVERY or (spare < _EVERY and not self._failed):
+            return _EVERY * (min(spare, self._owed(place)) >= _EVERY)
+        if (
+            place < self._safe
+            or to_go < 0
+            or to_go % _EVERY
+            or (spare < _EVERY and not self._failed)
+        ):
             return 0
         self._standings.append(self._standing(algorithm))
         if to_go:
             return 0
         standings, age = np.array(self._standings), done - self._began
-        if spare >= _EVERY and is_gaining(standings, round(_PATIENCE * age / _EVERY)):
+        can_wait = spare - self._drawn_out() >= _EVERY
+        if can_wait and is_gaining(standings, round(_PATIENCE * age / _EVERY)):
             if 0 <= age - _SCOUTS_AT * iterations < _EVERY:  # or a dead end could take all the wait
                 algorithm.scout(batch)
             return _EVERY
@@ -89,14 +95,25 @@ class Pacing(Callback):
         algorithm.start_again()
         return place
 
-    def _owed(self, place: int, safe: int) -> float:
-        """Iterations to repeat by now. A slow learner also gains slowly as its steps shrink, so
-        the rest of the schedule is drawn out by as much as the wait outlasted it."""
-        iterations, done = self._config.iterations, self._data.iterations.counts.iteration
-        waits = round(_WAITS_AT * iterations)
-        waited = _EVERY * (len(self._standings) - 1 - (waits - safe) // _EVERY)
-        due = (waited / (iterations - waits) - 1) * (place - waits)
-        return due - max(0, done - self._began - place - waited)
+    def _drawn_out(self) -> int:
+        """A slow learner also gains slowly as its steps shrink, so the rest of the schedule is
+        drawn out by as many iterations as the wait outlasted it."""
+        return max(0, self._waited - (self._config.iterations - self._waits_at))
+
+    def _owed(self, place: int) -> float:
+        """Of those, how many are due at this `place` and have not been run."""
+        share = (place - self._waits_at) / (self._config.iterations - self._waits_at)
+        repeated = self._data.iterations.counts.iteration - self._began - place
+        return share * self._drawn_out() - max(0, repeated - self._waited)
+
+    @property
+    def _waited(self) -> int:
+        """There is a standing every few iterations, from safety's coming in to the wait's end."""
+        return _EVERY * (len(self._standings) - 1 - (self._waits_at - self._safe) // _EVERY)
+
+    @property
+    def _safe(self) -> int:
+        return round(self._config.algorithm.safety_end * self._config.iterations)
 
     def _keep_manoeuvre(self, algorithm: EPI) -> None:
         """Once it is lost, no slope leads back to it."""

@@ -37,7 +37,7 @@ class Events:
 
     def __init__(self, rows: Rows, visited: np.ndarray, clock: ClockConfig, step: float) -> None:
         rng = np.random.default_rng(4)
-        self._rows, self._physics = rows, rng.choice(visited, _SAMPLES)
+        self._rows, self._clock, self._physics = rows, clock, rng.choice(visited, _SAMPLES)
         self._u = rows.controls.random(_SAMPLES, rng)
         self._starts = visited[:_SCANNED_STATES, : rows.layout.size]
         (self._intervals,) = draw_intervals(clock, 1, rng)
@@ -71,7 +71,7 @@ class Events:
 
         try:
             with torch.inference_mode(False), np.errstate(all="ignore"):
-                locator = Graph(self._rows, self._physics).locator()
+                locator = Graph(self._rows, self._physics, self._clock).locator()
         except Untraceable as refusal:
             return self._scanned(f"the equations have no graph ({refusal})")
         spans, lost = self._probe(locator)

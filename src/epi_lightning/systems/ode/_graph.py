@@ -11,6 +11,7 @@ import torch
 from epi_lightning._errors import ConfigError
 from epi_lightning._numerics import LARGEST, runge_kutta_step
 from epi_lightning._problem import KnownTerms
+from epi_lightning.config.schema._tasks import ClockConfig
 from epi_lightning.systems.external._generators import positions
 from epi_lightning.systems.graph._integrator import GraphIntegrator
 from epi_lightning.systems.graph._locator import Locator
@@ -18,6 +19,7 @@ from epi_lightning.systems.graph._terms import Term, sparse_constraint
 from epi_lightning.systems.graph._trace import Untraceable, trace
 from epi_lightning.systems.integration._integrator import Integrator
 from epi_lightning.systems.ode._rows import Rows
+from epi_lightning.systems.user._time import Timeline
 
 _AGREEMENT = 1e-4  # relative; a method may work in float32
 _CHECKED_ROWS, _CHECK_EVERY = 1024, 128  # of so many intervals in training
@@ -26,7 +28,8 @@ _CHECKED_ROWS, _CHECK_EVERY = 1024, 128  # of so many intervals in training
 class Graph:
     """Each method is a function of the known columns of a row of physics, and of u."""
 
-    def __init__(self, rows: Rows, visited: np.ndarray) -> None:
+    def __init__(self, rows: Rows, visited: np.ndarray, clock: ClockConfig) -> None:
+        self._end = Timeline(clock).end
         self._rows, self._layout, controls = rows, rows.layout, rows.controls
         rng = np.random.default_rng(3)
         u = controls.random(len(visited), rng)
@@ -44,12 +47,13 @@ class Graph:
     def traced(self, name: str) -> ca.Function:
         """Raises `Untraceable` unless the graph is right on every visited state."""
         try:
-            first = (torch.tensor(it[:2]) for it in self._samples)
+            samples = self._asked(name, *self._samples)
+            first = (torch.tensor(it[:2]) for it in samples)
             before = positions(generators := self._rows.equations.generators)
             function = trace(partial(self._rows, name), *first)
             if positions(generators) != before:  # which the trace would keep as constants
                 raise Untraceable("it draws random numbers")
-            sizes = np.abs(np.nan_to_num(self._own(name, *self._samples), posinf=0, neginf=0))
+            sizes = np.abs(np.nan_to_num(self._own(name, *samples), posinf=0, neginf=0))
         except (Untraceable, ConfigError) as refusal:
             raise Untraceable(f"in {name}, {refusal}") from None
         symbols, usual = function.sx_in(), np.median(sizes, 0) + 1e-6 * sizes.max(0)
@@ -58,6 +62,12 @@ class Graph:
             raise Untraceable(wrong)
         return function
 
+    def _asked(self, name: str, physics: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, ...]:
+        """No interval begins at the clock's end, and a table in f or l may stop before it."""
+        if name not in ("f", "l") or not (time := self._layout.time):
+            return physics, u
+        return physics[(kept := physics[:, time] != self._end)], u[kept]
+
     @torch.no_grad()
     def _own(self, name: str, physics: np.ndarray, u: np.ndarray) -> np.ndarray:
         values = self._rows(name, torch.tensor(physics), torch.tensor(u))
@@ -65,7 +75,9 @@ class Graph:
 
     @np.errstate(all="ignore")
     def _disagreement(self, name: str, physics: np.ndarray, u: np.ndarray) -> str:
-        term, usual = self._checks[name]
+        (term, usual), (physics, u) = self._checks[name], self._asked(name, physics, u)
+        if not len(u):
+            return ""
         found, wanted = term.values(np.c_[physics, u]), self._own(name, physics, u)
         close = np.isclose(found, wanted, _AGREEMENT, _AGREEMENT * usual, equal_nan=True)
         if name == "f":  # any of these ends the episode

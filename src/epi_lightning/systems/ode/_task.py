@@ -199,7 +199,7 @@ class ODE(System):
 
         try:
             with torch.inference_mode(False), np.errstate(all="ignore"):
-                return Graph(self.rows, self.visited)
+                return Graph(self.rows, self.visited, self.config.clock)
         except Untraceable as refusal:
             return str(refusal)
 
