@@ -33,7 +33,7 @@ class Library:
         if shutil.which("c++"):
             subprocess.run(["c++", "-x", "c++", *STRICT, "-fsyntax-only", source], check=True)
         self.header = Path(source).with_suffix(".h").read_text(encoding="utf-8")
-        self._prefix = re.search(r"int (\w+)_(control|step)\(", self.header)[1]
+        self._prefix = re.search(r"int (\w+)_(control|step|guard)\(", self.header)[1]
         self._functions = ctypes.CDLL(self.path)
 
     def __call__(self, name, *arguments):

@@ -99,3 +99,17 @@ team:
     action_step: 0.3
     final_step: 0.05
     final_rate: 0.03
+guard:
+  # These train a guard's fallback, which keeps well clear of every limit, whatever that costs.
+  iterations: 200
+  extra_iterations: 300
+  algorithm:
+    margin: 2
+    max_margin: 2
+    margin_rate: 0
+    constraint_weight: 5
+    price_rate: 0
+    hard_share: 0
+    scout: false
+    safety_start: 0
+    safety_end: 0.15

@@ -78,6 +78,7 @@ class Problem:
     signals: tuple[tuple[str, int, float, int], ...] = ()
     origin: tuple[float, ...] = ()  # as `task.origin`. Learners and policies count from it.
     control_levels: Levels = ()  # empty unless some control has any
+    guarded: bool = False  # its policy is a filter for the controller of `task.guard`
 
     @property
     def agents(self) -> int:

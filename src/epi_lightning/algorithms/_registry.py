@@ -12,6 +12,7 @@ from epi_lightning.algorithms.baselines._penalty import Penalty
 from epi_lightning.algorithms.baselines._sac_lag import SACLag
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.epi._algorithm import EPI
+from epi_lightning.algorithms.epi._guarding import Guarding
 from epi_lightning.algorithms.epi._printed import PrintedEPI
 from epi_lightning.algorithms.value_gradient._algorithm import ValueGradientAlgorithm
 from epi_lightning.config._idle import idle_algorithm_keys, idle_model_keys, idle_warnings
@@ -31,8 +32,12 @@ def built_in_class(name: str) -> type[Algorithm]:
     return _BUILT_IN[ALGORITHMS[name]]
 
 
-def algorithm_class(name: str) -> type[Algorithm]:
+def algorithm_class(name: str, guarded: bool = False) -> type[Algorithm]:
     """Imports a name that is not built in, so never give it one from a checkpoint."""
+    if guarded and name != "epi":
+        raise ConfigError(f"only epi trains a guard. Leave out task.guard, or {name}.")
+    if guarded:
+        return Guarding
     kind = built_in_class(name) if name in ALGORITHMS else import_class(name)
     if not issubclass(kind, Algorithm):
         raise ConfigError(f"{name} must subclass epi_lightning.Algorithm")
@@ -63,14 +68,15 @@ def build_algorithm(
     config: AlgorithmConfig, task: Problem, known: KnownTerms, seed: int = 0
 ) -> Algorithm:
     """The same seed gives the same weights on every rank."""
-    kind = algorithm_class(config.name)
+    kind = algorithm_class(config.name, task.guarded)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         algorithm = kind(config, task, known)
-    _require_able(algorithm, task)
+    learner = algorithm.learner if isinstance(algorithm, Guarding) else algorithm
+    _require_able(learner, task)
     if config.name in ALGORITHMS:
         rules = list(idle_algorithm_keys(config, task.finite_horizon))
-        if isinstance(algorithm, ValueGradientAlgorithm):
-            rules += idle_model_keys(algorithm.config, algorithm.models.learned())
+        if isinstance(learner, ValueGradientAlgorithm):
+            rules += idle_model_keys(learner.config, learner.models.learned())
         log_warnings(idle_warnings(config.set_by_user, "algorithm.", rules))
     return algorithm

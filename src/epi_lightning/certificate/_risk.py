@@ -4,6 +4,7 @@ import math
 
 from epi_lightning.certificate._bound import Plan, episodes_needed
 from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.controllers._controller import UserController, guarded_controller
 from epi_lightning.systems.core._system import System
 
 CONFIDENCE = 0.95
@@ -17,7 +18,7 @@ def affordable_episodes(team: System) -> int:
     return max(1, _DECISIONS // (team.constraints * team.config.clock.episode_steps))
 
 
-def risk_of(config: RunConfig, system: System) -> float:
+def risk_of(config: RunConfig, system: System, controller: UserController | None = None) -> float:
     """By default, what a test of about a CPU minute or less can show."""
     if config.risk:
         return config.risk
@@ -25,7 +26,8 @@ def risk_of(config: RunConfig, system: System) -> float:
         return min(
             0.5, max(RISK, float(f"{-math.log(1 - CONFIDENCE) / affordable_episodes(system):.0e}"))
         )
-    if not system.plant():
+    controller = controller or guarded_controller(system)
+    if not system.plant() or (controller and not controller.is_batched):
         return RISK
     return _OF_THE_PAPER if system.kind == "built-in" else _OF_A_GRAPH
 

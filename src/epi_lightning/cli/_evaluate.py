@@ -10,14 +10,27 @@ TAKES_OVERRIDES = True
 EXAMPLES = (
     "runs/my_run/checkpoints/last.ckpt --json",
     "runs/my_run --optimum",
+    "runs/my_run --against pid.py:PID",
+    "pid.py:PID --config plants/tanks",
     "runs/my_run --episodes 500 task.clock.kind=fixed task.clock.dt=0.02",
 )
 _ENDS = ("termination_rate", "success_rate", "failure_rate")
 _MOST_LISTED = 20
+_OUT_OF_BOUNDS = (
+    "A control past its bounds or its rate's, or between its levels, counts as a violation. If the "
+    "actuator saturates, clamp the controller's output likewise."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, or a run's folder")
+    parser.add_argument(
+        "checkpoint",
+        metavar="CKPT",
+        help="a checkpoint, a run's folder, or a controller: file.py:Class",
+    )
+    parser.add_argument(
+        "--config", "-c", metavar="FILE", help="the task on which a controller runs"
+    )
     parser.add_argument(
         "--episodes",
         type=int,
@@ -30,6 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--optimum",
         action="store_true",
         help="on an ODE of your own: compare the cost with a local optimum that knows the future",
+    )
+    compared.add_argument(
+        "--against", metavar="FILE:CLASS", help="score this controller too, on the same episodes"
     )
     compared.add_argument(
         "--reference",
@@ -66,6 +82,14 @@ def describe(metrics: dict[str, Any]) -> str:
             lines.append(f"  {name:<28} {value:{'.1%' if '_rate' in name else '.5g'}}")
     if optimum := metrics.get("optimum"):
         lines += ["", *sentences(optimum), *[f"Saved in {optimum['file']}"] * bool(optimum["file"])]
+    if "out_of_bounds_rate" in metrics:
+        lines += ["", _OUT_OF_BOUNDS]
+    if compared := metrics.get("against"):
+        from epi_lightning.experiments.runs import _against
+
+        lines += ["", *_against.sentences(compared)]
+        lines += [_OUT_OF_BOUNDS] * ("out_of_bounds_rate" in compared["metrics"])
+        lines += [f"Saved in {compared['file']}, for `report`"] * bool(compared["file"])
     return "\n".join(lines)
 
 
@@ -82,9 +106,8 @@ def run(arguments: argparse.Namespace) -> None:
             count = 100 if arguments.episodes is None else arguments.episodes
             metrics = evaluate_reference(*task, arguments.reference, count, arguments.seed)
         else:
-            metrics = evaluate(
-                *task, episodes=arguments.episodes, seed=arguments.seed, optimum=arguments.optimum
-            )
+            names = "config", "against", "episodes", "seed", "optimum"
+            metrics = evaluate(*task, **{name: getattr(arguments, name) for name in names})
         if arguments.ground_truth:
             metrics |= accuracy(*task, arguments.seed)
     print(json.dumps(metrics) if arguments.json else describe(metrics))

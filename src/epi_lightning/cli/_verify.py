@@ -5,12 +5,14 @@ import json
 import shlex
 import sys
 from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Any
 
 TAKES_OVERRIDES = True
 EXAMPLES = (
     "runs/my_run --risk 1e-3 --confidence 0.95",
     "runs/my_run --episodes 100000 --search 0 --no_margins --json",
+    "pid.py:PID --config plants/tanks",
     "runs/my_run --vary task.gain --vary task.noise.variance=1e-3",
 )
 
@@ -22,7 +24,12 @@ def number(word: str) -> int | float:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("checkpoint", metavar="CKPT", help="a checkpoint, or a run's folder")
+    add(
+        "checkpoint",
+        metavar="CKPT",
+        help="a checkpoint, a run's folder, or a controller: file.py:Class",
+    )
+    add("--config", "-c", metavar="FILE", help="the task on which a controller runs")
     add(
         "--risk",
         type=float,
@@ -62,7 +69,11 @@ def describe(result: dict[str, Any]) -> str:
 
     lines = words.certificate_sentences(result) + _table(words.constraint_rows(result))
     lines += words.worst_case_sentences(result)
-    if result["worst_case"] and (file := result["worst_case"]["file"]):
+    if (
+        result["worst_case"]
+        and (file := result["worst_case"]["file"])
+        and Path(result["checkpoint"]).is_file()
+    ):
         command = ["render", result["checkpoint"], "--replay", file, "--output", "worst.gif"]
         lines += [f"To watch it: python -m epi_lightning {shlex.join(command)}", ""]
     if result["margins"]:
@@ -74,7 +85,7 @@ def describe(result: dict[str, Any]) -> str:
 def run(arguments: argparse.Namespace) -> int:
     from epi_lightning.verification._verify import verify
 
-    names = "risk", "confidence", "episodes", "seed", "search", "vary", "output", "jobs"
+    names = "config", "risk", "confidence", "episodes", "seed", "search", "vary", "output", "jobs"
     chosen = {name: getattr(arguments, name) for name in names}
     with redirect_stdout(sys.stderr):  # a user's system may print
         result = verify(

@@ -5,6 +5,7 @@ from operator import attrgetter
 from typing import TypeAlias
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.config.plugins._classes import controller_name
 from epi_lightning.config.schema._algorithms import (
     AlgorithmConfig,
     EPIConfig,
@@ -115,7 +116,7 @@ def idle_run_keys(config: RunConfig, resumed: bool) -> Rules:
         yield "physics_threads", "this task has no MuJoCo physics"
     if resumed:
         yield "init_from", "a resumed run has its checkpoint's weights"
-    if resumed or config.init_from:
+    if resumed or (config.init_from and not controller_name(config.init_from)):
         first = _FIRST_VALUES.get(config.algorithm.name, "").split()
         yield " ".join(f"algorithm.{key}" for key in first), "the checkpoint holds what it became"
 

@@ -96,6 +96,8 @@ def _values(layer: Layer, defaults: RunConfig) -> dict[str, Any]:
     """A layer's typed values, with its paths made absolute and its file of intervals read."""
     values = typed(layer, defaults)
     anchor_files(values.get("task", {}), layer.folder)
+    if ".py:" in (source := values.get("init_from") or "") and "${" not in source:
+        values["init_from"] = anchored(source, layer.folder)
     for key in values.get("trainer", {}).keys() & COMPONENT_KEYS:
         values["trainer"][key] = anchor_classes(values["trainer"][key], layer.folder)
     clock = values.get("task", {}).get("clock", {})

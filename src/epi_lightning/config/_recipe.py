@@ -29,7 +29,8 @@ def families(task: TaskConfig, of_equations: tuple[str, ...] = ()) -> tuple[str,
     """The sections that apply, weakest first."""
     contacts = ("locomotion",) if getattr(task, "contacts", None) else ()
     own = contacts or of_equations or ("rewards",) * isinstance(task, EnvironmentConfig)
-    return tuple(dict.fromkeys(("all", task.family, *own, task.name)))
+    guard = ("guard",) * bool(task.guard)
+    return tuple(dict.fromkeys(("all", task.family, *own, task.name, *guard)))
 
 
 def _of_equations(config: RunConfig, problem: "Problem | None") -> tuple[str, ...]:

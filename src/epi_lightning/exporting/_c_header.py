@@ -55,6 +55,18 @@ def reset_signature(prefix: str) -> str:
     return f"void {prefix}_reset({prefix}_state *state)"
 
 
+def reset_from_signature(prefix: str) -> str:
+    return f"int {prefix}_reset_from({prefix}_state *state, const float *acting)"
+
+
+def guard_signature(prefix: str, remembers: bool) -> str:
+    state = f"{prefix}_state *state, " * remembers
+    return (
+        f"int {prefix}_guard(\n    {state}const float *observation, float dt,\n"
+        "    const float *proposed, float *control, int *stepped_in, float *constraint_value)"
+    )
+
+
 def range_signature(prefix: str) -> str:
     return f"int {prefix}_in_range(const float *observation, float dt)"
 
@@ -139,7 +151,7 @@ def _training(interface: Interface) -> Iterator[str]:
     yield from _paragraph(_RANGES[interface.ranges_from])
 
 
-def _policy_functions(prefix: str, remembers: bool) -> list[tuple[str, str]]:
+def _policy_functions(prefix: str, remembers: bool, guarded: str | None) -> list[tuple[str, str]]:
     returns = (
         "The controls in their own units. Returns 0, or 1 if an input or the result is not finite "
         "or dt is negative: do not apply the output then."
@@ -152,14 +164,29 @@ def _policy_functions(prefix: str, remembers: bool) -> list[tuple[str, str]]:
         kept = "All that the policy remembers. Keep one for each plant."
         reset = "Call it before the first step, and whenever the policy takes over again."
         struct = f"typedef struct {{ float memory[{prefix.upper()}_MEMORY]; }} {prefix}_state"
+        in_mid_run = (
+            "The same, where these controls are acting already, in their own units. Returns 1, "
+            "after a plain reset, if one is not finite."
+        )
         state = [(kept, struct), (reset, reset_signature(prefix))]
+        state.append((in_mid_run, reset_from_signature(prefix)))
+    if guarded:
+        filters = (
+            "Call it at every decision, with the controls that your controller proposes, in their "
+            "own units. While they are safe `control` is a copy of them, and `stepped_in` is 0. "
+            "Otherwise, or if one is not finite, it gets the nearest safe controls, and "
+            "`stepped_in` is 1: tell your controller, so that it does not wind up. Unless it is "
+            "NULL, `constraint_value` gets the worst c that the proposal would lead to. Returns 0, "
+            "or 1 if an observation is not finite or dt is negative: nothing is written then."
+        )
+        return [*state, (filters, guard_signature(prefix, remembers))]
     control, action = (act_signature(prefix, it, remembers) for it in ("control", "action"))
     return [*state, (returns, control), (same, action)]
 
 
 def _monitor_functions(prefix: str, monitor: Monitor) -> list[tuple[str, str]]:
     text = "Returns 1 if the observation or dt is outside what training saw, else 0. " + (
-        "This algorithm has no constraint critic."
+        "It gives no constraint value."
         if monitor.value is None
         else "A constraint value estimates the greatest c to come. Raise the alarm above its "
         "warning level, which few safe episodes pass."
@@ -203,7 +230,10 @@ def c_header(prefix: str, interface: Interface, monitor: Monitor | None) -> str:
         *_rows("observation", observations),
         *_rows("control", controls),
     ]
-    functions = _policy_functions(prefix, bool(interface.memory_size))
+    functions = _policy_functions(prefix, bool(interface.memory_size), interface.guards)
+    if interface.guards:
+        macros["CONSTRAINTS"] = len(interface.constraints)
+        lines += _rows("constraint_value", list(map(quoted, interface.constraints)))
     if interface.ranges_from:
         within = "Returns 1 if dt and every observation lie within their ranges above, else 0."
         functions.append((within, range_signature(prefix)))

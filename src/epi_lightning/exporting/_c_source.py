@@ -4,19 +4,20 @@ from string import Template
 
 from epi_lightning._actors import FEATURE_LIMIT
 from epi_lightning._errors import ConfigError
+from epi_lightning.exporting._c_guard import write_guard
 from epi_lightning.exporting._c_header import (
     act_signature,
     literal,
     range_signature,
-    reset_signature,
 )
-from epi_lightning.exporting._c_memory import write_recall
+from epi_lightning.exporting._c_memory import write_recall, write_resets
 from epi_lightning.exporting._c_monitor import write_monitor
 from epi_lightning.exporting._c_writer import COMMON, Source, each, rounding
 from epi_lightning.exporting._interface import Agent, Interface
 from epi_lightning.exporting._monitor import Monitor
 from epi_lightning.formats._exports import C_MARK
 from epi_lightning.networks._budget_policy import BudgetPolicy
+from epi_lightning.networks._guard import Guard
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
 from epi_lightning.networks._slots import GAP_SCALE, LEAST_SQUARE, TeamPolicy
@@ -89,7 +90,7 @@ def _like_agent(source: Source, policy: TeamPolicy, controls: int) -> str:
     return "agent"
 
 
-def _agent(source: Source, policy: Policy, agent: Agent) -> str:
+def _agent(source: Source, policy: Policy, agent: Agent, shown: bool) -> str:
     if isinstance(policy, TeamPolicy):
         return _like_agent(source, policy, len(agent.controls))
     name, seen, controls = f"agent{agent.index}", len(agent.observations), len(agent.controls)
@@ -114,38 +115,64 @@ def _agent(source: Source, policy: Policy, agent: Agent) -> str:
     bounded = "tanhf(y[i])" if isinstance(policy, SquashedPolicy) else "clamp(y[i], -1.0f, 1.0f)"
     statements += [f"{actor}(x, y);", each(controls, f"y[i] = {bounded};")]
     statements += rounding("y", agent.controls)
-    source.function(
-        f"static void {name}(const float *observation, float dt, float *y)", *statements
-    )
+    statements += [each(width + 1, "features[i] = x[i];")] * shown
+    arguments = "const float *observation, float dt, float *y" + ", float *features" * shown
+    source.function(f"static void {name}({arguments})", *statements)
     return name
 
 
-def require_c_form(policy: Policy) -> None:
-    if type(policy) not in (Policy, SquashedPolicy, BudgetPolicy, TeamPolicy, RememberingPolicy):
+def require_c_form(policy: Policy | Guard) -> None:
+    kinds = Policy, SquashedPolicy, BudgetPolicy, TeamPolicy, RememberingPolicy, Guard
+    if type(policy) not in kinds:
         raise ConfigError(
             f"cannot write a {type(policy).__name__} as C: only the built-in policy classes "
             "have a C form. Export it to .onnx or .pt2."
         )
 
 
-def _write_actions(source: Source, prefix: str, policy: Policy, interface: Interface) -> None:
-    calls, seen, done, size = [], 0, 0, 0
+def _decision(
+    source: Source, prefix: str, policy: Policy, interface: Interface, result: str
+) -> list[str]:
+    """The statements that put the actions in `result`, and any state that follows in `next`."""
+    calls, seen, done, size, shown = [], 0, 0, 0, bool(interface.guards)
     for agent in interface.agents:
-        name, memory = _agent(source, policy, agent), ""
+        name, memory = _agent(source, policy, agent, shown), ""
+        more = f", features + {agent.index * (policy.normaliser.mean.shape[-1] + 1)}"
         if isinstance(policy, RememberingPolicy):
-            name, memory = write_recall(source, policy, agent, name), f"next.memory + {size}, "
-        calls.append(f"{name}({memory}observation + {seen}, dt, action + {done});")
+            name = write_recall(source, policy, agent, name, shown)
+            memory = f"next.memory + {size}, "
+            more += f", window + {2 * done}" * policy.limits_rates
+        calls.append(f"{name}({memory}observation + {seen}, dt, {result} + {done}{more * shown});")
         seen, done = seen + len(agent.observations), done + len(agent.controls)
         size += interface.memory_size
-    if size:
-        source.function(reset_signature(prefix), each(size, "state->memory[i] = 0.0f;"))
-    source.function(
-        act_signature(prefix, "action", bool(size)),
+    if isinstance(policy, RememberingPolicy):
+        write_resets(source, prefix, policy, interface)
+    return [
         f"if (!(all_finite(observation, {seen}) && isfinite(interval_feature(dt)))) return 1;",
         *[f"{prefix}_state next = *state;"] * bool(size),
         *calls,
-        f"if (!all_finite(action, {done})) return 1;",
-        *[f"if (!all_finite(next.memory, {size})) return 1;", "*state = next;"] * bool(size),
+        f"if (!all_finite({result}, {done})) return 1;",
+        *[f"if (!all_finite(next.memory, {size})) return 1;"] * bool(size),
+    ]
+
+
+def _write_actions(source: Source, prefix: str, policy: Policy, interface: Interface) -> None:
+    decision = _decision(source, prefix, policy, interface, "action")
+    remembers, controls = bool(interface.memory_size), interface.controls
+    ending = *["*state = next;"] * remembers, "return 0;"
+    source.function(act_signature(prefix, "action", remembers), *decision, *ending)
+    call = f"{prefix}_step_action(state, " if remembers else f"{prefix}_action("
+    low = source.array("least", [control.low for control in controls])
+    high = source.array("greatest", [control.high for control in controls])
+    source.function(
+        act_signature(prefix, "control", remembers),
+        f"if ({call}observation, dt, control)) return 1;",
+        each(len(controls), "{"),
+        f"    const float middle = ({low}[i] + {high}[i]) / 2.0f;",
+        f"    const float reach = ({high}[i] - {low}[i]) / 2.0f;",
+        f"    control[i] = clamp(middle + reach * control[i], {low}[i], {high}[i]);",
+        "}",
+        *rounding("control", controls, physical=True),
         "return 0;",
     )
 
@@ -162,25 +189,14 @@ def _write_in_range(source: Source, prefix: str, interface: Interface) -> None:
 
 
 def c_source(
-    prefix: str, header: str, policy: Policy, interface: Interface, monitor: Monitor | None
+    prefix: str, header: str, policy: Policy | Guard, interface: Interface, monitor: Monitor | None
 ) -> str:
-    source, remembers = Source(), bool(interface.memory_size)
-    _write_actions(source, prefix, policy, interface)
-    call = f"{prefix}_step_action(state, " if remembers else f"{prefix}_action("
-    controls = interface.controls
-    low = source.array("least", [control.low for control in controls])
-    high = source.array("greatest", [control.high for control in controls])
-    source.function(
-        act_signature(prefix, "control", remembers),
-        f"if ({call}observation, dt, control)) return 1;",
-        each(len(controls), "{"),
-        f"    const float middle = ({low}[i] + {high}[i]) / 2.0f;",
-        f"    const float reach = ({high}[i] - {low}[i]) / 2.0f;",
-        f"    control[i] = clamp(middle + reach * control[i], {low}[i], {high}[i]);",
-        "}",
-        *rounding("control", controls, physical=True),
-        "return 0;",
-    )
+    source = Source()
+    if isinstance(policy, Guard):
+        fallback = _decision(source, prefix, policy.fallback, interface, "own")
+        write_guard(source, prefix, policy, interface, fallback)
+    else:
+        _write_actions(source, prefix, policy, interface)
     if interface.ranges_from:
         _write_in_range(source, prefix, interface)
     if monitor is not None:

@@ -74,6 +74,11 @@ class Source:
         self.parts.append(f"static const float {name}[{len(flat)}] = {{\n    {body}\n}};\n")
         return name
 
+    def indices(self, name: str, values: np.ndarray) -> str:
+        listed = ", ".join(map(str, values.tolist()))
+        self.parts.append(f"static const int {name}[{len(values)}] = {{{listed}}};\n")
+        return name
+
     def function(self, signature: str, *statements: str) -> None:
         body = textwrap.indent("\n".join(statements), "    ")
         self.parts.append(f"{signature} {{\n{body}\n}}\n")

@@ -13,9 +13,10 @@ from epi_lightning.exporting._graph import companion, write_graph
 from epi_lightning.exporting._interface import Interface, describe
 from epi_lightning.exporting._monitor import Monitor
 from epi_lightning.formats._exports import is_export
+from epi_lightning.networks._guard import Guard
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy
-from epi_lightning.training._evaluate import open_task
+from epi_lightning.training._evaluate import close_loop, open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._stored_policy import stored_ranges
 from epi_lightning.verification._standing import standing
@@ -38,7 +39,7 @@ def export(
     whether it departs from what the model predicts, which beside a graph is `NAME.departure.*`.
     For that alone the task is run. A policy of your own class needs its `algorithm`, file.py:Class.
     Of a team of like agents it writes the one controller that each of them runs. A policy that
-    has a memory takes it and gives it back at each step.
+    has a memory takes it and gives it back at each step. A guard takes the proposed controls too.
 
     The file holds the policy's certificate, or says that it has none. A policy that `fit` or
     `verify` found unsafe is refused without `allow_unsafe`.
@@ -66,6 +67,8 @@ def export(
         agent = 0
     if agent is not None and not 0 <= agent < task.agents:
         raise ConfigError(f"there is no agent {agent}: this team has 0 to {task.agents - 1}")
+    if task.guarded and agent is not None and task.agents > 1:
+        raise ConfigError("a guard weighs all the agents' proposals together: leave out --agent")
     if suffix == ".c":
         require_c_form(trained.policy)
     evidence = standing(opened, algorithm)
@@ -75,9 +78,12 @@ def export(
             "Train a safer one, or pass --allow_unsafe (allow_unsafe=True) to export it as it is."
         )
     agents = list(range(task.agents)) if agent is None else [agent]
+    if system:
+        close_loop(trained.policy, system)
     policy, watch = trained.policy, Monitor(system, trained, agents) if system else None
     ranges = stored_ranges(opened) or (watch.ranges if watch else None)
-    memory_size = policy.memory_size if isinstance(policy, RememberingPolicy) else 0
+    actors = policy.fallback if isinstance(policy, Guard) else policy
+    memory_size = actors.memory_size if isinstance(actors, RememberingPolicy) else 0
     interface = describe(opened, system, agents, ranges, memory_size, evidence)
     if suffix == ".c":
         _write_c(output, policy, interface, watch)
@@ -90,7 +96,8 @@ def files_of(output: Path, monitor: bool) -> list[Path]:
     """All that an export may write."""
     if output.suffix.lower() == ".c":
         return [output, output.with_suffix(".h")]
-    return [output, companion(output, "in_range"), *[companion(output, "departure")] * monitor]
+    others = "in_range", "reset", *["departure"] * monitor
+    return [output, *(companion(output, it) for it in others)]
 
 
 def _require_free_names(output: Path, monitor: bool) -> None:

@@ -21,6 +21,7 @@ from epi_lightning.exporting._departure import Cases
 from epi_lightning.exporting._interface import Interface
 from epi_lightning.exporting._monitor import Monitor
 from epi_lightning.formats._exports import METADATA, is_export
+from epi_lightning.networks._guard import Guard, SafetyFilter
 from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._ranges import Ranges
 from epi_lightning.systems.core._sensing import observed_columns
@@ -96,6 +97,49 @@ class _DeployedWithMemory(_Deployed):
         return control, later, *watched
 
 
+class _DeployedGuard(nn.Module):
+    """With `alone`, its inputs and outputs have no axis for the one agent."""
+
+    columns: Tensor
+
+    def __init__(
+        self, deployed: SafetyFilter, columns: list[int], alone: bool, monitor: Monitor | None
+    ) -> None:
+        super().__init__()
+        self.filter, self.alone, self.monitor = deployed.float(), alone, monitor
+        self.register_buffer("columns", torch.tensor(columns))
+
+    def forward(
+        self, observation: Tensor, dt: Tensor, proposed: Tensor, memory: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
+        given = observation, proposed if memory is None else memory, proposed
+        seen, kept, asked = (it[:, None] if self.alone else it for it in given)
+        *results, stepped_in, value = self.filter(seen, dt, kept, asked)
+        results = [it[:, 0] if self.alone else it for it in results[: 1 + (memory is not None)]]
+        flat = observation.flatten(1)[:, self.columns]
+        return *results, stepped_in, value, *(self.monitor(flat, dt) if self.monitor else ())
+
+
+class _Reset(nn.Module):
+    """From the controls that are acting to the memory that takes over from them."""
+
+    bounds: Tensor
+
+    def __init__(self, actor: nn.Module, bounds: Tensor) -> None:
+        super().__init__()
+        self.actor: Any = actor
+        self.register_buffer("bounds", bounds)
+
+    def forward(self, acting: Tensor) -> Tensor:
+        low, high = self.bounds.unbind(-1)
+        action = (2 * acting - low - high) / (high - low).where(high > low, 1.0)
+        if not isinstance(self.actor, _OneAgent):
+            return self.actor.memory_before(action)
+        policy: Any = self.actor.actor
+        padded = functional.pad(action, (0, policy.used.shape[1] - self.actor.controls))
+        return policy.memory_before(padded[:, None])[:, 0]
+
+
 class _InRange(nn.Module):
     observation: Tensor
     dt: Tensor
@@ -117,7 +161,7 @@ def _bounds(interface: Interface) -> Tensor:
 
 def write_graph(
     output: Path,
-    policy: Policy,
+    policy: Policy | Guard,
     task: Problem,
     agent: int | None,
     interface: Interface,
@@ -125,13 +169,13 @@ def write_graph(
     monitor: Monitor | None,
     ranges: Ranges | None,
 ) -> None:
-    actor: nn.Module = policy
+    actor: nn.Module = policy.fallback if isinstance(policy, Guard) else policy
     shape: tuple[int, ...] = (task.agents, task.observation_dim)
     columns, bounds = observed_columns(task, list(range(task.agents))), _bounds(interface)
     levels = torch.tensor(stairs(task.control_levels, task.action_sizes, physical=True)).float()
     if agent is not None:
         levels = levels[agent, : task.action_sizes[agent]]
-        actor, shape = _OneAgent(policy, task, agent), (len(interface.agents[0].observations),)
+        actor, shape = _OneAgent(actor, task, agent), (len(interface.agents[0].observations),)
         columns, bounds = list(range(shape[0])), bounds[0]
     inputs = {"observation": torch.zeros(_BATCH, *shape), "dt": torch.full((_BATCH,), task.mean_dt)}
     outputs, kind = ["control" if physical else "action"], _Deployed
@@ -146,16 +190,29 @@ def write_graph(
             inputs["unobserved"] = torch.zeros(_BATCH, len(unobserved))
         outputs += ["constraint_value"] * (monitor.value is not None) + ["outside"]
         metadata |= {"unobserved": unobserved, "warning_levels": monitor.warning_levels}
-    module = kind(
+    module: nn.Module = kind(
         actor,
         columns,
         bounds if physical else None,
         levels if physical and task.control_levels else None,
         monitor,
     )
+    controls = torch.zeros(_BATCH, *bounds.shape[:-1])
+    if isinstance(policy, Guard):
+        module = _DeployedGuard(SafetyFilter(policy, task), columns, agent is not None, monitor)
+        state = {"memory": inputs.pop("memory")} if interface.memory_size else {}
+        inputs |= {"proposed": controls} | state
+        outputs = ["control", *["next_memory"] * bool(state), "stepped_in", "constraint_value"]
+        outputs += ["outside"] * bool(monitor)
     _save(output, module, inputs, outputs, metadata)
-    for stale in filter(is_export, (companion(output, it) for it in ("in_range", "departure"))):
+    for stale in filter(
+        is_export, (companion(output, it) for it in ("in_range", "reset", "departure"))
+    ):
         stale.unlink()  # it was of the policy that has just been replaced
+    if interface.memory_size:
+        described = {"version": _WITH_STATE} | asdict(interface)
+        reset = _Reset(actor, bounds)
+        _save(companion(output, "reset"), reset, {"acting": controls}, ["memory"], described)
     if ranges:
         seen = ranges.observation if agent is None else ranges.observation[:, agent, : shape[0]]
         _write_in_range(companion(output, "in_range"), Ranges(seen, ranges.dt), interface)

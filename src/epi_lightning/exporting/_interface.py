@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from epi_lightning._problem import Problem
+from epi_lightning.config.plugins._classes import short_name
 from epi_lightning.config.schema._tasks import ClockConfig, TaskConfig
 from epi_lightning.formats._exports import true_names
 from epi_lightning.networks._ranges import Ranges
@@ -69,6 +70,7 @@ class Interface:
     unsafe: str | None  # the evidence against the policy
     safety: list[str]  # both, in sentences
     previews: dict[str, float]  # the seconds between the samples of each signal that has one
+    guards: str | None  # the controller whose proposals it filters
 
     @property
     def controls(self) -> list[Control]:
@@ -170,4 +172,5 @@ def describe(
         evidence.unsafe,
         safety,
         {name: every for name, _, every, preview in task.signals if preview},
+        short_name(checkpoint.contents["config"]["task"]["guard"]) if task.guarded else None,
     )

@@ -14,7 +14,7 @@ from torch import Tensor
 from epi_lightning._actors import Actors
 from epi_lightning._errors import EpiError
 from epi_lightning._problem import Problem
-from epi_lightning.networks._policy import Policy, plain
+from epi_lightning.networks._policy import Decided, Policy, plain
 
 TIME_CONSTANTS = (1.5, 5.0, 15.0)  # mean intervals. Stored policies depend on them.
 # Deviations. By Chebyshev's inequality, at most one reading in 2,500 lay so far out in training.
@@ -35,7 +35,8 @@ class RememberingPolicy(Policy):
     """A memory [batch, agents, size] is the last `dt`, then the last signals and their averages.
 
     The signals are the observation, then the action. Without `time_constants` only the last action
-    is kept. A memory of zeros starts an episode.
+    is kept. A memory of zeros starts an episode. In one that does, the last action's place holds
+    how far the acting one is from `first_action`.
     """
 
     first_action: Tensor
@@ -93,10 +94,8 @@ class RememberingPolicy(Policy):
         last_dt, past = memory[..., :1], memory[..., 1:].unflatten(-1, self.past_shape)
         started, given = last_dt > 0, (dt / self.mean_dt).reshape(-1, 1, 1).expand_as(last_dt)
         elapsed = last_dt.where(started, given) if self.announced else given
-        signals, first = (
-            observation[..., : self.filtered],
-            self.first_action.expand(dt.shape[0], -1, -1),
-        )
+        signals = observation[..., : self.filtered]
+        first = self.first_action + past[:, :, 0, self.filtered :]
         past = past.where(started[..., None], torch.cat([signals, first], -1)[:, :, None])
         last = past[:, :, :1]
         past = last + self.kept_share(elapsed) * (past - last)
@@ -121,14 +120,23 @@ class RememberingPolicy(Policy):
         signals, averages = recalled.seen[..., : self.filtered], recalled.past[:, :, 1:].flatten(2)
         return torch.cat([given, signals, action, averages], -1)
 
-    def _decide(self, observation: Tensor, dt: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        recalled = self.recall(observation, dt, memory)
-        action = self.allowed(self.mean(self.features(recalled.seen, dt)), recalled)
-        return action, self.remember(recalled, dt, action)
+    def with_action(self, memory: Tensor, action: Tensor) -> Tensor:
+        before, after = memory[..., : 1 + self.filtered], memory[..., 1 + self.past_shape[1] :]
+        return torch.cat([before, action, after], -1)
 
-    def _decide_warily(
-        self, observation: Tensor, dt: Tensor, memory: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def memory_before(self, action: Tensor) -> Tensor:
+        offset = (action.clamp(-1.0, 1.0) - self.first_action).where(self.used > 0, 0.0)
+        return self.with_action(self.blank_memory(action.shape[0]), offset)
+
+    def _decide(self, observation: Tensor, dt: Tensor, memory: Tensor) -> Decided:
+        recalled = self.recall(observation, dt, memory)
+        features = self.features(recalled.seen, dt)
+        action = self.allowed(self.mean(features), recalled)
+        one = torch.ones_like(action)
+        low, high = self.window(recalled) if self.limits_rates else (-one, one)
+        return Decided(action, self.remember(recalled, dt, action), features, low, high)
+
+    def _decide_warily(self, observation: Tensor, dt: Tensor, memory: Tensor) -> Decided:
         """So that no reading winds the averages up.
 
         A signal that leaps starts afresh. If it is far from training's mean too, it is a glitch,
@@ -136,16 +144,16 @@ class RememberingPolicy(Policy):
         """
         size, past = self.filtered, memory[..., 1:].unflatten(-1, self.past_shape)
         now, reach = observation[:, :, None], WILD * self.normaliser.std[:, None, :size]
-        calm = ((past[..., :size] - now).abs() <= reach).all(2, keepdim=True)
+        calm = (past[..., :size] - now).abs().amax(2, keepdim=True) <= reach
+        if not torch.compiler.is_exporting() and calm.all():
+            return self._decide(observation, dt, memory)
         past = torch.cat([past[..., :size].where(calm, now), past[..., size:]], -1)
-        action, later = self._decide(
-            observation, dt, torch.cat([memory[..., :1], past.flatten(2)], -1)
-        )
+        decided = self._decide(observation, dt, torch.cat([memory[..., :1], past.flatten(2)], -1))
         far = (now - self.normaliser.mean[:, None, :size]).abs() > reach
         glitch = (far & ~calm).any(-1) & (memory[..., :1] > 0)
         at = torch.arange(self.memory_size, device=memory.device)
         needed = (at == 0) | ((at > size) & (at <= self.past_shape[1] * self.limits_rates))
-        return action, later.where(needed | ~glitch, memory)
+        return decided._replace(memory=decided.memory.where(needed | ~glitch, memory))
 
     def forward(self, observation: Tensor, dt: Tensor, memory: Tensor | None = None) -> Any:
         if memory is None:
@@ -153,13 +161,17 @@ class RememberingPolicy(Policy):
                 "this policy has a memory. Call `action, memory = policy.step(obs, dt, memory)`, "
                 "with memory=None at the start of an episode."
             )
+        decided = self.decide(observation, dt, memory)
+        return decided.action, decided.memory
+
+    def decide(self, observation: Tensor, dt: Tensor, memory: Tensor) -> Decided:
         decide = self._decide_warily if self.filtered else self._decide
-        action, later = decide(observation, dt, memory)
+        action, later, *rest = decide(observation, dt, memory)
         # As in C, a decision is made whole or not at all: else a rate could start from an action
         # that was never applied.
         sound = self.sound(observation, dt) & later.isfinite().all(-1, keepdim=True)
         sound = sound.all(1, keepdim=True)
-        return action.where(sound, torch.nan), later.where(sound, memory)
+        return Decided(action.where(sound, torch.nan), later.where(sound, memory), *rest)
 
     def step(self, obs: Tensor, dt: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor]:
         return self(obs, dt, self.blank_memory(len(obs)) if memory is None else memory)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,20 @@ def interval_feature(dt: Tensor, mean_dt: float) -> Tensor:
 
 def plain(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
+
+
+class Decided(NamedTuple):
+    """A decision, with what it was made from. Each is [batch, agents, ...]."""
+
+    action: Tensor
+    memory: Tensor  # the next
+    features: Tensor
+    low: Tensor  # the least action that the bounds on it and on its rate allowed
+    high: Tensor
+
+    def allowed(self, other: Tensor, policy: "Policy") -> Tensor:
+        """The nearest action that could have been taken instead."""
+        return policy.on_levels(other.maximum(self.low).minimum(self.high)) * policy.used
 
 
 class Policy(nn.Module):
@@ -91,6 +106,19 @@ class Policy(nn.Module):
         *hidden, outputs = (bias.shape[-1] for _, bias in layers)
         kind = Architecture(tuple(hidden), outputs, network.activation, levels=self.levels)
         return Actors(kind, layers, self.mean_dt, plain(norm.mean), plain(norm.std))
+
+    def decide(self, observation: Tensor, dt: Tensor, memory: Tensor) -> Decided:
+        features = self.features(observation, dt)
+        action = self.on_levels(self.act(features)).where(self.sound(observation, dt), torch.nan)
+        return Decided(action, memory, features, -torch.ones_like(action), torch.ones_like(action))
+
+    def with_action(self, memory: Tensor, action: Tensor) -> Tensor:
+        """The memory of a decision, had it sent this action."""
+        return memory
+
+    def memory_before(self, action: Tensor) -> Tensor:
+        """The memory that starts an episode in which this action is acting already."""
+        return self.blank_memory(action.shape[0])
 
     def blank_memory(self, batch: int) -> Tensor:
         return self.used.new_zeros(batch, len(self.used), 0)

@@ -1,9 +1,6 @@
 """A policy's episodes beside their optima: the figures, their file, and the words for them."""
 
-import hashlib
-import json
 import logging
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +13,7 @@ from epi_lightning.optimum._words import FOLDER, FORMAT, VERSION
 from epi_lightning.systems.core._metrics import evaluation_scenarios
 from epi_lightning.systems.core._system import Record
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.training.checkpoints._tested import fingerprint
+from epi_lightning.training.checkpoints._tested import fingerprint, result_name
 
 log = logging.getLogger("epi_lightning")
 
@@ -67,11 +64,9 @@ def cost_figures(policy: np.ndarray, optimal: np.ndarray) -> dict[str, float | N
 
 def save(result: dict[str, Any], checkpoint: Checkpoint, changes: dict[str, Any]) -> str | None:
     """Each checkpoint has a file, and another for each changed task. None if it is unwritable."""
-    source = Path(checkpoint.path)
-    digest = hashlib.sha256(json.dumps(changes, sort_keys=True).encode()).hexdigest()
-    name = source.stem + f"-{digest[:6]}" * bool(changes)
-    path = source.parents[source.parent.name == "checkpoints"] / FOLDER / f"{name}.json"
-    origin = {"checkpoint": str(source), "policy": fingerprint(checkpoint), "overrides": changes}
+    path = checkpoint.home / FOLDER / f"{result_name(checkpoint, changes)}.json"
+    origin: dict[str, Any] = {"checkpoint": str(checkpoint.path), "policy": fingerprint(checkpoint)}
+    origin["overrides"] = changes
     try:
         write_json(path, {"format": FORMAT, "version": VERSION} | origin | result)
     except EpiError as error:

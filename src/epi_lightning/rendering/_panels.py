@@ -9,9 +9,13 @@ from epi_lightning.rendering._style import UNSAFE, colour, headline, plain, time
 from epi_lightning.training._traces import KINDS, Trace, Traces
 
 
+def _style(panel: Trace) -> str:
+    return {"state": "default", "signal": "steps-post"}.get(panel.kind, "steps-pre")
+
+
 def _draw(axes: Axes, panel: Trace, lengths: np.ndarray, time: np.ndarray) -> list[Line2D]:
     shade = colour(KINDS.index(panel.kind))
-    style = {"state": "default", "signal": "steps-post"}.get(panel.kind, "steps-pre")
+    style = _style(panel)
     lines, broken = [], False
     for episode, steps in enumerate(lengths):
         at, values = time[: steps + 1, episode], panel.values[: steps + 1, episode]
@@ -30,8 +34,10 @@ def _draw(axes: Axes, panel: Trace, lengths: np.ndarray, time: np.ndarray) -> li
     return lines
 
 
-def panel_figure(traces: Traces, dpi: int = 130) -> tuple[Figure, list[Line2D]]:
-    """The figure, and its curves, whose x is the time in `time_unit`."""
+def panel_figure(
+    traces: Traces, dpi: int = 130, beside: Traces | None = None
+) -> tuple[Figure, list[Line2D]]:
+    """The figure, and its curves, whose x is the time in `time_unit`. Those `beside` are dotted."""
     panels, notes = traces.traces, traces.notes
     columns = min(5, max(2, round(np.sqrt(len(panels) * 0.8))))
     rows = -(-len(panels) // columns)
@@ -42,6 +48,11 @@ def panel_figure(traces: Traces, dpi: int = 130) -> tuple[Figure, list[Line2D]]:
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1, sharex=next(iter(figure.axes), None))
         lines += _draw(axes, panel, traces.lengths, time / seconds)
+        for other in beside.traces if beside else ():
+            if beside and (other.kind, other.name) == (panel.kind, panel.name):
+                for episode, steps in enumerate(beside.lengths):
+                    at, values = (it[: steps + 1, episode] for it in (beside.time, other.values))
+                    axes.plot(at / seconds, values, "k:", linewidth=1, drawstyle=_style(panel))
         if index + columns >= len(panels):
             axes.set_xlabel(f"time ({unit})", fontsize="small")
     figure.suptitle(headline(traces.tally) + f"\nshowing {', '.join(notes)}" * bool(notes))

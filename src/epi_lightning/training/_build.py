@@ -8,16 +8,22 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._terms import LateTerms
+from epi_lightning.algorithms.epi._algorithm import EPI
+from epi_lightning.algorithms.epi._guarding import Guarding
 from epi_lightning.config._load import Overrides, load_stored
 from epi_lightning.config._recipe import built_in_parent
 from epi_lightning.config._validate import check_memory
+from epi_lightning.config.plugins._classes import controller_name
 from epi_lightning.config.schema._run import RunConfig
+from epi_lightning.systems.controllers._controller import UserController
 from epi_lightning.systems.core._installation import require_trainable
 from epi_lightning.systems.core._sensing import observation_names
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.kernel._simulate import compiled
 from epi_lightning.tasks._settings import Config, open_config
 from epi_lightning.training._data import RolloutData
+from epi_lightning.training._evaluate import close_loop
+from epi_lightning.training._imitation import imitate
 from epi_lightning.training._own_system import OwnSystem
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 from epi_lightning.training.checkpoints._io import SAME_NETWORKS, SAME_RUN
@@ -51,7 +57,9 @@ def open_settings(config: Config | None, overrides: Overrides, ckpt_path: str | 
 
 
 def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> Algorithm:
-    source = resumed or (Checkpoint.open(config.init_from) if config.init_from else None)
+    source, teacher = resumed, None
+    if not resumed and config.init_from and not (teacher := controller_name(config.init_from)):
+        source = Checkpoint.open(config.init_from)
     task = replace(data.task, observation_names=observation_names(data.system, data.task))
     if source:
         # Any algorithm of the same family may start from the weights, if they fit.
@@ -60,8 +68,14 @@ def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> 
         source.require_fit(config, task, keys)
         task = replace(task, mean_dt=source.task.mean_dt)  # the networks' unit of time
     model = build_algorithm(config.algorithm, task, LateTerms(data.own.known_terms), config.seed)
+    close_loop(model.policy, data.system)
     if source:
         model.load_state_dict(model._fitting_weights(source))
+    if teacher:
+        learner = model.learner if isinstance(model, Guarding) else model
+        imitate(learner.policy, UserController(teacher, data.system), data.system, config.seed)
+        if isinstance(learner, EPI):
+            learner.warm_start(learner.policy.state_dict())
     is_set = "algorithm.violation_target" in config.set_by_user
     if is_set and model.sampling().hard_share and compiled(data.system, model.policy):
         raise ConfigError(

@@ -28,6 +28,7 @@ from epi_lightning.training.callbacks._schedule import EvaluationSchedule, quick
 from epi_lightning.training.callbacks._trainer_internals import StepHooks, average_parameters_alone
 from epi_lightning.training.checkpoints._io import RunCheckpointIO
 from epi_lightning.training.collection._rollouts import Evaluation, Rollouts
+from epi_lightning.training.collection._takeovers import GuardRollouts
 from epi_lightning.training.collection._team_rollouts import rollouts_class
 
 log = logging.getLogger("epi_lightning")
@@ -69,7 +70,7 @@ class RolloutData(LightningDataModule):
         super().__init__()
         self.save_hyperparameters(asdict(config))
         self.config, self.own, self.task = config, own, problem_of(own.system)
-        self._built_class = algorithm_class(config.algorithm.name)
+        self._built_class = algorithm_class(config.algorithm.name, self.task.guarded)
         self.last_iteration = config.iterations
         self.iterations, self.history, self.ranges = Iterations(config), History(), VisitedRanges()
         # This rank's rows of equal length, oldest first, that checkpoints keep and deal out again.
@@ -134,7 +135,8 @@ class RolloutData(LightningDataModule):
 
     def train_dataloader(self) -> Rollouts:
         left = _IterationsLeft(self.trainer, self.last_iteration)
-        rank, kind = self.trainer.global_rank, rollouts_class(self.system)
+        rank = self.trainer.global_rank
+        kind = GuardRollouts if self.task.guarded else rollouts_class(self.system)
         return kind(self.config, self.system, self._model, left, rank, self.kept, self.threads)
 
     def val_dataloader(self) -> Evaluation:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from epi_lightning._controls import as_controls
 from epi_lightning._errors import ConfigError, EpiError
 from epi_lightning._levels import on_levels, stairs
 from epi_lightning._problem import Problem
@@ -20,8 +21,10 @@ from epi_lightning.config._validate import require_memory, transition_bytes
 from epi_lightning.config.plugins._classes import name_of
 from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.formats._exports import true_names
+from epi_lightning.networks._guard import Filtered, Guard, SafetyFilter
 from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._ranges import Ranges
+from epi_lightning.systems.controllers._controller import guarded_controller
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.systems.core._metrics import summarise
@@ -73,6 +76,15 @@ def _to_physical(units: tuple[Tensor, ...], policy: Any, inputs: Any, result: An
     return on_levels(control, levels, torch.where)
 
 
+def _reset(policy: nn.Module, units: tuple[Tensor, ...], acting: Any = None) -> Tensor | None:
+    if acting is None or not isinstance(policy, Policy):
+        return None
+    action = as_controls(acting, policy.used > 0).double()
+    if units:
+        action = (2 * action - units[0] - units[1]) / (units[1] - units[0])
+    return policy.memory_before(action.to(policy.used))
+
+
 def _units(task: Problem) -> Iterator[Tensor]:
     """The least and the greatest controls [agents, action_dim], or 0, and their `stairs`."""
     for bounds, default in ((task.control_low, -1.0), (task.control_high, 1.0)):
@@ -101,6 +113,8 @@ def load_policy(
     `policy.observation_names` has, for each agent, its inputs' names in order.
     `policy.in_range(obs, dt)` tells for each row whether training visited such inputs.
     An input that lies too far from 0 for float32 must come in float64.
+    `policy.reset(acting)` gives the memory that takes over from controls which are acting already.
+    A guard's `step` also takes the `proposed` controls, and always works in their own units.
     It runs no code that the checkpoint names. A policy of your own class needs its `algorithm`.
     """
     opened = Checkpoint.open(checkpoint)
@@ -108,14 +122,19 @@ def load_policy(
         name_of(algorithm) if isinstance(algorithm, type) else algorithm
     ).policy
     # Hooks, and no wrapper, so that the module keeps its attributes and its state_dict's keys.
-    if (origin := torch.from_numpy(opened.task.input_origin)).any():
+    origin = torch.from_numpy(opened.task.input_origin)
+    if isinstance(policy, Guard):
+        policy = SafetyFilter(policy, opened.task)
+    if origin.any():
         policy.register_forward_pre_hook(partial(_count_inputs, origin), with_kwargs=True)
-    policy.register_forward_pre_hook(_cast_inputs, with_kwargs=True)
+    if not (is_filter := isinstance(policy, SafetyFilter)):
+        policy.register_forward_pre_hook(_cast_inputs, with_kwargs=True)
+        policy.reset = partial(_reset, policy, tuple(_units(opened.task)) * physical)  # type: ignore[assignment]
     if not hasattr(policy, "step"):  # a module of the user's own
         policy.step = partial(Policy.step, policy)  # type: ignore[method-assign]
     policy.in_range = partial(_in_range, stored_ranges(opened), origin)  # type: ignore[assignment]
     policy.observation_names = _input_names(opened.task)  # type: ignore[assignment]
-    if physical:
+    if physical and not is_filter:
         policy.register_forward_hook(partial(_to_physical, tuple(_units(opened.task))))
     return policy
 
@@ -144,10 +163,19 @@ def open_task(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[RunCon
     return config, system
 
 
+def close_loop(policy: nn.Module, system: System) -> nn.Module:
+    """A guard is run together with the controller of its task."""
+    if isinstance(policy, Guard):
+        policy.controller = guarded_controller(system)
+    return policy
+
+
 def open_run(checkpoint: Checkpoint, overrides: Overrides = ()) -> tuple[Algorithm, System]:
     """For verbs that run the checkpoint's system, and so may run its own class of policy too."""
     config, system = open_task(checkpoint, overrides)
-    return checkpoint.algorithm(trusted=config.algorithm.name), system
+    algorithm = checkpoint.algorithm(trusted=config.algorithm.name)
+    close_loop(algorithm.policy, system)
+    return algorithm, system
 
 
 def require_episodes(system: System, episodes: int, seed: int) -> None:
@@ -165,7 +193,31 @@ def run_episodes(system: System, controller: Controller, episodes: int, seed: in
 
 
 def measure(system: System, controller: Controller, episodes: int, seed: int) -> dict[str, Any]:
-    return finite_metrics(system, run_episodes(system, controller, episodes, seed))
+    return measured(system, controller, episodes, seed)[0]
+
+
+def measured(
+    system: System, controller: Controller, episodes: int, seed: int
+) -> tuple[dict[str, Any], Record]:
+    if not isinstance(controller, Guard):
+        record = run_episodes(system, controller, episodes, seed)
+        return finite_metrics(system, record), record
+    flags: list[Tensor] = []
+
+    def note(guard: Guard, inputs: tuple[Tensor, ...], filtered: Filtered) -> None:
+        flags.extend([filtered.stepped_in] * (len(filtered.stepped_in) == episodes))
+
+    with controller.register_forward_hook(note):
+        record = run_episodes(system, controller, episodes, seed)
+    # A compiled loop runs the whole clock, and may start again. Only its last pass counts.
+    steps = system.config.clock.episode_steps
+    last = flags[(len(flags) - 1) // steps * steps :][: len(record.alive)]
+    stepped_in = torch.stack(last).numpy() & record.alive[: len(last)]
+    switches = (stepped_in[1:] & ~stepped_in[:-1]).sum() + stepped_in[0].sum()
+    return finite_metrics(system, record) | {
+        "intervention_rate": float(stepped_in.sum() / record.alive.sum()),
+        "interventions": float(switches / episodes),
+    }, record
 
 
 def finite_metrics(system: System, record: Record) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from epi_lightning.training._build import STOP_KEYS, Run, assemble, open_setting
 from epi_lightning.training._certifying import Certifying
 from epi_lightning.training._conclusion import stored_certificate, with_certificate
 from epi_lightning.training._data import RolloutData
-from epi_lightning.training._evaluate import finite_metrics, run_episodes
+from epi_lightning.training._evaluate import measured
 from epi_lightning.training._folder import claimed_folder, short_name, task_label
 from epi_lightning.training._pacing import Pacing
 from epi_lightning.training._quiet import quiet_libraries
@@ -62,8 +62,10 @@ def train(run: Run) -> dict[str, Any]:
     check_memory(config := run.config)
     ranks = find_ranks(config)
     if ranks.count > 1 and not ranks.launched:
-        for key, name in (("task", config.task.name), ("algorithm", config.algorithm.name)):
-            require_importable_elsewhere(name, f"{key}.name", "trainer.devices above 1")
+        names = {"task.name": config.task.name, "algorithm.name": config.algorithm.name}
+        names |= {"task.guard": config.task.guard or "", "init_from": config.init_from or ""}
+        for key, name in names.items():
+            require_importable_elsewhere(name, key, "trainer.devices above 1")
     with ExitStack() as stack:
         stack.enter_context(quiet_libraries(ranks.rank))
         stack.enter_context(process_settings(config.torch_threads))
@@ -113,7 +115,7 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     if ranks.rank:
         return {"status": status}
     episodes = final_episodes(config, data.task)
-    record = run_episodes(data.system, model.policy.cpu().eval(), episodes, 0)
+    metrics, record = measured(data.system, model.policy.cpu().eval(), episodes, 0)
     checkpoint = folder / "checkpoints" / "last.ckpt"
     said = verdict(data.system, record, history, status == "finished")
     if certificate:
@@ -132,7 +134,7 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
         "seed": config.seed,
         "run_dir": config.run_dir,
         "checkpoint": str(checkpoint),
-        "metrics": finite_metrics(data.system, record),
+        "metrics": metrics,
         "verdict": said,
         "certificate": certificate,
         "tests": certifying.tests,
@@ -142,7 +144,7 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     if data.task.kind == "ode":  # the other kinds have no graph to miss
         reason = data.system.untraced
         summary["equations"] = {"traced": not reason, "reason": reason}
-    if not is_built_in(config.task.name):
+    if data.task.guarded or not is_built_in(config.task.name):
         write_traces(folder, Traces.sample(data.system, record), counts.iteration)
     write_json(folder / "summary.json", summary)
     return summary

@@ -63,10 +63,16 @@ class Traces:
         return cls._of(system, _Curves.of(system, record, slice(None)), Tally.of(system, record))
 
     @classmethod
-    def sample(cls, system: System, record: Record) -> Self:
-        """A few episodes, violating ones first. Of like agents, a few agents of one episode."""
-        count = int(np.clip(_STORED_STEPS // len(record.dt), 1, _STORED_EPISODES))
-        violated = np.any(record.violated, axis=0)
+    def sample(
+        cls,
+        system: System,
+        record: Record,
+        violated: np.ndarray | None = None,
+        most: int = _STORED_EPISODES,
+    ) -> Self:
+        """A few episodes, `violated` ones first. Of like agents, a few agents of one episode."""
+        count = int(np.clip(_STORED_STEPS // len(record.dt), 1, most))
+        violated = np.any(record.violated, axis=0) if violated is None else violated
         if system.team:
             episode = int(violated.argmax())
             unsafe = ((record.constraint[:, episode] > 0) & record.alive[:, episode, None]).any(0)

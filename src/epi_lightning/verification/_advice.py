@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from epi_lightning.systems.controllers._controller import InService
 from epi_lightning.verification.trials._trials import Subject
 
 # Faults that any device may have. A margin is thin if one no greater makes the policy violate.
@@ -60,6 +61,8 @@ def with_advice(margin: dict[str, Any], subject: Subject) -> dict[str, Any]:
         return margin | {"advice": ""}
     fault, remedy = thin
     advice = f"A thin margin: the policy violates if {fault}."
+    if isinstance(subject.policy, InService):
+        return margin | {"advice": advice.replace("the policy", subject.policy.controller.label)}
     if subject.task.team and margin["name"] != "slower_clock":
         remedy = ""  # the keys cannot train like agents
     if remedy:

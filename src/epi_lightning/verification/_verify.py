@@ -1,7 +1,5 @@
 """How safe a trained policy is: a certificate, a search for its worst case, and its margins."""
 
-import hashlib
-import json
 import numbers
 from collections.abc import Sequence
 from contextlib import closing
@@ -16,9 +14,10 @@ from epi_lightning.certificate._independence import Draws
 from epi_lightning.certificate._risk import CONFIDENCE, RISK
 from epi_lightning.config._load import Overrides
 from epi_lightning.config._machine import available_cores
+from epi_lightning.tasks._settings import Config
 from epi_lightning.training._evaluate import require_episodes
-from epi_lightning.training.checkpoints._checkpoint import Checkpoint
-from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint, heading
+from epi_lightning.training.checkpoints._in_service import open_subject
+from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint, heading, result_name
 from epi_lightning.verification._advice import with_advice
 from epi_lightning.verification._result import earlier_refusal, lasting_reasons
 from epi_lightning.verification._stored import attempts, save, verifications_of
@@ -36,9 +35,10 @@ _MOST_EPISODES = 10**12
 
 
 def verify(
-    checkpoint: str | Path,
+    checkpoint: str | Path | Any,
     overrides: Overrides = (),
     *,
+    config: Config | None = None,
     risk: float | None = None,
     confidence: float = CONFIDENCE,
     episodes: int | None = None,
@@ -55,9 +55,10 @@ def verify(
     `confidence`, which takes more after an attempt has failed. `search` is the worst case's budget
     of episodes, 0 for none. `vary` names `task.*` numbers to find margins for. The result is kept
     in `verification/` in the run's folder, with a copy in `output`.
+    A controller and the `config` of its task may take the place of a run.
     For a large team of like agents the defaults are cut to a few minutes, and the result says so.
     """
-    opened = Checkpoint.open(checkpoint)
+    opened, overrides = open_subject(checkpoint, overrides, config)
     stated = risk is not None or bool(opened.contents["config"].get("risk"))
     if risk is None:
         risk = (
@@ -125,14 +126,14 @@ def _result_paths(subject: Subject, output: str | Path | None) -> list[Path]:
 
     The run always gets one, since later attempts and exports must know of this one.
     """
-    changes = json.dumps(subject.changes, sort_keys=True).encode()
-    suffix = f"-{hashlib.sha256(changes).hexdigest()[:6]}" * bool(subject.changes)
     folders = [subject.checkpoint.home / FOLDER]
     if output is not None:
         if (folder := Path(output).expanduser()).exists() and not folder.is_dir():
             raise ConfigError(f"{folder} is a file: name a folder for the results, with --output")
         folders = [it for it in folders if it != folder.resolve()] + [folder]
-    return [folder / f"{subject.checkpoint.path.stem}{suffix}.json" for folder in folders]
+    return [
+        folder / f"{result_name(subject.checkpoint, subject.changes)}.json" for folder in folders
+    ]
 
 
 def _worst_case(workers: Workers[Subject], budget: int, seed: int) -> tuple[dict[str, Any], ...]:

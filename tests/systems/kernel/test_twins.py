@@ -141,6 +141,18 @@ def test_a_users_system_runs_alike_in_both(base, features, monkeypatch):
     assert_twins(system, lively(system, "memory" in features), monkeypatch)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("base", [Flowing, Stepping])
+def test_a_policy_that_decides_in_python_runs_alike_in_both(base, monkeypatch):
+    system = mixed(base, [it for it in FEATURES if it != "stiff"])
+    policy = lively(system, memory=True)
+    policy.stepwise = True
+    policy.network.layers[-1].bias.data -= 1
+    policy.most_change *= 20  # so that some actions break their rates
+    assert_twins(system, policy, monkeypatch)
+    assert record(system, policy, drawn(system), np.random.default_rng(0)).out_of_bounds.any()
+
+
 def test_levels_run_alike_in_both(monkeypatch):
     system = mixed(
         type("Stepped", (Flowing,), {"control_levels": {1: (0, 1, 3), 2: (-1, 0.1)}}), ["l"]

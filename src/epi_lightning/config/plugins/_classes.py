@@ -1,10 +1,15 @@
 """Classes that a config names as `module:Class` or `path/to/file.py:Class`."""
 
+import copy
+import hashlib
 import importlib
+import pickle
+import re
 import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from epi_lightning._errors import ConfigError, suggest
 from epi_lightning.config.plugins._siblings import run_file
@@ -15,6 +20,8 @@ _NEW_PLACE = "If it has moved, set its key (task.name or algorithm.name) to new/
 
 # Classes that were given as objects and that no import reaches, such as one inside a function.
 _given: dict[str, type] = {}
+_objects: dict[str, Any] = {}  # controllers
+_OF_AN_OBJECT = re.compile(r"_at_[0-9a-f]{12}$")
 
 
 def is_plugin(name: str) -> bool:
@@ -31,11 +38,68 @@ def name_of(kind: type) -> str:
     return f"{kind.__module__}:{kind.__name__}"
 
 
+def name_of_object(thing: Any) -> str:
+    """The name under which `import_object` finds it as it is now. Other gains give another name."""
+    try:
+        state, thing = pickle.dumps(_plain(vars(thing))), copy.deepcopy(thing)
+    except Exception:  # such as a solver, which nothing can copy
+        state = repr((id(thing), getattr(thing, "__dict__", None))).encode()
+    kind, digest = type(thing), hashlib.sha256(state).hexdigest()[:12]
+    _objects[name := f"{kind.__module__}:{kind.__name__}_at_{digest}"] = thing
+    return name
+
+
+def _plain(value: Any) -> Any:
+    """A tensor's pickle holds its address."""
+    if isinstance(value, dict):
+        return [(key, _plain(it)) for key, it in value.items()]
+    if isinstance(value, (list, tuple)):
+        return list(map(_plain, value))
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return _plain(vars(value)) if hasattr(value, "state_dict") else value
+
+
+def controller_name(given: Any) -> str | None:
+    """Of an object, a class or `file.py:Class`. None for anything else, such as a checkpoint."""
+    if isinstance(given, type):
+        return name_of(given)
+    if callable(getattr(given, "step", None)):
+        return name_of_object(given)
+    name = str(given)
+    if not re.fullmatch(r"(.+\.py|[\w.]+):\w+|.+\.py", name) or Path(name).is_dir():
+        return None
+    return anchored(name, Path.cwd())
+
+
+def short_name(name: str) -> str:
+    return _OF_AN_OBJECT.sub("", name.rpartition(":")[2])
+
+
+def import_object(name: str) -> Any:
+    """One that was given, or else a new one of the class that is named."""
+    if name in _objects:
+        return _objects[name]
+    if _OF_AN_OBJECT.search(name):
+        raise ConfigError(
+            f"this {short_name(name)} was an object of another Python process. Give it again, as "
+            "the override task.guard, or name a class that makes it: task.guard=file.py:Class"
+        )
+    kind = import_class(anchored(name, Path.cwd()))
+    try:
+        return kind()
+    except Exception as error:
+        raise ConfigError(
+            f"cannot make {kind.__name__}() with no arguments: {describe(error)}. Give them "
+            "defaults, or pass the object from Python."
+        ) from error
+
+
 def require_importable_elsewhere(name: str, key: str, purpose: str) -> None:
-    if name.startswith("__main__:"):
+    if name.startswith("__main__:") or name in _objects:
         raise ConfigError(
             f"{purpose} starts other processes, which cannot see a class of this script or "
-            f"notebook. Put it in a file, and set {key}=that_file.py:{name.partition(':')[2]}"
+            f"notebook. Put it in a file, and set {key}=that_file.py:{short_name(name)}"
         )
 
 

@@ -21,7 +21,10 @@ _DATA = "xml|urdf|fmu|csv|tsv|xlsx|json|toml|ya?ml|np[yz]|mat|pth?|onnx|txt|dat|
 _DATA_FILE = re.compile(rf"""["']([^"'<>\n]{{1,255}}\.(?:{_DATA}))["']""")
 _FOLDER = re.compile(r"""["']([\w-]{1,64})/?["']""")
 _ITSELF = ""
-NAMING_CODE = "task.name", "task.env", "task.system", "task.constraint.function", "algorithm.name"
+NAMING_CODE = (
+    *("task.name", "task.env", "task.system", "task.constraint.function", "task.guard"),
+    "algorithm.name",
+)
 
 
 def _digest(path: Path) -> str | None:

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import yaml
 
 from epi_lightning._errors import ConfigError
-from epi_lightning.config.plugins._classes import name_of
+from epi_lightning.config.plugins._classes import name_of, name_of_object
 from epi_lightning.config.reading._text import read_text
 
 MAX_DEPTH = 16
@@ -195,6 +195,8 @@ def from_python(value: Any, where: str) -> Node:
     """The tree of a stored config, or of overrides given as Python values."""
     if isinstance(value, type):
         value = name_of(value)
+    elif callable(getattr(value, "step", None)):  # a controller
+        value = name_of_object(value)
     elif hasattr(value, "tolist"):  # NumPy's and torch's
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -67,7 +67,8 @@ NAMED_TASKS: dict[str, TaskConfig] = TASKS | {
 
 def anchor_files(task: dict[str, Any], folder: Path) -> None:
     """Make absolute the files that one layer's `task` names, so that a run opens anywhere."""
-    for section, key in ((task, "env"), (task, "system"), (task.get("constraint"), "function")):
+    named = (task, "env"), (task, "system"), (task, "guard"), (task.get("constraint"), "function")
+    for section, key in named:
         if isinstance(section, dict) and isinstance(section.get(key), str):
             source, _, name = section[key].rpartition(":")
             if source.endswith(".py") and "${" not in source:

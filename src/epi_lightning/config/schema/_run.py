@@ -103,7 +103,9 @@ class RunConfig(Section):
         NON_NEGATIVE,
     )
     episodes: int = setting(64, "Episodes in an iteration's batch, on each rank.", POSITIVE)
-    init_from: str | None = setting(None, "A checkpoint whose weights alone start the run.")
+    init_from: str | None = setting(
+        None, "A checkpoint whose weights alone start the run, or a controller to copy first."
+    )
     checkpoint_seconds: float = setting(30.0, "Time between saves of `last.ckpt`, s.", NON_NEGATIVE)
     max_faults: int = setting(3, "Stop after this many non-finite iterations in a row.", POSITIVE)
     rank_timeout: float = setting(300.0, "How long a rank waits for the others, s.", POSITIVE)

@@ -97,6 +97,9 @@ class TaskConfig(Section):
     actuator_gain: float | list[float] = setting(
         1.0, "[low, high] of a factor on each control, drawn for each episode.", NON_NEGATIVE
     )
+    guard: str | None = setting(
+        None, "A controller, `file.py:Class`. `fit` then trains a safety filter for it."
+    )
 
     @property
     def delay_range(self) -> tuple[float, float]:

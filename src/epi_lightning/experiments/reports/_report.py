@@ -17,6 +17,7 @@ from epi_lightning.config.reading._text import read_text
 from epi_lightning.experiments.reports import _figures as figures
 from epi_lightning.experiments.reports import _html as html
 from epi_lightning.experiments.reports import _safety as safety
+from epi_lightning.experiments.reports._against import against_section
 from epi_lightning.experiments.reports._optimum import optimum_section
 from epi_lightning.experiments.reports._trajectories import trajectories
 from epi_lightning.experiments.runs._results import (
@@ -49,7 +50,7 @@ def report(sources: str | Path | Sequence[str | Path], output: str | Path) -> Pa
 
     `constraints.csv` has a row for each constraint, where the runs record them.
     Runs that `verify` has been run on add its findings, and `margins.csv`.
-    The page also shows what `evaluate --optimum` has stored.
+    The page also shows what `evaluate --optimum` and `evaluate --against` have stored.
     """
     results = _gather([sources] if isinstance(sources, (str, Path)) else sources)
     output = Path(output).expanduser()
@@ -154,6 +155,7 @@ def _section(
     yield from verified
     for run in runs:
         yield from optimum_section(run)
+        yield from against_section(run)
     yield html.figure(
         figures.learning_curves(variants), "Learning curves: the mean and range over seeds."
     )

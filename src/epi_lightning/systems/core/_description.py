@@ -64,4 +64,5 @@ def whole_problem(system: System) -> Problem:
         kind=system.kind,
         disturbed=system.disturbed or config.noise.variance > 0,
         endless=config.clock.endless,
+        guarded=bool(config.guard),
     )

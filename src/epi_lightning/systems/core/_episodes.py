@@ -25,12 +25,31 @@ def draw_scenarios(system: System, count: int, rng: np.random.Generator) -> Scen
     return Scenarios(system.start(count, rng), draw_intervals(system.config.clock, count, rng))
 
 
-class Episodes:
-    """`dt` is the coming interval, and `given_dt` is what a policy is told.
+class Bounds:
+    """An action past its bounds or its rate's, or between its levels, counts as a violation. With
+    `limiting`, which is for exploration and never for a score, the nearest allowed one acts."""
 
-    An action past its bounds or its rate's, or between its levels, counts as a violation. With
-    `limiting`, which is for exploration and never for a score, the nearest allowed one acts.
-    """
+    def __init__(self, system: System, count: int, limiting: bool, rates: bool = True) -> None:
+        self._limiting, self._used = limiting, system.padded_controls(1.0)
+        self._stairs = stairs(system.control_levels, system.action_sizes)
+        self._limiter = RateLimiter(system, count) if rates and system.action_rates else None
+
+    def apply(
+        self, asked: np.ndarray, first: np.ndarray, given_dt: np.ndarray, dt: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The action to simulate, and which episodes count as out of bounds."""
+        action = allowed = on_levels(asked.astype(float).clip(-1, 1), self._stairs)
+        if self._limiter:
+            allowed = self._limiter.nearest(action, first, given_dt)
+            action = allowed if self._limiting else action
+            self._limiter.held(action, dt)
+        if self._limiting:
+            return action, np.zeros(len(action), dtype=bool)
+        return action, (np.abs(asked - allowed) * self._used > ROUNDING).any((1, 2))
+
+
+class Episodes:
+    """`dt` is the coming interval, and `given_dt` is what a policy is told."""
 
     def __init__(
         self, system: System, count: int, rng: np.random.Generator, limiting: bool = True
@@ -39,8 +58,6 @@ class Episodes:
         # In training, rates are left to the policy, since it alone knows the last action of an
         # episode that is carried on.
         self.training = False
-        self._used = system.padded_controls(1.0)
-        self._stairs = stairs(system.control_levels, system.action_sizes)
         self.actuators: Actuators | None = None
         self.first_places: np.ndarray | None = None  # of their delays and gains, as they began
         self.delivery: Delivery | None = None  # of the last interval
@@ -54,8 +71,7 @@ class Episodes:
         self._go_to(np.zeros(self.count, dtype=np.int64))
         self._noise = scenarios.noise
         system, places = self.system, scenarios.actuators
-        limited = system.action_rates and not self.training
-        self._limiter = RateLimiter(system, self.count) if limited else None
+        self._bounds = Bounds(system, self.count, self._limiting, not self.training)
         if not system.config.has_ideal_actuators:
             if places is None:
                 places = draw_places(system, self.count, self.rng)
@@ -96,7 +112,8 @@ class Episodes:
         """An action that is NaN ends its episode as `unstable`."""
         dt, system = self.dt, self.system
         undefined = np.isnan(action).any((1, 2))
-        action, out_of_bounds = self._bounded(np.where(undefined[:, None, None], 0.0, action))
+        action = np.where(undefined[:, None, None], 0.0, action)
+        action, out_of_bounds = self._bounds.apply(action, self.step_index == 0, self.given_dt, dt)
         rng, sensors, shakes = self.rng, None, None
         if self._noise is not None:
             noise = self._noise[self._rows, np.minimum(self.step_index, self.steps - 1)]
@@ -133,17 +150,6 @@ class Episodes:
             system.signals.arrive(self.physics)
         return outcome
 
-    def _bounded(self, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The action to simulate, and which episodes count as out of bounds."""
-        action = allowed = on_levels(asked.astype(float).clip(-1, 1), self._stairs)
-        if self._limiter:
-            allowed = self._limiter.nearest(action, self.step_index == 0, self.given_dt)
-            action = allowed if self._limiting else action
-            self._limiter.held(action, self.dt)
-        if self._limiting:
-            return action, np.zeros(self.count, dtype=bool)
-        return action, (np.abs(asked - allowed) * self._used > ROUNDING).any((1, 2))
-
     def _shake(self, outcome: Outcome, dt: np.ndarray, normals: np.ndarray | None) -> None:
         if not (columns := self.system.shaken_columns(outcome.physics)):
             return
@@ -176,6 +182,13 @@ def for_one_episode(controller: Controller) -> Controller:
         return action
 
     return act
+
+
+def on_the_cpu(controller: Controller) -> Controller:
+    """As `for_one_episode`, wherever its weights are, if it has any."""
+    weights = controller.parameters() if isinstance(controller, torch.nn.Module) else ()
+    act, device = for_one_episode(controller), next((it.device for it in weights), None)
+    return lambda observation, dt: act(observation.to(device), dt.to(device)).cpu()
 
 
 def record_episodes(

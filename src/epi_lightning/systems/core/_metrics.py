@@ -69,6 +69,11 @@ def summarise(system: System, record: Record) -> dict[str, Any]:
         "success_rate": float(record.succeeded.any(0).mean()),
         "failure_rate": float(system.failures(record).mean()),
         **system.metrics(record),
+        **(
+            {"out_of_bounds_rate": share}
+            if (share := float(record.out_of_bounds.any(0).mean()))
+            else {}
+        ),
         "unstable_episodes": int(record.unstable.any(0).sum()),
         "episodes": len(record.cost),
     }

@@ -115,7 +115,7 @@ def shortcomings(
     missed, episodes = int((~record.succeeded.any(0)).sum()), len(record.cost)
     if system.has_goal and missed > _FEW_MISSED * episodes:
         yield "goal_not_reached", f"The goal is NOT REACHED in {missed} of {episodes} episodes."
-    if len(history) > 1:
+    if len(history) > 1 and not system.config.guard:  # whose cost is its controller's
         first, last = history[0], history[-1]
         is_cheaper = last["cost"] < first["cost"] - _NO_GAIN * abs(first["cost"])
         is_safer = last["violation_rate"] < first["violation_rate"]

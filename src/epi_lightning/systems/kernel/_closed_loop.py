@@ -1,6 +1,6 @@
 """Whole episodes in one program: sensors, actors, actuators and the plant, as in `Episodes`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import casadi as ca
@@ -15,12 +15,14 @@ from epi_lightning.systems.kernel._plant import Piece, Plant
 from epi_lightning.systems.kernel._program import Program
 from epi_lightning.systems.kernel._vectors import LANES
 
+Decide = Callable[[int, np.ndarray], np.ndarray]  # from a step's number and physics to its actions
+
 
 @dataclass(frozen=True)
 class Shape:
     """All that the machine code depends on, beside the plant's graphs."""
 
-    architecture: Architecture
+    architecture: Architecture | None  # None where Python decides, between calls
     action_sizes: tuple[int, ...]
     width: int  # of a row of physics
     sensors: int  # that are noisy
@@ -49,9 +51,10 @@ class ClosedLoop:
         used = (np.arange(sizes.max()) < sizes[:, None]).astype(float)
         self._row = row = program.load("physics", program.register(shape.width))
         observation, along = plant.observe(row), plant.constraint(row).numel()
-        self._decision = decision = Decision(
+        self._decision = decision = shape.architecture and Decision(
             program, shape.architecture, used, observation.numel() // len(sizes)
         )
+        memory = decision.memory if decision else ca.SX(0, 1)
         self._dt, given_dt, self._alive, self._step = ca.vertsplit(program.register(4))
         parts, draws = shape.disturbance_draws
         turns = parts * max(1, shape.lags)
@@ -68,44 +71,51 @@ class ClosedLoop:
         totals["worst"] = program.register(along + plant.final_constraint(row).numel())
         program.assign(
             *((it, -np.inf if name == "worst" else 0) for name, it in totals.items()),
-            (decision.memory, 0),
+            (memory, 0),
             (self._alive, 1),
             (self._step, 0),
             (piece.step, np.inf),
             (piece.changes, 0),
         )
-        program.load("memory", decision.memory)
+        program.load("memory", memory)
         queue = _Queue(program, used.size, shape.lags) if shape.lags else None
         self.steps, exploration = program.register(), program.register(used.size)
         before = program.register(shape.width)
+        if not decision:  # all that outlasts an interval
+            lasting = row, self._alive, self._step, step, changes, *totals.values()
+            lasting += queue.lasting if queue else ()
+            carried = program.load("carried", ca.vertcat(*lasting))
 
         with program.decisions():
             for name, register in (("dt", self._dt), ("given_dt", given_dt)):
                 program.load(name, register)
-            misreading = program.load("misreading", program.register(observation.numel()))
             program.assign(
-                (decision.observation, observation + misreading),
-                (before, row),
-                (piece.cost, 0),
-                (piece.worst, -np.inf),
-                (piece.captured, 0),
+                (before, row), (piece.cost, 0), (piece.worst, -np.inf), (piece.captured, 0)
             )
-            decision.decide(given_dt, program.load("exploration", exploration))
-            for name in ("observation", "seen", "mean", "action", "window"):
-                self._result(name, getattr(decision, name))
+            if decision:
+                misreading = program.load("misreading", program.register(observation.numel()))
+                program.assign((decision.observation, observation + misreading))
+                decision.decide(given_dt, program.load("exploration", exploration))
+                for name in ("observation", "seen", "mean", "window"):
+                    self._result(name, getattr(decision, name))
+                decided = ca.vec(decision.action)
+            else:
+                decided = program.load("decided", program.register(used.size))
+            self._result("action", decided)
             self._result("alive", self._alive)
-            self._hold(queue)
+            self._hold(decided, queue)
             self._close(before, totals)
-        for name, register in (*totals.items(), ("last_memory", decision.memory)):
+        for name, register in (*totals.items(), ("last_memory", memory)):
             self._result(name, register, each_step=False)
+        if not decision:
+            self._result("to_carry", carried, each_step=False)
 
     def _result(self, name: str, register: ca.SX, each_step: bool = True) -> None:
         self.sizes[name] = each_step, register.numel()
         self.program.store(name, register)
 
-    def _hold(self, queue: "_Queue | None") -> None:
+    def _hold(self, action: ca.SX, queue: "_Queue | None") -> None:
         program, plant, piece = self.program, self._plant, self._piece
-        action = ca.vec(self._decision.action)
         sound = ca.mmin(ca.fabs(action) < np.inf)
         length = ca.if_else(self._alive * sound, self._dt, 0)
         program.assign((piece.unfinished, 1 - sound))
@@ -181,7 +191,7 @@ class ClosedLoop:
 
     def run(
         self,
-        actors: Actors,
+        actors: Actors | Decide,
         inputs: Mapping[str, np.ndarray],
         wanted: Collection[str],
         threads: int = 1,
@@ -197,9 +207,26 @@ class ClosedLoop:
         for name in wanted:
             each_step, size = self.sizes[name]
             arrays[name] = np.empty((*[steps] * each_step, size, lanes))
-        settings = [*self._decision.settings(actors), (self.steps, steps)]
-        self.program.run(arrays, steps, settings, packed(actors.layers), threads)
+        if isinstance(actors, Actors):
+            assert self._decision
+            settings = [*self._decision.settings(actors), (self.steps, steps)]
+            self.program.run(arrays, steps, settings, packed(actors.layers), threads)
+        else:
+            self._step_by_step(actors, arrays, count)
         return {name: arrays[name][..., :count].swapaxes(-1, -2) for name in wanted}
+
+    def _step_by_step(self, decide: Decide, arrays: dict[str, np.ndarray], count: int) -> None:
+        (steps, _, lanes), width = arrays["dt"].shape, self._shape.width
+        of_a_step = [name for name, it in arrays.items() if it.ndim == 3 and name != "signals"]
+        carried = np.empty((self.sizes["to_carry"][1], lanes))
+        decided, rows = np.zeros((1, self.sizes["action"][1], lanes)), arrays["physics"]
+        given = arrays | {"to_carry": carried, "decided": decided}
+        for step in range(steps):
+            decided[0, :, :count] = decide(step, rows[:width, :count].T).reshape(count, -1).T
+            decided[..., count:] = decided[..., :1]
+            given |= {name: arrays[name][step : step + 1] for name in of_a_step}
+            self.program.run(given, 1, [(self.steps, steps)])
+            given["carried"] = rows = carried
 
 
 class _Queue:
@@ -217,6 +244,7 @@ class _Queue:
         self._waits, self.shares = program.register(lags), program.register(lags)
         self.applied = program.register(size)
         self._acting, self._elapsed, self.now, self.going = ca.vertsplit(program.register(4))
+        self.lasting = ca.vec(self._actions), self._waits, self._acting, self._elapsed
 
     def _gained(self, action: ca.SX) -> ca.SX:
         return action + (self._gain - 1) * (action - self._zero)

@@ -15,7 +15,7 @@ from epi_lightning.systems.core._draws import completed
 from epi_lightning.systems.core._episodes import (
     Controller,
     draw_scenarios,
-    for_one_episode,
+    on_the_cpu,
     record_episodes,
     settle_finals,
 )
@@ -30,7 +30,11 @@ _FLAGS = "alive", "terminated", "succeeded", "captured", "unstable"
 
 
 def compiled(system: System, policy: Any) -> "Kernel | None":
-    """None unless both the policy and the system can be compiled."""
+    """None unless the system can be compiled, and the policy too unless it is `stepwise`."""
+    if getattr(policy, "stepwise", False) and (plant := system.plant()):
+        from epi_lightning.systems.kernel._kernel import Stepwise
+
+        return Stepwise(system, plant, policy)
     if not (actors := getattr(policy, "actors", lambda: None)()):
         return None
     if actors.architecture.levels != system.control_levels:
@@ -57,15 +61,11 @@ def in_python(
     misreading: np.ndarray | None = None,
 ) -> Record:
     """In the system's own code. `misreading` [n, steps, agents, size] adds to what is seen."""
-    act, errors = (
-        for_one_episode(policy),
-        iter(() if misreading is None else misreading.swapaxes(0, 1)),
-    )
-    device = next(policy.parameters()).device if isinstance(policy, torch.nn.Module) else None
+    act, errors = on_the_cpu(policy), iter(() if misreading is None else misreading.swapaxes(0, 1))
 
     def controller(seen: torch.Tensor, dt: torch.Tensor) -> torch.Tensor:
         seen = seen if misreading is None else seen + torch.from_numpy(next(errors)).float()
-        return act(seen.to(device), dt.to(device))
+        return act(seen, dt)
 
     return record_episodes(system, controller, len(scenarios), rng, scenarios)
 
@@ -94,6 +94,8 @@ def score(
     flags = *(it[:, 0] > 0 for it in ends), *np.zeros((3, len(cost)), dtype=bool)
     scores = Scores(cost[:, 0], worst, seconds[:, 0], steps[:, 0].astype(int), *flags)
     scores.diverged = left = found["ever_unstable"][:, 0] > 0
+    if "out_of_bounds" in found:
+        scores.out_of_bounds = np.asarray(found["out_of_bounds"].any(0))
     if patient and (left := left.copy()).any():
         errors = None if misreading is None else misreading[left]
         for name, values in vars(
@@ -104,9 +106,13 @@ def score(
 
 
 def record(
-    system: System, policy: Controller, scenarios: Scenarios, rng: np.random.Generator
+    system: System,
+    policy: Any,
+    scenarios: Scenarios,
+    rng: np.random.Generator,
+    patient: bool = True,
 ) -> Record:
-    """As `score`, with every step kept."""
+    """As `score`, with every step kept. The `policy` may be anything that has a `step`."""
     if not (kernel := compiled(system, policy)):
         return in_python(system, policy, scenarios, rng)
     scenarios = completed(system, scenarios, rng)
@@ -115,11 +121,11 @@ def record(
     columns = {name: found[name][..., 0] > 0 for name in _FLAGS}
     columns |= {name: found[name][..., 0] for name in costs} | {it: found[it] for it in constraints}
     alive, agents = columns["alive"], len(system.action_sizes)
-    columns |= {name: np.zeros_like(alive) for name in ("truncated", "out_of_bounds")}
+    columns |= {it: found.get(it, np.zeros_like(alive)) for it in ("truncated", "out_of_bounds")}
     columns["action"] = found["action"].reshape(*alive.shape, agents, -1).astype(np.float32)
     columns["dt"], columns["physics"] = scenarios.intervals.T * alive, found["reached"]
     settle_finals(system, columns)
-    if (left := np.asarray(columns["unstable"].any(0))).any():
+    if patient and (left := np.asarray(columns["unstable"].any(0))).any():
         again = in_python(system, policy, scenarios[left], rng)
         for name in (it.name for it in fields(Record) if it.init):
             values = getattr(again, name)[name == "physics" :]

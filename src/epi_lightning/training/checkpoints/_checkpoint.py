@@ -46,6 +46,7 @@ _TASK_WORDS = {
     "state_dim": "the state size is",
     "constraints": "the number of constraints is",
     "team": "what like agents sense is",
+    "guarded": "that it has a task.guard is",
 }
 
 
@@ -117,7 +118,7 @@ class Checkpoint(StoredRun):
         """
         name = self.contents["config"]["algorithm"]["name"]
         if name in ALGORITHMS:
-            algorithm = built_in_class(name)._from_stored(self)
+            algorithm = algorithm_class(name, self.task.guarded)._from_stored(self)
         elif policy := stored_policy(self):
             algorithm = self._parent_alone()
             algorithm.policy = policy

@@ -9,6 +9,7 @@ from epi_lightning._errors import CheckpointError
 from epi_lightning.algorithms.core._stored import StoredRun
 from epi_lightning.formats._checkpoints import OWN_POLICY, policy_description
 from epi_lightning.networks._budget_policy import BudgetPolicy
+from epi_lightning.networks._guard import Guard
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
 from epi_lightning.networks._ranges import Ranges
@@ -25,6 +26,8 @@ _KINDS = {
 
 def describe_policy(policy: nn.Module) -> dict[str, Any]:
     """All that its weights do not tell."""
+    if isinstance(policy, Guard):
+        return {"kind": "guard"}
     if not isinstance(policy, Policy) or type(policy) not in _KINDS:
         return OWN_POLICY
     description = {"kind": _KINDS[type(policy)], "activation": policy.network.activation}

@@ -32,6 +32,12 @@ def fingerprint(source: Checkpoint | nn.Module) -> str:
     return digest.hexdigest()[:16]
 
 
+def result_name(checkpoint: Checkpoint, changes: dict[str, Any]) -> str:
+    """Each checkpoint has one, and another for each changed task."""
+    digest = hashlib.sha256(json.dumps(changes, sort_keys=True).encode()).hexdigest()
+    return checkpoint.path.stem + f"-{digest[:6]}" * bool(changes)
+
+
 def heading(checkpoint: Checkpoint, candidate: Candidate) -> dict[str, Any]:
     """Of a verification: which controller and which plant, as JSON gives them back."""
     task = asdict(candidate.system.config)

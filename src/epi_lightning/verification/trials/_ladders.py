@@ -23,6 +23,7 @@ _SLOWER = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0)
 _DELAYS = (0.05, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # mean intervals
 _SENSOR_NOISE = (0.01, 0.03, 0.1, 0.2, 0.5, 1.0)  # deviations of each observation
 _GAIN_ERRORS = (0.02, 0.05, 0.1, 0.2, 0.5)
+_STRAYS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)  # of each control's range, either way
 _FACTORS = (1.02, 1.05, 1.1, 1.25, 1.5, 2.0, 4.0)
 _TOWARDS_A_LIMIT = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.0)
 
@@ -145,6 +146,7 @@ def planned_margins(subject: Subject, vary: Sequence[str]) -> list[Margin]:
         Margin("sensor_noise", "deviations", 0.0, list(_SENSOR_NOISE)),
         *(margin for wish in vary for margin in _of_a_setting(system, wish)),
         Margin("actuator_gain", "either way", spread, [spread + it for it in _GAIN_ERRORS]),
+        *[Margin("proposals", "share of the range", 0.0, list(_STRAYS))] * subject.task.guarded,
         Margin("unannounced_clock", "1 is yes", hidden, [1.0], 1),
         *[LongRun("long_run", "episodes", 1.0, list(range(2, LONG_RUN + 1)), 1)] * can_go_on,
     ]

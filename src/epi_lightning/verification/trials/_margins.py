@@ -1,6 +1,7 @@
 """How far the task can be changed before the policy violates a constraint."""
 
 import contextlib
+import copy
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from epi_lightning.certificate._candidate import (
     seeded_system,
 )
 from epi_lightning.config.schema._tasks import LONG_RUN
+from epi_lightning.systems.controllers._controller import Straying
 from epi_lightning.systems.core._episodes import (
     draw_scenarios,
 )
@@ -80,6 +82,7 @@ def _scenarios(system: System, rng: np.random.Generator, seed: int) -> Scenarios
 def _unsafe(subject: Subject, name: str, level: float, spread: Tensor, seed: int) -> np.ndarray:
     """Every level has the same draws, so a difference between levels is the change's doing."""
     rng, errors = np.random.default_rng([MARGINS, seed]), None
+    policy: Any = subject.policy
     with contextlib.ExitStack() as stack:
         system = _changed(subject, name, level, stack)
         stack.enter_context(seeded_system(system, seed_from(rng)))
@@ -89,7 +92,10 @@ def _unsafe(subject: Subject, name: str, level: float, spread: Tensor, seed: int
             scenarios = replace(scenarios, intervals=slowed)
         elif name == "sensor_noise":
             errors = _misreading(scenarios, level * spread, seed, subject.task.team)
-        return score(system, subject.policy, scenarios, rng, misreading=errors).unsafe
+        elif name == "proposals":
+            policy = copy.copy(policy)
+            policy.controller = Straying(policy.controller, 2 * level, seed)
+        return score(system, policy, scenarios, rng, misreading=errors).unsafe
 
 
 def _nominal(subject: Subject, seed: int) -> Record:

@@ -10,7 +10,7 @@ from epi_lightning.config.schema._run import RunConfig
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
 from epi_lightning.tasks._registry import build_system
-from epi_lightning.training._evaluate import open_task
+from epi_lightning.training._evaluate import close_loop, open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
 
@@ -42,7 +42,7 @@ class Subject(Candidate):
         super().__init__(
             system.held_out(),
             problem_of(system),
-            checkpoint.algorithm(trusted=config.algorithm.name).policy,
+            close_loop(checkpoint.algorithm(trusted=config.algorithm.name).policy, system),
             list(dict.fromkeys([*checkpoint.edits(config, "task."), *system.warnings])),
             task_changes(checkpoint, config),
         )

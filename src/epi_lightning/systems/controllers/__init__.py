@@ -1,0 +1,1 @@
+"""A controller that the user already has, run on a system. Private."""
