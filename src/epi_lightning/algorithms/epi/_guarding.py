@@ -24,6 +24,7 @@ _TELLING = 0.4  # and a margin. Farther from its threshold, a value need only be
 _SHARPNESS, _WIDEST = 6.0, 0.04  # the loss's width is a margin over the first, up to the second
 _MOST_WEIGHT = 40.0  # of a label above the value, beside one below
 _TAIL, _EDGE = 32, 3  # of the nearest episodes
+_UNTOUCHED = 0.1  # deviations short of the margin, from which an episode says nothing of the guard
 _LUCK = 10.0  # a test is passed only if the true risk is about so many times smaller
 _PACE, _AFTER_A_FAILURE = 0.3, 1.3
 
@@ -108,7 +109,7 @@ class Guarding(Algorithm):
             return
         overshoot, margin = joined(overshoot.to(self.device)), self.policy.margin
         count = max(_EDGE + 1, min(_TAIL, len(overshoot) // 4))
-        tail = overshoot.topk(count, 0).values.clamp(min=0)
+        tail = overshoot.topk(count, 0).values.clamp(min=-_UNTOUCHED)
         edge, rank = tail[:_EDGE].mean(0), math.factorial(_EDGE) ** (1 / _EDGE)
         further = max(0, math.log(_LUCK * rank / (len(overshoot) * risk))) / math.log(count / rank)
         needed = edge + further * (edge - tail[-1])

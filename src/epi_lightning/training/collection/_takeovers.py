@@ -162,7 +162,7 @@ class Takeovers(EpisodeChoice):
             self._screen_guard(guard, scenarios, rng)
         part = int(_ARCHIVED * count)
         near = self._near.chosen(part, rng) if len(self._near) else scenarios[:0]
-        scenarios = Scenarios.join(near, scenarios[len(near) :])
+        scenarios = completed(system, Scenarios.join(near, scenarios[len(near) :]), rng)
         if scenarios.actuators is not None:  # the value must allow for the worst, so half are ends
             scenarios.actuators[len(near) :: 2] = scenarios.actuators[len(near) :: 2].round()
         rows = torch.arange(count).flip(0)[:, None, None]
