@@ -49,6 +49,8 @@ _PHASES: dict[int, Callable[..., Any]] = {
     ),
     ca.OP_LOG1P: lambda y, a: _size(1 + a),
 }
+# A span in which one of these switches is refused, so to later operations each is held.
+_STEPS = (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN)
 _TURNS_AT_ZERO = (ca.OP_SQ, ca.OP_COSH, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_HYPOT)
 _HAS_A_POLE = (ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_LOG)
 
@@ -99,6 +101,8 @@ def _sweeps(function: ca.Function, span: Bounds, held: ca.SX) -> tuple[list[ca.S
         if has_phase and values:
             low, high = _hull([_PHASES[op](y, *at) for y, at in zip(values, points, strict=True)])
             sweeps.append(ca.if_else(high > low, high - low, 0))  # a NaN is no event
+            if op in _STEPS:
+                values, varies = [low], False
         slots[target], timed[target] = _hull(values) if len(values) > 1 else (*values,), varies
     return sweeps, mixed
 

@@ -136,12 +136,29 @@ class ODE(System):
     ) -> Outcome:
         return self.simulator.advance(physics, u, dt, rng)
 
+    def _decisions(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Visited states, and random actions. A table in time may stop before the clock's end."""
+        state = torch.from_numpy(self.state(self.visited))
+        if time := self.layout.time:
+            state = state[state[:, time] != Timeline(self.config.clock).end]
+        return state, torch.from_numpy(self.controls.random_actions(len(state), rng))
+
+    def _differentiable(
+        self, term: Callable, state: Tensor, *more: Tensor, constant: bool = False
+    ) -> bool:
+        """If only at fixed times. No control moves the time, and a tariff jumps each hour."""
+
+        def at_fixed_times(x: Tensor, *rest: Tensor) -> Tensor:
+            return term(state.where(torch.arange(x.shape[1]) == self.layout.time, x), *rest)
+
+        forms = [term, at_fixed_times] if self.layout.time else [term]
+        return any(differentiable(it, state, *more, constant=constant) for it in forms)
+
     def _find_known_terms(self, rng: np.random.Generator) -> KnownTerms:
-        state, term = torch.from_numpy(self.state(self.visited)), self.rows.term
-        action = torch.from_numpy(self.controls.random_actions(len(state), rng))
+        (state, action), term = self._decisions(rng), self.rows.term
 
         def offered(term: Callable, *inputs: Tensor, constant: bool = False) -> Callable | None:
-            return term if differentiable(term, *inputs, constant=constant) else None
+            return term if self._differentiable(term, *inputs, constant=constant) else None
 
         require_differentiable(self.equations.label("observe"), self.observe, state)
         constraint, final_cost = offered(self.constraint, state), None

@@ -1,6 +1,7 @@
 """A user's discrete-time model as a task."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from epi_lightning.systems.stepped._public import DiscreteSystem
 from epi_lightning.systems.stepped._task import Stepped
 from epi_lightning.systems.user._arguments import Signature
 from epi_lightning.systems.user._declarations import numbers
-from epi_lightning.systems.user._gradients import differentiable
 from epi_lightning.systems.user._method import Method
 
 if TYPE_CHECKING:
@@ -86,9 +86,7 @@ class Discrete(Stepped):
         known = super()._find_known_terms(rng)
         if known.dynamics is None:
             return known
-        state = torch.from_numpy(self.state(self.visited))
-        action = torch.from_numpy(self.controls.random_actions(len(state), rng))
-        exact = differentiable(lambda *given: self.rows.term("f", *given), state, action)
+        exact = self._differentiable(partial(self.rows.term, "f"), *self._decisions(rng))
         return replace(known, dynamics=self._rate, slopes=self._slopes if exact else None)
 
     def _rate(self, state: Tensor, action: Tensor) -> Tensor:
