@@ -22,6 +22,7 @@ from epi_lightning.algorithms.value_gradient._runaways import runs_away
 from epi_lightning.algorithms.value_gradient._shaping import CostShaping
 from epi_lightning.algorithms.value_gradient._switching import switching_gradient
 from epi_lightning.algorithms.value_gradient._team_models import TeamModels
+from epi_lightning.algorithms.value_gradient._time_input import resolve_time
 from epi_lightning.config.schema._algorithms import ValueGradientConfig
 from epi_lightning.epigraph import _losses
 from epi_lightning.epigraph._costates import Stage
@@ -110,6 +111,8 @@ class ValueGradientAlgorithm(Learner):
         if self.task.signals:
             rollout.hold_signals(self.task)
         super().measure(rollout)
+        if not (self.progress or self.task.endless or self.task.team):
+            resolve_time(self.policy.network, rollout)
         self.critics.inputs.update(rollout.flat(rollout.state))
         self.state_spread.update(rollout.state)
         self.shaping.measure(rollout)
