@@ -2,9 +2,9 @@
 
     python benchmarks/mixes.py [--seeds 113] [PLANT:FEATURE,FEATURE... ...]
 
-The mixes hold every pair of features but endless with a final constraint, which has no meaning.
-The cost is over the plain plant's optimum. Rows go to results/mixes.csv, and a second call
-carries on.
+Each plant meets each feature, and so does each other feature, but for endless with a final
+constraint, which has no meaning. The cost is over the plain plant's optimum. Rows go to
+results/mixes.csv, and a second call carries on.
 """
 
 import json
@@ -24,11 +24,13 @@ from epi_lightning.systems.kernel._simulate import score
 from epi_lightning.tasks._settings import open_config
 
 MIXES = [
-    "installed,endless",
-    "installed,disturbed,final,rate",
-    "endless,disturbed,rate",
-    "learned,endless",
-    "learned,installed,disturbed,final,rate",
+    "van_der_pol:installed,disturbed,final,rate",
+    "van_der_pol:endless,disturbed,rate",
+    "van_der_pol:learned,installed,final",
+    "tanks:installed,disturbed,final,rate",
+    "tanks:learned,endless",
+    "overtake:installed,endless",
+    "overtake:learned,disturbed,final,rate",
 ]
 # Each plant's disturbances, control_rate_bounds, and final constraint.
 PLANTS = {
@@ -79,5 +81,4 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
 
 
 if __name__ == "__main__":
-    every = [f"{plant}:{mix}" for plant in PLANTS for mix in MIXES]
-    resumable(__doc__, RESULTS / "mixes.csv", every, measure, "113")
+    resumable(__doc__, RESULTS / "mixes.csv", MIXES, measure, "113")

@@ -1,8 +1,8 @@
 """What follows the episodes: units, multipliers, back-offs and ends."""
 
 import copy
+import runpy
 from types import SimpleNamespace
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -239,18 +239,15 @@ def test_a_constraint_has_a_multiplier_though_the_returns_do_not_vary():
     assert (free, costly) == (0, pytest.approx(2 * 0.2 * 2.5 * 3))
 
 
-@pytest.mark.parametrize("name", ["MultiplierFloor", "Settledness"])
-def test_each_ablations_part_is_the_one_that_trains(name):
-    algorithm, batches = learner(
-        "oscillator",
-        *(f"algorithm.name={ROOT}/benchmarks/without.py:{name}", *SAFE_AT_ONCE),
-    )
-    kinds = type(algorithm.constraints), type(algorithm.evaluation)
-    (part,) = (it for it in kinds if not it.__module__.startswith("epi_lightning."))
-    (method,) = (key for key, value in vars(part).items() if callable(value))
-    with patch.object(part, method, autospec=True, side_effect=getattr(part, method)) as swapped:
-        assert "fault" not in algorithm.training_step(next(batches))
-    assert swapped.called
+@pytest.mark.slow
+def test_each_ablation_replaces_a_part_that_exists(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    rules = runpy.run_path(str(ROOT / "benchmarks" / "rules.py"))
+    for rule in rules["RULES"]:
+        settings, context = rules["switched_off"](rule)
+        with context:
+            algorithm, batches = learner("oscillator", *settings, *SAFE_AT_ONCE, "episodes=4")
+            assert "fault" not in algorithm.training_step(next(batches))
 
 
 def test_only_an_action_that_is_held_long_gets_a_wider_margin():

@@ -3,7 +3,6 @@
 Each is compared with EPI in one iteration, from the same weights and on the same episodes.
 """
 
-import runpy
 from functools import cache
 from types import SimpleNamespace
 
@@ -134,12 +133,3 @@ def test_network_dynamics_have_no_linear_part():
     plain, network = (iteration(it) for it in (None, "NetworkDynamics"))
     assert not network.algorithm.models.dynamics.linear.any()
     assert network.report["model/dynamics_error"] > 2 * plain.report["model/dynamics_error"]
-
-
-def test_each_swapped_part_overrides_a_member_that_exists():
-    kinds = runpy.run_path(str(ROOT / "benchmarks" / "without.py"), run_name="without").values()
-    own = [it for it in kinds if isinstance(it, type) and it.__module__ == "without"]
-    assert own
-    for kind in own:
-        (member,) = (name for name in vars(kind) if not name.startswith("_"))
-        assert hasattr(kind.__base__, member), kind

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import solve_continuous_are
+from scipy.optimize import linprog
 from support import learner
 
 import epi_lightning as epi
@@ -12,6 +13,7 @@ from epi_lightning.algorithms.core._rollout import Rollout
 from epi_lightning.algorithms.value_gradient._runaways import runs_away
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.systems.user._margin import margin_of
+from epi_lightning.tasks._settings import open_config
 
 A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [0, 9.8, 0, 0], [0, 65.0, 0, 0]])
 B, Q = np.array([[0], [0], [2.0], [6.7]]), np.diag([10.0, 10, 1, 1])
@@ -68,6 +70,31 @@ class Room(epi.ODESystem):
 
     def c(self, x):
         return 20 - x[:, 0]
+
+
+PRICES = 0.2 + 0.1 * np.sin(np.arange(12)) + 0.05 * np.random.default_rng(1).normal(size=12)
+
+
+class Trader:
+    """Its table ends with the episode."""
+
+    action_sizes, control_bounds, start_bounds = (1,), (-3, 3), [(4.9, 5.1)]
+
+    def l(self, t, x, u):
+        return torch.tensor(PRICES)[t.long()] * u[:, 0]
+
+    def c(self, x):
+        return [-x[:, 0], x[:, 0] - 10]
+
+
+class Battery(Trader, epi.DiscreteSystem):
+    def step(self, x, u):
+        return x + u
+
+
+class Reservoir(Trader, epi.ODESystem):
+    def f(self, x, u):
+        return u
 
 
 def task(system, dt, duration):
@@ -135,6 +162,27 @@ def test_a_condition_in_numpy_has_no_margin():
     assert margin_of(lambda x: torch.from_numpy(x.numpy(force=True) > 0), torch.randn(9, 1)) is None
 
 
+@pytest.mark.parametrize("kind", [Battery, Reservoir])
+def test_a_tariff_is_compiled_and_differentiated(kind):
+    system = open_config(task(kind, 1, 12), [])[1]
+    algorithm, batches = learner(task(kind, 1, 12), "episodes=8")
+    assert system.plant() and not algorithm.models.learned()
+    rollout = Rollout.of(next(batches), 2)
+    paid = PRICES[:, None] * 3 * rollout.action[..., 0].numpy()
+    np.testing.assert_allclose(rollout.cost_rate, paid, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(("system", "sharp"), [(Battery, [0, 1, 0]), (Cart, [0, 0, 0])])
+def test_only_an_input_that_is_the_time_gets_steep_units(system, sharp):
+    algorithm, batches = learner(task(system, 1, 12), "episodes=8")
+    weight = algorithm.policy.network.layers[0].weight
+    algorithm.training_step(next(batches))
+    assert (weight[0].abs().amax(-1) > 4).tolist() == sharp
+    trained = weight.clone()
+    algorithm.read(next(batches))
+    assert torch.equal(weight, trained)
+
+
 def test_momentum_is_nesterovs_on_whole_moves():
     weight, twin = (torch.nn.Parameter(torch.tensor([1.0, -2.0])) for _ in range(2))
     descent = Descent(AlgorithmConfig(optimiser="adam"))
@@ -179,3 +227,11 @@ def test_an_unsafe_start_is_left_at_once_and_counted_apart():
     assert found["recovered"] == found["episodes"] > 200 and found["violating_again"] == 0
     assert found["median_time"] == 1800 and verdict["cause"] == "unsafe_starts"
     assert "start safe, none violate" in verdict["sentences"][1] and not verdict["safe"]
+
+
+@pytest.mark.slow
+def test_a_battery_under_a_tariff_earns_nearly_what_a_linear_programme_does():
+    sums = np.tri(12)
+    least = linprog(PRICES, np.r_[sums, -sums], [5] * 24, bounds=(-3, 3)).fun
+    found = epi.fit(task(Battery, 1, 12), [*ONCE, "iterations=160"])["metrics"]
+    assert found["violation_rate"] == 0 and found["cost"] < 0.9 * least

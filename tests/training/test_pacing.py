@@ -1,5 +1,7 @@
 """A run waits while it gains, starts again if it has failed, and keeps a scouted manoeuvre."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from support import TINY, differences
 import epi_lightning as epi
 from epi_lightning.algorithms.epi import _scouting
 from epi_lightning.planning import _scout
-from epi_lightning.training._pace import has_collapsed, is_gaining
+from epi_lightning.training._pace import best_of, has_collapsed, is_gaining
 from epi_lightning.training._pacing import Pacing
 
 # It waits at 20, and its rounds leave 40 iterations over.
@@ -44,6 +46,14 @@ def test_a_collapse_is_a_leap_in_violations_or_in_cost():
     assert [has_collapsed(it, best) for it in nows] == [False, True, True]
 
 
+def test_a_policy_may_pay_for_safety_step_by_step_but_may_not_then_drift():
+    best = [0.9, 10.0, 10.0]
+    for now in ([0.6, 10.8, 10.8], [0.2, 11.6, 11.6], [0, 12.4, 12.4], [0, 13.2, 13.2]):
+        assert not has_collapsed(now, best)
+        best = best_of(now, best)
+    assert has_collapsed([0, 14, 14], best)
+
+
 def scripted(monkeypatch, standing):
     """`standing` of the iteration and the algorithm gives the unsafe share and the cost."""
 
@@ -68,7 +78,7 @@ def test_the_schedule_waits_while_the_cost_falls_within_its_cap_and_resumes_exac
     assert not differences(weights(whole), weights(resumed))
 
     scripted(monkeypatch, lambda done, _: (0.0, -done))
-    assert epi.fit("oscillator", SHORT)["repeated_iterations"] == 40
+    assert epi.fit("oscillator", SHORT)["repeated_iterations"] == 35  # of 40, in steps of 5
     assert epi.fit("oscillator", [*SHORT, "extra_iterations=60"])["repeated_iterations"] == 0
 
 
@@ -85,6 +95,23 @@ def test_a_failed_start_is_tried_again_and_the_safer_is_kept(monkeypatch, second
     summary = epi.fit("oscillator", SHORT)
     assert summary["repeated_iterations"] == 20 and ramps == [0.25] * 3 + [0.05] * 3
     assert bool(weights(summary)["restarted"]) == kept
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("last", "goes_back"), [(1.02, False), (1.05, True)])
+def test_a_wait_that_ends_in_a_setback_goes_back_to_its_cheapest_safe_policy(
+    monkeypatch, last, goes_back
+):
+    seen, told = {}, {10: (0.01, 0.5), 15: (0.0, 1.0), 20: (0.0, last)}
+
+    def standing(done, algorithm):
+        seen[done] = copy.deepcopy(algorithm.policy.state_dict())
+        return told[done]
+
+    scripted(monkeypatch, standing)
+    summary = epi.fit("oscillator", [*SHORT, "trainer.max_steps=20"])
+    kept = epi.EPI.load_from_checkpoint(summary["checkpoint"]).policy.state_dict()
+    assert not differences(kept, seen[15 if goes_back else 20])
 
 
 @pytest.mark.slow

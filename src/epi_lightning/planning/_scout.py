@@ -69,6 +69,9 @@ def scout(
     def cost(states: Tensor, actions: Tensor, clocks: Tensor = dt) -> Tensor:
         return mean_rate(problem.cost(states[1:], actions), clocks)
 
+    def is_mostly_safe(states: Tensor) -> bool:
+        return bool((problem.c(states[1:]) <= 0).all(-1).all(0).float().mean() >= 0.5)
+
     own = follow(policy)
     typical = int(cost(*own).argsort()[len(starts) // 2])
     even = torch.full_like(dt[:, :1], float(dt.mean()))
@@ -90,7 +93,10 @@ def scout(
         cheaper = (before - cost(*theirs)).nan_to_num().quantile(0.4) > _WORTHWHILE
         # However badly an episode fails, it counts as one failure.
         gain = float((before.median() - merits).relu().mean())
-        if cheaper and merits.median() < wanted and not (best and best[0] > gain):
+        # The small steps that follow could not make such a pupil safe.
+        is_reckless = is_mostly_safe(own[0]) and not is_mostly_safe(theirs[0])
+        is_better = cheaper and merits.median() < wanted and not is_reckless
+        if is_better and not (best and best[0] > gain):
             best = gain, pupil
             if (merits < merits.median() + _WORTHWHILE).all():
                 break

@@ -5,7 +5,7 @@ import numpy as np
 from epi_lightning.systems.core._scores import Scores
 
 _GAIN = 0.005  # of the cost's size
-_COLLAPSE = 0.1
+_SETBACK, _COLLAPSE = 0.03, 0.1
 _SAFER = 0.8  # times the violations' depth
 _MANY = 0.02  # of episodes, which are worth waiting for
 
@@ -29,6 +29,24 @@ def unsafe_share(standings: np.ndarray) -> float:
 def has_collapsed(now: list[float], best: list[float]) -> bool:
     """Whether many more episodes violate than at best, or they cost far more."""
     return now[0] > best[0] + _MANY / 2 or now[1] > best[1] + _COLLAPSE * best[2]
+
+
+def best_of(now: list[float], best: list[float]) -> list[float]:
+    """A cost that was bought with violations is no mark to keep."""
+    least = np.minimum(now, best).tolist()
+    return [least[0], *now[1:]] if best[0] > _MANY else least
+
+
+def cheapest(standings: np.ndarray) -> int | None:
+    """The place of the cheapest of those in which no episode violated."""
+    costs = np.where(standings[:, 0] > 0, np.inf, standings[:, 1])
+    return int(costs.argmin()) if costs.min() < np.inf else None
+
+
+def is_set_back(standings: np.ndarray) -> bool:
+    """Whether the last costs clearly more than the `cheapest`."""
+    best = cheapest(standings)
+    return best is not None and standings[-1, 1] > standings[best, 1:3] @ (1, _SETBACK)
 
 
 def is_gaining(standings: np.ndarray, recent: int) -> bool:

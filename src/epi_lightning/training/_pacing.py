@@ -14,7 +14,15 @@ from epi_lightning.systems.core._episodes import draw_scenarios
 from epi_lightning.systems.core._metrics import PACING
 from epi_lightning.systems.kernel._simulate import compiled, score
 from epi_lightning.training._data import RolloutData
-from epi_lightning.training._pace import has_collapsed, is_gaining, standing, unsafe_share
+from epi_lightning.training._pace import (
+    best_of,
+    cheapest,
+    has_collapsed,
+    is_gaining,
+    is_set_back,
+    standing,
+    unsafe_share,
+)
 from epi_lightning.training.callbacks._iterations import begin_iteration
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
@@ -37,13 +45,20 @@ class Pacing(Callback):
         # A `standing` and its `weights`: of a failed start, or of a scouted policy while it held.
         self._failed: dict[str, Any] = {}
         self._held: dict[str, Any] = {}
+        self._cheapest: dict[str, Any] = {}  # the actors' weights at that standing
 
     def restore(self, resumed: Checkpoint) -> None:
         if (stored := resumed.contents.get("pace")) and not resumed.task_changed(self._config):
-            self._standings, self._began, self._failed, self._held = stored
+            self._standings, self._began, self._failed, self._held, self._cheapest = stored
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
-        checkpoint["pace"] = [self._standings, self._began, self._failed, self._held]
+        checkpoint["pace"] = [
+            self._standings,
+            self._began,
+            self._failed,
+            self._held,
+            self._cheapest,
+        ]
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -77,14 +92,19 @@ class Pacing(Callback):
         ):
             return 0
         self._standings.append(self._standing(algorithm))
+        standings, age = np.array(self._standings), done - self._began
+        if cheapest(standings) == len(standings) - 1:
+            self._cheapest = copy.deepcopy(algorithm.policy.state_dict())
         if to_go:
             return 0
-        standings, age = np.array(self._standings), done - self._began
         can_wait = spare - self._drawn_out() >= _EVERY
         if can_wait and is_gaining(standings, round(_PATIENCE * age / _EVERY)):
             if 0 <= age - _SCOUTS_AT * iterations < _EVERY:  # or a dead end could take all the wait
                 algorithm.scout(batch)
             return _EVERY
+        if is_set_back(standings):  # by a bold step, which the small ones to come would not undo
+            algorithm.policy.load_state_dict(self._cheapest)
+            standings = standings[[cheapest(standings)]]
         unsafe, failed, self._failed = unsafe_share(standings), self._failed, {}
         if failed and failed["unsafe"] < unsafe:
             algorithm.take_over(failed["weights"])
@@ -121,7 +141,7 @@ class Pacing(Callback):
         if held and has_collapsed(now, held["standing"]):
             algorithm.policy.load_state_dict(held["weights"])
             return
-        best = np.minimum(now, held["standing"]).tolist() if held else now
+        best = best_of(now, held["standing"]) if held else now
         self._held = {"standing": best, "weights": copy.deepcopy(algorithm.policy.state_dict())}
 
     def _standing(self, algorithm: EPI) -> list[float]:
