@@ -39,7 +39,7 @@ class CompositeTarget(_RemembersBranch):
     def critic_losses(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Losses:
         trained = torch.cat([~self.active.any(-1, keepdim=True), self.active], -1)
         target = torch.where(trained, target, self.critics(rollout.state).detach())
-        return super().critic_losses(rollout, target, costate)
+        return (yield from super().critic_losses(rollout, target, costate))
 
 
 class TeamSwitch(_RemembersBranch):
@@ -47,12 +47,12 @@ class TeamSwitch(_RemembersBranch):
 
     def outer_step(self, *arguments: Any) -> tuple[Tensor, Diagnostics]:
         _, report = super().outer_step(*arguments)
+        self.by_action[:, :, 0] *= 1 - self.safety_ramp() * self.active.any(-1, keepdim=True)
         return self.active.float(), report
 
     def costates(self, *arguments: Any) -> tuple[Tensor, Tensor]:
-        costate, by_action = super().costates(*arguments)
-        by_action[:, :, 0] *= 1 - self.safety_ramp() * self.active.any(-1, keepdim=True)
-        return costate, by_action
+        costate, self.by_action = super().costates(*arguments)
+        return costate, self.by_action
 
 
 class _Undiscounted(EpigraphEvaluation):

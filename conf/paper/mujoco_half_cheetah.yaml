@@ -1,7 +1,9 @@
-# mujoco_half_cheetah with the paper's networks, tables and equations as printed.
-# The tables are in conf/algorithms/epi_printed.yaml.
+# mujoco_half_cheetah by the paper's Algorithm 1: f and l are learned, and the critics lead.
+# The recipe is conf/algorithms/critics_lead.yaml.
 version: 1
+extra_iterations: 0  # the paper does not train on after a failed test
 task:
   name: mujoco_half_cheetah
 algorithm:
-  name: epi_printed
+  name: epi
+  critics_lead: true

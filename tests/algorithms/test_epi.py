@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import ROOT, THOROUGH, differences, distance, learner, tiny_fit
+from support import THOROUGH, differences, distance, learner, tiny_fit
 
 import epi_lightning
 
@@ -141,22 +141,10 @@ def test_a_tasks_own_terms_are_the_default_and_learned_ones_an_option():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "preset", sorted((ROOT / "conf" / "paper").glob("*.yaml")), ids=lambda path: path.stem
-)
-def test_the_papers_presets_train(preset):
-    summary = epi_lightning.fit(
-        preset,
-        [
-            "iterations=2",
-            "risk=0.5",
-            *QUIET,
-            "evaluation.final_episodes=2",
-            "evaluation.episodes=1",
-        ],
-    )
+@pytest.mark.parametrize("task", ["mpe_target", "oscillator", "mujoco_ant"])
+def test_the_printed_equations_train_with_the_papers_networks(task):
+    brief = "iterations=2", "risk=0.5", "evaluation.final_episodes=2", "evaluation.episodes=1"
+    summary = epi_lightning.fit(f"paper/{task}", ["algorithm.name=epi_printed", *QUIET, *brief])
     assert (summary["algorithm"], summary["skipped_iterations"]) == ("epi_printed", 0)
-    assert [
-        layer.bias.shape[-1]
-        for layer in epi_lightning.load_policy(summary["checkpoint"]).network.layers[:-1]
-    ] == [128, 128, 64]
+    layers = epi_lightning.load_policy(summary["checkpoint"]).network.layers
+    assert [layer.bias.shape[-1] for layer in layers[:-1]] == [128, 128, 64]

@@ -1,5 +1,6 @@
 """The recipe: the sections of conf/algorithms/ that a problem gets beneath the user's settings."""
 
+from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +43,8 @@ def _of_equations(config: RunConfig, problem: "Problem | None") -> tuple[str, ..
             problem.kind in ("ode", "discrete", "fmu"),
             problem.offers_dynamics,
         )
-    is_known = offers_f and vars(config.algorithm).get("dynamics") != "learned"
+    own = vars(config.algorithm)
+    is_known = offers_f and own.get("dynamics") != "learned" and not own.get("critics_lead")
     return ("equations" if is_known else "learned",) * has_equations
 
 
@@ -56,6 +58,16 @@ def _sections(name: str | None, wanted: tuple[str, ...]) -> list[Layer]:
     return inherited + [layer_of(sections[key], path.parent) for key in wanted if key in sections]
 
 
+def _of_leading_critics(wanted: tuple[str, ...], defaults: RunConfig) -> list[dict[str, Any]]:
+    """They are written for `epi`. A baseline takes the keys that it has."""
+    of_epi = replace(defaults, algorithm=ALGORITHMS["epi"]())
+    layers = [typed(layer, of_epi) for layer in _sections("critics_lead", wanted)]
+    for keys in (layer.get("algorithm", {}) for layer in layers):
+        for name in keys.keys() - vars(defaults.algorithm).keys():
+            del keys[name]
+    return layers
+
+
 def recipe(
     defaults: RunConfig, given: RunConfig, problem: "Problem | None" = None
 ) -> list[dict[str, Any]]:
@@ -65,6 +77,8 @@ def recipe(
     own = schema.__mro__[: schema.__mro__.index(ALGORITHMS[parent])] if parent else ()
     wanted = families(task, _of_equations(given, problem))
     layers = [typed(layer, defaults) for layer in _sections(parent, wanted)]
+    if getattr(given.algorithm, "critics_lead", False):
+        layers += _of_leading_critics(wanted, defaults)
     for layer, kind in product(layers, own):
         for name in vars(kind).get("__annotations__", ()):
             layer.get("algorithm", {}).pop(name, None)

@@ -69,6 +69,12 @@ class Stage:
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         return self.entries or every_entry(*self.by_state.shape[2:])
 
+    def of_critics_alone(self) -> "Stage":
+        """With no slope in a state, and with all of each constraint's maximum still to come."""
+        none, carry = torch.zeros_like(self.by_state), torch.ones_like(self.carry)
+        carry[..., 0] = self.carry[..., 0]
+        return Stage(none, none, self.by_action, carry, self.entries)
+
     def beside(self, other: "Stage") -> "Stage":
         heads, columns = self.places
         more_heads, more_columns = other.places

@@ -25,7 +25,12 @@ ADDED_AFTER: dict[int, dict[str, Any]] = {
         "algorithm.constraint_horizon": None,
         "algorithm.own_constraints": True,
     },
-    3: {"task.origin": [], "task.fmu_with_events": "co_simulation", "algorithm.momentum": 0.0},
+    3: {
+        "task.origin": [],
+        "task.fmu_with_events": "co_simulation",
+        "algorithm.momentum": 0.0,
+        "algorithm.critics_lead": False,
+    },
 }
 
 _REMOVED_AFTER_3 = {

@@ -64,12 +64,14 @@ class EPI(ValueGradientAlgorithm):
         target = torch.cat([v_ret, v_cons], -1)
         evaluation.measure(rollout, target, self.return_spread)
 
+        # Inner optimisation: the critics' target, residual and VGI losses.
+        stage = return_stage.beside(constraint_stage)
+        values, by_action, critic = self.inner_step(rollout, stage, values, target)
+        if settings.critics_lead:
+            v_cons = evaluation.constraint_value(values, v_cons)
+
         # Outer optimisation: z*, and with it each constraint's branch.
         on_constraint, outer = self.outer_step(rollout, values, v_ret, v_cons)
-
-        # Inner optimisation: the critics' target, residual and VGI losses.
-        costate, by_action = self.costates(rollout, return_stage.beside(constraint_stage), values)
-        critic = self.critic_losses(rollout, target, costate)
 
         # The actors descend the epigraph advantage.
         of_return, of_constraints = by_action[:, :, 0], by_action[:, :, 1:]
@@ -79,6 +81,8 @@ class EPI(ValueGradientAlgorithm):
         weights = constraints.multipliers(settings.constraint_weight, unit) * far.clamp(min=ramp)
         tail = settings.tail_weight * far.clamp(min=ramp == 1)
         weights = weights * on_constraint * constraints.tail_weights(v_cons, tail)
+        if settings.critics_lead:  # the maximum of the paper's value follows one branch at a time
+            of_return = of_return * (1 - ramp * on_constraint.amax(-1, keepdim=True))
         if constraints.screened:
             # A rare episode says nothing of the mean cost. But its cost shows why it was lost, or
             # how near a scouted manoeuvre came to that.

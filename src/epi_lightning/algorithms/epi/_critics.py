@@ -60,7 +60,10 @@ class EpigraphEvaluation(PolicyEvaluation):
 
         The critic alone misses rare collisions that the rollout has just seen. With the task's own
         f, the back-off can be finer than the critic's errors, and the rollout alone decides.
+        Critics that lead decide alone, at the state that the action led to.
         """
+        if self.config.critics_lead:
+            return values.later[..., 1:]
         return values.now[..., 1:].maximum(target) if self.models.learns_dynamics else target
 
     def residuals(

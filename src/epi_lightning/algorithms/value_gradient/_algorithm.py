@@ -35,6 +35,11 @@ _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the sc
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
 
 
+def _done(report: Diagnostics) -> Losses:
+    yield from ()
+    return report
+
+
 class ValueGradientAlgorithm(Learner):
     config: ValueGradientConfig
     evaluation_class = PolicyEvaluation
@@ -48,7 +53,7 @@ class ValueGradientAlgorithm(Learner):
         self.critics = self.make_critics(heads)
         self.models = (TeamModels if task.team else Models)(config, task, known)
         self.shaping = CostShaping(config, task)
-        self.exploration = Exploration(task)
+        self.exploration = Exploration(task, config.critics_lead)
         self.state_spread, self.return_spread = Spread(task.state_dim), Spread(1)
         self.evaluation = self.evaluation_class(
             config, task, self.critics, self.models, self.horizon, self.state_spread
@@ -105,7 +110,8 @@ class ValueGradientAlgorithm(Learner):
         )
 
     def action_noise(self, steps: int, episodes: int) -> Tensor:
-        return self.noise * self.normal(self.policy.used.expand(steps, episodes, -1, -1))
+        like = self.policy.used.expand(steps, episodes, -1, -1)
+        return self.noise * self.exploration.paths(like, self.normal)
 
     def measure(self, rollout: Rollout) -> None:
         if self.task.signals:
@@ -145,16 +151,22 @@ class ValueGradientAlgorithm(Learner):
 
         Costates are large and only the critics need them, so they are kept for `rollout.fitted`.
         """
-        assert self.known.observe is not None
         if not self.evaluation.rests(rollout, round(self.progress / self.stride)):
             every = torch.arange(rollout.dt.numel(), device=rollout.dt.device).view_as(rollout.dt)
             drawn = self.minibatches(self.config.critic_steps, rollout.flat(every))
             rollout.fitted = torch.cat([rows for (rows,) in drawn])
+        traces = self.evaluation.traces(rollout)
+        return self._carried_back(rollout, stage, values, traces, rollout.fitted)
+
+    def _carried_back(
+        self, rollout: Rollout, stage: Stage, values: Values, traces: Tensor, rows: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        assert self.known.observe is not None
         loop = feedback(rollout, self.task, self.policy, self.known.observe, self.config.feedback)
-        unit, traces = self.state_spread.size, self.evaluation.traces(rollout)
+        unit = self.state_spread.size
         limit = _COSTATE_LIMIT * self.value_units[:, None] / unit
         costate, by_action = self.models.costates(
-            rollout, stage, values.later_gradient, traces, loop, limit, unit, rollout.fitted
+            rollout, stage, values.later_gradient, traces, loop, limit, unit, rows
         )
         # Values and rates of any size are fair, so it is their pure numbers that must be finite.
         of_action = by_action * (self.task.mean_dt / self.value_units[:, None])
@@ -163,6 +175,26 @@ class ValueGradientAlgorithm(Learner):
             given = self.policy.stairs, self.noise, values.advantage, by_action[:, :, 0]
             by_action[:, :, 0] = switching_gradient(rollout, *given)
         return costate, by_action
+
+    def inner_step(
+        self, rollout: Rollout, stage: Stage, values: Values, target: Tensor
+    ) -> tuple[Values, Tensor, Losses]:
+        """What the actors read, which is values and each head's ∂H/∂u, and the critics' losses.
+
+        Critics that lead take their steps at once. The actors then get ∇V·∂f/∂u + ∂l/∂u, with ∇V
+        at the interval's end, and no slope of l or c in the state.
+        """
+        costate, by_action = self.costates(rollout, stage, values)
+        losses = self.critic_losses(rollout, target, costate)
+        if not self.config.critics_lead:
+            return values, by_action, losses
+        report = self.descent.together(critic=losses)
+        fitted = self.evaluation.values(rollout, self.progress, everywhere=True)
+        fitted, no_trace = fitted._replace(advantage=values.advantage), 0 * stage.carry
+        _, by_action = self._carried_back(
+            rollout, stage.of_critics_alone(), fitted, no_trace, rollout.fitted[:0]
+        )
+        return fitted, by_action, _done(report)
 
     def return_alone(self, rollout: Rollout, *slopes: Tensor) -> tuple[Tensor, Losses]:
         """∂H/∂u, and the losses of a critic that has V_ret alone.
@@ -176,8 +208,8 @@ class ValueGradientAlgorithm(Learner):
             stage.by_state = stage.by_state + slopes[0]
             stage.by_next_state = stage.by_next_state + slopes[1]
         self.evaluation.measure(rollout, target, self.return_spread)
-        costate, by_action = self.costates(rollout, stage, values)
-        return by_action[:, :, 0], self.critic_losses(rollout, target, costate)
+        _, by_action, critic = self.inner_step(rollout, stage, values, target)
+        return by_action[:, :, 0], critic
 
     def critic_losses(self, rollout: Rollout, target: Tensor, costate: Tensor) -> Losses:
         if not len(costate):

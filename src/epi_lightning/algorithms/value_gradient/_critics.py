@@ -73,12 +73,14 @@ class PolicyEvaluation:
     @property
     def heads_read(self) -> int:
         """With the task's own f, the rollout's own constraints take the place of V_cons."""
-        return self.critics.network.members if self.models.learns_dynamics else 1
+        reads_all = self.models.learns_dynamics or self.config.critics_lead
+        return self.critics.network.members if reads_all else 1
 
     @torch.no_grad()
-    def values(self, rollout: Rollout, progress: float) -> Values:
+    def values(self, rollout: Rollout, progress: float, everywhere: bool = False) -> Values:
+        """Gradients are found where a costate reads them, or else `everywhere`."""
         critics, heads, reached = self.critics, self.heads_read, rollout.reached
-        if (read := (self.traces(rollout) < 1).any(-1)).all():
+        if (read := (self.traces(rollout) < 1).any(-1) | everywhere).all():
             later, gradient = critics.with_gradient(reached)
             later, gradient = later[..., :heads], gradient.flatten(0, 1)
         else:
@@ -153,7 +155,7 @@ class PolicyEvaluation:
 
     def rests(self, rollout: Rollout, iteration: int) -> bool:
         """Where every trace is 1, no costate reads a critic before the clock's end."""
-        if self.task.charges_switching:  # the advantage reads V_ret everywhere
+        if self.task.charges_switching or self.config.critics_lead:  # the actors read them
             return False
         if not iteration % _FITTED_EVERY:
             return False

@@ -12,16 +12,21 @@ from epi_lightning.networks._policy import Policy
 
 # A policy leaves room for its own noise, at a cost. An indicator has no other way to make room.
 _LAST_NOISE, _LAST_NOISE_WITH_INDICATOR = 0.003, 0.05
-_CORRELATION_TIMES = 8.0, 40.0  # decisions
+_CORRELATION_TIMES, _FOR_CRITICS = (8.0, 40.0), (4.0, 12.0)  # decisions
 
 Normal = Callable[[Tensor], Tensor]
 
 
 class Exploration:
-    """White noise. It finds no distant reward, so where l has no equation it is coloured too."""
+    """White noise. It finds no distant reward, so where l has no equation it is coloured too.
 
-    def __init__(self, task: Problem) -> None:
-        self._coloured = task.gives_only_rewards
+    It is also coloured for critics that lead, since white noise shows them too thin a tube of
+    states. Contacts spread the states by themselves.
+    """
+
+    def __init__(self, task: Problem, critics_lead: bool = False) -> None:
+        self._coloured = task.gives_only_rewards or (critics_lead and not task.contacts)
+        self._times = _CORRELATION_TIMES if task.gives_only_rewards else _FOR_CRITICS
         self.reset()
 
     def reset(self) -> None:
@@ -53,11 +58,19 @@ class Exploration:
             chosen |= {"action": action, "window": torch.stack(policy.window(recalled), -1)}
         return chosen | {"seen": recalled.seen, "memory": policy.remember(recalled, dt, action)}
 
+    def paths(self, like: Tensor, normal: Normal) -> Tensor:
+        """The noise of whole episodes at once, [steps, ...], for a deviation of 1."""
+        noise = normal(like)
+        if self._coloured:
+            self.reset()
+            noise += torch.stack([self.ornstein_uhlenbeck(step, normal) for step in like])
+        return noise
+
     def ornstein_uhlenbeck(self, like: Tensor, normal: Normal) -> Tensor:
         """The next value of a sum of such processes, each of deviation 1."""
-        drawn = normal(like.expand(len(_CORRELATION_TIMES), *like.shape))
+        drawn = normal(like.expand(len(self._times), *like.shape))
         if self._processes is None or self._processes.shape != drawn.shape:
-            self._kept = (-1 / like.new_tensor(_CORRELATION_TIMES)).exp().view(-1, *[1] * like.ndim)
+            self._kept = (-1 / like.new_tensor(self._times)).exp().view(-1, *[1] * like.ndim)
             self._processes, self._renewed = drawn, (1 - self._kept.square()).sqrt()
         else:
             self._processes = torch.addcmul(self._kept * self._processes, self._renewed, drawn)

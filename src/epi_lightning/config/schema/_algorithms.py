@@ -118,6 +118,11 @@ class ValueGradientConfig(ModelBasedConfig):
     memory: bool = setting(
         False, "Each actor keeps running averages of what it saw and did. Call `policy.step`."
     )
+    critics_lead: bool = setting(
+        False,
+        "The paper's rule: the actors read nothing but the critics. It brings a recipe of its own,"
+        " which learns f and l.",
+    )
     target_weight: float = setting(1.0, "Weight of the target loss.", NON_NEGATIVE)
     vgi_weight: float = setting(1.0, "Weight of the value-gradient loss.", NON_NEGATIVE)
     target_trace: float = setting(
@@ -254,7 +259,7 @@ class EPIConfig(ValueGradientConfig):
 
 @dataclass
 class PrintedConfig(LearnerConfig):
-    """`epi_printed`: the paper's equations as printed. `conf/paper/` sets its tables."""
+    """`epi_printed`: the paper's equations and tables as printed."""
 
     model_hidden: list[int] = setting([128, 128], "Hidden widths of both models.", POSITIVE)
     model_rate: float = setting(1e-3, "The models' first learning rate.", POSITIVE)
