@@ -1,8 +1,9 @@
 version: 1
-title: Trained on the irregular clock, evaluated on fixed ones
-configs: [mpe_formation, mpe_line, mpe_target, mpe_corridor]
+title: Q6. Trained on the irregular clock, evaluated on fixed ones
+configs: [paper/mpe_formation, paper/mpe_line, paper/mpe_target]
 seeds: [113, 114, 115, 116, 117, 118, 119, 120]
 episodes: 500
+overrides: {episodes: 48, iterations: 625}  # the paper's 30,000 episodes
 evaluations:
   irregular: {}
   dt 0.005: {task.clock.dt: 0.005}
@@ -15,3 +16,4 @@ evaluations:
   dt 0.5: {task.clock.dt: 0.5}
 quick:
   seeds: [113, 114, 115]
+  overrides: {iterations: 140}

@@ -18,6 +18,7 @@ from epi_lightning.experiments.reports import _figures as figures
 from epi_lightning.experiments.reports import _html as html
 from epi_lightning.experiments.reports import _safety as safety
 from epi_lightning.experiments.reports._against import against_section
+from epi_lightning.experiments.reports._of_the_paper import paper_figures
 from epi_lightning.experiments.reports._optimum import optimum_section
 from epi_lightning.experiments.reports._trajectories import trajectories
 from epi_lightning.experiments.runs._results import (
@@ -164,6 +165,7 @@ def _section(
             figures.cost_against_violations(summary),
             "Cost against violations. Lower left is better.",
         )
+    yield from paper_figures(variants, summary)
     yield from trajectories(variants)
     unfolded = True
     for name, own in variants.items():

@@ -49,27 +49,47 @@ def evaluate_reference(
     return measure(system, reference_controller(system, name), episodes, seed)
 
 
-def accuracy(checkpoint: str | Path, overrides: Overrides = (), seed: int = 0) -> dict[str, float]:
-    """Median errors of the return critic and the actions, along the policy's own trajectories.
-
-    The truth at a state is the constrained optimum from it, under the checkpoint's discount.
-    """
+def _with_truth(
+    checkpoint: str | Path, overrides: Overrides, count: int, seed: int
+) -> dict[str, np.ndarray]:
+    """A `rollout`, with the constrained optimum from each state under the checkpoint's discount."""
     opened = Checkpoint.open(checkpoint)
     oscillator, algorithm = _oscillator(open_task(opened, overrides)[1]), opened.algorithm()
     discount = algorithm.config.discount or 1.0
     if isinstance(algorithm, Learner):
         discount = math.exp(algorithm.horizon.log_discount)
-    episodes = rollout(checkpoint, overrides, episodes=_ACCURACY_EPISODES, seed=seed)
+    episodes = rollout(checkpoint, overrides, episodes=count, seed=seed)
     plans = [
         plan_ahead(oscillator, state, dt, discount)
         for state, dt in zip(np.concatenate(episodes["state"]), episodes["dt"].ravel(), strict=True)
     ]
-    action = np.concatenate(episodes["action"])[..., 0]
-    errors = {"action_error": np.abs(action - [plan.action[0] for plan in plans])}
+    return episodes | {
+        "optimal_value": np.reshape([plan.cost for plan in plans], episodes["dt"].shape),
+        "optimal_action": np.reshape([plan.action[0] for plan in plans], episodes["action"].shape),
+    }
+
+
+def accuracy(checkpoint: str | Path, overrides: Overrides = (), seed: int = 0) -> dict[str, float]:
+    """Median errors of the return critic and the actions, along the policy's own trajectories."""
+    episodes = _with_truth(checkpoint, overrides, _ACCURACY_EPISODES, seed)
+    errors = {"action_error": np.abs(episodes["action"] - episodes["optimal_action"])}
     if "return_value" in episodes:
-        true = np.reshape([plan.cost for plan in plans], episodes["dt"].shape)
+        true = episodes["optimal_value"]
         missed = np.abs(episodes["return_value"] - true)
         errors["value_error"] = missed / true
         errors["value_error_in_transient"] = (missed / true)[true >= _TRANSIENT * true[:, :1]]
         errors["value_error_absolute"] = missed
     return {name: float(np.median(error)) for name, error in errors.items()}
+
+
+def beside_optimum(checkpoint: str | Path, overrides: Overrides, seed: int) -> list[dict[str, Any]]:
+    """A row for each decision of one episode: the value and the actions, learned and optimal."""
+    episode = {name: it[0] for name, it in _with_truth(checkpoint, overrides, 1, seed).items()}
+    columns = {"time": episode["time"]}
+    if "return_value" in episode:
+        columns |= {"value": episode["return_value"], "optimal value": episode["optimal_value"]}
+    for agent in range(episode["action"].shape[1]):
+        columns[f"action {agent + 1}"] = episode["action"][:, agent, 0]
+        columns[f"optimal action {agent + 1}"] = episode["optimal_action"][:, agent, 0]
+    rows = np.stack(list(columns.values()), 1).tolist()
+    return [dict(zip(columns, row, strict=True)) for row in rows]

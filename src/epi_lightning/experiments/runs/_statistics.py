@@ -10,7 +10,7 @@ from epi_lightning.systems.core._metrics import rate_interval
 
 _AVERAGED = (
     *("cost", "distance", "fall_rate", "success_rate", "failure_rate"),
-    *("score", "capture_rate", "lqr_cost"),
+    *("score", "mean_distance", "capture_rate", "lqr_cost"),
     *("value_error", "value_error_in_transient", "action_error", "cpu_seconds"),
 )
 

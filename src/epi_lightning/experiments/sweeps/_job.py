@@ -56,7 +56,11 @@ def _measure(
     last: Path, changes: list[str], episodes: int, summary: dict[str, Any]
 ) -> dict[str, Any]:
     from epi_lightning.experiments.runs._evaluate import evaluate
-    from epi_lightning.experiments.runs._ground_truth import accuracy, evaluate_reference
+    from epi_lightning.experiments.runs._ground_truth import (
+        accuracy,
+        beside_optimum,
+        evaluate_reference,
+    )
 
     # Each training seed is scored on episodes of its own.
     metrics = evaluate(last, changes, episodes=episodes, seed=summary["seed"])
@@ -65,4 +69,5 @@ def _measure(
             "cost"
         ]
         metrics |= accuracy(last, changes, summary["seed"])
+        metrics["beside_optimum"] = beside_optimum(last, changes, summary["seed"])
     return metrics
