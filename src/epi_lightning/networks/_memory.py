@@ -126,6 +126,8 @@ class RememberingPolicy(Policy):
 
     def memory_before(self, action: Tensor) -> Tensor:
         offset = (action.clamp(-1.0, 1.0) - self.first_action).where(self.used > 0, 0.0)
+        is_known = action.where(self.used > 0, 0.0).isfinite().flatten(1).all(1)
+        offset = offset.where(is_known[:, None, None], 0.0)  # or no decision could follow
         return self.with_action(self.blank_memory(action.shape[0]), offset)
 
     def _decide(self, observation: Tensor, dt: Tensor, memory: Tensor) -> Decided:
