@@ -19,6 +19,7 @@ from epi_lightning.checking._simulation import repeatability, splitting
 from epi_lightning.config._load import Overrides, log_warnings, read_draft
 from epi_lightning.config.schema._algorithms import AlgorithmConfig
 from epi_lightning.config.schema._tasks import LONG_RUN
+from epi_lightning.systems.controllers._controller import guarded_controller
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.core._verdict import early_ends
@@ -71,6 +72,9 @@ def _examine(system: System, algorithm: AlgorithmConfig) -> Iterator[Finding]:
     for warning in system.warnings:
         yield "warning", "definition", warning
     yield from _data(system, task)
+    if controller := guarded_controller(system):
+        how = "all episodes at once" if controller.is_batched else "one episode at a time"
+        yield "ok", "controller", f"{controller.label} gives controls that fit, for {how}."
     record = random_episodes(system)
     for reason in system.unresolved:
         yield "warning", "certificate", f"`verify` will give no certificate. {reason}"

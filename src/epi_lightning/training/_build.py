@@ -8,7 +8,6 @@ from epi_lightning._errors import ConfigError
 from epi_lightning.algorithms._registry import build_algorithm
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.algorithms.core._terms import LateTerms
-from epi_lightning.algorithms.epi._algorithm import EPI
 from epi_lightning.algorithms.epi._guarding import Guarding
 from epi_lightning.config._load import Overrides, load_stored
 from epi_lightning.config._recipe import built_in_parent
@@ -74,8 +73,6 @@ def _model(config: RunConfig, data: RolloutData, resumed: Checkpoint | None) -> 
     if teacher:
         learner = model.learner if isinstance(model, Guarding) else model
         imitate(learner.policy, UserController(teacher, data.system), data.system, config.seed)
-        if isinstance(learner, EPI):
-            learner.warm_start(learner.policy.state_dict())
     is_set = "algorithm.violation_target" in config.set_by_user
     if is_set and model.sampling().hard_share and compiled(data.system, model.policy):
         raise ConfigError(

@@ -16,7 +16,7 @@ from epi_lightning._files import SUMMARY_VERSION, write_json, write_text
 from epi_lightning.algorithms.core._base import Algorithm
 from epi_lightning.config._load import Overrides, to_yaml
 from epi_lightning.config._validate import check_memory
-from epi_lightning.config.plugins._classes import require_importable_elsewhere
+from epi_lightning.config.plugins._classes import controller_name, require_importable_elsewhere
 from epi_lightning.systems.core._verdict import verdict
 from epi_lightning.tasks._settings import Config
 from epi_lightning.training._build import STOP_KEYS, Run, assemble, open_settings
@@ -25,6 +25,7 @@ from epi_lightning.training._conclusion import stored_certificate, with_certific
 from epi_lightning.training._data import RolloutData
 from epi_lightning.training._evaluate import measured
 from epi_lightning.training._folder import claimed_folder, short_name, task_label
+from epi_lightning.training._imitation import Recalling
 from epi_lightning.training._pacing import Pacing
 from epi_lightning.training._quiet import quiet_libraries
 from epi_lightning.training._ranks import Ranks, find_ranks, other_ranks
@@ -80,8 +81,10 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     data.last_iteration = min([config.last_iteration, *(int(n) for n in limits if n and n > 0)])
     data.iterations.last, certifying = config.last_iteration, Certifying(config, data)
     counts, history, pacing = Counts(), [], Pacing(config, data)
+    copy = model.policy.state_dict() if controller_name(config.init_from or "") else {}
     if resumed:
         require_resumable(resumed, config)
+        copy = resumed.contents.get("copy", {})
         certifying.restore(resumed)
         pacing.restore(resumed)
         counts, history = Counts.stored_in(resumed.contents), resumed.contents["run"]["history"]
@@ -93,6 +96,7 @@ def _run(run: Run, ranks: Ranks, stack: ExitStack) -> dict[str, Any]:
     callbacks: list[Callback] = [
         stack.enter_context(closing(GracefulStop(data.iterations))),
         pacing,
+        Recalling(data.system, copy),
         certifying,
     ]
     if config.trainer.get("enable_checkpointing", True):

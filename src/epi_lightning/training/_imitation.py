@@ -1,26 +1,32 @@
 """Teaches a policy to act as a controller does, for `init_from`."""
 
 import logging
+from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import torch
+from lightning import Callback, Trainer
 from torch import Tensor
 from torch.nn import functional
 
 from epi_lightning._errors import ConfigError
+from epi_lightning.algorithms.epi._algorithm import EPI
 from epi_lightning.networks._memory import RememberingPolicy
 from epi_lightning.networks._policy import Policy, SquashedPolicy
 from epi_lightning.networks._soap import SOAP
 from epi_lightning.systems.controllers._controller import UserController
 from epi_lightning.systems.core._episodes import draw_scenarios
-from epi_lightning.systems.core._metrics import TRAINING
-from epi_lightning.systems.core._system import System
+from epi_lightning.systems.core._metrics import PACING, TRAINING
+from epi_lightning.systems.core._system import Record, System
 from epi_lightning.systems.kernel._simulate import record
 
 log = logging.getLogger("epi_lightning")
 
 _EPISODES, _FEW_EPISODES = 512, 64
 _STEPS, _MINIBATCH, _RATE = 2000, 256, 1e-2
+_RECALLED_AT = 0.55  # share of the run
+_FAR, _CLEARLY = 0.3, 0.05  # savings: in deviations of l, and as a share of the cost
 _NOISE = 0.2  # of an action, at the most
 
 
@@ -75,3 +81,35 @@ def imitate(pupil: Policy, controller: UserController, system: System, seed: int
         miss = (pupil.act(features) - wanted).abs().sum() / (len(wanted) * pupil.used.sum())
     words = "The policy copies %s to within %.2g%% of the controls' range, on average."
     log.info(words, controller.label, 50 * miss)
+
+
+class Recalling(Callback):
+    """Bold steps mend a poor or unsafe controller, and lose a delicate manoeuvre. So half-way the
+    copy is weighed as a scout's find would be, and EPI goes back to it if it was far better."""
+
+    def __init__(self, system: System, copy: dict[str, Tensor]) -> None:
+        self._system, self._copy = system, deepcopy(copy)
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
+        checkpoint["copy"] = self._copy
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        if not (self._copy and isinstance(pl_module, EPI) and pl_module.progress > _RECALLED_AT):
+            return
+        weights, self._copy, copy = self._copy, {}, deepcopy(pl_module.policy)
+        copy.load_state_dict(weights)
+        now, then = (self._episodes(it) for it in (pl_module.policy, copy))
+        saved, unsafe = now.cost.mean() - then.cost.mean(), then.violated.any(0).mean()
+        # A saving that was bought with violations counts only if it shows another manoeuvre.
+        least = _FAR * np.median(now.cost_rate.std(0) * now.dt.sum(0))
+        if unsafe <= now.violated.any(0).mean():
+            least = min(least, _CLEARLY * np.abs(now.cost).mean())
+        if saved > least and not (pl_module.scouted or then.unstable.any()):
+            pl_module.warm_start(weights)
+
+    @torch.no_grad()
+    def _episodes(self, policy: Policy) -> Record:
+        """The same on every rank."""
+        system, rng = self._system.for_validation(), np.random.default_rng([PACING])
+        scenarios = draw_scenarios(system, _FEW_EPISODES, rng).cut(system.batch_steps)
+        return record(system, policy, scenarios, rng)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from epi_lightning._controls import as_controls, shaped_as
-from epi_lightning._errors import ConfigError, EpiError
+from epi_lightning._errors import ConfigError
 from epi_lightning.config.plugins._classes import describe, import_object, short_name
 from epi_lightning.systems.core._description import problem_of
 from epi_lightning.systems.core._system import System
@@ -65,7 +65,7 @@ class UserController:
                 return function(*arguments)
         except Exception as error:
             shapes = " and ".join(str(list(it.shape)) for it in arguments[:-1])
-            raise EpiError(
+            raise ConfigError(
                 f"{self.label}.{method}, given tensors of {shapes}, raised {describe(error)}"
             ) from error
 
