@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import fmean, geometric_mean
 
 from epi_lightning.experiments.runs._results import Row, grouped
 from epi_lightning.experiments.runs._statistics import over_seeds
@@ -241,6 +241,23 @@ def ratios() -> str:
     )
 
 
+def critics_lead() -> str:
+    """Each task's runs with the shipped recipe, seed by seed."""
+    defaults = grouped(read("defaults"), lambda run: run["task"])
+
+    def row(task: str, runs: list[Row]) -> Row:
+        if runs[0]["distance"]:
+            result = each(runs, lambda run: f"{float(run['distance']):.2f}") + " m"
+        else:
+            usual = BEST_KNOWN.get(task) or fmean(float(it["cost"]) for it in defaults[task])
+            result = each(runs, lambda run: f"{float(run['cost']) / usual:.3f}")
+            result += " × the best known cost" if task in BEST_KNOWN else " × the default's cost"
+        return {"task": task, "result": result} | _seed_by_seed(runs)
+
+    runs = [run for run in read("critics_lead") if not run["settings"]]
+    return markdown([row(*it) for it in grouped(runs, lambda run: run["plant"]).items()])
+
+
 def locomotion(runs: list[Row]) -> Row:
     can_fall = runs[0]["task"] == "mujoco_ant"
     return {
@@ -380,6 +397,7 @@ MAKERS = (
     rules,
     beside_the_release,
     ratios,
+    critics_lead,
     speed_limits,
     pivot,
     by_seed,
