@@ -26,7 +26,7 @@ from epi_lightning.experiments.runs._results import Row
 from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
-EPISODES, SOLVED_EPISODES, HORIZON, SUBSTEPS = 100_000, 16, 12, 4
+EPISODES, SOLVED_EPISODES, HORIZON, SUBSTEPS = 20_000, 6, 12, 4
 # By so much the controller alone must keep clear, for its episode to count as clear.
 CLEAR = {"Regulator": (0.03,), "PID": (0.25, 0.5)}
 
@@ -132,7 +132,9 @@ def predictive_filter(loop: Loop, draws: Draws) -> Callable:
     problem.subject_to(slack >= 0)
     idle = 1e-7 * ca.sumsqr((u - proposal) / span)  # so that the plan is unique
     problem.minimize(ca.sumsqr((u[:, 0] - proposal) / span) + idle + 1e3 * slack)
-    problem.solver("ipopt", {"expand": True, "print_time": False}, {"print_level": 0, "sb": "yes"})
+    problem.solver(
+        "ipopt", {"expand": True, "print_time": False}, {"print_level": 0, "sb": "yes", "tol": 1e-6}
+    )
     solve = problem.to_function("filter", [*given, x, u], [u[:, 0]])
     clock = torch.cat([draws.dt, draws.dt]).numpy()
 
@@ -145,7 +147,7 @@ def predictive_filter(loop: Loop, draws: Draws) -> Callable:
             known = draws.gain[row].numpy(), clock[step : step + HORIZON, row]
             known += (float(draws.delay[row]) * bool(step),)
             guess = (np.tile(it[:, None], HORIZON) for it in (at, wish))
-            best = np.ravel(solve(at, last, wish, *known, *guess))
+            best = solve(at, last, wish, *known, *guess).full().ravel()
             found.append(np.where(np.abs(best - wish) > 1e-3 * span, best, wish))
         return torch.tensor(np.array(found)).to(proposed).view_as(proposed)
 

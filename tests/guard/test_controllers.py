@@ -18,6 +18,7 @@ from epi_lightning.config.plugins._classes import controller_name
 from epi_lightning.systems.controllers._controller import InService, UserController
 from epi_lightning.tasks._settings import open_config
 from epi_lightning.training._evaluate import run_episodes
+from epi_lightning.training._imitation import Recalling
 
 CONFIG = {"task": {"name": Cart, "clock": CLOCK}}
 FILE = Path(__file__).with_name("guarded_plants.py")
@@ -64,6 +65,7 @@ def giving(result):
     ("controller", "words"),
     [
         (Forgetful, "None must start an episode"),
+        (giving(lambda obs: (obs[..., 1].norm() * obs[..., :1], None)), "alone than in a batch"),
         (giving(lambda obs: obs[..., :1]), "must return a pair"),
         (giving(lambda obs: (obs, None)), r"here \[8, 1, 1\].*They are \[8, 1, 2\]"),
         (giving(lambda obs: (float(obs), None)), r"Odd.step, given tensors of \[8, 1, 2\].*line"),
@@ -86,6 +88,27 @@ def test_a_control_past_its_bounds_is_a_violation(cart):
 def test_an_object_is_named_by_its_tuning():
     names = [controller_name(PI(gain)) for gain in (1.0, 1.0, 2.0, *torch.ones(2, 1))]
     assert names[0] == names[1] != names[2] and names[3] == names[4]
+
+
+def test_an_object_that_was_retuned_is_not_taken_for_the_one_that_was_given(cart):
+    name = controller_name(controller := PI(1.5))
+    assert UserController(name, cart).described == "PI (gain=1.5)"
+    controller.gain = 9.0
+    with pytest.raises(epi.EpiError, match="has changed since it was given"):
+        UserController(name, cart)
+
+
+def test_a_helper_that_was_edited_after_its_import_is_refused(cart, monkeypatch):
+    Path("lib").mkdir()
+    monkeypatch.syspath_prepend("lib")
+    monkeypatch.setattr("sys.dont_write_bytecode", False)
+    Path("lib/tuning_of_own.py").write_text("GAIN = 1")
+    step = "class Own:\n  def step(self, obs, dt, memory=None): return -GAIN * obs[..., :1], None"
+    Path("own.py").write_text(f"FOLDER = 'lib'\nfrom tuning_of_own import GAIN\n{step}")
+    alone("own.py:Own", cart)
+    Path("lib/tuning_of_own.py").write_text("GAIN = 20")
+    with pytest.raises(epi.EpiError, match=r"tuning_of_own\.py has changed"):
+        alone("own.py:Own", cart)
 
 
 def test_a_controller_that_loops_over_episodes_gets_the_default_risk_that_it_can_afford():
@@ -131,3 +154,12 @@ def test_init_from_copies_a_controller(cart):
     pair = model.policy, alone(PI(), cart)
     copy, original = (run_episodes(cart, it, 50, 0).action for it in pair)
     assert np.abs(copy - original).mean() < 0.05 * original.std()
+    # Training goes back to the copy only if it has made something far worse of it.
+    model.progress, copied = 0.6, model.policy.state_dict()
+    Recalling(cart, copied).on_train_batch_end(None, model)
+    assert not model.scouted
+    recalling = Recalling(cart, copied)
+    model.policy.network.layers[-1].bias.data -= 1
+    recalling.on_train_batch_end(None, model)
+    assert model.scouted
+    assert np.array_equal(run_episodes(cart, model.policy, 50, 0).action, copy)

@@ -9,9 +9,11 @@ import pytest
 import torch
 from exported import Library, export, floats, graph, needs_a_compiler
 from guarded_plants import CLOCK
-from support import barely_trained, differences, learned_state, tiny_fit
+from support import TESTS, barely_trained, differences, learned_state, tiny_fit
 
 import epi_lightning as epi
+from epi_lightning.config.plugins._classes import import_object
+from epi_lightning.tasks._settings import load_config
 
 pytestmark = pytest.mark.slow
 FILE = Path(__file__).with_name("guarded_plants.py")
@@ -110,3 +112,56 @@ def test_exports_filter_as_python_does(plant, controller, suffix):
             np.testing.assert_allclose(found[2], policy.constraint_value[0], atol=1e-4)
         flags.append(flag)
     assert 5 < sum(flags) < 55 and flags[7] and described["guards"] == controller
+
+
+@needs_a_compiler
+def test_a_pi_controller_and_the_c_of_its_guard_keep_the_installed_tanks_from_spilling():
+    """The weights are those of a default run. The plant is simulated here, by Runge-Kutta."""
+    task = load_config("examples/guarded_tanks").task
+    keys = "iterations=2", "trainer.max_steps=1", "evaluation.final_episodes=2", "run_dir=run"
+    keys += "algorithm.actor_hidden=[32,32]", "episodes=4", "trainer.enable_progress_bar=false"
+    contents = torch.load(epi.fit("examples/guarded_tanks", keys)["checkpoint"])
+    contents["state_dict"] |= torch.load(TESTS / "fixtures" / "tanks_guard.pt")
+    torch.save(contents, "trained.ckpt")
+    library = Library(export("trained.ckpt", "tanks.c"))
+    plant, pid, count = import_object(task.name), import_object(task.guard), 100
+
+    def episodes(guarded):
+        rng = np.random.default_rng(0)
+        x = torch.tensor(rng.uniform(*np.array(plant.start_bounds).T, (count, 4)))
+        delay, gain = (
+            torch.tensor(rng.uniform(*it)) for it in ((0, 4, (count, 1)), (0.95, 1.05, (count, 2)))
+        )
+        states = [np.zeros_like(library.array("MEMORY")) for _ in range(count)]
+        dt, memory, sent, flags, worst = (
+            torch.full((count, 1), 8.0),
+            None,
+            [],
+            [],
+            torch.zeros(count),
+        )
+        for _ in range(60):
+            noise = list(plant.sensor_noise.values()) * rng.standard_normal((count, 4))
+            seen = (x + torch.tensor(noise)).float()[:, None].expand(-1, 2, -1)
+            u, memory = pid.step(seen, dt[:, 0].float(), memory)
+            if guarded:
+                rows = zip(states, seen, dt[:, 0].tolist(), u, strict=True)
+                controls, stepped_in, _ = zip(
+                    *(call_guard(library, [s], *it) for s, *it in rows), strict=True
+                )
+                memory = pid.track(u := torch.tensor(np.array(controls)), memory)
+                flags.append(stepped_in)
+            sent.append(u)
+            dt = torch.tensor(rng.uniform(4, 12, (count, 1)))
+            for held, h in [(sent[-2:][0], delay)] + [(u, (dt - delay) / 3)] * 3:
+                k = [0.0]
+                for reach in (0, 0.5, 0.5, 1):
+                    k.append(torch.stack(plant.f(x + reach * h * k[-1], gain * held), 1))
+                x = x + h / 6 * (k[1] + 2 * k[2] + 2 * k[3] + k[4])
+                worst = worst.maximum(x[:, 2:].amax(1))
+        return worst.numpy(), np.array(flags), torch.stack(sent).diff(dim=0).abs().sum()
+
+    (alone, _, travel), (worst, stepped_in, guarded_travel) = episodes(False), episodes(True)
+    assert (alone > 7).mean() > 0.4 and worst.max() < 7
+    assert (alone < 6.5).sum() >= 3 and stepped_in[:, alone < 6.5].mean() <= 0.01
+    assert guarded_travel < 1.3 * travel  # it does not chatter

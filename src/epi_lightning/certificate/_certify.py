@@ -13,9 +13,8 @@ from epi_lightning.certificate._evidence import Evidence
 from epi_lightning.certificate._finer import check_simulator
 from epi_lightning.certificate._independence import Draws, dependence
 from epi_lightning.certificate._length import early_ends, short_clock, unsettled
-from epi_lightning.config.plugins._classes import short_name
 from epi_lightning.config.schema._tasks import LONG_RUN
-from epi_lightning.systems.controllers._controller import InService
+from epi_lightning.systems.controllers._controller import UserController
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._task import Existing
 
@@ -150,14 +149,10 @@ def _covers(candidate: Candidate, evidence: Evidence) -> list[str]:
             f"The plant never stops, so each episode ran for {LONG_RUN} times its clock. The bound "
             "covers only the length that was run."
         )
-    if isinstance(candidate.policy, InService):
+    if isinstance(controller := getattr(candidate.policy, "controller", None), UserController):
         sentences.append(
-            f"It is for {candidate.policy.controller.label}, as written and tuned now."
-        )
-    if config.guard:
-        sentences.append(
-            f"It is for the guard and {short_name(config.guard)} together, as that is written and "
-            "tuned now, and covers no other controller."
+            f"It is for {'the guard together with ' * task.guarded}{controller.described}, as that "
+            "was written and tuned for this test, and covers no other controller."
         )
     return [*sentences, *candidate.system.assumptions]
 

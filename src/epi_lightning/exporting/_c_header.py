@@ -174,7 +174,7 @@ def _policy_functions(prefix: str, remembers: bool, guarded: str | None) -> list
         filters = (
             "Call it at every decision, with the controls that your controller proposes, in their "
             "own units. While they are safe `control` is a copy of them, and `stepped_in` is 0. "
-            "Otherwise, or if one is not finite, it gets the nearest safe controls, and "
+            "Otherwise, or if one is not finite, they move towards a fallback's, and "
             "`stepped_in` is 1: tell your controller, so that it does not wind up. Unless it is "
             "NULL, `constraint_value` gets the worst c that the proposal would lead to. Returns 0, "
             "or 1 if an observation is not finite or dt is negative: nothing is written then."

@@ -7,6 +7,7 @@ import pickle
 import re
 import sys
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -20,7 +21,7 @@ _NEW_PLACE = "If it has moved, set its key (task.name or algorithm.name) to new/
 
 # Classes that were given as objects and that no import reaches, such as one inside a function.
 _given: dict[str, type] = {}
-_objects: dict[str, Any] = {}  # controllers
+_objects: dict[str, tuple[Any, Any]] = {}  # controllers, each with the copy that is run
 _OF_AN_OBJECT = re.compile(r"_at_[0-9a-f]{12}$")
 
 
@@ -39,14 +40,24 @@ def name_of(kind: type) -> str:
 
 
 def name_of_object(thing: Any) -> str:
-    """The name under which `import_object` finds it as it is now. Other gains give another name."""
+    """The name under which `import_object` finds it. Other gains give another name."""
     try:
-        state, thing = pickle.dumps(_plain(vars(thing))), copy.deepcopy(thing)
-    except Exception:  # such as a solver, which nothing can copy
-        state = repr((id(thing), getattr(thing, "__dict__", None))).encode()
-    kind, digest = type(thing), hashlib.sha256(state).hexdigest()[:12]
-    _objects[name := f"{kind.__module__}:{kind.__name__}_at_{digest}"] = thing
+        own = copy.deepcopy(thing)  # so that our calls leave the user's as it is
+    except Exception:  # such as a solver
+        own = thing
+    _objects[name := _name_now(thing, own is not thing)] = thing, own
     return name
+
+
+def _name_now(thing: Any, is_copied: bool) -> str:
+    held = getattr(thing, "__dict__", {})
+    numbers = [it for it in held.items() if isinstance(it[1], (int, float))]
+    state = repr((id(thing), numbers)).encode()
+    if is_copied:
+        with suppress(Exception):  # such as a lambda
+            state = pickle.dumps(_plain(held))
+    kind = type(thing)
+    return f"{kind.__module__}:{kind.__name__}_at_{hashlib.sha256(state).hexdigest()[:12]}"
 
 
 def _plain(value: Any) -> Any:
@@ -79,7 +90,13 @@ def short_name(name: str) -> str:
 def import_object(name: str) -> Any:
     """One that was given, or else a new one of the class that is named."""
     if name in _objects:
-        return _objects[name]
+        given, own = _objects[name]
+        if _name_now(given, own is not given) != name:
+            raise ConfigError(
+                f"this {short_name(name)} has changed since it was given. Undo that, or give it "
+                "again, as the override task.guard. Keep its state in its memory, not in itself."
+            )
+        return own
     if _OF_AN_OBJECT.search(name):
         raise ConfigError(
             f"this {short_name(name)} was an object of another Python process. Give it again, as "

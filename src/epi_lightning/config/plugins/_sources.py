@@ -4,8 +4,10 @@ import ast
 import hashlib
 import os
 import re
+import struct
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -59,8 +61,8 @@ def _mentioned(path: Path) -> Iterator[Path]:
         if isinstance(node, (ast.Import, ast.ImportFrom)):
             home = (getattr(node, "module", None) or "").split(".")
             for parts in (home, *([*home, *alias.name.split(".")] for alias in node.names)):
-                stem = path.parent.joinpath(*parts)
-                yield from (Path(f"{stem}.py"), stem / "__init__.py")
+                for stem in (it.joinpath(*parts) for it in folders):  # which sys.path may hold
+                    yield from (Path(f"{stem}.py"), stem / "__init__.py")
 
 
 def _file_of(name: str) -> Path | None:
@@ -125,6 +127,27 @@ def edited_since_import(module: ModuleType) -> list[Path]:
     if key not in _imported or _imported[key][0] is not spec:
         _imported[key] = spec, record_sources({"task.name": f"{name}:"})
     return edited_files(_imported[key][1])
+
+
+def stale_imports(name: str) -> list[Path]:
+    """The files behind `name` that were edited after the user's own program had imported them.
+
+    Only their cached bytecode tells, which holds the time and the size of its source.
+    """
+    source = record_sources({"task.guard": name}).get("task.guard", {"file": "", "digests": {}})
+    file, stale = Path(source["file"]), []
+    for path in (file.parent / it if it else file for it in source["digests"]):
+        for module in (
+            sys.modules.get(path.stem),
+            sys.modules.get(f"{path.parent.name}.{path.stem}"),
+        ):
+            with suppress(AttributeError, OSError, TypeError, struct.error):
+                if path.samefile(getattr(module, "__file__", None) or os.devnull):
+                    cached = Path(getattr(module, "__cached__", "")).read_bytes()
+                    flags, *then = struct.unpack_from("<4xIII", cached)
+                    now = [int(path.stat().st_mtime) % 2**32, path.stat().st_size]
+                    stale += [path] * (then != now and not (flags or sys.dont_write_bytecode))
+    return stale
 
 
 def _is_importable(module: str) -> bool:

@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from epi_lightning._controls import as_controls, shaped_as
 from epi_lightning._errors import ConfigError
 from epi_lightning.config.plugins._classes import describe, import_object, short_name
+from epi_lightning.config.plugins._sources import stale_imports
 from epi_lightning.systems.core._description import problem_of
+from epi_lightning.systems.core._episodes import draw_scenarios, record_episodes
 from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._generators import seeded
 
-_PROBES, _PROBED_STEPS = 8, 3
+_PROBES, _PROBED_STEPS, _MOST_TRIED = 8, 3, 100
 
 
 class _Memory(NamedTuple):
@@ -31,18 +33,28 @@ class UserController:
         self.name, self.label, task = name, short_name(name), problem_of(system)
         if task.team:
             raise ConfigError(f"{self.label} cannot run a team of like agents, whose size varies")
-        self._origin, self._mean_dt = torch.from_numpy(task.input_origin), task.mean_dt
+        self._origin = torch.from_numpy(task.input_origin)
         self._used = torch.from_numpy(system.padded_controls(1.0) > 0)
         low, high = np.array([task.control_low, task.control_high])
         self._centre = torch.from_numpy(system.padded_controls((high + low) / 2))
         self._reach = torch.from_numpy(system.padded_controls((high - low) / 2)) + ~self._used
-        with seeded(0):
-            self._starts = system.sense(system.start(_PROBES, np.random.default_rng(0)))[1]
-        self.answers = self._probe(_PROBES)
-        if not torch.allclose(self.answers, self._probe(_PROBES), 1e-3, 1e-3, equal_nan=True):
+        self._inputs, self.answers = self._try_out(system)
+        if stale := stale_imports(name):
+            raise ConfigError(
+                f"{stale[0]} has changed since this process imported it, so {self.label} would run "
+                "the old code. Reload that module and the controller's, or start a new process."
+            )
+        if not self._repeats():
             raise ConfigError(
                 f"{self.label} gives other controls when the same episodes begin again. Keep what "
                 "it remembers in the memory that `step` returns: None must start an episode."
+            )
+        alone = (self._repeats(slice(row, row + 1)) for row in range(_PROBES))
+        if self._repeats(seed=1) and not all(alone):  # the certificate tests one that draws noise
+            raise ConfigError(
+                f"{self.label} gives an episode other controls alone than in a batch, so a device "
+                "would not run what is tested. Each row must depend on its own row alone: give a "
+                "`dim` to norm, mean, max and any, and use torch.where in place of `if`."
             )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -58,6 +70,13 @@ class UserController:
             raise ConfigError(f"{self.label} is no controller: it needs step(obs, dt, memory=None)")
         return found
 
+    @property
+    def described(self) -> str:
+        """With the numbers that it holds, by which a reader can tell its tuning."""
+        held = getattr(self._object, "__dict__", {}).items()
+        numbers = [f"{key}={it:.6g}" for key, it in held if isinstance(it, (int, float))]
+        return self.label + f" ({', '.join(numbers[:12])})" * bool(numbers)
+
     def _call(self, method: str, *arguments: Any) -> Any:
         function = getattr(self._object, method)
         try:
@@ -69,14 +88,34 @@ class UserController:
                 f"{self.label}.{method}, given tensors of {shapes}, raised {describe(error)}"
             ) from error
 
-    def _probe(self, count: int) -> Tensor:
-        memory, actions = None, []
+    def _try_out(self, system: System) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
+        """Its very first calls, on a few episodes: their inputs, and its actions."""
+        inputs, actions, memory, rng = [], list[Tensor](), None, np.random.default_rng(0)
+
+        def act(observation: Tensor, dt: Tensor) -> Tensor:
+            nonlocal memory
+            with seeded(len(actions)):
+                action, memory = self.step(observation, dt, memory)
+                memory = self.track(action, memory)
+            inputs.append((observation, dt))
+            actions.append(action)
+            return action
+
         with seeded(0):
-            for _ in range(_PROBED_STEPS):
-                dt = torch.full((count,), self._mean_dt)
-                action, memory = self.step(self._starts[:count], dt, memory)
-                actions.append(action)
-        return torch.stack(actions)
+            scenarios = draw_scenarios(system, _PROBES, rng).cut(_MOST_TRIED)
+            record_episodes(system, act, _PROBES, rng, scenarios)
+        return inputs, torch.stack(actions)
+
+    def _repeats(self, rows: slice = slice(None), seed: int = 0, steps: int | None = None) -> bool:
+        """Whether those rows of the trial get the same actions again."""
+        memory, actions = None, []
+        for step, (observation, dt) in enumerate(self._inputs[:steps]):
+            with seeded(step + seed):
+                action, memory = self.step(observation[rows], dt[rows], memory)
+                memory = self.track(action, memory)
+            actions.append(action)
+        wanted = self.answers[:steps, rows]
+        return torch.allclose(torch.stack(actions), wanted, 1e-3, 1e-3, equal_nan=True)
 
     @cached_property
     def is_batched(self) -> bool:
@@ -90,10 +129,10 @@ class UserController:
             calls.append(0)
             sys.setprofile(count)
             try:
-                self._probe(size)
+                self._repeats(slice(size), steps=_PROBED_STEPS)
             finally:
                 sys.setprofile(before)
-        return calls[1] - calls[0] < _PROBED_STEPS * (_PROBES - 2)
+        return calls[1] - calls[0] < len(self._inputs[:_PROBED_STEPS]) * (_PROBES - 2)
 
     def step(self, observation: Tensor, dt: Tensor, memory: Any = None) -> tuple[Tensor, Any]:
         """As a policy's: the actions, in which -1 to 1 is each control's range."""

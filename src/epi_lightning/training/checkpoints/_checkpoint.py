@@ -46,7 +46,7 @@ _TASK_WORDS = {
     "state_dim": "the state size is",
     "constraints": "the number of constraints is",
     "team": "what like agents sense is",
-    "guarded": "that it has a task.guard is",
+    "guarded": "being a guard, which task.guard decides, is",
 }
 
 

@@ -60,7 +60,7 @@ def open_subject(
         raise ConfigError("a controller needs the config of its task: --config FILE, or config=")
     if config is not None:
         raise ConfigError(
-            f"a config goes with a controller, file.py:Class, and {source} is none. A run has its "
-            "own task, which task.* overrides can change."
+            f"a config goes with a controller, which is file.py:Class or has a method `step`, "
+            f"and {source} is none. A run has its own task, which task.* overrides can change."
         )
     return Checkpoint.open(source), overrides
