@@ -102,6 +102,8 @@ def test_exports_filter_as_python_does(plant, controller, suffix):
             step % 3 > 0
         )
         proposed[0, 0, 0] = np.nan if step == 7 else proposed[0, 0, 0]
+        if step % 3 == 0:  # the fallback's own controls, which mostly pass
+            proposed = policy.step(seen, [0.2], memory, proposed=proposed * np.nan)[0].numpy()
         wanted, memory = policy.step(seen, [0.2], memory, proposed=proposed)
         controls, flag = wanted.numpy()[:, used], bool(policy.stepped_in)
         of_graph, *kept, stepped_in, value = run(seen, [0.2], proposed, *kept)
