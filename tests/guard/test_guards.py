@@ -60,7 +60,10 @@ def lively_guard(plant, controller, *keys):
     weights = contents["state_dict"]
     for name in (it for it in weights if it.startswith("policy.") and "layers" in it):
         weights[name].normal_(std=0.15)
-    weights["policy.network.layers.2.bias"].view(-1, 5 if plant == "Crane" else 2)[:, 0] = -1.0
+    if plant == "Crane":
+        weights["policy.network.layers.2.bias"].view(-1, 5)[:, 0] = -1.0
+    else:  # a face on either side
+        weights["policy.network.layers.2.bias"].copy_(torch.tensor([-1.0, 2.0, -1.0, -2.0]))
     torch.save(contents, "lively.ckpt")
     return "lively.ckpt", epi.load_policy("lively.ckpt")
 
