@@ -21,7 +21,6 @@ from epi_lightning.epigraph._outer import branch_gap, optimal_z
 
 _RANGE_PADDING = 0.1  # of the z range, left free at each end for the critic's errors
 _MOST_THOROUGH = 6.0
-_STUBBORN = 3  # failed tests
 _AT_ONCE = 0.05  # share of the run
 
 
@@ -145,9 +144,7 @@ class EPI(ValueGradientAlgorithm):
 
     def take_failed_test(self, violated: Tensor, shortfall: float) -> None:
         self.failed_tests += 1
-        # A warm start's narrow back-off gives way once near misses alone have proved too little.
-        settings = self._settings if self.failed_tests < _STUBBORN else self.config
-        self.constraints.widen(violated, shortfall, settings)
+        self.constraints.widen(violated, shortfall, self._settings)
 
     @property
     def _settings(self) -> EPIConfig:
