@@ -106,7 +106,7 @@ class Certifying(Callback):
 
     def _is_hopeless(self, result: dict[str, Any], failing: Scenarios) -> bool:
         """Whether starts are unsafe already, or rounds bring no progress far from the risk."""
-        unsafe = ~(self._data.system.measure_constraint(failing.physics) <= 0).all(-1)
+        unsafe = ~self._data.system.is_safe(failing.physics)
         if rate_interval(int(unsafe.sum()), result["episodes"])[0] > self.risk:
             return True
         rates = list(map(_rate, self.tests[-1 - _PATIENCE :]))

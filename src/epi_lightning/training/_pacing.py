@@ -104,7 +104,7 @@ class Pacing(Callback):
             return _EVERY
         if is_set_back(standings):  # by a bold step, which the small ones to come would not undo
             algorithm.policy.load_state_dict(self._cheapest)
-            standings = standings[[cheapest(standings)]]
+            standings = standings[standings[:, 0] == 0]
         unsafe, failed, self._failed = unsafe_share(standings), self._failed, {}
         if failed and failed["unsafe"] < unsafe:
             algorithm.take_over(failed["weights"])
@@ -151,6 +151,5 @@ class Pacing(Callback):
         with torch.no_grad():
             scenarios = draw_scenarios(system, count, rng).cut(system.batch_steps)
             scores = score(system, policy, scenarios, rng, self._data.threads, patient=False)
-        sound = (system.measure_constraint(scenarios.physics) <= 0).all(-1)
-        own = standing(scores, np.asarray(sound))
+        own = standing(scores, system.is_safe(scenarios.physics))
         return mean_over_ranks(torch.from_numpy(own).to(algorithm.device)).tolist()

@@ -165,6 +165,10 @@ class System(ABC):
     def measure_constraint(self, physics: np.ndarray) -> np.ndarray:
         return self.constraint(torch.from_numpy(self.state(physics))).numpy()
 
+    def is_safe(self, physics: np.ndarray) -> np.ndarray:
+        """For each row, such as a start."""
+        return np.asarray((self.measure_constraint(physics) <= 0).all(-1))
+
     def final_cost(self, physics: np.ndarray) -> np.ndarray:
         """The cost [n] of ending in `physics`. Asked only of a `finite_horizon`."""
         return np.zeros(len(physics))

@@ -104,10 +104,6 @@ def _recovery(record: Record, unsafe: np.ndarray) -> str:
     )
 
 
-def _unsafe_starts(system: System, record: Record) -> np.ndarray:
-    return ~np.asarray((system.measure_constraint(record.physics[0]) <= 0).all(-1))
-
-
 def shortcomings(
     system: System, record: Record, history: Sequence[Mapping[str, Any]]
 ) -> Iterator[Cause]:
@@ -133,7 +129,7 @@ def of_the_starts(
     system: System, record: Record, violating: np.ndarray, drawn: Scenarios | None = None
 ) -> Iterator[Cause]:
     """Whether any control could have saved the `violating` episodes, with what they had `drawn`."""
-    if (unsafe := _unsafe_starts(system, record)).any():
+    if (unsafe := ~system.is_safe(record.physics[0])).any():
         is_every = unsafe.all() and drawn is None  # or else they were picked for violating
         example = describe_state(system, record.physics[0, unsafe.argmax()])
         yield (
@@ -246,7 +242,7 @@ def verdict(
             f"The policy was safe in all {episodes} evaluation episodes, which puts its violation "
             f"rate below {rate_interval(0, episodes)[1]:.1%} with 95% confidence."
         ]
-    if (at_start := _unsafe_starts(system, record)).any() and not at_start.all():
+    if (at_start := ~system.is_safe(record.physics[0])).any() and not at_start.all():
         count, others = (record.violated.any(0) & ~at_start).sum(), (~at_start).sum()
         sentences.append(f"Of the {others} that start safe, {count or 'none'} violate.")
     sentences += [_breach(entry, episodes) for entry in broken[:_NAMED_CONSTRAINTS]]

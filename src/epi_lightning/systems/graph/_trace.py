@@ -178,7 +178,7 @@ class _Recorder(TorchDispatchMode):
                 f"picks entries by the data, which a graph can do with one index into at most "
                 f"{MOST_LOOKED_UP}; use torch.where, or an epi.Series"
             )
-        index = indices[axis]
+        index: Any = indices[axis]
 
         def picked(source: Tensor, by: Tensor) -> np.ndarray:
             indices[axis] = by

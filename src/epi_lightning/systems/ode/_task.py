@@ -147,11 +147,12 @@ class ODE(System):
         self, term: Callable, state: Tensor, *more: Tensor, constant: bool = False
     ) -> bool:
         """If only at fixed times. No control moves the time, and a tariff jumps each hour."""
+        time = self.layout.time or 0
 
         def at_fixed_times(x: Tensor, *rest: Tensor) -> Tensor:
-            return term(state.where(torch.arange(x.shape[1]) == self.layout.time, x), *rest)
+            return term(state.where(torch.arange(x.shape[1]) == time, x), *rest)
 
-        forms = [term, at_fixed_times] if self.layout.time else [term]
+        forms = [term, at_fixed_times] if time else [term]
         return any(differentiable(it, state, *more, constant=constant) for it in forms)
 
     def _find_known_terms(self, rng: np.random.Generator) -> KnownTerms:
