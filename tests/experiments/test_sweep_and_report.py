@@ -110,7 +110,7 @@ def test_a_report_is_self_contained_and_names_stay_text(trained):
     page = Page(epi_lightning.report([HOSTILE, "_other", "_twin"], "report"))
     assert HOSTILE in page.text
     assert all(re.match("data:|#", address) for address in page.addresses)
-    assert sum(address.startswith("data:image/png") for address in page.addresses) == 5
+    assert sum(address.startswith("data:image/png") for address in page.addresses) == 6
     summary = read_csv("report/summary.csv")
     assert [(row["variant"], row["seeds"]) for row in summary] == [
         ("'" + HOSTILE, "1"),

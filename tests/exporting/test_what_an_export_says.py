@@ -128,7 +128,7 @@ def test_an_old_checkpoint_has_no_test_of_ranges_and_leaves_no_stale_one(rising)
         epi.load_policy(old).in_range([[[0.8, 324]]], [2.5])
     export(rising[0], "it.pt2")
     assert graph(export(old, "it.pt2"))[1]["ranges_from"] is None
-    assert [path.name for path in Path().iterdir()] == ["it.pt2"]
+    assert sorted(path.name for path in Path().iterdir()) == ["it.pt2", "it.reset.pt2"]
 
 
 def prose(header):
