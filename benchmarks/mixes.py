@@ -26,11 +26,11 @@ from epi_lightning.tasks._settings import open_config
 MIXES = [
     "van_der_pol:installed,disturbed,final,rate",
     "van_der_pol:endless,disturbed,rate",
-    "van_der_pol:learned,installed,final",
+    "van_der_pol:learned,endless",
     "tanks:installed,disturbed,final,rate",
     "tanks:learned,endless",
     "overtake:installed,endless",
-    "overtake:learned,disturbed,final,rate",
+    "overtake:learned,installed,disturbed,final,rate",
 ]
 # Each plant's disturbances, control_rate_bounds, and final constraint.
 PLANTS = {

@@ -60,7 +60,7 @@ RULES = {
         ),
         ["plants/building"],
     ),
-    "scout": ("algorithm.scout=false", ["plants/cart_pole"]),
+    "scout": ("algorithm.scout=false", ["plants/furuta"]),
     "fence": ("algorithm.fence_weight=0", ["speed_limit/hopper"]),
     "effort": ("algorithm.effort_weight=0", ["mujoco_ant"]),
     "action_decay": ("algorithm.action_decay=0", ["mujoco_half_cheetah"]),
@@ -91,9 +91,9 @@ def scored(checkpoint: str, episodes: int) -> Row:
         for done in range(0, episodes, CHUNK):
             drawn = draw_scenarios(system, min(CHUNK, episodes - done), rng)
             path = record(system.for_validation(), policy, drawn, rng)
-            is_late = (system.measure_constraint(drawn.physics) > 0).any(-1)
+            at_first = path.violated[0] & system.is_safe(drawn.physics)
             costs.append(path.cost.mean())
-            violating += int((path.violated[1:].any(0) | (path.violated[0] & ~is_late)).sum())
+            violating += int((path.violated[1:].any(0) | at_first).sum())
     return {"cost": float(np.mean(costs)), "violating": violating, "episodes": episodes}
 
 

@@ -118,13 +118,17 @@ def learned_plants(*names: str) -> str:
     return _by_plant("plants", "algorithm.dynamics=learned algorithm.cost=learned", names)
 
 
+def certified(run: Row) -> str:
+    return "yes" if run["certified"] == "True" else "**no**"
+
+
 def risk() -> str:
     """Each plant's runs, seed by seed."""
 
     def row(name: str, runs: list[Row]) -> Row:
         return {
             "task": name.replace("+", ", installed"),
-            "certified": each(runs, lambda run: "yes" if run["certified"] == "True" else "**no**"),
+            "certified": each(runs, certified),
             "tests": each(runs, lambda run: run["tests"]),
             "cost": each(runs, lambda run: f"{float(run['cost']):.3f}"),
             "violating, of 2,000": each(runs, lambda run: run["violating"]).strip(", "),
@@ -134,6 +138,28 @@ def risk() -> str:
     return markdown([row(*it) for it in grouped(read("risk"), lambda run: run["plant"]).items()])
 
 
+def textbook() -> str:
+    said = {
+        "Pole": ("a linearised cart-pole with box limits", "{:.3f} × LQR's cost"),
+        "Cart": ("least time to a goal", "{:.2f} × the bang-bang time to its centre"),
+        "Battery": ("a battery under 24 hourly prices", "{:.1%} of the best earnings"),
+        "Room": ("a room that may start too cold", "cold for {:.2f} h, where 0.5 h is least"),
+        "Car": ("a car that stops at a line", "a cost of {:.3f}"),
+        "FarCar": ("the same, 5,400 km from the origin", "a cost of {:.3f}"),
+    }
+
+    def row(name: str, runs: list[Row]) -> Row:
+        return {
+            "problem": f"`{name}`, {said[name][0]}",
+            "certified": each(runs, certified),
+            "result": each(runs, lambda run: said[name][1].format(float(run["result"]))),
+            "CPU s": mean_cpu_seconds(runs),
+        }
+
+    groups = grouped(read("textbook"), lambda run: run["plant"])
+    return markdown([row(name, groups[name]) for name in said])
+
+
 def mixes() -> str:
     return markdown(
         [
@@ -141,7 +167,7 @@ def mixes() -> str:
                 zip(("plant", "features"), run["plant"].replace(",", ", ").split(":"), strict=True)
             )
             | {
-                "certified": "yes" if run["certified"] == "True" else "**no**",
+                "certified": certified(run),
                 "bound": f"{float(run['risk_bound']):.0e}",
                 "cost": f"{float(run['cost']):.2f}",
                 "CPU s": f"{float(run['cpu_seconds']):.0f}",
@@ -177,6 +203,8 @@ def rules() -> str:
         off, on = runs[rule, config], runs["none", config]
         dearer = (float(off["cost"]) - float(on["cost"])) / abs(float(on["cost"]))
         name = config.rpartition("/")[2].removeprefix("mpe_").removeprefix("mujoco_")
+        if off["cost"] == "nan":
+            return f"{name} stops with an error"
         return f"{name} {dearer:+.1%} ({on['violating']} → {off['violating']})"
 
     groups = grouped([{"rule": rule, "config": it} for rule, it in runs], lambda it: it["rule"])
@@ -392,6 +420,7 @@ MAKERS = (
     benchmark,
     learned_plants,
     risk,
+    textbook,
     mixes,
     compiled_speed,
     rules,
