@@ -237,7 +237,7 @@ def test_a_monitor_without_a_critic_notices_a_moved_goal(trained):
     checkpoint = trained("mpe_target", "macpo")["checkpoint"]
     call = compiled(export(checkpoint, "it.c", monitor=True))
     header = Path("it.h").read_text()
-    assert "no constraint critic" in header and "constraint_value" not in header
+    assert "no constraint value" in header and "constraint_value" not in header
     for change, share in [("task.radius=0.02", 0), ("task.goals=[[0, 0.9], [0.8, 0.8]]", 1)]:
         _, observation, dt = decisions(checkpoint, change)
         assert call("monitor", 0, observation.numpy(), dt.numpy())[1].mean() == share
