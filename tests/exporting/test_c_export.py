@@ -236,7 +236,7 @@ def test_about_one_ordinary_episode_in_a_hundred_passes_a_warning_level(trained)
 def test_a_monitor_without_a_critic_notices_a_moved_goal(trained):
     checkpoint = trained("mpe_target", "macpo")["checkpoint"]
     call = compiled(export(checkpoint, "it.c", monitor=True))
-    header = Path("it.h").read_text()
+    header = Path("it.h").read_text().replace("\n *", "")
     assert "no constraint value" in header and "constraint_value" not in header
     for change, share in [("task.radius=0.02", 0), ("task.goals=[[0, 0.9], [0.8, 0.8]]", 1)]:
         _, observation, dt = decisions(checkpoint, change)
