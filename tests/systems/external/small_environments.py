@@ -57,6 +57,22 @@ class Exit(gymnasium.Env):
         return self.x, -1.0, self.x[0] > 1, False, {"x": -self.x[0] - 9, **self.said}
 
 
+class WarmStarted(Walk):
+    """As a solver that is kept between episodes, and whose trace of the first ones fades."""
+
+    resets = 0
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.resets += 1
+        self.x = self.x + 1e-3 * max(0, 3 - self.resets)
+        return self.x, {}
+
+
+def warm_started():
+    return gymnasium.wrappers.TimeLimit(WarmStarted(), 12)
+
+
 def walk(steps=12, **arguments):
     if "Walk-v0" not in gymnasium.registry:
         gymnasium.register("Walk-v0", Walk)

@@ -292,6 +292,10 @@ def test_frozen_statistics_noise_and_a_gain_that_acts_are_not_refused():
     assert "seed" in system_of(task("wrapped", arguments={"wrapper": "Blurred"})).warnings[0]
 
 
+def test_no_wrapper_is_blamed_for_what_the_solver_within_keeps():
+    assert system_of(task("warm_started")).time_limit == 12
+
+
 def test_a_stored_start_replays_whatever_ticket_an_older_release_gave_it():
     system = system_of(task())
     record = recorded(system, 2)

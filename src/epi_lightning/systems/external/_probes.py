@@ -34,11 +34,17 @@ def _repeats(adapter: Adapter) -> bool:
     return _same(_opening(adapter), _opening(adapter))
 
 
-def _stateful_wrapper(maker: Maker, env: object) -> object | None:
-    """The innermost layer that does not repeat itself, unless that is the environment proper."""
-    with suppress(StopIteration, ConfigError):  # no layer within, or none that can be stepped here
-        inner = next(wrapped(env))
-        return env if _repeats(maker.adapted(inner)) else _stateful_wrapper(maker, inner)
+def _stateful_wrapper(maker: Maker, depth: int = 0) -> object | None:
+    """The innermost layer that does not repeat itself, unless that is the environment proper.
+
+    Each is tried on a new copy. What a solver keeps, as Box2D's does, may fade with every trial.
+    """
+    with suppress(StopIteration, ConfigError), maker.opened() as copy:  # no layer that can step
+        env = copy.env
+        for _ in range(depth):
+            env = next(wrapped(env))
+        _opening(inner := maker.adapted(next(wrapped(env))))
+        return env if _repeats(inner) else _stateful_wrapper(maker, depth + 1)
     return None
 
 
@@ -51,7 +57,7 @@ def refuse_running_statistics(maker: Maker, adapter: Adapter) -> None:
         return
     with maker.opened() as twin:
         _opening(twin)
-        wrapper = _stateful_wrapper(maker, twin.env) if _same(first, _opening(twin)) else None
+        wrapper = _stateful_wrapper(maker) if _same(first, _opening(twin)) else None
     if wrapper is not None:  # and not noise, which two new copies would not share
         transform = getattr(wrapper, "transform", None)  # TorchRL's
         parts = getattr(transform, "transforms", [transform]) if transform else [wrapper]
