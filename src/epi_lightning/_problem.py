@@ -109,6 +109,12 @@ class Problem:
         return bool(self.control_levels) and self.held_controls > sum(self.action_sizes)
 
     @property
+    def has_equations(self) -> bool:
+        """Whether its cost and constraints have them, and it is no robot with contacts or team."""
+        smooth = not (self.contacts or self.team)
+        return self.offers_cost and self.differentiable_constraint and smooth
+
+    @property
     def gives_only_rewards(self) -> bool:
         """Whether its cost has no equation, and it is neither a robot with contacts nor a team."""
         return not (self.offers_cost or self.contacts or self.team)

@@ -128,6 +128,16 @@ def test_only_what_grows_without_bound_or_far_past_the_others_runs_away():
     assert away(0.5)[:5] == [False, False, False, True, False]
 
 
+@pytest.mark.parametrize(("progress", "safety"), [(0.0, True), (0.5, True), (0.0, False)])
+def test_a_whole_batch_that_roams_is_cut_until_safety_has_come_in(progress, safety):
+    algorithm, batch = first_rollout(Cart, 0.2, 20)
+    algorithm.progress, algorithm.config.safety = progress, safety
+    rollout = Rollout.of(batch, 1)
+    rollout.constraint[:] = 1.5 * torch.arange(20.0)[:, None, None]  # the starts lie 2 within
+    algorithm.cut_short(rollout)
+    assert (rollout.valid.sum(0) == (8 if safety and not progress else 20)).all()
+
+
 def test_a_cut_spares_the_next_episode_of_its_row():
     rollout = Rollout.of(first_rollout(Cart, 0.2, 8)[1], 1)
     rollout.last[4, 0] = rollout.first[5, 0] = True

@@ -122,6 +122,12 @@ class EPI(ValueGradientAlgorithm):
         padded = _RANGE_PADDING + (1 - 2 * _RANGE_PADDING) * share
         return self.config.z_min + (self.config.z_max - self.config.z_min) * padded
 
+    def cut_short(self, rollout: Rollout) -> None:
+        super().cut_short(rollout)
+        settings = self._settings
+        if settings.safety and self.progress < settings.safety_end and self.task.has_equations:
+            rollout.cut_after(self.constraints.has_left(rollout))
+
     def measure(self, rollout: Rollout) -> None:
         super().measure(rollout)
         self.constraints.unit.update(rollout.constraint)

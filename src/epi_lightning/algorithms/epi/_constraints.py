@@ -95,6 +95,14 @@ class ConstraintWeights(nn.Module):
         room = _ROAMING * rollout.constraint_at_start[0].abs().mean(0)
         return (v_cons / room.where(room > 0, torch.inf) - 1).clamp(0, 1)
 
+    def has_left(self, rollout: Rollout) -> Tensor:
+        """[steps, episodes], where a path is wholly `far_outside`.
+
+        A model seldom holds out there, and the slopes of what follows drown those that lead back.
+        """
+        along = self.task.constraints - self.task.final_constraints
+        return (self.far_outside(rollout, rollout.constraint)[..., :along] == 1).any(-1)
+
     def tail_weights(self, v_cons: Tensor, tail: Tensor) -> Tensor:
         """More for the rare paths that cross the back-off than for the many that touch it."""
         return 1 + tail * (v_cons / self.clearance + 1).clamp(0, 2)
