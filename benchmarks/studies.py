@@ -7,11 +7,15 @@ with nothing `--set`, goes to results/. A second call carries on from the runs o
 """
 
 import argparse
+import shutil
 import sys
+from pathlib import Path
 
 from rows import COMMIT, RESULTS, ROOT, write_rows
 
 import epi_lightning as epi
+from epi_lightning.config._study import read_study
+from epi_lightning.tasks._settings import settings_of
 
 OF_THE_FIGURES = (
     *("baselines", "robot_baselines", "losses", "epigraph", "z_offsets", "noise", "intervals"),
@@ -20,6 +24,16 @@ OF_THE_FIGURES = (
 # Each one's arguments of `sweep`.
 STUDIES = {name: {"study": name} for name in (*OF_THE_FIGURES, "departures", "design", "defaults")}
 STUDIES["reverted"] = {"study": ROOT / "benchmarks" / "reverted.yaml", "quick": False}
+
+
+def copy_twins(folder: Path, study: str | Path, quick: bool, **_: object) -> None:
+    """Several studies have the default as a variant, which needs training only once."""
+    for run in read_study(study, quick).runs(settings_of):
+        own, digest = folder / run.folder_name, run.folder_name.rpartition("-")[2]
+        twin = next(folder.parent.glob(f"*/*-{digest}/result.json"), None)
+        if twin and not own.exists():
+            shutil.copytree(twin.parent, own)
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -35,7 +49,8 @@ if __name__ == "__main__":
     runs = ROOT / "runs" / f"studies-{COMMIT}{'' if is_recorded else '-other'}"
     for name in asked.studies:
         given = {"quick": not asked.full, "overrides": asked.set, "seeds": asked.seeds}
-        swept = epi.sweep(**given | STUDIES[name], output=runs / name, jobs=asked.jobs)
+        copy_twins(runs / name, **(given := given | STUDIES[name]))
+        swept = epi.sweep(**given, output=runs / name, jobs=asked.jobs)
         if swept["failed"]:
             sys.exit(f"error: runs in {runs / name} failed, so results/{name}.csv is as it was")
         if is_recorded:
