@@ -22,6 +22,8 @@ BROKEN = {
     "pendulum": lambda seen: abs(seen[2]) > 7,
     "mountain_car": lambda seen: seen[0] < -1.1,
     "lunar_lander": lambda seen: abs(seen[4]) > 0.6,
+    "double_pendulum": lambda seen: abs(seen[0]) > 0.8,
+    "walker": lambda seen: abs(seen[0]) > 0.8,
 }
 
 

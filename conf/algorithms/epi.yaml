@@ -33,14 +33,19 @@ learned:
     violation_target: 0.002
 rewards:
   # Each step of an environment is dear, and small batches learn about as much as large ones.
-  iterations: 100
+  iterations: 240
   episodes: 32
   algorithm:
     # No costate sees a crash or a bonus, so the critic must learn them from its values.
-    vgi_weight: 0.2
+    critic_hidden: [128, 128]
+    vgi_weight: 0.05
     target_trace: 0.97
     critic_steps: 20
     dynamics_steps: 16
+    # The actors must not run ahead of it.
+    action_step: 0.15
+    final_step: 0.15
+    action_decay: 0.03
     # Actions often have dead zones, which only noise gives a slope.
     noise_start: 0.4
     noise_end: 0.12

@@ -16,8 +16,8 @@ if TYPE_CHECKING:  # it imports torch
     from epi_lightning._problem import Problem
 
 _BUDGETED_STEPS = 100  # the longest episode that gets the whole of a tuned budget
-_FEWEST_EPISODES = 4
-_FARTHEST_SIGHT = 300  # decisions over which the weight of an environment's rewards halves
+_FEWEST_EPISODES = 2
+_FARTHEST_SIGHT = 60  # decisions over which the weight of an environment's rewards halves
 
 
 def built_in_parent(schema: type) -> str | None:

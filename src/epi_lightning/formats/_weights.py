@@ -14,8 +14,10 @@ _OPTIONAL_PARTS = (
     *("models.dynamics.", "models.cost.", "models.graded"),
     *("state_spread.", "return_spread.", "shaping.fence.", "shaping.hazard."),
 )
-# Up to format 3 no episodes were screened, no test was made, and no run started again.
-_SCREENING = (
+# Up to format 3 no episodes were screened, no test was made, no run started again, and the noise
+# kept to its schedule.
+_ADDED_AFTER_3 = (
+    "exploration.log_share",
     "constraints.least_back_off",
     "constraints.screened",
     "constraints.reach",
@@ -46,7 +48,7 @@ def upgraded_weights(stored: Weights, own: Weights) -> Weights:
         stored = _with_optional_parts(renamed(stored, own), own)
     if "constraints.log_back_off" in own and "log_margin" in stored:
         stored = _with_constraint_weights(stored, own)
-    stored = _part(own, *_SCREENING) | stored
+    stored = _part(own, *_ADDED_AFTER_3) | stored
     if "signal.unit.size" in own:
         stored = _with_signal(stored, own)
     return stored

@@ -71,7 +71,7 @@ class Certifying(Callback):
             for policy in (pl_module.policy, saved_policy(trainer)):
                 policy.load_state_dict(self._best["weights"])
         was_cut_short = result["episodes"] < result["planned"] and result["violations"] < _TELLING
-        if is_worse or was_cut_short:
+        if is_worse or (was_cut_short and not self._draws.faults):
             result = self._test(trainer, _TELLING)
         self.certificate, self._best = result, {}
         stop(trainer)
@@ -90,6 +90,7 @@ class Certifying(Callback):
         weights = fingerprint(self._candidate.policy)
         self._plan.stream += int(weights[:12], 16)
         self._draws = Draws.of(self._candidate)
+        enough *= not self._draws.faults  # no count could pass, so one batch will do
         result = certify(
             Ranks(self._candidate), self._plan, self._draws, enough=enough, stated=bool(config.risk)
         )

@@ -28,6 +28,7 @@ class Sampling(NamedTuple):
     hard_share: float = 0.0  # of the batch, for near misses
     archives: bool = False  # whether near misses are kept by now
     thoroughness: float = 1.0  # times the usual count of episodes to screen for them
+    openings: bool = False  # whether a few long episodes may give way to the openings of more
 
 
 class Algorithm(LightningModule):

@@ -139,7 +139,8 @@ class EPI(ValueGradientAlgorithm):
     def sampling(self) -> Sampling:
         config, archives = self.config, adapts(self.progress, self._settings)
         thorough = min(2.0 ** int(self.failed_tests), _MOST_THOROUGH)
-        return Sampling(config.hard_share, archives and config.hard_share > 0, thorough)
+        openings = self.task.kind == "environment"
+        return Sampling(config.hard_share, archives and config.hard_share > 0, thorough, openings)
 
     def nearness(self, worst: Tensor) -> Tensor:
         return self.constraints.nearness(worst)

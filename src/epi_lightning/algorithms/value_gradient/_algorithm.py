@@ -31,6 +31,7 @@ from epi_lightning.networks._policy import Policy
 from epi_lightning.networks._spread import Spread
 
 _COSTATE_LIMIT = 10.0  # deviations of the value, for each deviation of the state
+_MOST_PASSES = 4  # of `critic_steps`, until the critic is good enough
 _MEMORY = 0.9  # of the normalisers: the first wild episodes must not set the scales for good
 _SETTLED = 0.35  # share of the run after which the actors' inputs keep their scale
 
@@ -127,8 +128,10 @@ class ValueGradientAlgorithm(Learner):
     def fit_models(self, rollout: Rollout) -> Diagnostics:
         fresh = self.models.transitions(rollout)
         report = self.models.known_errors(fresh)
+        self.exploration.follow_ends(rollout)
         if self.replay:
-            steps, episodes = rollout.dt.shape  # the first episodes may be short
+            steps, episodes = rollout.dt.shape
+            episodes //= max(1, self.task.steps // steps)  # a batch of openings has more of them
             columns = *fresh, *self.shaping.replay_columns(rollout, self.critics.inputs.mean)
             self.replay.extend(max(steps, self.task.steps) * episodes, *columns)
             drawn = self.replay.sample(self.models.rows_needed, self.generator)
@@ -215,19 +218,27 @@ class ValueGradientAlgorithm(Learner):
         if not len(costate):
             return {}
         config, columns = self.config, (costate, *self.evaluation.columns(rollout, target))
-        minibatches = zip(*(it.split(config.minibatch) for it in columns), strict=True)
-        for slope, state, wanted, *interval in minibatches:
-            midway = map(self.residual_part, interval)
-            value, gradient, residual = self.evaluation.predict(state, *midway)
-            of_target, target_metrics = self.target_loss(value, wanted)
-            of_residual, residual_metrics = self.residual_loss(residual)
-            of_vgi, vgi_metrics = self.vgi_loss(gradient, slope)
-            yield (
-                config.target_weight * of_target
-                + self.residual_weight * of_residual
-                + config.vgi_weight * of_vgi * (not self.task.charges_switching)
-            )
-        return target_metrics | residual_metrics | vgi_metrics
+        for _ in range(_MOST_PASSES):
+            errors = []
+            for slope, state, wanted, *interval in zip(
+                *(it.split(config.minibatch) for it in columns), strict=True
+            ):
+                midway = map(self.residual_part, interval)
+                value, gradient, residual = self.evaluation.predict(state, *midway)
+                of_target, target_metrics = self.target_loss(value, wanted)
+                of_residual, residual_metrics = self.residual_loss(residual)
+                of_vgi, vgi_metrics = self.vgi_loss(gradient, slope)
+                errors.append(value.detach()[:, 0] - wanted[:, 0])
+                yield (
+                    config.target_weight * of_target
+                    + self.residual_weight * of_residual
+                    + config.vgi_weight * of_vgi * (not self.task.charges_switching)
+                )
+            error = torch.cat(errors) / self.critics.values.std[0]
+            if self.evaluation.is_good_enough(error.square().mean()):
+                break
+        trust = {"model/trace": self.evaluation.usual_trace} if self.models.learns_dynamics else {}
+        return target_metrics | residual_metrics | vgi_metrics | trust
 
     def target_loss(self, value: Tensor, target: Tensor) -> _losses.Loss:
         """Of values and their targets, [n, heads] in the task's units."""

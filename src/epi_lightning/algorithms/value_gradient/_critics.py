@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from epi_lightning._distributed import min_over_ranks, together
+from epi_lightning._distributed import mean_over_ranks, min_over_ranks, together
 from epi_lightning._problem import Problem
 from epi_lightning.algorithms.core._descent import Diagnostics
 from epi_lightning.algorithms.core._faults import require_finite
@@ -25,6 +25,8 @@ _STILL = 0.3  # deviations of the state
 _TRACE = 1.0, 0.97  # with the task's own f, and with a learned one
 _TRACE_WITH_ENDS = 0.9  # no slope along a path shows when it will end, so the critic must
 _CONTACT_TRACES, _TRACE_LOST = (0.5, 0.85), 1.4  # the latter for each unit of f's relative error
+_TRACE_SURPRISED = 50.0  # lost for each deviation of V_ret by which the models miss one interval
+_GOOD_ENOUGH = 0.03  # deviations of V_ret: the critic's error, times its share of a costate
 
 
 class Values(NamedTuple):
@@ -48,17 +50,47 @@ class PolicyEvaluation:
     state_spread: Spread
 
     def __post_init__(self) -> None:
-        self._usual_trace = _TRACE[self.models.learns_dynamics]
+        self.usual_trace = _TRACE[self.models.learns_dynamics]
 
     def follow_model_error(self, report: Diagnostics) -> None:
         """With contacts, a long product of Jacobians is only as good as the model."""
         if self.task.contacts:
             (least, most), error = _CONTACT_TRACES, float(report["model/dynamics_error"])
-            self._usual_trace = min(most, max(least, 1 - _TRACE_LOST * error))
+            self.usual_trace = min(most, max(least, 1 - _TRACE_LOST * error))
+
+    @property
+    def measures_trust(self) -> bool:
+        """Whether each batch decides between a learned path's slopes and the critics'."""
+        is_plain = not (self.task.contacts or self.task.team)
+        return self.models.learns_dynamics and is_plain and self.config.return_trace is None
+
+    @torch.no_grad()
+    def surprise(self, rollout: Rollout, values: Values) -> float:
+        """By how much the models miss an interval's cost and the value after it, in deviations.
+
+        That is what a slope along the path cannot see: an impact, a bonus, or an early end.
+        """
+        state, action, dt = (
+            it.flatten(0, 1) for it in (rollout.state, rollout.applied, rollout.dt)
+        )
+        moved = self.models.dynamics(state, action, dt) * dt[:, None]  # type: ignore[operator]
+        foreseen = self.models.cost_rate(state + moved / 2, action, dt) * dt
+        foreseen += self.critics(state + moved, 1)[:, 0]
+        missed = (
+            rollout.cost_rate * rollout.dt + values.later[..., 0] - foreseen.view_as(rollout.dt)
+        )
+        missed = missed[rollout.valid & (rollout.terminated | ~rollout.last)]
+        return float((missed / self.critics.values.std[0]).square().mean().sqrt().nan_to_num())
+
+    def is_good_enough(self, squared_error: Tensor) -> bool:
+        """Of V_ret's critic, in deviations. The more the actors read it, the better it must be."""
+        if not self.measures_trust:
+            return True
+        return bool(mean_over_ranks((1 - self.usual_trace) * squared_error.sqrt()) < _GOOD_ENOUGH)
 
     def trace(self, rollout: Rollout, per_interval: float | None) -> Tensor:
         """A λ that fades with time and not with the count of decisions."""
-        per_interval = self._usual_trace if per_interval is None else per_interval
+        per_interval = self.usual_trace if per_interval is None else per_interval
         return per_interval ** (rollout.dt / self.task.mean_dt) * ~rollout.last
 
     def traces(self, rollout: Rollout) -> Tensor:
@@ -67,7 +99,7 @@ class PolicyEvaluation:
         hidden_end = self.task.finite_horizon and self.models.known.final_cost is None
         unforeseen = rollout.failed if self.models.known.goal else rollout.terminated
         if per_interval is None and (hidden_end or unforeseen.any()):
-            per_interval = min(self._usual_trace, _TRACE_WITH_ENDS)
+            per_interval = min(self.usual_trace, _TRACE_WITH_ENDS)
         return self.trace(rollout, per_interval)[..., None]
 
     @property
@@ -126,6 +158,9 @@ class PolicyEvaluation:
 
     def return_head(self, rollout: Rollout, values: Values) -> tuple[Tensor, Stage]:
         """V_ret's target [steps, episodes, 1], and its stage of the costate recursion."""
+        if self.measures_trust:
+            lost = _TRACE_SURPRISED * self.surprise(rollout, values)
+            self.usual_trace = min(_TRACE[1], max(0.0, 1 - lost))
         duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
         shares, shaping = self.models.cost_shares, rollout.shaping
         slopes = [self.models.cost_gradients(rollout, it) for it in shares]

@@ -28,6 +28,7 @@ _GREATEST = 32  # of each constraint's values, which tell how near the fresh epi
 _REPLAYED = 1 / 3  # of the near misses' places, where they come from the batches alone
 _CARRIED = 0.25  # of a batch. Under half, so that the median episode, which sets the units, is new.
 _MEAN_LIFE = 8  # batches
+_OPENING, _WHOLE_EVERY = 400, 4  # decisions of a long episode, and batches
 
 
 class EpisodeChoice:
@@ -59,6 +60,10 @@ class EpisodeChoice:
         self._rng = rng
         self._wanted = wanted = self._algorithm.sampling()
         self._is_compiled = bool(compiled(self._system, policy))
+        steps = self._system.batch_steps
+        if wanted.openings and iteration % _WHOLE_EVERY:
+            parts = math.ceil(steps / _OPENING)
+            count, steps = count * parts, steps // parts
         scenarios = self._drawn(count, rng)
         near.forget_unless_like(scenarios)
         if self._is_compiled and wanted.archives and iteration % _SCREEN_EVERY == 0:
@@ -77,7 +82,7 @@ class EpisodeChoice:
             scenarios.physics[self._carried] = ends.numpy()[living]
             if (stored := self._kept["carried_memory"]).shape[1:] == memory.shape[1:]:
                 memory[self._carried] = stored[living]
-        return Starts(scenarios, memory, self._carried, hard)
+        return Starts(scenarios.cut(steps), memory, self._carried, hard)
 
     def _screen(self, rng: np.random.Generator) -> None:
         """Ever more as the run goes, since a later policy's near misses stay near for longer."""

@@ -52,7 +52,7 @@ class Rollouts:
         kept: dict[str, Tensor] | None = None,
         threads: int = 1,
     ) -> None:
-        self._seed, self._algorithm = config.seed, algorithm
+        self._seed, self._count, self._algorithm = config.seed, config.episodes, algorithm
         self._iterations, self._rank = iterations, rank
         self._env = ContinuousTimeEnv(system.for_training(), config.episodes)
         self._env.episodes.training = True
@@ -79,7 +79,7 @@ class Rollouts:
         for iteration in self._iterations:
             seed, _ = iteration_seeds(self._seed, iteration, self._rank)
             episodes.rng, collector.number = np.random.default_rng(seed), iteration
-            collector.starts = self._choice.choose(episodes.count, iteration, episodes.rng)
+            collector.starts = self._choice.choose(self._count, iteration, episodes.rng)
             kernel = algorithm.explores_by_noise and compiled(episodes.system, algorithm.policy)
             collector.compiled = (kernel, self._noise) if kernel else None
             batch = next(batches)

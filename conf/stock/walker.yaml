@@ -1,0 +1,6 @@
+# Gymnasium's walker crosses its field, and never leans by more than 0.8 rad. It needs Box2D.
+version: 4
+task:
+  name: environment
+  env: BipedalWalker-v3
+  constraint: {function: limits.py:hull_lean, limit: 0.8}
