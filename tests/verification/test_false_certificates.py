@@ -245,6 +245,13 @@ def test_dependent_episodes_are_not_certified(check, kind, noise, words):
     assert not result["violations"] and not result["certified"] and words in result["withheld"][0]
 
 
+def test_fit_spends_one_batch_on_episodes_that_are_not_independent():
+    own = TASKS["environment"] | {"arguments": {"source": "hidden"}}
+    summary = tiny_fit({"task": own}, "risk=1e-3", "physics_threads=1")
+    assert [it["episodes"] for it in summary["tests"]] == [100]
+    assert "into the next" in summary["certificate"]["withheld"][0]
+
+
 def test_noise_that_each_start_seeds_again_is_refused(check):
     with pytest.raises(epi_lightning.EpiError, match="keeps state"):
         check("ode", {"source": "numpy", "batch": "restarted"})

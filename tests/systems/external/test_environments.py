@@ -418,6 +418,22 @@ def test_resuming_is_exact_whatever_was_validated_and_by_how_many_processes():
     )
 
 
+@pytest.mark.parametrize(("algorithm", "cut"), [("epi", (2, 201)), ("penalty", (1, 403))])
+def test_most_batches_of_long_episodes_are_the_openings_of_more(algorithm, cut):
+    _, batches = learner(task(arguments={"steps": 403}), f"algorithm={algorithm}", "episodes=1")
+    assert [next(batches).shape for _ in range(2)] == [(1, 403), cut]
+
+
+@pytest.mark.slow
+def test_resuming_is_exact_in_a_batch_of_openings(monkeypatch):
+    monkeypatch.setattr("epi_lightning.training.collection._episode_choice._OPENING", 7)
+    config, brief = task(arguments={"steps": 13}), ("episodes=2", "algorithm.replay_iterations=2")
+    part = tiny_fit(config, *brief, "trainer.max_steps=1")
+    runs = tiny_fit(config, *brief), epi_lightning.fit(ckpt_path=part["checkpoint"])
+    whole, rest = (learned_state(run["checkpoint"]) for run in runs)
+    assert not [name for name in differences(whole, rest) if name[:4] != "/run"]
+
+
 @pytest.mark.slow
 def test_two_ranks_train_and_the_other_verbs_work():
     run = tiny_fit(SPLIT, "trainer.devices=2", "iterations=2")
