@@ -26,7 +26,7 @@ from epi_lightning.experiments.runs._results import Row
 from epi_lightning.training._evaluate import open_task
 from epi_lightning.training.checkpoints._checkpoint import Checkpoint
 
-EPISODES, SOLVED_EPISODES, HORIZON, SUBSTEPS = 20_000, 6, 12, 4
+EPISODES, SOLVED_EPISODES, HORIZON, SUBSTEPS = 100_000, 6, 12, 4
 # By so much the controller alone must keep clear, for its episode to count as clear.
 CLEAR = {"Regulator": (0.03,), "PID": (0.25, 0.5)}
 
