@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from statistics import fmean, geometric_mean
+from statistics import fmean
 
 from epi_lightning.experiments.runs._results import Row, grouped
 from epi_lightning.experiments.runs._statistics import over_seeds
@@ -177,24 +177,6 @@ def mixes() -> str:
     )
 
 
-def compiled_speed() -> str:
-    """Each task's times beside the last release's, with their geometric mean."""
-    runs = read("beside_release")
-    names = {
-        "microseconds": "µs an episode in `verify`",
-        "training_seconds": "CPU s of training",
-        "cpu_seconds": "CPU s of `fit`",
-    }
-    shares = {key: [float(it[key]) / float(it[f"release_{key}"]) for it in runs] for key in names}
-    rows = [
-        {"task": run["plant"].replace("+", ", installed")}
-        | {name: f"{float(run[key]):.0f} ({shares[key][at]:.2g})" for key, name in names.items()}
-        for at, run in enumerate(runs)
-    ]
-    means = {name: f"({geometric_mean(shares[key]):.2g})" for key, name in names.items()}
-    return markdown([*rows, {"task": "geometric mean"} | means])
-
-
 def rules() -> str:
     """Each run without a rule, beside the default run of its config."""
     runs = {tuple(run["plant"].split(":")): run for run in read("rules")}
@@ -218,26 +200,6 @@ def rules() -> str:
             }
             for rule, own in groups.items()
             if rule != "none"
-        ]
-    )
-
-
-def beside_the_release() -> str:
-    def ratio(run: Row, name: str) -> float:
-        return float(run[name]) / float(run[f"released_{name}"])
-
-    return markdown(
-        [
-            {
-                "config": run["plant"],
-                "CPU s": f"{float(run['cpu_seconds']):.0f}",
-                "at 829a2b9": f"{float(run['released_cpu_seconds']):.0f}",
-                "ratio": f"{ratio(run, 'cpu_seconds'):.2f}",
-                "ratio of costs": f"{ratio(run, 'cost'):.3f}",
-                "violating, of 2,000": f"{run['violating']}, against {run['released_violating']}",
-                "peak MB": f"{float(run['megabytes']):.0f}",
-            }
-            for run in read("release")
         ]
     )
 
@@ -422,9 +384,7 @@ MAKERS = (
     risk,
     textbook,
     mixes,
-    compiled_speed,
     rules,
-    beside_the_release,
     ratios,
     critics_lead,
     speed_limits,

@@ -62,7 +62,7 @@ class Certifying(Callback):
         is_last = iteration == config.last_iteration
         result = self._test(trainer, _TELLING if is_last else 1)
         # Only more training can answer a violation. Any other reason to withhold stands.
-        if result["violations"] and not is_last:
+        if result["violations"] and not (is_last or self._draws.faults):
             failing = numbered(self._candidate, self._plan, self._draws.singly, result["violating"])
             if not self._is_hopeless(result, failing):
                 self._learn_from(result, failing, pl_module)
