@@ -60,9 +60,12 @@ class PolicyEvaluation:
 
     @property
     def measures_trust(self) -> bool:
-        """Whether each batch decides between a learned path's slopes and the critics'."""
-        is_plain = not (self.task.contacts or self.task.team)
-        return self.models.learns_dynamics and is_plain and self.config.return_trace is None
+        """Whether each batch decides between a learned path's slopes and the critics'.
+
+        Equations are smooth. What their models miss at first is no reason to leave the path.
+        """
+        is_free = self.models.learns_dynamics and self.config.return_trace is None
+        return is_free and self.task.gives_only_rewards
 
     @torch.no_grad()
     def surprise(self, rollout: Rollout, values: Values) -> float:
