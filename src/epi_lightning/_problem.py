@@ -115,6 +115,11 @@ class Problem:
         return self.offers_cost and self.differentiable_constraint and smooth
 
     @property
+    def is_black_box(self) -> bool:
+        """Whether it is an existing environment, and no MuJoCo robot with contacts."""
+        return self.kind == "environment" and not self.contacts
+
+    @property
     def gives_only_rewards(self) -> bool:
         """Whether its cost has no equation, and it is neither a robot with contacts nor a team."""
         return not (self.offers_cost or self.contacts or self.team)

@@ -69,3 +69,16 @@ def test_noise_shrinks_while_episodes_end_early_and_then_comes_back():
         for _ in range(20):
             algorithm.exploration.follow_ends(rollout)
         assert algorithm.noise == pytest.approx(share * scheduled)
+
+
+@pytest.mark.parametrize(
+    ("settings", "half_lives"), [([], (60, 200)), (["algorithm.discount=0.5"], (20, 20))]
+)
+def test_the_horizon_grows_with_the_trust_unless_a_discount_is_given(settings, half_lives):
+    algorithm, _ = learner("stock/pendulum", *settings)
+    for trust, decisions in enumerate(half_lives):
+        for _ in range(300):
+            algorithm.horizon.take_trust(trust)
+        algorithm.begin_iteration(0.5, 0)
+        kept = algorithm.horizon.decay(torch.tensor(0.05 * decisions))
+        assert kept == pytest.approx(0.5, abs=1e-4)

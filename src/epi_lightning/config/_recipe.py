@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # it imports torch
 
 _BUDGETED_STEPS = 100  # the longest episode that gets the whole of a tuned budget
 _FEWEST_EPISODES = 2
-_FARTHEST_SIGHT = 60  # decisions over which the weight of an environment's rewards halves
+_FARTHEST_SIGHT = 300  # decisions over which the weight of an environment's rewards halves
 
 
 def built_in_parent(schema: type) -> str | None:

@@ -15,9 +15,10 @@ _OPTIONAL_PARTS = (
     *("state_spread.", "return_spread.", "shaping.fence.", "shaping.hazard."),
 )
 # Up to format 3 no episodes were screened, no test was made, no run started again, and the noise
-# kept to its schedule.
+# and the horizon kept to their settings.
 _ADDED_AFTER_3 = (
     "exploration.log_share",
+    "horizon.trust",
     "constraints.least_back_off",
     "constraints.screened",
     "constraints.reach",

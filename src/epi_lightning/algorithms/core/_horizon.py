@@ -13,10 +13,13 @@ from epi_lightning.epigraph._targets import discounted_time
 from epi_lightning.networks._normaliser import Normaliser
 
 _UNDISCOUNTED = 50.0  # episodes: the half-life where the clock's end is a real end
+_CRITICS_SIGHT = 60  # decisions
+_MEMORY = 0.95  # of the trust, since a critic follows a new discount only slowly
 
 
 class Horizon(nn.Module):
     worst_cost_rate: Tensor
+    trust: Tensor  # in a learned path's slopes, lately, from 0 to 1
 
     def __init__(self, config: LearnerConfig, task: Problem) -> None:
         super().__init__()
@@ -24,8 +27,20 @@ class Horizon(nn.Module):
         self.episode = task.steps * task.mean_dt
         half_life = self.episode * (_UNDISCOUNTED if task.finite_horizon else config.horizon)
         self.log_discount = math.log(config.discount or 0.5) / (1 if config.discount else half_life)
+        self._own_log_discount = self.log_discount
         self.cost_rates = Normaliser()
         self.register_buffer("worst_cost_rate", torch.tensor(torch.finfo().min))
+        self.register_buffer("trust", torch.tensor(0.0))
+
+    def take_trust(self, trust: float) -> None:
+        self.trust.mul_(_MEMORY).add_((1 - _MEMORY) * trust)
+
+    def follow_trust(self) -> None:
+        """A path's slopes reach far. A critic that must lead learns only a short horizon well."""
+        if not (self.config.discount or self.task.finite_horizon):
+            own = self._own_log_discount
+            short = min(own, math.log(0.5) / (_CRITICS_SIGHT * self.task.mean_dt))
+            self.log_discount = short * (own / short) ** float(self.trust)
 
     @property
     def is_long(self) -> bool:

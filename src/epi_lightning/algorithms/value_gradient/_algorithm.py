@@ -96,6 +96,8 @@ class ValueGradientAlgorithm(Learner):
     def begin_iteration(self, progress: float, seed: int, stride: float = 1.0) -> None:
         super().begin_iteration(progress, seed, stride)
         self.exploration.reset()
+        if self.evaluation.measures_trust:
+            self.horizon.follow_trust()
 
     def cut_short(self, rollout: Rollout) -> None:
         rollout.cut_after(runs_away(rollout, self.task, self.progress))

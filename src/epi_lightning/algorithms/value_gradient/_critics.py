@@ -64,8 +64,7 @@ class PolicyEvaluation:
 
         Equations are smooth. What their models miss at first is no reason to leave the path.
         """
-        is_free = self.models.learns_dynamics and self.config.return_trace is None
-        return is_free and self.task.gives_only_rewards
+        return self.task.is_black_box and self.config.return_trace is None
 
     @torch.no_grad()
     def surprise(self, rollout: Rollout, values: Values) -> float:
@@ -83,7 +82,8 @@ class PolicyEvaluation:
             rollout.cost_rate * rollout.dt + values.later[..., 0] - foreseen.view_as(rollout.dt)
         )
         missed = missed[rollout.valid & (rollout.terminated | ~rollout.last)]
-        return float((missed / self.critics.values.std[0]).square().mean().sqrt().nan_to_num())
+        squared = (missed / self.critics.values.std[0]).square().mean().nan_to_num()
+        return float(mean_over_ranks(squared).sqrt())
 
     def is_good_enough(self, squared_error: Tensor) -> bool:
         """Of V_ret's critic, in deviations. The more the actors read it, the better it must be."""
@@ -164,6 +164,7 @@ class PolicyEvaluation:
         if self.measures_trust:
             lost = _TRACE_SURPRISED * self.surprise(rollout, values)
             self.usual_trace = min(_TRACE[1], max(0.0, 1 - lost))
+            self.horizon.take_trust(self.usual_trace / _TRACE[1])
         duration, decay = self.horizon.duration(rollout.dt), self.horizon.decay(rollout.dt)
         shares, shaping = self.models.cost_shares, rollout.shaping
         slopes = [self.models.cost_gradients(rollout, it) for it in shares]

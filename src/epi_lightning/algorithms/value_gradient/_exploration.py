@@ -33,7 +33,7 @@ class Exploration(nn.Module):
     def __init__(self, task: Problem, critics_lead: bool = False) -> None:
         super().__init__()
         self.register_buffer("log_share", torch.tensor(0.0))
-        self._is_ample = task.gives_only_rewards
+        self._follows_ends = task.is_black_box
         self._coloured = task.gives_only_rewards or (critics_lead and not task.contacts)
         self._times = _CORRELATION_TIMES if task.gives_only_rewards else _FOR_CRITICS
         self.reset()
@@ -49,7 +49,7 @@ class Exploration(nn.Module):
 
     def follow_ends(self, rollout: Rollout) -> None:
         """Noise that is meant to find a distant reward would topple whatever must be balanced."""
-        if self._is_ample:
+        if self._follows_ends:
             too_soon = (_LONG_ENOUGH * rollout.average(rollout.terminated)).log().clamp(-1, 1)
             self.log_share.sub_(_RATE * too_soon).clamp_(math.log(_LEAST_SHARE), 0.0)
 
