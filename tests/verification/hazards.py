@@ -130,8 +130,9 @@ class Heater(gymnasium.Env):
 
     observation_space = action_space = BOX
 
-    def __init__(self, late=10**6, chance=0.0, flag="bool", ends=None, **noise):
+    def __init__(self, late=10**6, chance=0.0, flag="bool", ends=None, lasts=np.inf, **noise):
         self.late, self.chance, self.flag, self.ends = late, chance, FLAGS[flag], ends
+        self.lasts = lasts  # steps, over all its episodes
         self.noise = Noise(**{"source": "numpy"} | noise)
         self.build = np.random.random() if self.noise.batch == "built" else 0.0
 
@@ -144,6 +145,8 @@ class Heater(gymnasium.Env):
     def step(self, action):
         self.steps += 1
         heat = self.noise.one() * (1 - self.build / 2) - 1 + self.chance + (self.steps >= self.late)
+        self.lasts -= 1
+        heat += self.lasts < 0
         info = {"heat": heat, "fine": self.flag(heat <= 0), "failed": self.flag(heat > 0)}
         return self.x, 0.0, False, self.steps == self.ends, info
 

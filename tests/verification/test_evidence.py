@@ -288,6 +288,12 @@ def test_a_retry_needs_more_episodes_and_a_repeat_is_no_retry(run):
     assert verified(seed=1)["violations"] == second["violations"] and verified()["attempt"] == 1
 
 
+def test_no_retry_can_pass_once_earlier_tests_refute_its_risk(run):
+    edit("limit=2.0", "limit=0.1")
+    assert verified()["clauses"]["unrefuted"]
+    assert "refutes a risk of 0.1" in verified(seed=1)["withheld"][-1]
+
+
 @pytest.mark.parametrize("habit", ["seeds", "more episodes", "smaller risks"])
 def test_trying_until_one_passes_errs_no_more_often_than_the_confidence_allows(habit):
     """The exact chance of a pass in 12 attempts at a true risk of 0.1, which is over 25% if each

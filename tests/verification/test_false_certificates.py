@@ -238,6 +238,7 @@ def test_a_seed_decides_the_noise_of_a_users_class(check, kind, source):
         ("environment", {"batch": "restarted"}, "one fixed seed"),
         ("environment", {"batch": "built"}, "made differently"),
         ("environment", {"source": "hidden"}, "into the next"),
+        ("environment", {"lasts": 40}, "into the next"),
     ],
 )
 def test_dependent_episodes_are_not_certified(check, kind, noise, words):

@@ -124,13 +124,20 @@ def doubt(
     same = attempts(results, result)
     if reasons := words.lasting_reasons(same, result["episodes"]):
         return f"Another verification voids its certificate. {reasons[0]}"
-    violations, episodes = (sum(it[key] for it in same) for key in ("violations", "episodes"))
-    if _refutes(violations, episodes, result):
-        return (
-            f"In all its verifications {violations:,} of {episodes:,} episodes violated, which "
-            f"refutes the risk of {result['risk']:g} that one of them certified."
-        )
-    return None
+    return refutation(same, result)
+
+
+def refutation(
+    tests: list[Verification], claim: Verification, more_safe_episodes: int = 0
+) -> str | None:
+    """Where the `tests` of one controller and plant together show a greater risk than it claims."""
+    violations, episodes = (sum(it[key] for it in tests) for key in ("violations", "episodes"))
+    if not _refutes(violations, episodes + more_safe_episodes, claim):
+        return None
+    return (
+        f"In all its verifications so far {violations:,} of {episodes:,} episodes violated, which "
+        f"refutes a risk of {claim['risk']:g}."
+    )
 
 
 def _speaks_for(held: Verification, violations: int, episodes: int) -> bool:

@@ -20,6 +20,7 @@ from epi_lightning.training.checkpoints._in_service import open_subject
 from epi_lightning.training.checkpoints._tested import FOLDER, fingerprint, heading, result_name
 from epi_lightning.verification._advice import with_advice
 from epi_lightning.verification._result import earlier_refusal, lasting_reasons
+from epi_lightning.verification._standing import refutation
 from epi_lightning.verification._stored import attempts, save, verifications_of
 from epi_lightning.verification._team_budget import TeamBudget
 from epi_lightning.verification.search import _worst_case as worst_case
@@ -100,12 +101,12 @@ def verify(
     earlier, draws = attempts(verifications_of(subject.checkpoint), result), Draws.of(subject)
     plan = Plan.of(risk, confidence, episodes, seed, earlier, draws.seeded)
     others = [it for it in earlier if it["attempt"] != plan.attempt]
+    refuted = refutation(others, {"risk": risk, "confidence": confidence}, plan.episodes)
+    known = [*lasting_reasons(others, plan.episodes), *filter(None, [refuted])]
     prepare(subject)  # so that no worker compiles it again
     subject.close()  # so that no worker shares an environment's pipes or processes
     with closing(subject), Workers(subject, jobs if draws.seeded else 1) as workers:
-        result |= certify(
-            workers, plan, draws, lasting_reasons(others, plan.episodes), stated=stated
-        )
+        result |= certify(workers, plan, draws, known, stated=stated)
         result["caveats"] += earlier_refusal(others) + left_out
         result["worst_case"], worst = _worst_case(workers, search, seed) if search else (None, None)
         measured = measure_margins(workers, planned, seed) if margins else []

@@ -20,6 +20,8 @@ from epi_lightning.systems.external._simulator import (
     blaming,
 )
 
+_WEARING_EPISODES, _WEARING_STEPS = 40, 4000  # a copy serves about so many episodes of a test
+
 
 @dataclass
 class _Trace:
@@ -51,6 +53,14 @@ def examine_copies(recipe: Recipe, steps: int) -> tuple[bool, list[str]]:
     with blaming(recipe.config, "stepping"), maker.opened() as one, maker.opened() as two:
         copies = Simulator(recipe, one), Simulator(recipe, two)
         first, again, twin = (_Trace.of(copies[index], 1, steps) for index in (0, 0, 1))
+        if first.matches(again) and first.matches(twin):  # but wear may show only later
+            served = 0
+            for seed in range(2, _WEARING_EPISODES):
+                if (
+                    served := served + len(_Trace.of(copies[0], seed, steps).results)
+                ) > _WEARING_STEPS:
+                    break
+            again = _Trace.of(copies[0], 1, steps)
         other = _Trace.of(copies[1], 2**24, steps)  # far off: a vector adds each copy's index
     reasons = []
     if first.drawn_from & other.drawn_from:
