@@ -33,7 +33,7 @@ learned:
     violation_target: 0.002
 rewards:
   # Each step of an environment is dear, and small batches learn about as much as large ones.
-  iterations: 240
+  iterations: 320
   episodes: 32
   algorithm:
     # No costate sees a crash or a bonus, so the critic must learn them from its values.
@@ -44,7 +44,7 @@ rewards:
     dynamics_steps: 16
     # The actors must not run ahead of it.
     action_step: 0.15
-    final_step: 0.15
+    final_step: 0.2
     action_decay: 0.03
     # Actions often have dead zones, which only noise gives a slope.
     noise_start: 0.4

@@ -179,4 +179,6 @@ class ConstraintWeights(nn.Module):
         wider = excess.clamp(max=_WIDENING) * ((bulk <= _TOO_NEAR) | (not config.price_rate))
         # A narrower one gains nothing where no episode comes near it.
         near = ((fresh > _NEAR).sum(0) / count / _PRESSING).clamp(max=1)
+        # A small batch seldom shows a violation, so one without any must count for less.
+        near = near * ((1 + _WIDENING) * count * config.violation_target).clamp(max=1)
         return rise, torch.where(excess > 0, wider, excess * near * (progress < _LAST_NARROWING))
