@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from scipy.stats import binom
 from support import ROOT, differences, learner
 
 from epi_lightning import ODESystem
@@ -73,6 +74,17 @@ def test_unscreened_the_multiplier_answers_the_bulk_and_the_back_off_the_tail(
     dual, worst, back_off, multiplier
 ):
     assert np.sign(dual.step(worst)).tolist() == [back_off, multiplier]
+
+
+@pytest.mark.parametrize("episodes", [8, 30])
+@pytest.mark.parametrize("times", [0.5, 2])
+def test_unscreened_a_small_batch_balances_near_the_target(dual, episodes, times):
+    def widening(violating):
+        worst = torch.tensor([1.0] * violating + [-1.0] * (episodes - violating))[:, None]
+        return dual.weights._by_the_batch(worst, 0.6, dual.config)[1].item()
+
+    chances = binom.pmf(range(3), episodes, times * dual.config.violation_target)
+    assert (chances @ list(map(widening, range(3))) > 0) == (times > 1)
 
 
 def test_unscreened_the_back_off_does_not_narrow_at_the_end(dual):
