@@ -92,13 +92,16 @@ def test_unscreened_the_back_off_does_not_narrow_at_the_end(dual):
 
 
 def test_unscreened_the_episodes_that_are_run_again_do_not_count(dual):
-    alone = dual.step([-1.0] * 100)
+    def change(run_again):
+        dual.rollout.constraint[:, :10] = run_again * dual.weights.clearance
+        dual.rollout.constraint[:, 10:] = -dual.weights.clearance
+        before = dual.weights.log_back_off.item()
+        dual.weights.adapt(dual.rollout, 0.6, dual.config)
+        return dual.weights.log_back_off.item() - before
+
+    dual.step([-1.0] * 100)
     dual.rollout.fresh[:10] = False
-    dual.rollout.constraint[:] = -dual.weights.clearance
-    dual.rollout.constraint[:, :10] = 1.0
-    before = dual.weights.log_back_off.item()
-    dual.weights.adapt(dual.rollout, 0.6, dual.config)
-    assert dual.weights.log_back_off.item() - before == pytest.approx(alone[0], abs=1e-6)
+    assert 0 > change(9.0) == pytest.approx(change(-1.0), abs=1e-6)
 
 
 @pytest.mark.parametrize(
