@@ -72,15 +72,13 @@ class PolicyEvaluation:
 
         That is what a slope along the path cannot see: an impact, a bonus, or an early end.
         """
-        state, action, dt = (
-            it.flatten(0, 1) for it in (rollout.state, rollout.applied, rollout.dt)
-        )
+        columns = rollout.state, rollout.applied, rollout.dt
+        state, action, dt = (it.flatten(0, 1) for it in columns)
         moved = self.models.dynamics(state, action, dt) * dt[:, None]  # type: ignore[operator]
         foreseen = self.models.cost_rate(state + moved / 2, action, dt) * dt
         foreseen += self.critics(state + moved, 1)[:, 0]
-        missed = (
-            rollout.cost_rate * rollout.dt + values.later[..., 0] - foreseen.view_as(rollout.dt)
-        )
+        seen = rollout.cost_rate * rollout.dt + values.later[..., 0]
+        missed = seen - foreseen.view_as(seen)
         missed = missed[rollout.valid & (rollout.terminated | ~rollout.last)]
         squared = (missed / self.critics.values.std[0]).square().mean().nan_to_num()
         return float(mean_over_ranks(squared).sqrt())

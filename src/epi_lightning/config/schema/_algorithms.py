@@ -134,7 +134,7 @@ class ValueGradientConfig(ModelBasedConfig):
         None,
         "The share of the cost's gradient that comes from the path's next step, and not from the"
         " critic. The paper's is 0. By default it is 1, or 0.97 if f is learned, or 0.9 while"
-        " episodes end early. With contacts it follows the model's error.",
+        " episodes end early. With contacts, or in an environment, it follows the models' errors.",
         SHARE,
     )
     action_step: float = setting(
@@ -191,7 +191,7 @@ class EPIConfig(ValueGradientConfig):
     constraint_trace: float | None = setting(
         None,
         "As `return_trace`, for the constraints' gradients. By default it is 1, or 0.97 if f is"
-        " learned, and with contacts it follows the model's error.",
+        " learned. With contacts, or in an environment, it follows the models' errors.",
         SHARE,
     )
     constraint_weight: float = setting(

@@ -56,9 +56,8 @@ def examine_copies(recipe: Recipe, steps: int) -> tuple[bool, list[str]]:
         if first.matches(again) and first.matches(twin):  # but wear may show only later
             served = 0
             for seed in range(2, _WEARING_EPISODES):
-                if (
-                    served := served + len(_Trace.of(copies[0], seed, steps).results)
-                ) > _WEARING_STEPS:
+                served += len(_Trace.of(copies[0], seed, steps).results)
+                if served > _WEARING_STEPS:
                     break
             again = _Trace.of(copies[0], 1, steps)
         other = _Trace.of(copies[1], 2**24, steps)  # far off: a vector adds each copy's index
