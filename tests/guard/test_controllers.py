@@ -61,11 +61,17 @@ def giving(result):
     return type("Odd", (), {"step": lambda self, obs, dt, memory=None: result(obs)})
 
 
+def beside_a_rare_row(obs):
+    is_there = ((1000 * obs[..., 0]) % 1 < 0.002).any()
+    return 0 * obs[..., :1] + 0.5 * is_there, None
+
+
 @pytest.mark.parametrize(
     ("controller", "words"),
     [
         (Forgetful, "None must start an episode"),
         (giving(lambda obs: (obs[..., 1].norm() * obs[..., :1], None)), "alone than in a batch"),
+        (giving(beside_a_rare_row), "alone than in a batch"),
         (giving(lambda obs: obs[..., :1]), "must return a pair"),
         (giving(lambda obs: (obs, None)), r"here \[8, 1, 1\].*They are \[8, 1, 2\]"),
         (giving(lambda obs: (float(obs), None)), r"Odd.step, given tensors of \[8, 1, 2\].*line"),

@@ -74,7 +74,7 @@ class PolicyEvaluation:
         """
         columns = rollout.state, rollout.applied, rollout.dt
         state, action, dt = (it.flatten(0, 1) for it in columns)
-        moved = self.models.dynamics(state, action, dt) * dt[:, None]  # type: ignore[operator]
+        moved = self.models.dynamics(state, action, dt) * dt[:, None]
         foreseen = self.models.cost_rate(state + moved / 2, action, dt) * dt
         foreseen += self.critics(state + moved, 1)[:, 0]
         seen = rollout.cost_rate * rollout.dt + values.later[..., 0]

@@ -1,6 +1,7 @@
 """A controller of the user's own: any object with `step(obs, dt, memory=None)`."""
 
 import sys
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +19,7 @@ from epi_lightning.systems.core._system import System
 from epi_lightning.systems.external._generators import seeded
 
 _PROBES, _PROBED_STEPS, _MOST_TRIED = 8, 3, 100
+_CROWD = 2048  # rows
 
 
 class _Memory(NamedTuple):
@@ -50,7 +52,8 @@ class UserController:
                 "it remembers in the memory that `step` returns: None must start an episode."
             )
         alone = (self._repeats(slice(row, row + 1)) for row in range(_PROBES))
-        if self._repeats(seed=1) and not all(alone):  # the certificate tests one that draws noise
+        # The certificate tests one that draws noise.
+        if self._repeats(seed=1) and not (all(alone) and self._ignores_a_crowd()):
             raise ConfigError(
                 f"{self.label} gives an episode other controls alone than in a batch, so a device "
                 "would not run what is tested. Each row must depend on its own row alone: give a "
@@ -116,6 +119,26 @@ class UserController:
             actions.append(action)
         wanted = self.answers[:steps, rows]
         return torch.allclose(torch.stack(actions), wanted, 1e-3, 1e-3, equal_nan=True)
+
+    def _ignores_a_crowd(self) -> bool:
+        """Whether the trial repeats beside as many other rows as a test has. Among those is the
+        rare one that sets off an `any`."""
+        if not self.is_batched:
+            return True
+        memory, actions, generator = None, [], torch.Generator().manual_seed(0)
+        with suppress(ConfigError):  # no episode need give these readings
+            for step, (seen, dt) in enumerate(self._inputs[:_PROBED_STEPS]):
+                shares = 2 * torch.rand(_CROWD, *seen.shape[1:], generator=generator) - 0.5
+                crowd = torch.cat([seen, seen.amin(0).lerp(seen.amax(0), shares.to(seen))])
+                with seeded(step):
+                    action, memory = self.step(
+                        crowd, torch.cat([dt, dt[:1].expand(_CROWD)]), memory
+                    )
+                    memory = self.track(action, memory)
+                actions.append(action[: len(dt)])
+            wanted = self.answers[: len(actions)]
+            return torch.allclose(torch.stack(actions), wanted, 1e-3, 1e-3, equal_nan=True)
+        return True
 
     @cached_property
     def is_batched(self) -> bool:
