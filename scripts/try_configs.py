@@ -11,6 +11,7 @@ EXTRAS = {
     "examples/mamujoco_cheetah": "examples",
     "examples/mpe2_spread": "examples",
     "stock/lunar_lander": "box2d",
+    "stock/walker": "box2d",
 }
 BRIEF = [
     "iterations=1",
