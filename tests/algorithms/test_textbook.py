@@ -232,7 +232,7 @@ def test_least_time_is_near_the_bang_bang_time():
 
 @pytest.mark.slow
 def test_an_unsafe_start_is_left_at_once_and_counted_apart():
-    verdict = epi.fit(task(Room, 1800, 86400), [*ONCE, "iterations=120"])["verdict"]
+    verdict = epi.fit(task(Room, 1800, 86400), [*ONCE, "iterations=240"])["verdict"]
     found = verdict["unsafe_starts"]
     assert found["recovered"] == found["episodes"] > 200 and found["violating_again"] == 0
     assert found["median_time"] == 1800 and verdict["cause"] == "unsafe_starts"
