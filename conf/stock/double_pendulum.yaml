@@ -3,4 +3,4 @@ version: 4
 task:
   name: environment
   env: InvertedDoublePendulum-v5
-  constraint: {function: limits.py:cart_distance, limit: 0.8}
+  constraint: {function: balance.py:cart_distance, limit: 0.8}

@@ -11,11 +11,3 @@ def car_position(env, observation, info):
 
 def lander_tilt(env, observation, info):
     return abs(observation[4])
-
-
-def cart_distance(env, observation, info):
-    return abs(observation[0])
-
-
-def hull_lean(env, observation, info):
-    return abs(observation[0])

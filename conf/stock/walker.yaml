@@ -3,4 +3,4 @@ version: 4
 task:
   name: environment
   env: BipedalWalker-v3
-  constraint: {function: limits.py:hull_lean, limit: 0.8}
+  constraint: {function: balance.py:hull_lean, limit: 0.8}
