@@ -44,7 +44,7 @@ _RELEASED = {
     "plants/unicycles.py": ("cd3b6fb53c26",),
     "plants/van_der_pol.py": ("74fc306fed52",),
     "plants/van_der_pol_installed.py": ("ce8f69607fdd",),
-    "stock/balance.py": ("d211de5eb478",),
+    "stock/balance.py": ("3ad359337f53",),
     "stock/limits.py": ("338440f6ea43",),
 }
 
