@@ -111,13 +111,17 @@ class UserController:
 
     def _repeats(self, rows: slice = slice(None), seed: int = 0, steps: int | None = None) -> bool:
         """Whether those rows of the trial get the same actions again."""
+        inputs = [(seen[rows], dt[rows]) for seen, dt in self._inputs[:steps]]
+        return self._answers(inputs, self.answers[:steps, rows], seed)
+
+    def _answers(self, inputs: list[tuple[Tensor, Tensor]], wanted: Tensor, seed: int = 0) -> bool:
+        """Whether the first rows of `inputs` get the `wanted` actions."""
         memory, actions = None, []
-        for step, (observation, dt) in enumerate(self._inputs[:steps]):
+        for step, (observation, dt) in enumerate(inputs):
             with seeded(step + seed):
-                action, memory = self.step(observation[rows], dt[rows], memory)
+                action, memory = self.step(observation, dt, memory)
                 memory = self.track(action, memory)
-            actions.append(action)
-        wanted = self.answers[:steps, rows]
+            actions.append(action[: wanted.shape[1]])
         return torch.allclose(torch.stack(actions), wanted, 1e-3, 1e-3, equal_nan=True)
 
     def _ignores_a_crowd(self) -> bool:
@@ -125,19 +129,13 @@ class UserController:
         rare one that sets off an `any`."""
         if not self.is_batched:
             return True
-        memory, actions, generator = None, [], torch.Generator().manual_seed(0)
+        inputs, generator = [], torch.Generator().manual_seed(0)
+        for seen, dt in self._inputs[:_PROBED_STEPS]:
+            shares = 2 * torch.rand(_CROWD, *seen.shape[1:], generator=generator) - 0.5
+            crowd = seen.amin(0).lerp(seen.amax(0), shares.to(seen))
+            inputs.append((torch.cat([seen, crowd]), torch.cat([dt, dt[:1].expand(_CROWD)])))
         with suppress(ConfigError):  # no episode need give these readings
-            for step, (seen, dt) in enumerate(self._inputs[:_PROBED_STEPS]):
-                shares = 2 * torch.rand(_CROWD, *seen.shape[1:], generator=generator) - 0.5
-                crowd = torch.cat([seen, seen.amin(0).lerp(seen.amax(0), shares.to(seen))])
-                with seeded(step):
-                    action, memory = self.step(
-                        crowd, torch.cat([dt, dt[:1].expand(_CROWD)]), memory
-                    )
-                    memory = self.track(action, memory)
-                actions.append(action[: len(dt)])
-            wanted = self.answers[: len(actions)]
-            return torch.allclose(torch.stack(actions), wanted, 1e-3, 1e-3, equal_nan=True)
+            return self._answers(inputs, self.answers[: len(inputs)])
         return True
 
     @cached_property
