@@ -160,6 +160,14 @@ def test_a_risk_that_cannot_be_reached_ends_within_its_budget_with_the_cause():
         epi.export(summary["run_dir"], "policy.c")
 
 
+def test_a_violation_that_only_the_test_saw_makes_the_verdict_unsafe():
+    summary = fit(0.01, risk=1e-3, extra_iterations=0)
+    assert summary["metrics"]["violation_rate"] == 0 and summary["certificate"]["violations"]
+    verdict = summary["verdict"]
+    assert not verdict["safe"] and verdict["cause"] == "no_safe_control_found"
+    assert "Unsafe: " in epi.report(summary["run_dir"], "report").read_text()
+
+
 def test_unsafe_starts_end_a_run_at_its_first_test():
     summary = fit(1.2, risk=1e-3)
     assert summary["iteration"] == 3

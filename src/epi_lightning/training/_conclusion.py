@@ -69,7 +69,7 @@ def _diagnosis(certificate: dict[str, Any], candidate: Candidate) -> dict[str, A
 def with_certificate(
     verdict: dict[str, Any], certificate: dict[str, Any], evaluated: int
 ) -> dict[str, Any]:
-    """A certificate has the last word if it has more episodes than were `evaluated`."""
+    """A test has the last word if it saw a violation, or ran more than `evaluated` episodes."""
     first, *others = certificate_sentences(certificate)
     lacking = verdict["shortcomings"].values()
     if certificate["certified"] and (verdict["safe"] or certificate["episodes"] > evaluated):
@@ -78,4 +78,7 @@ def with_certificate(
     said = [] if verdict["safe"] else [it for it in verdict["sentences"] if it not in lacking]
     diagnosis = (certificate["diagnosis"] or {}).get("sentences", [])
     diagnosis = diagnosis[:2] if said else diagnosis  # which has searched its own failures
+    if verdict["safe"] and certificate["violations"]:  # which the evaluation was too small to see
+        causes = [it for it in certificate["diagnosis"]["causes"] if it != "avoidable"] or ["rare"]
+        verdict = verdict | {"safe": False, "cause": causes[0], "causes": causes}
     return verdict | {"sentences": [*said, first, *certificate["withheld"], *diagnosis, *lacking]}
