@@ -6,7 +6,7 @@ The names in `__all__` are the public Python API. Every other submodule is priva
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Imported on first use, so that `--help` and config errors do not wait for torch.
 _HOMES = {
