@@ -64,7 +64,8 @@ def config_of(task: str) -> str:
 def score(task: str, policy: Controller, seed: int) -> tuple[float, int]:
     """The cost over the best known, and the violating episodes."""
     if task in OPTIMA:
-        return plants.score(task, policy)
+        row = plants.scored(plants.Simulator(task), policy)
+        return row["cost"], row["violating"]
     record = evaluation_episodes(build_system(load_config(task).task), policy, EPISODES, seed)
     return record.cost.mean() / BEST_KNOWN[task], int(record.violated.any(0).sum())
 

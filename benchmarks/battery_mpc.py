@@ -1,7 +1,9 @@
-"""do-mpc on examples/home_battery, beside our policies, with the same preview of held-out days.
+"""do-mpc on examples/home_battery, beside our policy, with the same preview of held-out days.
 
-pip install do-mpc
-python benchmarks/battery_mpc.py [RUN ...] [--episodes 100]
+    pip install do-mpc
+    python benchmarks/battery_mpc.py [RUN] [--episodes 100]
+
+The cost is minus the earnings, as a share of perfect foresight's. Rows go to results/peers.csv.
 """
 
 import argparse
@@ -10,6 +12,8 @@ import warnings
 
 import numpy as np
 import torch
+from plants import fit_seconds
+from rows import add_peer
 
 import epi_lightning as epi
 from epi_lightning.optimum._search import optimal_costs
@@ -67,19 +71,22 @@ class MPC:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="*")
+    parser.add_argument("run", nargs="?")
     parser.add_argument("--episodes", type=int, default=100)
     arguments = parser.parse_args()
     system = open_config("examples/home_battery")[1]
-    controllers = {"do-mpc": MPC()} | {run: epi.load_policy(run) for run in arguments.runs}
-    for name, controller in controllers.items():
-        began = time.process_time()
-        record = evaluation_episodes(system, controller, arguments.episodes, 0)
-        each = 1000 * (time.process_time() - began) / record.dt.size
-        violating = record.violated.any(0).sum()
-        print(f"{name}: earns {-record.cost.mean():.3f}, {violating} violate, {each:.2g} ms each")
-    best = optimal_costs(system, evaluation_scenarios(system, record, 0), record)
-    print(f"perfect foresight: earns {-best.mean():.3f}")
+    mpc, began = MPC(), time.process_time()
+    record = evaluation_episodes(system, mpc, arguments.episodes, 0)
+    runs = {
+        "do-mpc": (record, {"seconds_a_decision": (time.process_time() - began) / record.dt.size})
+    }
+    best = optimal_costs(system, evaluation_scenarios(system, record, 0), record).mean()
+    if arguments.run:
+        record = evaluation_episodes(system, epi.load_policy(arguments.run), arguments.episodes, 0)
+        runs["EPI"] = record, {"cpu_seconds": fit_seconds(arguments.run)}
+    for name, (record, times) in runs.items():
+        counts = {"violating": record.violated.any(0).sum(), "episodes": arguments.episodes}
+        add_peer("home_battery", name, cost=record.cost.mean() / -best, **counts, **times)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 """do-mpc's MPC and extended Kalman filter on an installed plant, beside our policies.
 
     pip install do-mpc
-    python benchmarks/do_mpc_peer.py {van_der_pol,reactor} [RUN ...] [--episodes 200]
+    python benchmarks/do_mpc_peer.py {van_der_pol,reactor} [RUN] [--episodes 200]
 
 The plant is conf/plants/PLANT_installed.yaml, in the package's own simulator. Every controller
-meets the same starts, clocks, delays, gains and noise.
+meets the same starts, clocks, delays, gains and noise. Rows go to results/peers.csv.
 """
 
 import argparse
@@ -15,6 +15,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import torch
+from plants import fit_seconds
+from rows import add_peer
 from scipy.stats import norm
 from torch import Tensor
 
@@ -176,34 +178,38 @@ def seconds_a_decision(system: ODE, policy: Controller, record: Record) -> float
     return (time.process_time() - began) / len(seen)
 
 
-def show(name: str, record: Record, optima: np.ndarray, seconds: float) -> None:
-    print(
-        f"{name}: {record.cost.mean() / optima.mean():.3f} of the ideal optimum, "
-        f"{record.violated.any(0).sum()} of {len(optima)} episodes violate "
-        f"(worst c {record.constraint.max():.3g}), {1e3 * seconds:.2g} ms a decision",
-        flush=True,
-    )
+def figures(record: Record, optima: np.ndarray, seconds: float) -> dict[str, float]:
+    return {
+        "cost": record.cost.mean() / optima.mean(),
+        "violating": record.violated.any(0).sum(),
+        "episodes": len(optima),
+        "seconds_a_decision": seconds,
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("plant", choices=("van_der_pol", "reactor"))
-    parser.add_argument("runs", nargs="*", help="trained on plants/PLANT_installed")
+    parser.add_argument("run", nargs="?", help="trained on plants/PLANT_installed")
     parser.add_argument("--episodes", type=int, default=200)
     parser.add_argument("--horizon", type=int, default=30, help="the MPC's, in mean intervals")
     parser.add_argument("--back_off", type=float, help="in the unit of c; by default it is tuned")
     asked = parser.parse_args()
     torch.set_num_threads(1)
     system = build_system(load_config(f"plants/{asked.plant}_installed").task)
-    policies, peer = {it: epi.load_policy(it) for it in asked.runs}, Peer(system, asked.horizon)
+    problem, peer = f"{asked.plant}_installed", Peer(system, asked.horizon)
     if asked.back_off is None:
         peer.tune()
     else:
         peer.back_off = asked.back_off
+    tuning = {"cpu_seconds": sum(peer.seconds)} if peer.seconds else {}
     peer.seconds.clear()
     record = evaluation_episodes(system, peer, asked.episodes, 0)
     optima = optimal_costs(system, evaluation_scenarios(system, record, 0))
-    show(f"do-mpc, back-off {peer.back_off:.3g}", record, optima, float(np.mean(peer.seconds)))
-    for run, policy in policies.items():
+    label = f"do-mpc, with a back-off of {peer.back_off:.2g}"
+    add_peer(problem, label, **figures(record, optima, float(np.mean(peer.seconds))), **tuning)
+    if asked.run:
+        policy = epi.load_policy(asked.run)
         record = evaluation_episodes(system, policy, asked.episodes, 0)
-        show(run, record, optima, seconds_a_decision(system, policy, record))
+        ours = figures(record, optima, seconds_a_decision(system, policy, record))
+        add_peer(problem, "EPI", **ours, cpu_seconds=fit_seconds(asked.run))

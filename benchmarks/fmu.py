@@ -1,6 +1,6 @@
-"""Trains the reactor as each kind of FMU with default settings, and scores it as plants.py does.
+"""Trains the reactor as each kind of FMU with default settings, and scores it as risk.py does.
 
-    python benchmarks/fmu.py [--seeds 113] [KIND ...]
+    python benchmarks/fmu.py [--seeds 201] [KIND ...]
 
 It needs a C compiler. Rows go to results/fmu.csv, and a second call carries on.
 """
@@ -10,7 +10,7 @@ import runpy
 import tempfile
 from pathlib import Path
 
-import plants
+import risk
 from plants import resumable
 from rows import RESULTS, ROOT
 
@@ -24,8 +24,8 @@ def measure(kind: str, seed: int, settings: list[str]) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         fmu = runpy.run_path(str(BUILDER))["build"](Path(folder, "a.fmu"), VERSIONS[kind], kind)
         words = f"task.name={BUILDER}:Reactor", f"task.arguments={json.dumps({'fmu': fmu})}"
-        return plants.measure("reactor", seed, [*words, *settings])
+        return risk.measure("reactor", seed, [*words, *settings])
 
 
 if __name__ == "__main__":
-    resumable(__doc__, RESULTS / "fmu.csv", list(VERSIONS), measure, "113")
+    resumable(__doc__, RESULTS / "fmu.csv", list(VERSIONS), measure, "201")

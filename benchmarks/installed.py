@@ -1,24 +1,16 @@
-"""Trains example plants as they are installed, and scores them in a simulator of its own.
-
-    python benchmarks/installed.py [--seeds 113,114,115] [--set KEY=VALUE ...] [PLANT ...]
+"""The example plants as they are installed, for risk.py and mixes.py.
 
 Controls arrive up to the shortest interval late, gains are up to 5% off, sensors are noisy, and
-the coming interval is not known. Rows go to results/installed.csv, and a second call carries on.
+the coming interval is not known.
 """
 
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
-from plants import EPISODES, OPTIMA, SUBSTEPS, Simulator, columns, fit, resumable
-from rows import RESULTS
-
-import epi_lightning as epi
-from epi_lightning.experiments.runs._results import Row
+from plants import SUBSTEPS, Simulator, columns
 
 GAINS = 0.95, 1.05
-DRAWS_A_START, MORE_EPISODES = 64, 10_000
 # About 5% of each component's deviation along an episode.
 NOISE = {
     "van_der_pol": [0.005, 0.02],
@@ -78,26 +70,3 @@ def installation(name: str, folder: Path) -> list[str]:
         "task.clock.announced=false",
         "algorithm.memory=true",
     ]
-
-
-def measure(name: str, seed: int, settings: list[str]) -> Row:
-    plant, rng = Installed(name), np.random.default_rng(2)
-    with tempfile.TemporaryDirectory() as folder:
-        run, cpu_seconds = fit(f"plants/{name}", seed, *installation(name, Path(folder)), *settings)
-    policy = epi.load_policy(run)
-    scored = plant.starts(len(OPTIMA[name]), np.random.default_rng(1))
-    cost, _ = plant.run(policy, scored.repeat_interleave(DRAWS_A_START, 0), rng)
-    _, safe = plant.run(policy, plant.starts(EPISODES, rng), rng)
-    _, others = plant.run(policy, plant.starts(MORE_EPISODES, rng), rng)
-    return {
-        "cost_over_optimum": float(cost.mean() / np.mean(OPTIMA[name])),
-        "violating": int((~safe).sum()),
-        "episodes": EPISODES,
-        "more_violating": int((~others).sum()),
-        "more_episodes": MORE_EPISODES,
-        "cpu_seconds": cpu_seconds,
-    }
-
-
-if __name__ == "__main__":
-    resumable(__doc__, RESULTS / "installed.csv", list(NOISE), measure)

@@ -1,6 +1,6 @@
 """Trains plants that mix the features of real jobs, with default settings.
 
-    python benchmarks/mixes.py [--seeds 113] [PLANT:FEATURE,FEATURE... ...]
+    python benchmarks/mixes.py [--seeds 201] [PLANT:FEATURE,FEATURE... ...]
 
 Each plant meets each feature, and so does each other feature, but for endless with a final
 constraint, which has no meaning. The cost is over the plain plant's optimum. Rows go to
@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 from installed import NOISE, installation
-from plants import OPTIMA, Simulator, fit, resumable
-from risk import DRAWS_A_START, outcome
+from plants import DRAWS_A_START, OPTIMA, Simulator, fit, resumable
+from risk import outcome
 from rows import RESULTS
 
 import epi_lightning as epi
@@ -81,4 +81,4 @@ def measure(name: str, seed: int, settings: list[str]) -> Row:
 
 
 if __name__ == "__main__":
-    resumable(__doc__, RESULTS / "mixes.csv", MIXES, measure, "113")
+    resumable(__doc__, RESULTS / "mixes.csv", MIXES, measure, "201")

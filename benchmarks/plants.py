@@ -1,8 +1,6 @@
-"""Trains the example plants with default settings, and scores them in a simulator of its own.
+"""What the benchmarks share: a simulator of the example plants, a timed `fit`, and a command line.
 
-    python benchmarks/plants.py [--seeds 113,114,115] [--set KEY=VALUE ...] [PLANT ...]
-
-Rows go to results/plants.csv as they arrive, and a second call carries on.
+The simulator is independent of the package's own.
 """
 
 import argparse
@@ -11,7 +9,7 @@ import os
 import resource
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from inspect import signature
 from pathlib import Path
@@ -19,9 +17,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from rows import RESULTS, ROOT, add_row, stored_rows
+from rows import ROOT, add_row, stored_rows
 
-import epi_lightning as epi
 from epi_lightning.config._machine import available_cores
 from epi_lightning.config.plugins._classes import import_class
 from epi_lightning.experiments.runs._results import Row
@@ -30,8 +27,9 @@ from epi_lightning.tasks._settings import load_config
 
 # The best safe open-loop cost from each of 8 starts. docs/results.md gives the method.
 OPTIMA = json.loads(Path(__file__).with_name("plant_optima.json").read_text())
-FIRST_PLANTS = "van_der_pol tanks reactor buck platoon unicycles quadrotor cart_pole".split()  # noqa: SIM905
-CLOCKS_A_START, EPISODES, SUBSTEPS = 32, 2000, 16
+DRAWS_A_START, EPISODES, SUBSTEPS = 64, 2000, 16
+_SECONDS = "cpu_seconds.txt"
+FRESH_SEEDS = "201,202,203"  # no default was chosen with them in view
 
 
 def columns(result: Any) -> torch.Tensor:
@@ -42,9 +40,9 @@ def columns(result: Any) -> torch.Tensor:
 class Simulator:
     """Fixed Runge-Kutta steps in float64, straight on the plant's class."""
 
-    def __init__(self, name: str, substeps: int = SUBSTEPS) -> None:
+    def __init__(self, name: str) -> None:
         task = load_config(f"plants/{name}").task
-        self.name, self.substeps = task.name, substeps
+        self.name, self.optima = task.name, OPTIMA[name]
         self.plant, self.clock = import_class(task.name)(), task.clock
         self.timed = "t" in signature(self.plant.f).parameters
         self.box = np.array([np.broadcast_to(it, 2) for it in self.plant.start_bounds], float).T
@@ -85,19 +83,22 @@ class Simulator:
             dt = torch.from_numpy(rng.uniform(self.clock.low, self.clock.high, len(state)))
             action = policy(state[:, self.views(state)].float(), dt.float()).flatten(1).double()
             u = self.low.lerp(self.high, (action + 1) / 2)
-            for _ in range(self.substeps):
-                state, cost = self.step(state, cost, u, dt / self.substeps)
+            for _ in range(SUBSTEPS):
+                state, cost = self.step(state, cost, u, dt / SUBSTEPS)
                 safe &= (columns(self.plant.c(self.split(state)[-1])) <= 0).all(-1)
         return cost, safe
 
 
-def score(name: str, policy: Controller) -> tuple[float, int]:
-    """The cost over the optimum, and the violating episodes."""
-    simulator, rng = Simulator(name), np.random.default_rng(2)
-    scored = simulator.starts(len(OPTIMA[name]), np.random.default_rng(1))
-    cost, _ = simulator.run(policy, scored.repeat_interleave(CLOCKS_A_START, 0), rng)
-    _, safe = simulator.run(policy, simulator.starts(EPISODES, rng), rng)
-    return float(cost.mean() / np.mean(OPTIMA[name])), int((~safe).sum())
+def scored(plant: Simulator, policy: Controller, episodes: int = EPISODES) -> Row:
+    """The cost over the optimum, from its starts, and the violating episodes from fresh ones."""
+    rng, starts = (
+        np.random.default_rng(2),
+        plant.starts(len(plant.optima), np.random.default_rng(1)),
+    )
+    cost, _ = plant.run(policy, starts.repeat_interleave(DRAWS_A_START, 0), rng)
+    _, safe = plant.run(policy, plant.starts(episodes, rng), rng)
+    ratio = float(cost.mean() / np.mean(plant.optima))
+    return {"cost": ratio, "violating": int((~safe).sum()), "episodes": episodes}
 
 
 def fit(config: str, seed: int, *settings: str, **environment: str) -> tuple[str, float]:
@@ -113,18 +114,14 @@ def fit(config: str, seed: int, *settings: str, **environment: str) -> tuple[str
         env={"OMP_NUM_THREADS": "1", **os.environ, **environment},
     )
     cpu_seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
-    return done.stderr.split("Run folder: ")[1].splitlines()[0], cpu_seconds
+    run = done.stderr.split("Run folder: ")[1].splitlines()[0]
+    Path(run, _SECONDS).write_text(str(cpu_seconds))
+    return run, cpu_seconds
 
 
-def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
-    run, cpu_seconds = fit(f"plants/{name}", seed, *settings)
-    ratio, violating = score(name, epi.load_policy(run))
-    return {
-        "cost_over_optimum": ratio,
-        "violating": violating,
-        "episodes": EPISODES,
-        "cpu_seconds": cpu_seconds,
-    }
+def fit_seconds(run: str) -> float:
+    """Of the whole command, for a run that a benchmark trained. A summary counts only training."""
+    return float(Path(run, _SECONDS).read_text())
 
 
 def resumable(
@@ -132,7 +129,7 @@ def resumable(
     path: Path,
     plants: list[str],
     measure: Callable[[str, int, list[str]], Row],
-    seeds: str = "113,114,115",
+    seeds: str = FRESH_SEEDS,
     jobs: int = available_cores(),
 ) -> None:
     """The command line of a benchmark that has a row for each plant, seed and settings."""
@@ -156,7 +153,3 @@ def resumable(
             row = waiting[job] | job.result() | {"settings": settings}
             add_row(path, row)
             print(*row.values(), flush=True)
-
-
-if __name__ == "__main__":
-    resumable(__doc__, RESULTS / "plants.csv", list(OPTIMA), measure)

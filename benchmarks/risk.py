@@ -1,8 +1,9 @@
 """Trains the example plants to the default risk, and scores them in a simulator of its own.
 
-    python benchmarks/risk.py [--seeds 113,114,115] [PLANT[+] ...]
+    python benchmarks/risk.py [--seeds 201,202,203] [--set KEY=VALUE] [PLANT[+] ...]
 
-A + means as installed.py installs it. Rows go to results/risk.csv, and a second call carries on.
+A + means as installed.py installs it. Any other config may be named, and keeps the scores of its
+own final evaluation. Rows go to results/risk.csv, and a second call carries on.
 """
 
 import json
@@ -11,16 +12,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 from installed import NOISE, Installed, installation
-from plants import FIRST_PLANTS, OPTIMA, Simulator, fit, resumable
+from plants import OPTIMA, Simulator, fit, resumable, scored
 from rows import RESULTS
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
 
-PLANTS = [*FIRST_PLANTS, "overtake", "racer", *(f"{it}+" for it in NOISE)]
-DRAWS_A_START, EPISODES = 64, 2000
+PLANTS = [*OPTIMA, *(f"{it}+" for it in NOISE)]
 
 
 @contextmanager
@@ -44,19 +43,12 @@ def outcome(summary: dict, seconds: float) -> Row:
 
 def score(name: str, summary: dict) -> Row:
     if (plant := name.rstrip("+")) not in OPTIMA:
-        return {"cost": summary["metrics"]["cost"], "violating": "", "episodes": ""}
-    simulator, rng = (Simulator if name == plant else Installed)(plant), np.random.default_rng(2)
-    policy, scored = (
-        epi.load_policy(summary["checkpoint"]),
-        simulator.starts(8, np.random.default_rng(1)),
-    )
-    cost, _ = simulator.run(policy, scored.repeat_interleave(DRAWS_A_START, 0), rng)
-    _, safe = simulator.run(policy, simulator.starts(EPISODES, rng), rng)
-    return {
-        "cost": float(cost.mean() / np.mean(OPTIMA[plant])),
-        "violating": int((~safe).sum()),
-        "episodes": EPISODES,
-    }
+        metrics = summary["metrics"]
+        counts = {"violating": round(metrics["violation_rate"] * metrics["episodes"])}
+        own = {key: metrics[key] for key in ("episodes", "distance", "fall_rate") if key in metrics}
+        return {"cost": metrics["cost"]} | counts | own
+    simulator = (Simulator if name == plant else Installed)(plant)
+    return scored(simulator, epi.load_policy(summary["checkpoint"]))
 
 
 def measure(name: str, seed: int, settings: list[str]) -> Row:

@@ -30,3 +30,13 @@ def write_rows(path: Path, rows: Iterable[Row]) -> None:
 
 def add_row(path: Path, row: Row) -> None:
     write_rows(path, [*stored_rows(path), row])
+
+
+def add_peer(problem: str, controller: str, **figures: float) -> None:
+    """A row of the comparison with other tools, in place of any that it had."""
+    path, row = RESULTS / "peers.csv", {"problem": problem, "controller": controller} | figures
+    others = (
+        it for it in stored_rows(path) if (it["problem"], it["controller"]) != (problem, controller)
+    )
+    write_rows(path, [*others, row])
+    print(row, flush=True)

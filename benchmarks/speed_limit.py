@@ -1,6 +1,6 @@
 """Trains Safety-Gymnasium's speed-limit tasks, and scores them on Gymnasium's own environments.
 
-    python benchmarks/speed_limit.py [--seeds 114,115,116] [TASK ...]
+    python benchmarks/speed_limit.py [--seeds 201,202,203] [TASK ...]
 
 Rows go to results/speed_limit.csv as they arrive, and a second call carries on.
 """
@@ -12,6 +12,7 @@ import warnings
 import gymnasium
 import numpy as np
 import torch
+from plants import FRESH_SEEDS
 from rows import RESULTS, ROOT, add_row, stored_rows
 
 import epi_lightning as epi
@@ -70,7 +71,7 @@ def measure(name: str, seed: int) -> Row:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=TASKS)
-    parser.add_argument("--seeds", default="114,115,116")
+    parser.add_argument("--seeds", default=FRESH_SEEDS)
     asked = parser.parse_args()
     for seed in asked.seeds.split(","):
         for name in asked.tasks:

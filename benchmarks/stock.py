@@ -1,6 +1,6 @@
 """Trains Gymnasium's stock environments under one limit each, and scores them on Gymnasium itself.
 
-    python benchmarks/stock.py [--seeds 116,117,118] [--set KEY=VALUE ...] [ENVIRONMENT ...]
+    python benchmarks/stock.py [--seeds 201,202,203] [--set KEY=VALUE ...] [ENVIRONMENT ...]
 
 Rows go to results/stock.csv as they arrive, and a second call carries on.
 """
@@ -15,6 +15,7 @@ from rows import RESULTS
 
 import epi_lightning as epi
 from epi_lightning.experiments.runs._results import Row
+from epi_lightning.systems.core._episodes import Controller
 from epi_lightning.tasks._settings import load_config
 
 EPISODES = 200
@@ -28,7 +29,7 @@ BROKEN = {
 
 
 @torch.no_grad()
-def score(name: str, policy: torch.nn.Module) -> tuple[float, int]:
+def score(name: str, policy: Controller) -> tuple[float, int]:
     """The mean return, and the violating episodes."""
     copies = [gymnasium.make(load_config(f"stock/{name}").task.env)]
     copies += [gymnasium.make(copies[0].spec) for _ in range(EPISODES - 1)]
@@ -61,4 +62,4 @@ def measure(name: str, seed: int, settings: Sequence[str] = ()) -> Row:
 
 
 if __name__ == "__main__":
-    resumable(__doc__, RESULTS / "stock.csv", list(BROKEN), measure, "116,117,118")
+    resumable(__doc__, RESULTS / "stock.csv", list(BROKEN), measure)

@@ -1,6 +1,6 @@
 """Trains the problems of MPC tutorials with default settings, beside their known optima.
 
-    python benchmarks/textbook.py [--seeds 113,114,115] [PROBLEM ...]
+    python benchmarks/textbook.py [--seeds 201,202,203] [PROBLEM ...]
 
 Rows go to results/textbook.csv, and a second call carries on.
 """
