@@ -41,3 +41,7 @@ locomotion:
     critic_steps: 24
     vgi_weight: 5
     residual_weight: 0.1
+mujoco_ant:
+  iterations: 900
+  # Impacts make whole rollouts too noisy a target.
+  algorithm: {target_trace: 0.8, vgi_weight: 15, hazard_weight: 0, margin: 1.3}
