@@ -22,7 +22,7 @@ import epi_lightning as epi
 from epi_lightning.training.callbacks._iterations import Counts, begin_iteration
 from epi_lightning.training.collection._team_rollouts import TeamRollouts
 
-SEEDS = 113, 114, 115
+SEEDS = (201,)
 
 
 class Trial(NamedTuple):
@@ -35,17 +35,15 @@ class Trial(NamedTuple):
     spacing: float = 0
 
 
-SIZES = [Trial(200, 8), Trial(4, 256), Trial(1, 1024), Trial(8, 256, 32)]
+SIZES = [Trial(1, 1024), Trial(8, 256, 32)]
 # Random starts that are 0.2 m apart find no room much past 16 a square metre.
-DENSITIES = [Trial(2, 256, density=density) for density in (8, 16)]
-DENSITIES += [Trial(2, 256, density=density, spacing=0.12) for density in (24, 32, 40)]
-DENSITIES += [Trial(2, 256, obstacles) for obstacles in (64, 128)]
+DENSITIES = [Trial(2, 256, density=16), Trial(2, 256, density=32, spacing=0.12), Trial(2, 256, 128)]
 # Config, algorithm, seeds and evaluations.
 PARTS = {
     "epi": [("swarm", "epi", SEEDS, SIZES)],
     "density": [("swarm", "epi", SEEDS, DENSITIES)],
-    "baselines": [("swarm", name, SEEDS[:1], SIZES) for name in ("mappo_lag", "penalty")],
-    "drones": [("examples/drones", "epi", SEEDS[:1], [Trial(200, 8), Trial(2, 1024)])],
+    "baselines": [("swarm", name, SEEDS, SIZES) for name in ("mappo_lag", "penalty")],
+    "drones": [("examples/drones", "epi", SEEDS, [Trial(200, 8), Trial(2, 1024)])],
 }
 WARM_UP, TIMED = 2, 7  # iterations
 
