@@ -15,7 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from neuromancer.callbacks import Callback
-from neuromancer.constraint import variable
+from neuromancer.constraint import Constraint, variable
 from neuromancer.loss import PenaltyLoss
 from neuromancer.modules.blocks import MLP_bounds
 from neuromancer.problem import Problem
@@ -28,7 +28,8 @@ from torch import Tensor
 import epi_lightning as epi
 from epi_lightning.systems.core._episodes import Controller
 
-EPISODES, EPOCHS, BATCHES, RATE, SUBSTEPS = 128, 40, 20, 1e-2, 2
+EPISODES, EPOCHS, BATCHES, RATE, SUBSTEPS = 128, 30, 20, 3e-3, 2
+FIRST_WEIGHT, RISING = 1e-2, 0.4  # of the penalty's weight, and of the epochs
 SCORED_EPISODES = 100_000
 
 
@@ -48,10 +49,18 @@ class Draws:
         return (self.batch("train", EPISODES) for _ in range(BATCHES))
 
 
-class Annealing(Callback):
+class Schedule(Callback):
+    """With its full penalty from the start, van der Pol's policy never leaves its start."""
+
+    def __init__(self, penalty: Constraint, weight: float) -> None:
+        self.penalty, self.weight = penalty, weight
+
     def end_epoch(self, trainer: Trainer, output: dict) -> None:
-        left = np.cos(np.pi / 2 * (trainer.current_epoch + 1) / EPOCHS) ** 2
-        trainer.optimizer.param_groups[0]["lr"] = RATE * left
+        done = (trainer.current_epoch + 1) / EPOCHS
+        trainer.optimizer.param_groups[0]["lr"] = RATE * np.cos(np.pi / 2 * done) ** 2
+        if self.penalty.weight < self.weight:
+            self.penalty.weight = self.weight * FIRST_WEIGHT ** max(0, 1 - done / RISING)
+            trainer.best_devloss = np.inf  # of another loss
 
 
 def train(name: str, seed: int, weight: float, back_off: float) -> Controller:
@@ -75,14 +84,16 @@ def train(name: str, seed: int, weight: float, back_off: float) -> Controller:
         Node(decide, ["x", "dt"], ["action"], name="policy"),
         Node(hold, ["x", "action", "dt"], ["x", "cost", "c"], name="plant"),
     ]
-    safe = weight * (variable("c") <= -back_off)
+    safe = FIRST_WEIGHT * weight * (variable("c") <= -back_off)
     loss = PenaltyLoss([variable("cost").minimize()], [safe])
     problem = Problem([System(nodes, nsteps=clock.steps)], loss)
     problem.network = network  # so that the trainer keeps and restores its best weights
     draws, optimiser = Draws(plant, seed), torch.optim.AdamW(network.parameters(), RATE)
     held_out = [draws.batch("dev", 8 * EPISODES)]
     settings = {"epochs": EPOCHS, "patience": EPOCHS, "epoch_verbose": 10, "clip": 1.0}
-    Trainer(problem, draws, held_out, None, optimiser, callback=Annealing(), **settings).train()
+    Trainer(
+        problem, draws, held_out, None, optimiser, callback=Schedule(safe, weight), **settings
+    ).train()
     return torch.no_grad()(lambda seen, dt: decide(seen[:, 0], dt[:, None])[:, None])
 
 
@@ -92,7 +103,7 @@ if __name__ == "__main__":
     parser.add_argument("run", nargs="?", help="trained on plants/PLANT")
     parser.add_argument("--seed", type=int, default=201)
     parser.add_argument("--weight", type=float, default=3.0, help="of the penalty")
-    parser.add_argument("--back_off", type=float, default=0.05, help="in the unit of c")
+    parser.add_argument("--back_off", type=float, default=0.02, help="in the unit of c")
     asked = parser.parse_args()
     torch.set_num_threads(1)
     peer = train(asked.plant, asked.seed, asked.weight, asked.back_off)
