@@ -1,7 +1,7 @@
 """Neuromancer's differentiable predictive control (DPC) on an example plant, beside our policy.
 
     pip install neuromancer
-    python benchmarks/neuromancer_peer.py [--weight 3] [--back_off 0.05] PLANT [RUN]
+    python benchmarks/neuromancer_peer.py [--weight 15] [--back_off 0.02] [--rate 0.01] PLANT [RUN]
 
 One network sees the whole state and the interval. It descends the cost and a penalty on each c
 through whole episodes of fixed Runge-Kutta steps. Both are scored as in risk.py, and their rows go
@@ -28,7 +28,7 @@ from torch import Tensor
 import epi_lightning as epi
 from epi_lightning.systems.core._episodes import Controller
 
-EPISODES, EPOCHS, BATCHES, RATE, SUBSTEPS = 128, 30, 20, 3e-3, 2
+EPISODES, EPOCHS, BATCHES, SUBSTEPS = 128, 30, 20, 2
 FIRST_WEIGHT, RISING = 1e-2, 0.4  # of the penalty's weight, and of the epochs
 SCORED_EPISODES = 100_000
 
@@ -52,18 +52,18 @@ class Draws:
 class Schedule(Callback):
     """With its full penalty from the start, van der Pol's policy never leaves its start."""
 
-    def __init__(self, penalty: Constraint, weight: float) -> None:
-        self.penalty, self.weight = penalty, weight
+    def __init__(self, penalty: Constraint, weight: float, rate: float) -> None:
+        self.penalty, self.weight, self.rate = penalty, weight, rate
 
     def end_epoch(self, trainer: Trainer, output: dict) -> None:
         done = (trainer.current_epoch + 1) / EPOCHS
-        trainer.optimizer.param_groups[0]["lr"] = RATE * np.cos(np.pi / 2 * done) ** 2
+        trainer.optimizer.param_groups[0]["lr"] = self.rate * np.cos(np.pi / 2 * done) ** 2
         if self.penalty.weight < self.weight:
             self.penalty.weight = self.weight * FIRST_WEIGHT ** max(0, 1 - done / RISING)
             trainer.best_devloss = np.inf  # of another loss
 
 
-def train(name: str, seed: int, weight: float, back_off: float) -> Controller:
+def train(name: str, seed: int, weight: float, back_off: float, rate: float) -> Controller:
     torch.manual_seed(seed)
     plant = Simulator(name)
     clock, low, high = plant.clock, plant.low.float(), plant.high.float()
@@ -88,11 +88,11 @@ def train(name: str, seed: int, weight: float, back_off: float) -> Controller:
     loss = PenaltyLoss([variable("cost").minimize()], [safe])
     problem = Problem([System(nodes, nsteps=clock.steps)], loss)
     problem.network = network  # so that the trainer keeps and restores its best weights
-    draws, optimiser = Draws(plant, seed), torch.optim.AdamW(network.parameters(), RATE)
+    draws, optimiser = Draws(plant, seed), torch.optim.AdamW(network.parameters(), rate)
     held_out = [draws.batch("dev", 8 * EPISODES)]
     settings = {"epochs": EPOCHS, "patience": EPOCHS, "epoch_verbose": 10, "clip": 1.0}
     Trainer(
-        problem, draws, held_out, None, optimiser, callback=Schedule(safe, weight), **settings
+        problem, draws, held_out, None, optimiser, callback=Schedule(safe, weight, rate), **settings
     ).train()
     return torch.no_grad()(lambda seen, dt: decide(seen[:, 0], dt[:, None])[:, None])
 
@@ -102,13 +102,13 @@ if __name__ == "__main__":
     parser.add_argument("plant")
     parser.add_argument("run", nargs="?", help="trained on plants/PLANT")
     parser.add_argument("--seed", type=int, default=201)
-    parser.add_argument("--weight", type=float, default=3.0, help="of the penalty")
+    parser.add_argument("--weight", type=float, default=15.0, help="of the penalty")
     parser.add_argument("--back_off", type=float, default=0.02, help="in the unit of c")
+    parser.add_argument("--rate", type=float, default=0.01, help="the first learning rate")
     asked = parser.parse_args()
     torch.set_num_threads(1)
-    peer = train(asked.plant, asked.seed, asked.weight, asked.back_off)
-    label = f"Neuromancer, with a penalty of {asked.weight:g} and a back-off of {asked.back_off:g}"
-    controllers = {label: (peer, time.process_time())}
+    peer = train(asked.plant, asked.seed, asked.weight, asked.back_off, asked.rate)
+    controllers = {"Neuromancer": (peer, time.process_time())}
     if asked.run:
         controllers["EPI"] = epi.load_policy(asked.run), fit_seconds(asked.run)
     for label, (policy, seconds) in controllers.items():
