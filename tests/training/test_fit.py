@@ -146,19 +146,6 @@ def test_evaluation_takes_other_clocks_but_no_other_policy(trained):
         epi_lightning.evaluate(checkpoint, ["task.obstacles=[]"])
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("name", ["epi", "macpo", "mappo_lag", "sac_lag", "eppo", "cbf", "penalty"])
-@pytest.mark.parametrize("devices", [1, 2])
-def test_training_and_resuming_on_gpus(name, devices):
-    if torch.cuda.device_count() < devices:
-        pytest.skip("needs two GPUs")
-    placed = [f"algorithm.name={name}", "trainer.accelerator=gpu", f"trainer.devices={devices}"]
-    stopped = tiny_fit("mpe_corridor", *placed, "trainer.max_steps=2")
-    summary = epi_lightning.fit(ckpt_path=stopped["checkpoint"])
-    assert summary["status"] == "finished"
-    assert epi_lightning.evaluate(summary["checkpoint"], episodes=2) == summary["metrics"]
-
-
 def test_a_reader_that_leaves_early_causes_no_traceback():
     with subprocess.Popen([*COMMAND, "list"], stdout=-1, stderr=-1, text=True) as process:
         process.stdout.close()

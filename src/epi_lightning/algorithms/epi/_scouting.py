@@ -1,6 +1,7 @@
 """When and where the scout searches for a warm start, and the settings that follow one."""
 
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 
 import torch
@@ -36,7 +37,6 @@ def better_policy(
     plannable = (
         not (task.installed or task.held_controls or algorithm.policy.blank_memory(1).numel())
         and not (task.control_levels or task.signals)
-        and algorithm.device.type == "cpu"
         and task.state_dim <= _MOST_STATES
         and not (task.finite_horizon or rollout.last[:-1].any())  # plans know nothing of ends
     )
@@ -49,11 +49,12 @@ def better_policy(
 def _search(
     algorithm: Algorithm, rollout: Rollout, constraint_unit: Tensor, state_unit: Tensor
 ) -> tuple[float, dict[str, Tensor]] | None:
-    known, policy = algorithm.known, algorithm.policy
+    """On the CPU, wherever training runs: a plan is a long chain of small steps."""
+    known, policy = algorithm.known, deepcopy(algorithm.policy).cpu()
     assert known.observe and known.cost and known.constraint
     dynamics = known_dynamics(algorithm.task, known)
     columns = rollout.state, rollout.action, rollout.dt, rollout.next_state
-    state, action, dt, reached = (column[:, -8:].flatten(0, 1) for column in columns)
+    state, action, dt, reached = (column[:, -8:].flatten(0, 1).cpu() for column in columns)
     substeps = dynamics.steps_needed(state, action, dt)
     if substeps * len(rollout.dt) > _MOST_WORK:
         return None
@@ -62,8 +63,8 @@ def _search(
         return None
     units = rollout.cost_rate.std(0).median() + 1e-30, constraint_unit, state_unit
     terms = dynamics, known.cost, known.constraint
-    problem = ControlProblem(*terms, *units, policy.used.flatten(), substeps)
-    episodes = rollout.state[0, -_STARTS:], rollout.dt[:, -_STARTS:]
+    problem = ControlProblem(*terms, *(it.cpu() for it in units), policy.used.flatten(), substeps)
+    episodes = rollout.state[0, -_STARTS:].cpu(), rollout.dt[:, -_STARTS:].cpu()
     # A copy of the next iteration's, which a resumed run must find unused.
     generator = torch.Generator().set_state(algorithm.generator.get_state())
     with torch.random.fork_rng(devices=[]):
