@@ -44,7 +44,8 @@ def episodes(subject: Subject, fault: str, level: float, count: int, checks: int
 
     def act(observation: Tensor, dt: Tensor) -> Tensor:
         sent.append(policy(observation, dt))
-        return sent[-1] + (fault == "offset") * level * error
+        # An action past its bounds would itself be a violation.
+        return (sent[-1] + (fault == "offset") * level * error).clamp(-1, 1)
 
     system = subject.system
     if fault == "delay":
