@@ -9,8 +9,7 @@ from support import TINY, differences
 
 import epi_lightning as epi
 from epi_lightning.algorithms.epi import _scouting
-from epi_lightning.planning import _scout
-from epi_lightning.training._pace import best_of, has_collapsed, is_gaining
+from epi_lightning.training._pace import best_of, has_collapsed, is_gaining, is_lost
 from epi_lightning.training._pacing import Pacing
 
 # It waits at 20, and its rounds leave 40 iterations over.
@@ -46,6 +45,11 @@ def test_a_collapse_is_a_leap_in_violations_or_in_cost():
     assert [has_collapsed(it, best) for it in nows] == [False, True, True]
 
 
+def test_safety_may_cost_anything_once_a_test_has_failed():
+    safe, dear = [0.0, 10.0, 10.0], [0.0, 16.0, 16.0]
+    assert is_lost(dear, safe, False) and not is_lost(dear, safe, True)
+
+
 def test_a_policy_may_pay_for_safety_step_by_step_but_may_not_then_drift():
     best = [0.9, 10.0, 10.0]
     for now in ([0.6, 10.8, 10.8], [0.2, 11.6, 11.6], [0, 12.4, 12.4], [0, 13.2, 13.2]):
@@ -69,7 +73,7 @@ def weights(summary):
 
 @pytest.mark.slow
 def test_the_schedule_waits_while_the_cost_falls_within_its_cap_and_resumes_exactly(monkeypatch):
-    monkeypatch.setattr(_scout, "_STEPS", 20)  # the scout searches during a wait
+    monkeypatch.setattr(_scouting, "scout", lambda *_: None)  # a find would lengthen the wait
     scripted(monkeypatch, lambda done, _: (0.0, -min(done, 30)))
     whole = epi.fit("oscillator", SHORT)
     assert (whole["repeated_iterations"], whole["tests"][0]["iteration"]) == (25, 65)
@@ -93,7 +97,7 @@ def test_a_failed_start_is_tried_again_and_the_safer_is_kept(monkeypatch, second
 
     scripted(monkeypatch, standing)
     summary = epi.fit("oscillator", SHORT)
-    assert summary["repeated_iterations"] == 20 and ramps == [0.25] * 3 + [0.05] * 3
+    assert summary["repeated_iterations"] == 20 and ramps[:6] == [0.25] * 3 + [0.05] * 3
     assert bool(weights(summary)["restarted"]) == kept
 
 
@@ -112,6 +116,30 @@ def test_a_wait_that_ends_in_a_setback_goes_back_to_its_cheapest_safe_policy(
     summary = epi.fit("oscillator", [*SHORT, "trainer.max_steps=20"])
     kept = epi.EPI.load_from_checkpoint(summary["checkpoint"]).policy.state_dict()
     assert not differences(kept, seen[15 if goes_back else 20])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("last", "goes_back"),
+    [
+        ((0.5, 0.95), True),
+        ((0.5, 0.9), False),
+        ((0.5, 0.3), True),
+        ((0.0, 1.3), False),
+        ((0.0, 1.5), True),
+    ],
+)
+def test_a_later_policy_that_has_lost_its_way_is_dropped(monkeypatch, last, goes_back):
+    seen, told = {}, {25: (0.0, 0.9), 30: last}
+
+    def standing(done, algorithm):
+        seen[done] = copy.deepcopy(algorithm.policy.state_dict())
+        return told.get(done, (0.0, 1.0))
+
+    scripted(monkeypatch, standing)
+    summary = epi.fit("oscillator", [*SHORT, "trainer.max_steps=30"])
+    kept = epi.EPI.load_from_checkpoint(summary["checkpoint"]).policy.state_dict()
+    assert not differences(kept, seen[25 if goes_back else 30])
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import numpy as np
 from epi_lightning.systems.core._scores import Scores
 
 _GAIN = 0.005  # of the cost's size
-_SETBACK, _COLLAPSE = 0.03, 0.1
+_SETBACK, _COLLAPSE, _RUIN = 0.03, 0.1, 0.5
 _SAFER = 0.8  # times the violations' depth
 _MANY = 0.02  # of episodes, which are worth waiting for
 
@@ -29,6 +29,17 @@ def unsafe_share(standings: np.ndarray) -> float:
 def has_collapsed(now: list[float], best: list[float]) -> bool:
     """Whether many more episodes violate than at best, or they cost far more."""
     return now[0] > best[0] + _MANY / 2 or now[1] > best[1] + _COLLAPSE * best[2]
+
+
+def is_lost(now: list[float], safe: list[float], refuted: bool) -> bool:
+    """Whether it is unsafe and clearly dearer than a `safe` policy, or costs nothing like it.
+
+    Once a test has `refuted` that safety, more of it may be worth any price.
+    """
+    dearer, size = now[1] - safe[1], safe[2]
+    if now[0] > _MANY:
+        return not -_RUIN * size <= dearer <= _SETBACK * size
+    return dearer > _RUIN * size and not refuted
 
 
 def best_of(now: list[float], best: list[float]) -> list[float]:

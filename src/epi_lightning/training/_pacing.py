@@ -19,6 +19,7 @@ from epi_lightning.training._pace import (
     cheapest,
     has_collapsed,
     is_gaining,
+    is_lost,
     is_set_back,
     standing,
     unsafe_share,
@@ -34,6 +35,10 @@ _EPISODES, _COMPILED_EPISODES = 32, 256
 _FAILED = 0.25  # of episodes: a start that leaves so many unsafe has failed
 
 
+def _kept(algorithm: EPI, now: list[float]) -> dict[str, Any]:
+    return {"standing": now, "weights": copy.deepcopy(algorithm.policy.state_dict())}
+
+
 class Pacing(Callback):
     """It spends the `extra_iterations` that the usual rounds leave over."""
 
@@ -42,10 +47,11 @@ class Pacing(Callback):
         self._waits_at = round(_WAITS_AT * config.iterations)
         self._standings: list[list[float]] = []
         self._began = 0  # the iteration of the latest start
-        # A `standing` and its `weights`: of a failed start, or of a scouted policy while it held.
+        # A standing and its `weights`: of a failed start, of a scouted policy while it held, and
+        # of the cheapest policy that was safe.
         self._failed: dict[str, Any] = {}
         self._held: dict[str, Any] = {}
-        self._cheapest: dict[str, Any] = {}  # the actors' weights at that standing
+        self._cheapest: dict[str, Any] = {}
 
     def restore(self, resumed: Checkpoint) -> None:
         if (stored := resumed.contents.get("pace")) and not resumed.task_changed(self._config):
@@ -74,6 +80,8 @@ class Pacing(Callback):
             back = max(0, min(spare, place - self._safe))
         if pl_module.scouted and not (self._held and place % _EVERY):
             self._keep_manoeuvre(pl_module)
+        elif self._standings and place > self._waits_at and not place % _EVERY:
+            self._keep_safety(pl_module)
         if back:
             counts.repeated_iterations += back
             begin_iteration(config, pl_module, counts, trainer.global_rank)
@@ -94,7 +102,7 @@ class Pacing(Callback):
         self._standings.append(self._standing(algorithm))
         standings, age = np.array(self._standings), done - self._began
         if cheapest(standings) == len(standings) - 1:
-            self._cheapest = copy.deepcopy(algorithm.policy.state_dict())
+            self._cheapest = _kept(algorithm, self._standings[-1])
         if to_go:
             return 0
         can_wait = spare - self._drawn_out() >= _EVERY
@@ -103,7 +111,7 @@ class Pacing(Callback):
                 algorithm.scout(batch)
             return _EVERY
         if is_set_back(standings):  # by a bold step, which the small ones to come would not undo
-            algorithm.policy.load_state_dict(self._cheapest)
+            algorithm.policy.load_state_dict(self._cheapest["weights"])
             standings = standings[standings[:, 0] == 0]
         unsafe, failed, self._failed = unsafe_share(standings), self._failed, {}
         if failed and failed["unsafe"] < unsafe:
@@ -141,8 +149,16 @@ class Pacing(Callback):
         if held and has_collapsed(now, held["standing"]):
             algorithm.policy.load_state_dict(held["weights"])
             return
-        best = best_of(now, held["standing"]) if held else now
-        self._held = {"standing": best, "weights": copy.deepcopy(algorithm.policy.state_dict())}
+        self._held = _kept(algorithm, best_of(now, held["standing"]) if held else now)
+
+    def _keep_safety(self, algorithm: EPI) -> None:
+        """A loop that has begun to ring gets worse as each swing is pushed back from its limit."""
+        now, safe = self._standing(algorithm), self._cheapest.get("standing")
+        if now[0] == 0 and not (safe and safe[1] <= now[1]):
+            self._cheapest = _kept(algorithm, now)
+        elif safe and is_lost(now, safe, bool(algorithm.failed_tests)):
+            algorithm.policy.load_state_dict(self._cheapest["weights"])
+            algorithm.descent.halt("actor")
 
     def _standing(self, algorithm: EPI) -> list[float]:
         system, policy = self._data.system.for_validation(), algorithm.policy

@@ -97,6 +97,14 @@ def test_the_manuals_model_passes_the_check():
 
 
 @pytest.mark.slow
+def test_the_manuals_model_trains_by_default_though_its_loop_rings_easily():
+    Path("stock.py").write_text(manual_code("discrete.md")[0])
+    summary = epi_lightning.fit({"task": "stock.py:Stock", "risk": 1e-3})
+    # The limit alone makes it hold a stock of 2 for 60 steps.
+    assert summary["certificate"]["certified"] and 120 < summary["metrics"]["cost"] < 230
+
+
+@pytest.mark.slow
 def test_training_finds_the_gain_of_the_discrete_riccati_equation():
     run = ["run_dir=run", "iterations=80", "evaluation.final_episodes=8", "algorithm.discount=0.9"]
     epi_lightning.fit(task(Linear, duration=6), [*run, "risk=0.1"])

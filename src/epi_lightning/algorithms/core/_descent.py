@@ -111,6 +111,11 @@ class Descent:
                 with torch.no_grad():
                     parameter.copy_(old + _DAMPING * (moved + momentum * state["velocity"]))
 
+    def halt(self, name: str) -> None:
+        """Drop that momentum. The optimiser keeps its scales, without which a step is wild."""
+        for state in self.optimisers[name].state.values():
+            state.pop("velocity", None)
+
     def _gradients(self, name: str, loss: Tensor) -> list[Tensor]:
         parameters = self.optimisers[name].param_groups[0]["params"]
         for parameter in parameters:
