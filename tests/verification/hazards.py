@@ -151,6 +151,18 @@ class Heater(gymnasium.Env):
         return self.x, 0.0, False, self.steps == self.ends, info
 
 
+class Errand(Heater):
+    """With no time limit. It arrives after 10 steps, or for a share `far` of its starts 230."""
+
+    def __init__(self, far, **arguments):
+        super().__init__(**arguments)
+        self.far = far
+
+    def step(self, action):
+        x, reward, _, _, info = super().step(action)
+        return x, reward, self.steps == (230 if x[0] < self.far else 10), False, info
+
+
 class Zoo(ParallelEnv):
     metadata, possible_agents = {}, ["agent"]
 

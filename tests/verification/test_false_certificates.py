@@ -185,6 +185,18 @@ def test_a_default_clock_that_is_shorter_than_the_environment_is_not_certified()
     assert "last 230 s" in chosen["caveats"][0]
 
 
+@pytest.mark.slow
+def test_a_default_clock_that_ends_episodes_before_their_event_is_not_certified():
+    own = {"env": f"{HAZARDS}:Errand", "arguments": {"far": 0.2, "late": 220}, "training_steps": 2}
+    run = fitted(TASKS["environment"] | own, "run")
+    cut = verified(run)
+    assert not cut["violations"] and not cut["certified"] and "by an event" in cut["withheld"][0]
+    assert verified(run, {"task.arguments.far": 0})["certified"]
+    generous = {"task.clock.duration": 1000}
+    assert verified(run, generous)["violations"]
+    assert verified(run, generous | {"task.arguments.late": 231})["certified"]
+
+
 @pytest.mark.parametrize("flag", ["bool", "numpy", "int", "float", "byte"])
 def test_a_flag_that_is_raised_is_never_certified(check, flag):
     def certified(late, **constraint):

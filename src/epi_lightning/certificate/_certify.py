@@ -49,7 +49,8 @@ def certify(
     lanes, toothless, unrun, unasked = 1, list[str](), list[str](), list[str]()
     if isinstance(system, Existing):
         lanes, toothless = system.lanes, list(map(_sentence, system.toothless(evidence.values)))
-        unrun, unasked = short_clock(candidate, system, evidence.cut_short)
+        finished = evidence.terminated - counts["failures"]
+        unrun, unasked = short_clock(candidate, system, evidence.cut_short, finished)
     # What speaks against each clause.
     against = {
         "independent": draws.faults + dependence(np.stack(evidence.figures), lanes),

@@ -8,9 +8,9 @@ from epi_lightning._problem import Scenarios
 from epi_lightning.certificate._independence import BATCHES
 from epi_lightning.systems.core._scores import Scores
 from epi_lightning.systems.core._system import Record, System, merged
+from epi_lightning.systems.core._verdict import first_decisions
 
 _VALUES = 3  # enough to tell a constant and a flag from anything else
-_BRIEF = 25  # an episode has hardly begun in one such part of its clock
 MOST_QUARTERS = 4096
 
 
@@ -24,6 +24,7 @@ class Evidence:
     seconds: tuple[float, float]  # the shortest episode and the longest
     cut_short: float  # the shortest that the clock ended, and not the task
     brief: int  # episodes that ended almost as they began
+    terminated: int  # episodes that an event ended, in failure or not
     truncated: int  # episodes that the task's own time limit ended
     unresolved: tuple[str, ...]  # as the simulator that ran them says
     quarters: np.ndarray  # [whole episodes, 4, constraints], the greatest c in each quarter
@@ -51,7 +52,8 @@ class Evidence:
         return cls(
             (float(found.seconds.min()), float(found.seconds.max())),
             float(found.seconds[whole].min(initial=np.inf)),
-            int((stopped & (found.steps <= max(1, steps // _BRIEF))).sum()) * (steps > 1),
+            int((stopped & (found.steps <= first_decisions(steps))).sum()) * (steps > 1),
+            int(found.terminated.sum()),
             int(found.truncated.sum()),
             system.unresolved,
             quarters,
@@ -81,6 +83,7 @@ class Evidence:
             (min(self.seconds + later.seconds), max(self.seconds + later.seconds)),
             min(self.cut_short, later.cut_short),
             self.brief + later.brief,
+            self.terminated + later.terminated,
             self.truncated + later.truncated,
             self.unresolved or later.unresolved,
             np.concatenate([self.quarters, later.quarters])[:MOST_QUARTERS],

@@ -57,8 +57,13 @@ def unsettled(evidence: Evidence, task: Problem) -> list[str]:
     ]
 
 
-def short_clock(candidate: Candidate, system: Existing, cut_short: float) -> tuple[list[str], ...]:
-    """That the clock ends an environment's episodes: first if by default, second if by choice."""
+def short_clock(
+    candidate: Candidate, system: Existing, cut_short: float, finished: int
+) -> tuple[list[str], ...]:
+    """That the clock ends an environment's episodes: first if by default, second if by choice.
+
+    `finished` episodes were ended by an event that is no failure.
+    """
     if cut_short == np.inf:
         return [], []
     clock, own = system.config.clock, (system.time_limit or 0) * system.tick
@@ -68,12 +73,20 @@ def short_clock(candidate: Candidate, system: Existing, cut_short: float) -> tup
     default = not chosen and round(steps) in (UNLIMITED_EPISODE, system.time_limit)
     if own < cut_short + system.tick / 2 and default:
         own = _truncated_after(candidate, system)
-    if own < cut_short + system.tick / 2:
+    if own >= cut_short + system.tick / 2:
+        sentence = (
+            f"The environment's own episodes last {own:.6g} s, and the clock ends some after "
+            f"{cut_short:.6g} s. To cover the rest, give a fixed clock "
+            f"task.clock.duration={own:.12g}."
+        )
+    elif finished and not (own or system.time_limit):
+        sentence = (
+            "The environment has no time limit, and ends its episodes by an event. The clock ends "
+            f"some before that, after {cut_short:.6g} s. To cover the rest, give a longer "
+            "task.clock.duration."
+        )
+    else:
         return [], []
-    sentence = (
-        f"The environment's own episodes last {own:.6g} s, and the clock ends some after "
-        f"{cut_short:.6g} s. To cover the rest, give a fixed clock task.clock.duration={own:.12g}."
-    )
     return ([sentence], []) if default else ([], [sentence])
 
 

@@ -30,10 +30,15 @@ def describe_state(system: System, physics: np.ndarray) -> str:
     return ", ".join(words[:_NAMED_COMPONENTS] + ["..."] * (len(words) > _NAMED_COMPONENTS))
 
 
+def first_decisions(steps: int) -> int:
+    """Those in which an episode has hardly begun. A generous clock does not make them many."""
+    return min(max(1, steps // 25), 8)
+
+
 def early_ends(system: System, record: Record) -> str | None:
     """A sentence, if nine episodes in ten end almost as they begin."""
     steps = system.config.clock.episode_steps
-    soon = max(1, steps // 25)
+    soon = first_decisions(steps)
     ended = (record.terminated | record.truncated)[:soon].any(0)
     if steps == 1 or ended.mean() < 0.9:
         return None
