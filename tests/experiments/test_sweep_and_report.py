@@ -160,6 +160,8 @@ def test_a_report_shows_a_verification_until_training_goes_on(trained):
     page = Page(epi_lightning.report("run", "report"))
     assert "Certified: 0 of 29 episodes" in page.text and "actuation delay (s)" in page.text
     assert "Margins: violations as each change grows" in page.text
+    assert page.text.count("fit's test: run") == page.text.count("verify: run") == 1
+    assert ("Thin margins" in page.text) == ("A thin margin" in page.text)
     assert [row["name"] for row in read_csv("report/margins.csv")][2:] == [
         "sensor_noise",
         "task.radius",

@@ -50,7 +50,7 @@ def common_traits(system: System, failing: Scenarios, usual: Scenarios) -> list[
 
 def traits_sentence(traits: list[dict], count: int) -> str:
     if not traits:
-        return "Nothing in their starts, clocks, delays or gains sets the failing episodes apart."
+        return "No start, clock, delay or gain sets the failing episodes apart."
     each = (
         "{} is {} ({:.4g} to {:.4g}, of {:.4g} to {:.4g})".format(
             it["name"], it["where"], *it["failing"], *it["usual"]

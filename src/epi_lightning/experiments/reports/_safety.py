@@ -146,7 +146,8 @@ def verification_section(
     run: Result, result: Verification, others: Iterable[Verification]
 ) -> Iterator[str]:
     changes = [f"{key}={value}" for key, value in result["overrides"].items()]
-    title = ", ".join([f"verify: {run.folder.name}", Path(result["checkpoint"]).name, *changes])
+    verb = "fit's test" if "test" in result else "verify"
+    title = ", ".join([f"{verb}: {run.folder.name}", Path(result["checkpoint"]).name, *changes])
     sentences, lapsed = words.certificate_sentences(result), None
     if result["certified"] and (opened := _checkpoint(run, result)):
         lapsed = doubt(result, [it for it in others if it["policy"] == result["policy"]], opened)
@@ -159,7 +160,8 @@ def verification_section(
     yield html.table(words.constraint_rows(result))
     yield html.table(words.margin_rows(result))
     if advice := words.margin_sentences(result):
-        yield html.box("Thin margins", advice, unsafe=True)
+        thin = any(margin["advice"] for margin in result["margins"])
+        yield html.box("Thin margins" if thin else "The long run", advice, unsafe=thin)
     yield html.figure(margin_curves(result["margins"]), _MARGINS)
 
 
