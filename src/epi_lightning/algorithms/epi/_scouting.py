@@ -61,9 +61,10 @@ def _search(
     missed = (dynamics.advance(state, action, dt, substeps) - reached).abs().median(0).values
     if (missed > _MOST_CHANCE * (reached - state).abs().mean(0)).any():
         return None
-    units = rollout.cost_rate.std(0).median() + 1e-30, constraint_unit, state_unit
+    cost_unit = rollout.cost_rate.std(0).median() + 1e-30
+    units = cost_unit.cpu(), constraint_unit.cpu(), state_unit.cpu()
     terms = dynamics, known.cost, known.constraint
-    problem = ControlProblem(*terms, *(it.cpu() for it in units), policy.used.flatten(), substeps)
+    problem = ControlProblem(*terms, *units, policy.used.flatten(), substeps)
     episodes = rollout.state[0, -_STARTS:].cpu(), rollout.dt[:, -_STARTS:].cpu()
     # A copy of the next iteration's, which a resumed run must find unused.
     generator = torch.Generator().set_state(algorithm.generator.get_state())
