@@ -5,15 +5,15 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from statistics import fmean
 
 from epi_lightning.experiments.runs._results import Row, grouped
 from epi_lightning.experiments.runs._statistics import over_seeds
 
 ROOT = Path(__file__).parents[1]
-_NAMES = "results", "method", "environments", "paper", "baselines", "risk"
-PAGES = [*(ROOT / "docs" / f"{name}.md" for name in _NAMES), ROOT / "benchmarks" / "README.md"]
+_NAMES = "results", "method", "paper", "baselines", "guard", "swarm"
+PAGES = [ROOT / "docs" / f"{name}.md" for name in _NAMES]
 BEST_KNOWN = {"mpe_target": 3.298, "mpe_formation": 2.140, "mpe_line": 5.467, "mpe_corridor": 3.624}
+LEARNED = "algorithm.dynamics=learned algorithm.cost=learned"
 
 
 def read(*names: str) -> list[Row]:
@@ -81,61 +81,96 @@ def violating_episodes(run: Row) -> str:
     return str(round(float(run["violation_rate"]) * int(run["episodes"])))
 
 
-def _seed_by_seed(runs: list[Row]) -> Row:
-    shown = {
-        "cost_over_optimum": ("cost / optimum", "{:.3f}"),
-        "return": ("return", "{:.0f}"),
-        "violating": (f"violating, of {int(runs[0]['episodes']):,}", "{:.0f}"),
-        "more_violating": ("of 10,000 more", "{:.0f}"),
-        "cpu_seconds": ("CPU s", "{:.0f}"),
-    }
-    return {
-        heading: each(runs, lambda run, key=key, form=form: form.format(float(run[key])))
-        for key, (heading, form) in shown.items()
-        if key in runs[0]
-    }
-
-
-def _by_plant(file: str, settings: str, names: tuple[str, ...]) -> str:
-    def linked(name: str) -> str:
-        paths = f"conf/plants/{name}.py", f"conf/stock/{name}.yaml"
-        return next((f"[{name}](../{it})" for it in paths if (ROOT / it).exists()), name)
-
-    runs = [run for run in read(file) if run["settings"] == settings]
-    groups, heading = (
-        grouped(runs, lambda run: run["plant"]),
-        "task" if "return" in runs[0] else "plant",
-    )
-    return markdown([{heading: linked(it)} | _seed_by_seed(groups[it]) for it in names or groups])
-
-
-def benchmark(file: str, *names: str) -> str:
-    """The runs with default settings of a script in benchmarks/, seed by seed."""
-    return _by_plant(file, "", names)
-
-
-def learned_plants(*names: str) -> str:
-    return _by_plant("plants", "algorithm.dynamics=learned algorithm.cost=learned", names)
+def figures(runs: list[Row], key: str, form: str = "{:,.0f}") -> str:
+    return each(runs, lambda run: form.format(float(run[key])) if run.get(key) else "").strip(", ")
 
 
 def certified(run: Row) -> str:
-    return "yes" if run["certified"] == "True" else "**no**"
+    return (
+        f"{float(run['risk']):.0e}".replace("e-0", "e-") if run["certified"] == "True" else "**no**"
+    )
 
 
-def risk() -> str:
-    """Each plant's runs, seed by seed."""
+def violating(runs: list[Row]) -> Row:
+    return {"violating": f"{figures(runs, 'violating')} of {int(runs[0]['episodes']):,}"}
 
-    def row(name: str, runs: list[Row]) -> Row:
-        return {
-            "task": name.replace("+", ", installed"),
-            "certified": each(runs, certified),
-            "tests": each(runs, lambda run: run["tests"]),
-            "cost": each(runs, lambda run: f"{float(run['cost']):.3f}"),
-            "violating, of 2,000": each(runs, lambda run: run["violating"]).strip(", "),
-            "CPU s": each(runs, lambda run: f"{float(run['cpu_seconds']):.0f}"),
-        }
 
-    return markdown([row(*it) for it in grouped(read("risk"), lambda run: run["plant"]).items()])
+def fits(settings: str = "") -> dict[str, list[Row]]:
+    runs = [run for run in read("risk") if run["settings"] == settings]
+    return grouped(runs, lambda run: run["plant"])
+
+
+def _outcome(runs: list[Row]) -> Row:
+    return {
+        "certified at": each(runs, certified),
+        "tests": figures(runs, "tests"),
+        **violating(runs),
+        "CPU s": figures(runs, "cpu_seconds"),
+    }
+
+
+def plants(*names: str, settings: str = "") -> str:
+    runs = fits(settings)
+    return markdown(
+        [
+            {
+                "plant": f"[{name.rstrip('+')}](../conf/plants/{name.rstrip('+')}.py)",
+                "cost / optimum": figures(runs[name], "cost", "{:.3f}"),
+            }
+            | _outcome(runs[name])
+            for name in names
+        ]
+    )
+
+
+def learned_plants() -> str:
+    return plants(*fits(LEARNED), settings=LEARNED)
+
+
+def _result(task: str, runs: list[Row], usual: float = 0.0) -> str:
+    """A robot's distance, or the cost over the best known, or else over the `usual` one."""
+    if runs[0].get("distance"):
+        falls = f", with {figures(runs, 'fall_rate', '{:.1%}')} falls" * (task == "mujoco_ant")
+        return f"{figures(runs, 'distance', '{:.2f}')} m{falls}"
+    if not (unit := BEST_KNOWN.get(task, usual)):
+        return f"a cost of {figures(runs, 'cost', '{:.3f}')}"
+    ratios = each(runs, lambda run: f"{float(run['cost']) / unit:.3f}")
+    return f"{ratios} × the {'best known' if task in BEST_KNOWN else 'default'} cost"
+
+
+def tasks(*names: str) -> str:
+    runs = fits()
+    return markdown(
+        [{"task": it, "result": _result(it, runs[it])} | _outcome(runs[it]) for it in names]
+    )
+
+
+def stock() -> str:
+    return markdown(
+        [
+            {"task": f"[{name}](../conf/stock/{name}.yaml)", "return": figures(runs, "return")}
+            | violating(runs)
+            | {"CPU s": figures(runs, "cpu_seconds")}
+            for name, runs in grouped(read("stock"), lambda run: run["plant"]).items()
+        ]
+    )
+
+
+def peers() -> str:
+    return markdown(
+        [
+            {
+                "problem": run["problem"],
+                "controller": run["controller"],
+                "cost": f"{float(run['cost']):#.4g}",
+                "violating": f"{int(run['violating']):,} of {int(run['episodes']):,}",
+                "CPU s beforehand": figures([run | {"seed": 0}], "cpu_seconds"),
+                "ms a decision": run["seconds_a_decision"]
+                and f"{1e3 * float(run['seconds_a_decision']):.2g}",
+            }
+            for run in sorted(read("peers"), key=lambda run: run["problem"])
+        ]
+    )
 
 
 def textbook() -> str:
@@ -151,7 +186,7 @@ def textbook() -> str:
     def row(name: str, runs: list[Row]) -> Row:
         return {
             "problem": f"`{name}`, {said[name][0]}",
-            "certified": each(runs, certified),
+            "certified at": each(runs, certified),
             "result": each(runs, lambda run: said[name][1].format(float(run["result"]))),
             "CPU s": mean_cpu_seconds(runs),
         }
@@ -167,8 +202,7 @@ def mixes() -> str:
                 zip(("plant", "features"), run["plant"].replace(",", ", ").split(":"), strict=True)
             )
             | {
-                "certified": certified(run),
-                "bound": f"{float(run['risk_bound']):.0e}",
+                "certified at": certified(run),
                 "cost": f"{float(run['cost']):.2f}",
                 "CPU s": f"{float(run['cpu_seconds']):.0f}",
             }
@@ -204,48 +238,95 @@ def rules() -> str:
     )
 
 
-def ratios() -> str:
-    pd_cost = {(row["task"], row["seed"]): row["cost"] for row in read("references")}
-
-    def ratio(run: Row) -> str:
-        reference = (
-            BEST_KNOWN.get(run["task"])
-            or run.get("lqr_cost")
-            or pd_cost.get((run["task"], run["seed"]))
-        )
-        return f"{float(run['cost']) / float(reference):.3f}" if reference else "-"
-
-    names = dict.fromkeys(BEST_KNOWN, "best known") | {"mpe_spread": "PD", "oscillator": "LQR"}
+def critics_lead() -> str:
+    """Each task's runs with the shipped recipe, seed by seed."""
+    defaults, runs = fits(), [run for run in read("critics_lead") if not run["settings"]]
     return markdown(
         [
-            {
-                "task": task,
-                "cost": each(runs, lambda run: f"{float(run['cost']):.3f}"),
-                "reference": names.get(task, ""),
-                "cost / reference": each(runs, ratio) if task in names else "",
-                "violating, of 20,000": each(runs, violating_episodes),
-                "CPU s": mean_cpu_seconds(runs),
-            }
-            for task, runs in grouped(read("defaults"), lambda run: run["task"]).items()
+            {"task": task, "result": _result(task, own, float(defaults[task][0]["cost"]))}
+            | violating(own)
+            | {"CPU s": mean_cpu_seconds(own)}
+            for task, own in grouped(runs, lambda run: run["plant"]).items()
         ]
     )
 
 
-def critics_lead() -> str:
-    """Each task's runs with the shipped recipe, seed by seed."""
-    defaults = grouped(read("defaults"), lambda run: run["task"])
+def guards() -> str:
+    shown = {
+        "certified at 1e-5, in test number": lambda run: (
+            run["tests"] if run["certified"] == "True" else "none"
+        ),
+        "CPU s of training": lambda run: f"{float(run['training_cpu_seconds']):.0f}",
+        "violating episodes, alone and guarded": lambda run: (
+            f"{int(run['violating_alone']):,} and {run['violating']}"
+        ),
+        "decisions changed, where it keeps clear alone": lambda run: percent(
+            run["changed_where_clear_by_0.03"] or run["changed_where_clear_by_0.25"]
+        ),
+        "cost, over the controller's alone": lambda run: f"{float(run['cost_over_alone']):.2f}",
+        "the controls' total variation, likewise": lambda run: (
+            f"{float(run['travel_over_alone']):.2f}"
+        ),
+        "decisions changed in 6 episodes, and by IPOPT": lambda run: (
+            f"{percent(run['guard_changed'])} and {percent(run['ipopt_changed'])}"
+        ),
+    }
+    groups = grouped(read("guard"), lambda run: run["controller"])
+    return markdown(
+        [
+            {"": name} | {it: each(runs, show) for it, runs in groups.items()}
+            for name, show in shown.items()
+        ]
+    )
 
-    def row(task: str, runs: list[Row]) -> Row:
-        if runs[0]["distance"]:
-            result = each(runs, lambda run: f"{float(run['distance']):.2f}") + " m"
-        else:
-            usual = BEST_KNOWN.get(task) or fmean(float(it["cost"]) for it in defaults[task])
-            result = each(runs, lambda run: f"{float(run['cost']) / usual:.3f}")
-            result += " × the best known cost" if task in BEST_KNOWN else " × the default's cost"
-        return {"task": task, "result": result} | _seed_by_seed(runs)
 
-    runs = [run for run in read("critics_lead") if not run["settings"]]
-    return markdown([row(*it) for it in grouped(runs, lambda run: run["plant"]).items()])
+def swarm() -> str:
+    shown = {"safe_agents": "safe", "reached": "reached"}
+    return markdown(
+        [
+            {key: run[key] for key in ("algorithm", "agents", "obstacles", "density", "episodes")}
+            | {heading: percent(run[key]) for key, heading in shown.items()}
+            | {"cost": f"{float(run['cost']):.3g}"}
+            for run in read("swarm")
+        ]
+    )
+
+
+def _plant(name: str) -> str:
+    """Of a class's name."""
+    return re.sub(r"\B(?=[A-Z])", "_", name.removeprefix("Installed")).lower()
+
+
+def monitor() -> str:
+    """Of the alarm that any signal raises, with checks between decisions."""
+
+    def row(run: Row) -> Row:
+        safe = int(run["episodes"]) - int(run["violating"])
+        return {
+            "plant": _plant(run["task"]),
+            "fault": run["fault"],
+            "violations warned of": f"{run['warned']} of {run['violating']}",
+            "median lead, s": run["median_lead_seconds"]
+            and f"{float(run['median_lead_seconds']):.1f}",
+            "safe but alarmed": f"{run['safe_but_alarmed']} of {safe:,}",
+        }
+
+    return markdown([row(run) for run in read("monitor") if run["signal"].startswith("any, ")])
+
+
+def ipopt() -> str:
+    return markdown(
+        [
+            {
+                "plant": _plant(run["plant"]),
+                "C, µs": f"{float(run['c_microseconds']):.1f}",
+                "with the monitor": f"{float(run['with_monitor_microseconds']):.1f}",
+                "IPOPT's median, µs": f"{float(run['ipopt_median_microseconds']):,.0f}",
+                "cost over IPOPT's": f"{float(run['policy_cost']) / float(run['ipopt_cost']):.3f}",
+            }
+            for run in read("speed/ipopt")
+        ]
+    )
 
 
 def locomotion(runs: list[Row]) -> Row:
@@ -285,22 +366,6 @@ def pivot(down: str, across: str, *names: str) -> str:
     )
 
 
-def by_seed(*names: str) -> str:
-    def ratio(run: Row) -> str:
-        return f"{float(run['cost']) / BEST_KNOWN[run['task']]:.3f}"
-
-    return markdown(
-        [
-            {
-                "variant": variant,
-                "cost / best known": each(runs, ratio),
-                f"violating, of {int(runs[0]['episodes']):,}": each(runs, violating_episodes),
-            }
-            for variant, runs in grouped(read(*names), label).items()
-        ]
-    )
-
-
 def distances(name: str) -> str:
     groups = grouped(read(name), lambda run: (run["task"], label(run)))
     return markdown(
@@ -308,19 +373,6 @@ def distances(name: str) -> str:
             {"task": task, "variant": variant} | locomotion(runs)
             for (task, variant), runs in groups.items()
         ]
-    )
-
-
-def accuracy() -> str:
-    runs = [run for run in read("defaults") if run.get("value_error")]
-    shown = {
-        "value, relative, in the transient": lambda run: percent(run["value_error_in_transient"]),
-        "value, relative, over whole episodes": lambda run: percent(run["value_error"]),
-        "value, absolute": lambda run: f"{float(run['value_error_absolute']):.4f}",
-        "action, on a scale of ±1": lambda run: f"{float(run['action_error']):.3f}",
-    }
-    return markdown(
-        [{"median error": name, "each seed": each(runs, show)} for name, show in shown.items()]
     )
 
 
@@ -352,50 +404,10 @@ def comparison(equal: str) -> str:
     )
 
 
-def _whole(name: str, rounded: Callable[[str], str]) -> str:
-    return markdown(
-        [
-            {key.replace("_", " "): rounded(it) for key, it in row.items() if key != "commit"}
-            for row in read(name)
-        ]
-    )
-
-
-def as_recorded(name: str) -> str:
-    def rounded(text: str) -> str:
-        return f"{float(text):.4g}" if re.fullmatch(r"\d+\.\d+", text) else text
-
-    return _whole(name, rounded)
-
-
-def speed(name: str) -> str:
-    def rounded(text: str) -> str:
-        if not re.fullmatch(r"[\d.]+", text):
-            return text
-        return f"{float(text):,.0f}" if float(text) >= 100 else f"{float(text):.3g}"
-
-    return _whole(f"speed/{name}", rounded)
-
-
 MAKERS = (
-    means,
-    benchmark,
-    learned_plants,
-    risk,
-    textbook,
-    mixes,
-    rules,
-    ratios,
-    critics_lead,
-    speed_limits,
-    pivot,
-    by_seed,
-    distances,
-    accuracy,
-    trial_counts,
-    comparison,
-    as_recorded,
-    speed,
+    *(plants, learned_plants, tasks, textbook, mixes, stock, speed_limits, peers, monitor, ipopt),
+    *(critics_lead, means, pivot, distances),
+    *(rules, guards, swarm, trial_counts, comparison),
 )
 TABLES = {table.__name__: table for table in MAKERS}
 
