@@ -2,5 +2,5 @@
 version: 3
 task:
   name: hoist.py:Hoist
-  clock: {steps: 60, low: 0.05, high: 0.15}
+  clock: {steps: 60, low: 0.05, high: 0.15, endless: true}  # it must then hold the load
 algorithm: {memory: true}
